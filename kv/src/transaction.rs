@@ -1,0 +1,48 @@
+//! Reading and changing the store, all or nothing.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::{Key, StorageError};
+
+/// An ordered key-value transaction. It sees its own changes, and dropping it discards them.
+pub trait Transaction {
+    fn get(&self, key: &Key) -> Result<Option<Bytes>, StorageError>;
+    /// The first `limit` entries in `range`.
+    fn scan(&self, range: Range<Key>, limit: usize) -> Result<Vec<(Key, Bytes)>, StorageError>;
+    fn put(&mut self, key: Key, value: Bytes);
+    fn delete(&mut self, key: Key);
+    /// Discards the changes made so far.
+    fn roll_back(&mut self);
+    fn commit(self: Box<Self>) -> Result<(), StorageError>;
+}
+
+impl dyn Transaction + '_ {
+    pub fn load<T: DeserializeOwned>(&self, key: &Key) -> Result<Option<T>, StorageError> {
+        self.get(key)?.map(|value| decode(&value)).transpose()
+    }
+
+    pub fn load_range<T: DeserializeOwned>(
+        &self,
+        range: Range<Key>,
+        limit: usize,
+    ) -> Result<Vec<(Key, T)>, StorageError> {
+        self.scan(range, limit)?.into_iter().map(|(key, value)| Ok((key, decode(&value)?))).collect()
+    }
+
+    pub fn save(&mut self, key: Key, value: &impl Serialize) {
+        self.put(key, encode(value));
+    }
+}
+
+pub fn encode(value: &impl Serialize) -> Bytes {
+    postcard::to_stdvec(value).expect("stored types have lengths that are known").into()
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, StorageError> {
+    postcard::from_bytes(bytes)
+        .map_err(|error| StorageError::Damaged(format!("an entry does not decode: {error}")))
+}

@@ -1,0 +1,20 @@
+//! What stripefs processes say to each other, and the QUIC transport that carries it.
+//!
+//! Internal to stripefs: this crate's API may change in any release.
+
+pub mod block;
+pub mod credentials;
+mod frame;
+mod ids;
+pub mod map;
+pub mod meta;
+pub mod node;
+pub mod quic;
+pub mod safeguard;
+mod time;
+mod transport;
+
+pub use frame::{Frame, FrameError, Message};
+pub use ids::{Boot, ClusterId, Epoch, GroupId, NodeId, ObjectId, SessionId};
+pub use time::{Clock, HybridClock, SystemClock, Timestamp};
+pub use transport::{CallError, Caller, Identity, Peer, Service, Transport, call};

@@ -1,0 +1,355 @@
+//! Requests to the metadata service, and its replies.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::map::{ClusterMap, LayoutSpec, Placement};
+use crate::{Epoch, Message, NodeId, ObjectId, SessionId};
+
+pub const ROOT: ObjectId = ObjectId(1);
+pub const MAX_NAME_BYTES: usize = 255;
+pub const MAX_FILE_BYTES: u64 = 1 << 60;
+/// How long a client may act on a cluster map after asking for it.
+pub const LEASE: Duration = Duration::from_secs(10);
+/// How many changes a session may have under way at once.
+pub const TICKET_SLOTS: u8 = 64;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MetaRequest {
+    pub session: SessionId,
+    pub operation: MetaOperation,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum MetaOperation {
+    /// Needs no session.
+    Start(SessionKind),
+    /// Needs no session.
+    Overview,
+    /// Ends a session: one's own, or as an admin one whose process is gone.
+    End(SessionId),
+    /// Renews the lease. The reply is held back a while if the caller's view is current.
+    Watch {
+        epoch: Epoch,
+        mounts: u32,
+    },
+    /// Tells a restarted service which files the session has open.
+    Redeclare {
+        open: Vec<Hold>,
+        last: bool,
+    },
+    /// Marks a node down. Returns once no client can still read from it.
+    LeaveOut(LeaveOut),
+    /// Makes every acknowledged change durable.
+    Sync,
+    /// Returns once the data of deleted files has been freed on the nodes that are up.
+    Reclaim,
+    Query(Query),
+    /// With the caller's time, so that one clock sets all the times that a mount sees.
+    Change(Ticket, Time, Change),
+    /// Starts a node afresh, and rebuilds it from the others. For admins; needs no session.
+    /// With `force`, even if it alone knows what another node missed.
+    Replace {
+        node: NodeId,
+        force: bool,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum SessionKind {
+    Mount,
+    Tool,
+    /// Lives inside the metadata service, and ends with it.
+    Healer,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct LeaveOut {
+    pub node: NodeId,
+    /// The epoch under which the node was found wanting.
+    pub epoch: Epoch,
+    /// The nodes that will record what it misses; none if no write leaves it out.
+    pub witnesses: Vec<NodeId>,
+    /// How many of them hold each such record, at least.
+    pub copies: u8,
+}
+
+/// Lets a change be sent again without being made twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ticket {
+    pub slot: u8,
+    pub sequence: u64,
+}
+
+/// Keeps a file's data while it is open. A later token outlives the close of an earlier one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Hold {
+    pub inode: ObjectId,
+    pub token: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Query {
+    Lookup(Name),
+    Attributes(ObjectId),
+    ReadLink(ObjectId),
+    /// Entries with cursors above `after`.
+    ReadDirectory {
+        directory: ObjectId,
+        after: u64,
+        limit: u32,
+    },
+    GetXattr {
+        inode: ObjectId,
+        name: Vec<u8>,
+    },
+    ListXattrs(ObjectId),
+    /// Opens a file for reading.
+    Open(Hold),
+    /// Inodes above `after`, in order.
+    Inodes {
+        after: ObjectId,
+        limit: u32,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Name {
+    pub directory: ObjectId,
+    pub name: Vec<u8>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Change {
+    /// With `open`, the new file is also opened for writing under that token.
+    Create {
+        at: Name,
+        new: NewInode,
+        open: Option<u64>,
+    },
+    CreateUnnamed {
+        directory: ObjectId,
+        new: NewInode,
+        open: u64,
+    },
+    Link {
+        inode: ObjectId,
+        at: Name,
+    },
+    Remove {
+        at: Name,
+        directory: bool,
+    },
+    Rename {
+        from: Name,
+        to: Name,
+        mode: RenameMode,
+    },
+    SetAttributes(ObjectId, AttributeChanges),
+    SetXattr {
+        inode: ObjectId,
+        name: Vec<u8>,
+        value: Vec<u8>,
+        mode: XattrMode,
+    },
+    RemoveXattr {
+        inode: ObjectId,
+        name: Vec<u8>,
+    },
+    SetLayout {
+        directory: ObjectId,
+        layout: LayoutSpec,
+    },
+    /// Makes the session the file's one writer.
+    OpenForWriting(Hold),
+    Publish(Vec<Progress>),
+    Close(Vec<Hold>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum RenameMode {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum XattrMode {
+    Any,
+    Create,
+    Replace,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NewInode {
+    pub kind: Kind,
+    pub permissions: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub device: u32,
+    pub link_target: Vec<u8>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct AttributeChanges {
+    pub permissions: Option<u16>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub accessed: Option<Time>,
+    pub modified: Option<Time>,
+}
+
+/// A writer's account of a file.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Progress {
+    pub inode: ObjectId,
+    pub size: u64,
+    /// The size to fall back to if the writer dies: the data below it is synced.
+    pub durable_size: u64,
+    pub blocks: u64,
+    pub modified: Option<Time>,
+    /// When the contents last changed, if they have since the last account.
+    pub changed: Option<Time>,
+    /// The writer is done with the file.
+    pub last: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Kind {
+    File,
+    Directory,
+    Symlink,
+    Fifo,
+    Socket,
+    CharacterDevice,
+    BlockDevice,
+}
+
+/// A file time, which may lie before 1970.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Time {
+    pub seconds: i64,
+    pub nanos: u32,
+}
+
+impl Time {
+    pub fn now(clock: &dyn crate::Clock) -> Self {
+        let nanos = clock.unix_nanos();
+        Self { seconds: (nanos / 1_000_000_000) as i64, nanos: (nanos % 1_000_000_000) as u32 }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Attributes {
+    pub inode: ObjectId,
+    pub kind: Kind,
+    pub permissions: u16,
+    pub links: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub device: u32,
+    pub size: u64,
+    /// Data blocks that are not holes.
+    pub blocks: u64,
+    pub accessed: Time,
+    pub modified: Time,
+    pub changed: Time,
+    pub created: Time,
+    /// Rises with every change, so that a late reply is known for one.
+    pub revision: u64,
+    /// Rises when the contents change.
+    pub content_revision: u64,
+    /// The bytes that extended attributes take, names included.
+    pub xattr_bytes: u32,
+    /// A file's placement, or the layout that a directory hands down (its group is unused).
+    pub placement: Option<Placement>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DirectoryEntry {
+    pub name: Vec<u8>,
+    /// Fixed for the entry's life, and above 2, which leaves room for `.` and `..`.
+    pub cursor: u64,
+    pub attributes: Attributes,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct View {
+    pub map: ClusterMap,
+    pub mounts: u32,
+    /// The service has restarted and awaits [`MetaOperation::Redeclare`].
+    pub wants_open_files: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Overview {
+    pub map: ClusterMap,
+    /// Every layout that a directory has been given.
+    pub layouts: Vec<LayoutSpec>,
+    pub inodes: u64,
+    /// Nodes with new stores that have yet to join.
+    pub replaced: Vec<NodeId>,
+    /// Nodes that cannot join, with the nodes that they are waiting for.
+    pub awaiting: Vec<(NodeId, Vec<NodeId>)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum MetaAnswer {
+    Done,
+    Session(SessionId),
+    View(View),
+    Overview(Overview),
+    Attributes(Attributes),
+    /// The inodes that a change touched.
+    Touched(Vec<Attributes>),
+    /// With the exclusive lock session under which to write.
+    Writable(Attributes, u64),
+    Bytes(Vec<u8>),
+    Names(Vec<Vec<u8>>),
+    Entries {
+        parent: ObjectId,
+        entries: Vec<DirectoryEntry>,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum MetaError {
+    #[error("no such file or directory")]
+    NotFound,
+    #[error("the file no longer exists")]
+    Gone,
+    #[error("the name is taken")]
+    Exists,
+    #[error("not a directory")]
+    NotDirectory,
+    #[error("is a directory")]
+    IsDirectory,
+    #[error("the directory is not empty")]
+    NotEmpty,
+    #[error("the name is too long")]
+    NameTooLong,
+    #[error("too many links")]
+    TooManyLinks,
+    #[error("no such extended attribute")]
+    NoXattr,
+    #[error("no room for more extended attributes")]
+    XattrsFull,
+    #[error("the layout needs {needed} nodes and the cluster has {present}")]
+    TooFewNodes { needed: u16, present: u16 },
+    #[error("another mount is writing the file")]
+    Busy,
+    #[error("the session has expired")]
+    Expired,
+    #[error("this certificate's role may not do that")]
+    Forbidden,
+    #[error("{0}")]
+    Invalid(String),
+    #[error("the metadata store has failed: {0}")]
+    Storage(String),
+}
+
+pub type MetaReply = Result<MetaAnswer, MetaError>;
+
+impl Message for MetaRequest {}
+impl Message for MetaReply {}

@@ -1,0 +1,355 @@
+//! Requests to a storage node, and its replies.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::block::{BLOCK_BYTES, Linkage, MAX_REQUEST_ROWS, Rows, Run, Version};
+use crate::{Boot, Epoch, Message, NodeId, ObjectId, Timestamp};
+
+/// The most entries in a list that a request or a paged reply carries.
+pub const MAX_LIST_ENTRIES: usize = 4096;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NodeRequest {
+    /// Needed for all but status and faults.
+    pub route: Option<Route>,
+    /// Applied before the operation.
+    pub settled: Vec<Settled>,
+    pub operation: Operation,
+}
+
+/// The sender's view of the node, from its cluster map.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Route {
+    pub epoch: Epoch,
+    pub boot: Boot,
+}
+
+/// The state of these rows at `timestamp` is synced on all live siblings: older versions may go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Settled {
+    pub object: ObjectId,
+    pub rows: Rows,
+    pub timestamp: Timestamp,
+}
+
+/// `node` lacks a settled write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Missed {
+    pub node: NodeId,
+    pub write: Settled,
+}
+
+/// A write that a node holds and has not been told is settled.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Unsettled {
+    pub object: ObjectId,
+    pub rows: Rows,
+    pub timestamp: Timestamp,
+    pub linkage: Linkage,
+}
+
+impl Unsettled {
+    /// The write without its linkage, which is also its place in a listing.
+    pub fn place(&self) -> Settled {
+        Settled { object: self.object, rows: self.rows, timestamp: self.timestamp }
+    }
+}
+
+/// A lock session's identifier: the newest shared and exclusive grants.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LockSession {
+    pub shared: u64,
+    pub exclusive: u64,
+}
+
+/// What the node's guard checks against an object's newest lock session, and then raises it to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Annotation {
+    pub verify_shared: Option<u64>,
+    pub verify_exclusive: u64,
+    pub update: LockSession,
+}
+
+/// A device request that timestamp ordering governs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Access {
+    pub object: ObjectId,
+    pub rows: Rows,
+    pub timestamp: Timestamp,
+    pub annotation: Option<Annotation>,
+}
+
+/// The space that a pre-write sets aside for its write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Room {
+    /// The write will store only holes.
+    None,
+    Ordinary,
+    /// For repairs and for freeing space, which must work on a full node.
+    Reserve,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Operation {
+    /// The newest version of each block.
+    Read(Access),
+    /// A promise to accept the write with this timestamp.
+    PreWrite(Access, Room),
+    ReadAndPreWrite(Access, Room),
+    /// A pre-write that also describes every kept version, without its bytes.
+    Inspect(Access),
+    /// The versions with the given timestamps, under an inspection's pre-write.
+    Fetch {
+        object: ObjectId,
+        versions: Vec<(Rows, Timestamp)>,
+    },
+    Write {
+        object: ObjectId,
+        timestamp: Timestamp,
+        linkage: Linkage,
+        runs: Vec<Run>,
+    },
+    /// Withdraws a pre-write.
+    Release {
+        object: ObjectId,
+        timestamp: Timestamp,
+    },
+    /// Records what other nodes missed, then makes all that was acknowledged durable.
+    Sync {
+        missed: Vec<Missed>,
+    },
+    /// The rows that may hold something, at most `limit` ranges of them.
+    Survey {
+        object: ObjectId,
+        rows: Rows,
+        asker: crate::SessionId,
+        limit: u32,
+    },
+    /// Carries only the request's notices.
+    Notify,
+    Status,
+    Admin(AdminOperation),
+}
+
+/// Operations that a client's certificate does not allow.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum AdminOperation {
+    /// Waits until no write from an older epoch can still arrive, then lists from `after` on.
+    ListUnsettled {
+        after: Option<Settled>,
+        only_abandoned: bool,
+    },
+    ListMissed {
+        node: NodeId,
+        after: Option<Settled>,
+    },
+    /// The rows that this node knows it lacks.
+    ListStale {
+        after: Option<(ObjectId, Rows)>,
+    },
+    /// Durably notes writes that this node may lack (`doubted`) or does lack (`stale`).
+    Mark {
+        doubted: Vec<Unsettled>,
+        stale: Vec<Settled>,
+    },
+    ForgetMissed(Vec<Missed>),
+    /// Deletes part or all of these objects; the reply says whether more is left.
+    Delete(Vec<Range<ObjectId>>),
+    AddFault(Fault),
+    ClearFaults,
+    /// Damages up to this many stored blocks, leaving their checksums as they were.
+    Corrupt {
+        blocks: u32,
+    },
+}
+
+/// An entry in the disk model's schedule.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Fault {
+    pub effect: FaultEffect,
+    pub after: Duration,
+    pub lasting: Option<Duration>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum FaultEffect {
+    Factor(f64),
+    Bandwidth {
+        bytes_per_second: u64,
+    },
+    Seek(Duration),
+    /// No disk request completes.
+    Stall,
+    /// Every disk request fails.
+    Error,
+}
+
+/// Reads and writes have separate credits, so that reads waiting for a write never block it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lane {
+    Read,
+    Write,
+}
+
+impl Operation {
+    /// The credit that the operation takes while it is at the node, in bytes.
+    pub fn cost(&self) -> Option<(Lane, u64)> {
+        let bytes = |rows: u64| (rows.min(MAX_REQUEST_ROWS) + 1) * BLOCK_BYTES as u64;
+        match self {
+            Self::Read(access) | Self::ReadAndPreWrite(access, _) => {
+                Some((Lane::Read, bytes(access.rows.len())))
+            }
+            Self::PreWrite(..) | Self::Inspect(_) | Self::Survey { .. } => Some((Lane::Read, bytes(0))),
+            Self::Fetch { versions, .. } => Some((
+                Lane::Write,
+                bytes(versions.iter().map(|(rows, _)| rows.len()).fold(0, u64::saturating_add)),
+            )),
+            Self::Write { runs, .. } => {
+                Some((Lane::Write, bytes(runs.iter().map(|run| run.rows.len()).fold(0, u64::saturating_add))))
+            }
+            Self::Release { .. } | Self::Sync { .. } | Self::Notify | Self::Status | Self::Admin(_) => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NodeReply {
+    /// How many bytes the caller may have outstanding in each lane.
+    pub credit_bytes: u64,
+    pub result: Result<Answer, Refusal>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Answer {
+    Done,
+    /// Answers reads and pre-writes. `held_rows` counts the rows that are not holes.
+    Versions {
+        versions: Vec<Version>,
+        held_rows: u64,
+    },
+    /// Nothing is said about rows from `surveyed_to` on.
+    Occupied {
+        ranges: Vec<Rows>,
+        surveyed_to: u64,
+    },
+    Status(NodeStatus),
+    Unsettled(Vec<Unsettled>),
+    Missed(Vec<Missed>),
+    Stale(Vec<(ObjectId, Rows)>),
+    Deleted {
+        more: bool,
+    },
+    Corrupted {
+        blocks: u32,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Refusal {
+    #[error("a later operation came first")]
+    Late(Timestamp),
+    #[error("the cluster map has moved on to epoch {0}")]
+    OldEpoch(Epoch),
+    #[error("the node has restarted")]
+    Restarted,
+    #[error("the lock session was superseded")]
+    Fenced(LockSession),
+    #[error("the pre-write has expired")]
+    Expired,
+    #[error("the node's queue is full")]
+    Busy,
+    #[error("the node is full")]
+    NoSpace,
+    #[error("the node's disk has failed: {0}")]
+    Failed(String),
+    #[error("this certificate's role may not do that")]
+    Forbidden,
+    #[error("invalid request: {0}")]
+    Invalid(String),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct NodeStatus {
+    pub boot: Boot,
+    /// Why the node has stopped acknowledging, if it has.
+    pub failure: Option<String>,
+    pub capacity_bytes: u64,
+    pub used_bytes: u64,
+    /// Bytes per second while the disk was busy, from measured service times.
+    pub perceived_bandwidth: u64,
+    pub cache_hits: u64,
+    pub cache_misses: u64,
+    pub queued_bytes: u64,
+    pub faults: Vec<Fault>,
+    pub unsettled_writes: u64,
+    /// Some have been unsettled for longer than a live writer would leave them.
+    pub has_abandoned_writes: bool,
+    pub stale_rows: u64,
+    /// The nodes for which this one holds records of missed writes.
+    pub missed_by: Vec<NodeId>,
+    /// Counts the reads and writes of clients, so that repairs can make way for them.
+    pub client_requests: u64,
+    /// Blocks that were found damaged and rewritten since the node started.
+    pub repaired_blocks: u64,
+}
+
+impl Message for NodeRequest {
+    fn bulk_parts(&mut self) -> Vec<(&mut Bytes, usize)> {
+        match &mut self.operation {
+            Operation::Write { runs, .. } => runs.iter_mut().filter_map(Run::bulk_part).collect(),
+            _ => Vec::new(),
+        }
+    }
+}
+
+impl Message for NodeReply {
+    fn bulk_parts(&mut self) -> Vec<(&mut Bytes, usize)> {
+        match &mut self.result {
+            Ok(Answer::Versions { versions, .. }) => {
+                versions.iter_mut().filter_map(|version| version.run.bulk_part()).collect()
+            }
+            _ => Vec::new(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::FrameError;
+    use crate::block::{Blocks, Content};
+
+    fn write_of(bytes: Bytes) -> NodeRequest {
+        let checksums = vec![0; bytes.len() / BLOCK_BYTES];
+        let rows = Rows::new(0, checksums.len() as u64);
+        let runs = vec![Run { rows, content: Content::Blocks(Blocks { stamps: vec![], checksums, bytes }) }];
+        let operation = Operation::Write {
+            object: ObjectId(2),
+            timestamp: Timestamp::ZERO,
+            linkage: Linkage::default(),
+            runs,
+        };
+        NodeRequest { route: None, settled: vec![], operation }
+    }
+
+    #[test]
+    fn bulk_bytes_are_never_copied() {
+        let bytes = Bytes::from(vec![9; 8 * BLOCK_BYTES]);
+        let frame = write_of(bytes.clone()).to_frame().unwrap();
+        assert!(frame.header.len() < 100);
+        let mut decoded = NodeRequest::from_frame(frame).unwrap();
+        assert_eq!(decoded.bulk_parts()[0].0.as_ptr(), bytes.as_ptr());
+    }
+
+    #[test]
+    fn wrong_lengths_are_refused() {
+        let mut frame = write_of(vec![0; BLOCK_BYTES].into()).to_frame().unwrap();
+        frame.bulk[0].truncate(100);
+        assert_eq!(NodeRequest::from_frame(frame).unwrap_err(), FrameError::Length);
+        assert!(matches!(write_of(vec![0; 2 << 20].into()).to_frame(), Err(FrameError::TooLarge { .. })));
+    }
+}

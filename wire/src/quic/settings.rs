@@ -1,0 +1,128 @@
+//! TLS and transport settings.
+
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::time::Duration;
+
+use aws_lc_rs::hmac;
+use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::{Endpoint, EndpointConfig, MtuDiscoveryConfig, TransportConfig, VarInt};
+use quinn_proto::HashedConnectionIdGenerator;
+use rustls::RootCertStore;
+use rustls::crypto::CryptoProvider;
+use rustls::crypto::aws_lc_rs::{cipher_suite, default_provider};
+use rustls::server::WebPkiClientVerifier;
+
+use super::SetupError;
+use crate::credentials::Credentials;
+
+/// Work per byte falls with packet size, and loopback carries packets this large.
+const LOOPBACK_PACKET_BYTES: u16 = 64_000;
+/// Ten of these fit one offloaded send. Such paths start at 1,200 bytes and probe upwards.
+const NETWORK_PACKET_BYTES: u16 = 6400;
+/// Holds a burst while the receiver is off the CPU. The kernel may grant less.
+const SOCKET_BUFFER_BYTES: usize = 8 << 20;
+/// More than a client's credits allow, so flow control never holds back an honest client.
+pub(super) const WINDOW_BYTES: u32 = 32 << 20;
+const MAX_STREAMS: u32 = 8192;
+/// A peer that is silent this long counts as gone. Shorter finds a dead node sooner, but takes
+/// more pauses for deaths.
+pub(super) const SILENCE_LIMIT: Duration = Duration::from_secs(3);
+
+fn tls_error(error: impl ToString) -> SetupError {
+    SetupError::Tls(error.to_string())
+}
+
+fn provider() -> Arc<CryptoProvider> {
+    // The cheapest suite where the CPU has AES instructions.
+    let cipher_suites = vec![cipher_suite::TLS13_AES_128_GCM_SHA256];
+    Arc::new(CryptoProvider { cipher_suites, ..default_provider() })
+}
+
+fn roots(credentials: &Credentials) -> Result<Arc<RootCertStore>, SetupError> {
+    let mut roots = RootCertStore::empty();
+    roots.add(credentials.authority.clone()).map_err(tls_error)?;
+    Ok(Arc::new(roots))
+}
+
+fn protocols(version: u32) -> Vec<Vec<u8>> {
+    vec![format!("stripefs/{version}").into_bytes()]
+}
+
+pub(super) fn client(credentials: &Credentials, version: u32) -> Result<quinn::ClientConfig, SetupError> {
+    let mut tls = rustls::ClientConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&rustls::version::TLS13])
+        .map_err(tls_error)?
+        .with_root_certificates(roots(credentials)?)
+        .with_client_auth_cert(vec![credentials.certificate.clone()], credentials.key.clone_key())
+        .map_err(tls_error)?;
+    tls.alpn_protocols = protocols(version);
+    Ok(quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(tls_error)?)))
+}
+
+pub(super) fn server(credentials: &Credentials) -> Result<quinn::ServerConfig, SetupError> {
+    let verifier = WebPkiClientVerifier::builder_with_provider(roots(credentials)?, provider());
+    let mut tls = rustls::ServerConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&rustls::version::TLS13])
+        .map_err(tls_error)?
+        .with_client_cert_verifier(verifier.build().map_err(tls_error)?)
+        .with_single_cert(vec![credentials.certificate.clone()], credentials.key.clone_key())
+        .map_err(tls_error)?;
+    tls.alpn_protocols = protocols(super::PROTOCOL_VERSION);
+    let crypto = QuicServerConfig::try_from(tls).map_err(tls_error)?;
+    let mut config = quinn::ServerConfig::with_crypto(Arc::new(crypto));
+    config.max_incoming(256).incoming_buffer_size_total(16 << 20);
+    Ok(config)
+}
+
+/// The settings for a connection with `peer`.
+pub(super) fn transport(peer: IpAddr, is_client: bool) -> Arc<TransportConfig> {
+    let mut config = TransportConfig::default();
+    config
+        .max_concurrent_bidi_streams(VarInt::from_u32(if is_client { 0 } else { MAX_STREAMS }))
+        .max_concurrent_uni_streams(VarInt::from_u32(0))
+        .datagram_receive_buffer_size(None)
+        .stream_receive_window(VarInt::from_u32(8 << 20))
+        .receive_window(VarInt::from_u32(WINDOW_BYTES))
+        .send_window(WINDOW_BYTES.into())
+        // Finishing one message before the next lets the receiver start on it.
+        .send_fairness(false)
+        .initial_rtt(Duration::from_millis(10))
+        .max_idle_timeout(SILENCE_LIMIT.try_into().ok())
+        .keep_alive_interval(is_client.then_some(SILENCE_LIMIT / 4));
+
+    let mut discovery = MtuDiscoveryConfig::default();
+    discovery.black_hole_cooldown(Duration::from_secs(1));
+    if peer.to_canonical().is_loopback() {
+        // Offload sends ten packets a call, and one call carries at most 64 KiB.
+        config.enable_segmentation_offload(false);
+        discovery.upper_bound(LOOPBACK_PACKET_BYTES);
+    } else {
+        discovery.upper_bound(NETWORK_PACKET_BYTES);
+    }
+    config.mtu_discovery_config(Some(discovery));
+    Arc::new(config)
+}
+
+pub(super) fn endpoint(
+    address: SocketAddr,
+    credentials: &Credentials,
+    server: Option<quinn::ServerConfig>,
+) -> Result<Endpoint, SetupError> {
+    let socket = UdpSocket::bind(address)?;
+    rustix::net::sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES)
+        .map_err(std::io::Error::from)?;
+    rustix::net::sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER_BYTES)
+        .map_err(std::io::Error::from)?;
+
+    // Keys that outlive the process let a restarted server reset its old connections at once.
+    let secret = hmac::Key::new(hmac::HMAC_SHA256, credentials.key.secret_der());
+    let derive = |purpose: &str| hmac::sign(&secret, purpose.as_bytes());
+    let mut config =
+        EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, derive("reset").as_ref())));
+    let id_key =
+        derive("connection ids").as_ref().iter().take(8).fold(0, |key, byte| key << 8 | u64::from(*byte));
+    config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
+    config.max_udp_payload_size(LOOPBACK_PACKET_BYTES).map_err(std::io::Error::other)?;
+    Ok(Endpoint::new(config, server, socket, Arc::new(quinn::TokioRuntime))?)
+}

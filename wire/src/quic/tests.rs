@@ -1,0 +1,92 @@
+use std::os::unix::fs::PermissionsExt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use tempfile::TempDir;
+
+use super::*;
+use crate::credentials::{self, Credentials};
+use crate::{CallError, Caller, ClusterId, Frame, FrameError, Identity, NodeId, Peer, Service, Transport};
+
+const NODE: Identity = Identity::Node(NodeId(0));
+
+/// Returns the bulk, under a header that names the caller.
+struct Echo;
+
+impl Service for Echo {
+    fn handle(
+        self: Arc<Self>,
+        caller: Caller,
+        request: Frame,
+    ) -> BoxFuture<'static, Result<Frame, FrameError>> {
+        Box::pin(async move { Ok(Frame { header: caller.identity.to_string().into(), ..request }) })
+    }
+}
+
+fn cluster() -> TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    credentials::create(folder.path(), ClusterId(1), &[NODE, Identity::Client]).unwrap();
+    folder
+}
+
+fn serve(cluster: &TempDir) -> Peer {
+    let credentials = Credentials::load(cluster.path(), NODE).unwrap();
+    let server = QuicServer::bind("127.0.0.1:0".parse().unwrap(), &credentials).unwrap();
+    let address = server.address().unwrap().to_string();
+    tokio::spawn(async move { server.serve(Arc::new(Echo)).await });
+    Peer { address, identity: NODE }
+}
+
+fn client(cluster: &TempDir, version: u32) -> QuicClient {
+    QuicClient::speaking(Credentials::load(cluster.path(), Identity::Client).unwrap(), version).unwrap()
+}
+
+async fn send(client: &QuicClient, peer: &Peer, bulk_bytes: usize) -> Result<Frame, CallError> {
+    let request = Frame { header: "x".into(), bulk: vec![vec![7; bulk_bytes].into()] };
+    tokio::time::timeout(Duration::from_secs(60), client.exchange(peer, request)).await.unwrap()
+}
+
+#[tokio::test]
+async fn a_member_is_served_and_an_oversized_message_is_not() {
+    let cluster = cluster();
+    let (peer, client) = (serve(&cluster), client(&cluster, PROTOCOL_VERSION));
+    assert!(send(&client, &peer, Frame::MAX_BULK_BYTES + 1).await.is_err());
+    let reply = send(&client, &peer, Frame::MAX_BULK_BYTES).await.unwrap();
+    assert_eq!(reply.header, "client");
+    assert_eq!(reply.bulk.concat(), vec![7; Frame::MAX_BULK_BYTES]);
+}
+
+#[tokio::test]
+async fn a_certificate_from_another_cluster_is_refused() {
+    let (ours, theirs) = (cluster(), cluster());
+    // The stranger trusts our authority, so it is the server that must refuse.
+    std::fs::copy(ours.path().join("ca.pem"), theirs.path().join("ca.pem")).unwrap();
+    let result = send(&client(&theirs, PROTOCOL_VERSION), &serve(&ours), 1).await;
+    assert!(matches!(result, Err(CallError::Untrusted(_))), "{result:?}");
+}
+
+#[tokio::test]
+async fn a_server_cannot_pose_as_another() {
+    let cluster = cluster();
+    let peer = Peer { identity: Identity::Meta, ..serve(&cluster) };
+    assert!(matches!(
+        send(&client(&cluster, PROTOCOL_VERSION), &peer, 1).await,
+        Err(CallError::Untrusted(_))
+    ));
+}
+
+#[tokio::test]
+async fn another_protocol_version_is_refused() {
+    let cluster = cluster();
+    let result = send(&client(&cluster, PROTOCOL_VERSION + 1), &serve(&cluster), 1).await;
+    assert_eq!(result.unwrap_err(), CallError::Version);
+}
+
+#[test]
+fn keys_are_private() {
+    let cluster = cluster();
+    for key in ["ca.key", "client.key", "node-0.key"] {
+        assert_eq!(cluster.path().join(key).metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    }
+}

@@ -1,0 +1,213 @@
+//! The computations of the mend graph: which version of each row stands, and what must be rewritten.
+//!
+//! A state of a row stands if enough positions hold it to decode it, and none *denies* it. A
+//! position denies a state that it does not hold, unless it is absent or has been told that it may
+//! lack something. A write that was acknowledged is never denied, so a denial marks one that was
+//! not, and that write is rolled back. Of the states that stand, the newest wins.
+
+use std::cmp::Reverse;
+
+use bytes::Bytes;
+use stripefs_wire::block::{Content, Rows, Run, Version};
+use stripefs_wire::{ObjectId, Timestamp};
+
+use crate::column::{self, Column, RowState};
+use crate::{Layout, code};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Findings {
+    /// Blocks that were not at the version that stands.
+    pub outdated_blocks: u64,
+    /// Blocks that failed their checksums or could not be read, and checks that the data contradicts.
+    pub damaged_blocks: u64,
+    /// Rows that cannot be put together from what is present.
+    pub lost: Vec<Rows>,
+}
+
+pub struct Mend {
+    layout: Layout,
+    object: ObjectId,
+    rows: Rows,
+    /// Read and check every block, not just those needed for a rewrite.
+    verify: bool,
+    /// `None` for a position that is absent.
+    kept: Vec<Option<Vec<Version>>>,
+    verdicts: Vec<Verdict>,
+    fetched: Vec<Column>,
+    rewrites: Vec<Column>,
+    findings: Findings,
+}
+
+/// The state that stands in some rows, which must be read.
+struct Verdict {
+    rows: Rows,
+    state: RowState,
+    /// For each position, the version that holds the state.
+    holders: Vec<Option<Timestamp>>,
+    /// For each position, whether it is present and shows readers something else.
+    outdated: Vec<bool>,
+}
+
+/// A position's versions of some rows, newest first. Missing versions have no stamps.
+type History = Vec<(Timestamp, Option<Vec<Timestamp>>)>;
+
+impl Mend {
+    pub fn new(layout: Layout, object: ObjectId, rows: Rows, verify: bool) -> Self {
+        let (kept, empty) = (vec![None; layout.positions()], vec![Column::new(); layout.positions()]);
+        let findings = Findings::default();
+        Self {
+            layout,
+            object,
+            rows,
+            verify,
+            kept,
+            verdicts: Vec::new(),
+            fetched: empty.clone(),
+            rewrites: empty,
+            findings,
+        }
+    }
+
+    pub fn inspected(&mut self, position: usize, mut versions: Vec<Version>) {
+        versions.sort_by_key(|version| Reverse((version.written, version.linkage.is_some())));
+        self.kept[position] = Some(versions);
+    }
+
+    /// Every version that the positions keep.
+    pub fn versions(&self) -> impl Iterator<Item = &Version> {
+        self.kept.iter().flatten().flatten()
+    }
+
+    pub fn choose(&mut self) {
+        for rows in self.rows.split_by(self.versions().map(|version| version.run.rows)) {
+            let histories: Vec<Option<History>> =
+                (0..self.kept.len()).map(|position| self.history(position, rows)).collect();
+            match self
+                .candidates(&histories)
+                .into_iter()
+                .find_map(|state| self.judge(rows, state, &histories))
+            {
+                Some(verdict) if self.verify || verdict.outdated.contains(&true) => {
+                    self.verdicts.push(verdict)
+                }
+                Some(_) => {}
+                None => self.findings.lost.push(rows),
+            }
+        }
+    }
+
+    fn history(&self, position: usize, rows: Rows) -> Option<History> {
+        let versions = self.kept[position].as_ref()?.iter().filter(|version| version.run.rows.contains(rows));
+        Some(
+            versions
+                .map(|version| (version.written, self.layout.stamps_of(&version.run, position)))
+                .collect(),
+        )
+    }
+
+    /// Newest first: each state that a check records, and the one that the newest data forms.
+    fn candidates(&self, histories: &[Option<History>]) -> Vec<RowState> {
+        let (data, checks) = histories.split_at(self.layout.data_units());
+        let real = |(written, stamps): &(Timestamp, Option<RowState>)| Some((*written, stamps.clone()?));
+        let mut candidates: Vec<_> = checks.iter().flatten().flatten().filter_map(real).collect();
+        let newest: Option<Vec<_>> =
+            data.iter().map(|history| history.as_ref()?.iter().find_map(real)).collect();
+        if let Some(newest) = newest {
+            let written = newest.iter().map(|(written, _)| *written).max().unwrap_or_default();
+            candidates.push((written, newest.into_iter().flat_map(|(_, stamps)| stamps).collect()));
+        }
+        candidates.sort_by_key(|(written, _)| Reverse(*written));
+        candidates.into_iter().map(|(_, state)| state).collect()
+    }
+
+    fn judge(&self, rows: Rows, state: RowState, histories: &[Option<History>]) -> Option<Verdict> {
+        let (mut holders, mut outdated) = (Vec::new(), Vec::new());
+        for (position, history) in histories.iter().enumerate() {
+            let wanted = self.layout.stamps_in(&state, position);
+            let found = history.iter().flatten().position(|(_, stamps)| stamps.as_deref() == Some(wanted));
+            let abstains =
+                history.as_ref().is_none_or(|history| history.iter().any(|(_, stamps)| stamps.is_none()));
+            if found.is_none() && !abstains {
+                return None;
+            }
+            holders.push(found.zip(history.as_ref()).map(|(index, history)| history[index].0));
+            outdated.push(history.is_some() && found != Some(0));
+        }
+        let is_decodable = holders.iter().flatten().count() >= self.layout.data_units();
+        is_decodable.then_some(Verdict { rows, state, holders, outdated })
+    }
+
+    /// The versions to fetch from a position.
+    pub fn wanted(&self, position: usize) -> Vec<(Rows, Timestamp)> {
+        let has_bytes =
+            |verdict: &&Verdict| !column::is_hole(self.layout.stamps_in(&verdict.state, position));
+        let held = |verdict: &Verdict| Some((verdict.rows, verdict.holders[position]?));
+        self.verdicts.iter().filter(has_bytes).filter_map(held).collect()
+    }
+
+    pub fn fetched(&mut self, position: usize, mut runs: Vec<Run>) {
+        runs.retain(|run| self.rows.contains(run.rows) && !run.rows.is_empty() && run.is_whole());
+        runs.sort_by_key(|run| run.rows);
+        self.fetched[position] = runs;
+    }
+
+    pub fn rebuild(&mut self) {
+        let rotten: Vec<Vec<u64>> = (self.fetched.iter().enumerate())
+            .map(|(position, runs)| {
+                runs.iter().flat_map(|run| column::rotten_rows(self.object, position, run)).collect()
+            })
+            .collect();
+        for verdict in std::mem::take(&mut self.verdicts) {
+            for rows in verdict.rows.split_by(rotten.iter().flatten().map(|row| Rows::new(*row, row + 1))) {
+                let sound = |position: usize| {
+                    if column::is_hole(self.layout.stamps_in(&verdict.state, position)) {
+                        return Some(column::zeros(rows.bytes()));
+                    }
+                    let run = column::cell(&self.fetched[position], rows)
+                        .filter(|run| run.content != Content::Hole)?;
+                    column::bytes_of(&run).filter(|_| !rotten[position].contains(&rows.start))
+                };
+                let known: Vec<Option<Bytes>> = (0..rotten.len()).map(sound).collect();
+                if self.rebuild_rows(rows, &verdict, &known).is_none() {
+                    self.findings.lost.push(rows);
+                }
+            }
+        }
+        self.findings.lost = Rows::union(std::mem::take(&mut self.findings.lost));
+    }
+
+    fn rebuild_rows(&mut self, rows: Rows, verdict: &Verdict, known: &[Option<Bytes>]) -> Option<()> {
+        let unknown: Vec<usize> =
+            (0..self.layout.data_units()).filter(|position| known[*position].is_none()).collect();
+        let mut decoded = code::decode(&self.layout, known, &unknown)?.into_iter();
+        let data =
+            known[..self.layout.data_units()].iter().map(|bytes| bytes.clone().or_else(|| decoded.next()));
+        let mut right: Vec<Bytes> = data.collect::<Option<_>>()?;
+        right.extend(code::encode(&self.layout, &right));
+
+        for (position, bytes) in right.into_iter().enumerate() {
+            if verdict.outdated[position] {
+                self.findings.outdated_blocks += rows.len();
+            } else if self.kept[position].is_some() && known[position].as_ref() != Some(&bytes) {
+                self.findings.damaged_blocks += rows.len();
+            } else {
+                continue;
+            }
+            let stamps = self.layout.stamps_in(&verdict.state, position);
+            self.rewrites[position].push(column::seal(self.object, position, rows, stamps, bytes));
+        }
+        Some(())
+    }
+
+    pub fn rewrites(&self, position: usize) -> bool {
+        !self.rewrites[position].is_empty()
+    }
+
+    pub fn runs_to_write(&self, position: usize) -> Vec<Run> {
+        self.rewrites[position].clone()
+    }
+
+    pub fn findings(&self) -> &Findings {
+        &self.findings
+    }
+}

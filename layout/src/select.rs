@@ -1,0 +1,119 @@
+//! Which graph serves a request, given which positions can be used.
+
+use bytes::Bytes;
+use stripefs_wire::block::Rows;
+
+use crate::Computation::{Choose, Decode, Encode, Merge, Rebuild, Update};
+use crate::{Action, Edit, Graph, Layout, Positions, StripeWrite};
+
+const START: &[usize] = &[0];
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Availability {
+    /// Neither read nor written.
+    pub absent: Positions,
+    /// Written but not read.
+    pub unreadable: Positions,
+}
+
+impl Layout {
+    /// What to read to know all of `wanted`, and the part of it that must then be decoded.
+    fn sources(&self, wanted: Positions, availability: Availability) -> Option<(Positions, Positions)> {
+        let readable = self.all_positions() - availability.absent - availability.unreadable;
+        let lost = wanted - readable;
+        if lost.is_empty() {
+            return Some((wanted, lost));
+        }
+        let sources: Positions = readable.iter().take(self.data_units()).collect();
+        (sources.len() == self.data_units()).then_some((sources, lost))
+    }
+
+    /// `None`, here and below, means that too many positions are out of use.
+    pub fn select_read(&self, wanted: Positions, availability: Availability) -> Option<Graph> {
+        let (sources, lost) = self.sources(wanted, availability)?;
+        let mut graph = Graph::new(if lost.is_empty() { "read" } else { "degraded-read" });
+        let reads = graph.then(START, sources.iter().map(Action::Read));
+        let known = graph.then(&reads, decoding(lost));
+        Some(graph.commit(&known, Positions::NONE))
+    }
+
+    pub fn select_write(&self, write: &StripeWrite, availability: Availability) -> Option<Graph> {
+        if availability.absent.len() > self.check_units() {
+            return None;
+        }
+        let touched = write.positions_where(|edit| *edit != Edit::Keep) | self.check_positions();
+        let needed = write.positions_where(|edit| matches!(edit, Edit::Keep | Edit::Patch { .. }));
+        let out_of_use = availability.absent | availability.unreadable;
+
+        // A small write never leaves a node out: it cannot tell whether the row could spare one.
+        let can_be_small = self.data_units() > 1 && (touched & out_of_use).is_empty();
+        let reconstruct = self.sources(needed, availability);
+        let is_small = can_be_small && reconstruct.is_none_or(|(sources, _)| touched.len() <= sources.len());
+        let (sources, lost) = if is_small { (touched, Positions::NONE) } else { reconstruct? };
+        let mut graph = Graph::new(match () {
+            () if self.check_units() == 0 => "write",
+            () if !lost.is_empty() => "degraded-write",
+            () if self.data_units() == 1 => "mirrored-write",
+            () if is_small => "small-write",
+            () if needed.is_empty() => "large-write",
+            () => "reconstruct-write",
+        });
+
+        let written = touched - availability.absent;
+        let read = |position| match written.has(position) {
+            true => Action::ReadAndPreWrite(position),
+            false => Action::Read(position),
+        };
+        let promised = graph.then(START, (written - sources).iter().map(Action::PreWrite));
+        let reads = graph.then(START, sources.iter().map(read));
+        let known = graph.then(&reads, decoding(lost));
+        let merged = graph.then(&known, [Action::Compute(Merge)]);
+        let has_checks = !(written & self.check_positions()).is_empty();
+        let checking = has_checks.then_some(Action::Compute(if is_small { Update } else { Encode }));
+        let mut ready = graph.then(&merged, checking);
+        ready.extend(promised.into_iter().filter(|step| !START.contains(step)));
+        Some(graph.commit(&ready, written))
+    }
+
+    /// The graph that finds a stripe's true state and brings every present position to it.
+    pub fn select_mend(&self, absent: Positions) -> Option<Graph> {
+        let present = self.all_positions() - absent;
+        let mut graph = Graph::new("mend");
+        let inspected = graph.then(START, present.iter().map(Action::Inspect));
+        let chosen = graph.then(&inspected, [Action::Compute(Choose)]);
+        let fetched = graph.then(&chosen, present.iter().map(Action::Fetch));
+        let rebuilt = graph.then(&fetched, [Action::Compute(Rebuild)]);
+        (present.len() >= self.data_units()).then(|| graph.commit(&rebuilt, present))
+    }
+
+    /// One of each kind of graph that this layout runs, chosen as for a real request.
+    pub fn example_graphs(&self) -> Vec<Graph> {
+        let without = |count| Availability { absent: (0..count).collect(), unreadable: Positions::NONE };
+        let write = |edit: Edit, count: usize, absent: usize| {
+            let mut edits = vec![Edit::Keep; self.data_units()];
+            edits[..count].fill(edit);
+            self.select_write(&StripeWrite { rows: Rows::new(0, 1), edits }, without(absent))
+        };
+        let (whole, part) = (Edit::Replace(Bytes::new()), Edit::Patch { offset: 0, bytes: Bytes::new() });
+        let candidates = [
+            self.select_read(self.data_positions(), without(0)),
+            self.select_read(self.data_positions(), without(1)),
+            write(whole.clone(), self.data_units(), 0),
+            write(part.clone(), 1, 0),
+            write(whole, (self.data_units() - 1).max(1), 0),
+            write(part, 1, 1),
+            self.select_mend(Positions::NONE),
+        ];
+        let mut graphs: Vec<Graph> = Vec::new();
+        for graph in candidates.into_iter().flatten() {
+            if graphs.iter().all(|other| other.name != graph.name) {
+                graphs.push(graph);
+            }
+        }
+        graphs
+    }
+}
+
+fn decoding(lost: Positions) -> Option<Action> {
+    (!lost.is_empty()).then_some(Action::Compute(Decode(lost)))
+}

@@ -1,0 +1,292 @@
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use stripefs_wire::block::{BLOCK_BYTES, Content, Linkage, Rows, Run, Version};
+use stripefs_wire::{ObjectId, SessionId, Timestamp};
+
+use crate::*;
+
+const OBJECT: ObjectId = ObjectId(7);
+const LAYOUTS: [&str; 10] =
+    ["raid0", "raid1", "raid4", "raid5", "raid6", "raid5:2+1", "rs:3+3", "rs:1+2", "chained", "interleaved"];
+
+fn layout(text: &str) -> Layout {
+    Layout::parse(text, 6, 2 * BLOCK_BYTES as u64).unwrap()
+}
+
+fn subsets(layout: &Layout, most: usize) -> impl Iterator<Item = Positions> {
+    let set = |bits: u32| (0..32).filter(|position| bits >> position & 1 == 1).collect::<Positions>();
+    (0..1 << layout.positions()).map(set).filter(move |set| set.len() <= most)
+}
+
+/// Every version of each block, by position and row, oldest first.
+#[derive(Clone)]
+struct Array {
+    layout: Layout,
+    blocks: BTreeMap<(usize, u64), Vec<Version>>,
+    now: u64,
+}
+
+impl Array {
+    fn new(layout: Layout) -> Self {
+        Self { layout, blocks: BTreeMap::new(), now: 0 }
+    }
+
+    fn versions(&self, position: usize, row: u64) -> Vec<Version> {
+        let run = Run { rows: Rows::new(row, row + 1), content: Content::Hole };
+        let hole = Version { run, written: Timestamp::ZERO, linkage: None };
+        [hole].into_iter().chain(self.blocks.get(&(position, row)).cloned().unwrap_or_default()).collect()
+    }
+
+    fn tick(&mut self) -> Timestamp {
+        self.now += 1;
+        Timestamp { nanos: self.now, client: SessionId(1) }
+    }
+
+    fn store(&mut self, position: usize, runs: Vec<Run>, written: Timestamp) {
+        for run in runs {
+            for row in run.rows.start..run.rows.end {
+                let version = Version {
+                    run: run.slice(Rows::new(row, row + 1)),
+                    written,
+                    linkage: Some(Linkage::default()),
+                };
+                self.blocks.entry((position, row)).or_default().push(version);
+            }
+        }
+    }
+
+    /// Runs a graph, of whose writes only those to `reached` arrive.
+    fn run(
+        &mut self,
+        graph: &Graph,
+        rows: Rows,
+        edits: Vec<Edit>,
+        reached: Positions,
+    ) -> Result<Workspace, Flaw> {
+        let timestamp = self.tick();
+        let mut workspace = Workspace::new(self.layout, OBJECT, rows, timestamp, edits);
+        for step in &graph.steps {
+            match step.action {
+                Action::Read(position) | Action::ReadAndPreWrite(position) => {
+                    let newest =
+                        (rows.start..rows.end).map(|row| self.versions(position, row).pop().unwrap().run);
+                    workspace.accept(position, newest.collect())?;
+                }
+                Action::Compute(computation) => workspace.compute(computation)?,
+                Action::Write(position) if reached.has(position) => {
+                    self.store(position, workspace.runs_to_write(position), timestamp);
+                }
+                _ => {}
+            }
+        }
+        Ok(workspace)
+    }
+
+    fn write(
+        &mut self,
+        offset: u64,
+        length: u64,
+        bytes: Option<Bytes>,
+        absent: Positions,
+        reached: Positions,
+    ) {
+        let layout = self.layout;
+        for write in layout.map_write(offset..offset + length, bytes) {
+            let graph = layout.select_write(&write, Availability { absent, ..Default::default() }).unwrap();
+            self.run(&graph, write.rows, write.edits, reached).unwrap();
+        }
+    }
+
+    fn read(&mut self, length: u64, absent: Positions) -> Result<Vec<u8>, Flaw> {
+        let (layout, mut all) = (self.layout, Vec::new());
+        for read in layout.map_read(0..length) {
+            let graph =
+                layout.select_read(read.wanted, Availability { absent, ..Default::default() }).unwrap();
+            let workspace = self.run(&graph, read.rows, vec![], Positions::NONE)?;
+            all.extend(read.wanted.iter().flat_map(|position| workspace.bytes(position)).flatten());
+        }
+        Ok(all)
+    }
+
+    fn mend(&mut self, rows: Rows, absent: Positions) -> Findings {
+        let (present, timestamp) = (self.layout.all_positions() - absent, self.tick());
+        let mut mend = Mend::new(self.layout, OBJECT, rows, true);
+        for position in present.iter() {
+            mend.inspected(
+                position,
+                (rows.start..rows.end).flat_map(|row| self.versions(position, row)).collect(),
+            );
+        }
+        mend.choose();
+        for position in present.iter() {
+            let fetch = |(rows, written): (Rows, Timestamp)| {
+                self.versions(position, rows.start)
+                    .into_iter()
+                    .find(|version| version.written == written)
+                    .unwrap()
+                    .run
+            };
+            mend.fetched(position, mend.wanted(position).into_iter().map(fetch).collect());
+        }
+        mend.rebuild();
+        present.iter().for_each(|position| self.store(position, mend.runs_to_write(position), timestamp));
+        mend.findings().clone()
+    }
+}
+
+fn random_bytes(random: &mut fastrand::Rng, length: u64) -> Bytes {
+    (0..length).map(|_| random.u8(..)).collect()
+}
+
+#[test]
+fn random_writes_read_back_without_any_tolerated_set_of_positions() {
+    let mut random = fastrand::Rng::with_seed(1);
+    for layout in LAYOUTS.map(layout) {
+        for absent in subsets(&layout, layout.check_units()) {
+            let size = 3 * layout.stripe_bytes();
+            let (mut array, mut model) = (Array::new(layout), vec![0; size as usize]);
+            for _ in 0..20 {
+                let grain = if random.bool() { BLOCK_BYTES as u64 } else { 1 };
+                let offset = random.u64(..size / grain) * grain;
+                let length = random.u64(1..=(size - offset) / grain) * grain;
+                let bytes = (random.u8(..4) > 0).then(|| random_bytes(&mut random, length));
+                let written = bytes.clone().unwrap_or_else(|| vec![0; length as usize].into());
+                model[offset as usize..][..length as usize].copy_from_slice(&written);
+                array.write(offset, length, bytes, absent, layout.all_positions());
+            }
+            for more in subsets(&layout, layout.check_units()).filter(|more| (absent - *more).is_empty()) {
+                assert!(
+                    array.read(size, more).unwrap() == model,
+                    "{layout} without {absent:?}, then {more:?}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn a_torn_write_is_mended_to_its_old_or_new_bytes_whichever_positions_are_then_lost() {
+    let mut random = fastrand::Rng::with_seed(2);
+    for layout in LAYOUTS.map(layout) {
+        let (size, all) = (layout.stripe_bytes(), layout.all_positions());
+        let old = random_bytes(&mut random, size);
+        let mut before = Array::new(layout);
+        before.write(0, size, Some(old.clone()), Positions::NONE, all);
+        for length in (1..=layout.data_units() as u64).map(|units| units * layout.unit_bytes()) {
+            let written = random_bytes(&mut random, length);
+            let new = [&written[..], &old[length as usize..]].concat();
+            for reached in subsets(&layout, layout.positions()) {
+                for absent in subsets(&layout, layout.check_units()) {
+                    let mut array = before.clone();
+                    array.write(0, length, Some(written.clone()), Positions::NONE, reached);
+                    assert_eq!(array.mend(layout.rows_of(0), absent).lost, []);
+                    let found = array.read(size, absent).unwrap();
+                    let is_complete = (all - absent - reached).is_empty();
+                    let blocks =
+                        |bytes: &[u8]| bytes.chunks(BLOCK_BYTES).map(<[u8]>::to_vec).collect::<Vec<_>>();
+                    for ((found, new), old) in blocks(&found).into_iter().zip(blocks(&new)).zip(blocks(&old))
+                    {
+                        assert!(
+                            found == new || found == old && !is_complete,
+                            "{layout} {reached:?} {absent:?}"
+                        );
+                    }
+                    assert_eq!(array.mend(layout.rows_of(0), absent), Findings::default());
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn a_decode_refuses_blocks_of_different_versions() {
+    let layout = layout("raid5");
+    let mut array = Array::new(layout);
+    array.write(0, 4096, Some(vec![1; 4096].into()), Positions::NONE, Positions::one(0));
+    assert_eq!(array.read(layout.stripe_bytes(), Positions::one(1)), Err(Flaw::Torn));
+}
+
+#[test]
+fn rot_is_found_and_mended_row_by_row() {
+    let layout = layout("raid5");
+    let bytes = random_bytes(&mut fastrand::Rng::with_seed(3), layout.stripe_bytes());
+    let mut array = Array::new(layout);
+    array.write(0, layout.stripe_bytes(), Some(bytes), Positions::NONE, layout.all_positions());
+    for block in [(0, 0), (1, 1), (2, 1)] {
+        let Content::Blocks(blocks) = &mut array.blocks.get_mut(&block).unwrap()[0].run.content else {
+            panic!()
+        };
+        blocks.bytes = vec![0; BLOCK_BYTES].into();
+    }
+    assert_eq!(array.read(4096, Positions::NONE), Err(Flaw::Rotten(0)));
+    let expected = Findings { outdated_blocks: 0, damaged_blocks: 1, lost: vec![Rows::new(1, 2)] };
+    assert_eq!(array.mend(layout.rows_of(0), Positions::NONE), expected);
+    assert!(array.read(4096, Positions::NONE).is_ok());
+}
+
+#[test]
+fn stripes_use_distinct_slots_and_load_them_evenly() {
+    for layout in LAYOUTS.map(layout) {
+        let mut load = vec![0; layout.width()];
+        for stripe in 0..(layout.width() * (layout.width() - 1)) as u64 {
+            let slots: BTreeSet<_> =
+                (0..layout.positions()).map(|position| layout.slot(stripe, position)).collect();
+            assert_eq!(slots.len(), layout.positions(), "{layout}");
+            slots.into_iter().for_each(|slot| load[slot] += 1);
+        }
+        assert!(load.iter().all(|units| *units == load[0]), "{layout}: {load:?}");
+    }
+}
+
+/// Stored data depends on these values.
+#[test]
+fn the_code_and_the_slots_never_change() {
+    let multiply = |left: u8, right: u8| {
+        let doubles =
+            std::iter::successors(Some(left), |value| Some(value << 1 ^ if *value > 127 { 0x1d } else { 0 }));
+        doubles
+            .take(8)
+            .enumerate()
+            .filter(|(bit, _)| right >> bit & 1 == 1)
+            .fold(0, |sum, (_, value)| sum ^ value)
+    };
+    let data = [3, 5, 200].map(|byte| Bytes::from(vec![byte; BLOCK_BYTES]));
+    for (check, found) in code::encode(&layout("rs:3+3"), &data).into_iter().enumerate() {
+        let x = 128 + check as u8;
+        let term = |y: u8| {
+            let coefficient = (0..=255).find(|c| multiply(*c, multiply(x ^ y, 128)) == multiply(128 ^ y, x));
+            multiply(coefficient.unwrap(), data[y as usize][0])
+        };
+        assert_eq!(found, vec![term(0) ^ term(1) ^ term(2); BLOCK_BYTES]);
+    }
+    let slots = |text| {
+        (0..layout(text).positions()).map(|position| layout(text).slot(7, position)).collect::<Vec<_>>()
+    };
+    assert_eq!(slots("raid6"), [4, 5, 0, 1, 2, 3]);
+    assert_eq!(slots("raid4"), [0, 1, 2, 3, 4, 5]);
+    assert_eq!([slots("raid1"), slots("chained"), slots("interleaved")], [[2, 3], [1, 2], [1, 3]]);
+}
+
+#[test]
+fn selection_follows_the_size_of_the_write() {
+    let layout = layout("raid6");
+    let name = |units: u64| {
+        let write = layout.map_write(0..units * layout.unit_bytes(), None).next().unwrap();
+        layout.select_write(&write, Availability::default()).unwrap().name
+    };
+    assert_eq!(
+        [1, 2, 3, 4].map(name),
+        ["small-write", "reconstruct-write", "reconstruct-write", "large-write"]
+    );
+}
+
+#[test]
+fn names_are_read_in_any_case_and_bad_ones_say_why() {
+    assert_eq!(Layout::parse(" RAID6\r\n", 20, 4096).unwrap().to_string(), "raid6:8+2");
+    let error = |text, nodes| Layout::parse(text, nodes, 4096).unwrap_err().to_string();
+    assert_eq!(error("raid6", 3), "layout raid6 needs at least 4 nodes, not 3");
+    assert!(error("raid5:3+2", 6).ends_with("and M 1"));
+    assert!(error("rs", 6).contains("write rs:K+M"));
+    assert!(error("raid7", 6).starts_with("unknown layout"));
+}

@@ -1,0 +1,14 @@
+//! The storage node. A request passes its credits, the guard, timestamp ordering, the cache and
+//! the disk model, and then reaches the store.
+//!
+//! Internal to stripefs: this crate's API may change in any release.
+
+mod credits;
+mod disk_model;
+mod guard;
+mod node;
+mod ordering;
+mod store;
+
+pub use disk_model::DiskProfile;
+pub use node::{Node, NodeConfig};

@@ -1,0 +1,135 @@
+//! Status, and the requests that only the healer and administrators may make.
+
+use std::time::Duration;
+
+use stripefs_cache::VersionId;
+use stripefs_wire::block::BLOCK_BYTES;
+use stripefs_wire::node::{AdminOperation, Answer, NodeStatus, Refusal, Route, Settled, Unsettled};
+use tokio::time::{Instant, timeout_at};
+
+use super::{Node, Outcome};
+use crate::ordering::Decision;
+use crate::store::Index;
+
+/// A live writer settles its writes well within this.
+const ABANDONED_AFTER: Duration = Duration::from_secs(10);
+/// Bounds the work and memory of one transaction.
+const DELETIONS_PER_REQUEST: usize = 2048;
+
+impl Node {
+    pub(super) fn status(&self) -> NodeStatus {
+        let (mut state, now) = (self.state.lock(), Instant::now());
+        // A failure here shows as `failure` below.
+        let missed_by = self.transact(&mut state, |_, txn| Index::missed_by(txn)).unwrap_or_default();
+        let faults = self.disk.model.lock().active_faults(now).collect();
+        NodeStatus {
+            boot: self.boot,
+            failure: state.failure.clone().or_else(|| self.disk.trouble()),
+            capacity_bytes: (state.capacity_blocks - state.reserve_blocks()) * BLOCK_BYTES as u64,
+            used_bytes: state.index.space.used_blocks() * BLOCK_BYTES as u64,
+            perceived_bandwidth: self.disk.perceived_bandwidth(),
+            cache_hits: state.cache_hits,
+            cache_misses: state.cache_misses,
+            queued_bytes: state.credits.queued_bytes(),
+            faults,
+            unsettled_writes: state.index.unsettled_count() as u64,
+            has_abandoned_writes: !state.index.list_unsettled(None, ABANDONED_AFTER, now).is_empty(),
+            stale_rows: state.index.stale_rows(),
+            missed_by,
+            client_requests: state.client_requests,
+            repaired_blocks: state.repaired_blocks,
+        }
+    }
+
+    pub(super) async fn administer(&self, route: Route, operation: AdminOperation) -> Outcome {
+        let transact =
+            |work: &mut dyn FnMut(&mut Index, &mut crate::store::Txn) -> crate::store::Result<Answer>| {
+                self.transact(&mut self.state.lock(), work)
+            };
+        match operation {
+            AdminOperation::ListUnsettled { after, only_abandoned } => {
+                self.list_unsettled(route, after, only_abandoned).await
+            }
+            AdminOperation::ListMissed { node, after } => {
+                transact(&mut |_, txn| Index::list_missed(txn, node, after).map(Answer::Missed))
+            }
+            AdminOperation::ListStale { after } => {
+                transact(&mut |_, txn| Index::list_stale(txn, after).map(Answer::Stale))
+            }
+            AdminOperation::Mark { doubted, stale } => self.mark(&doubted, &stale).await,
+            AdminOperation::ForgetMissed(records) => transact(&mut |_, txn| {
+                records.iter().try_for_each(|missed| Index::forget_missed(txn, missed)).map(|()| Answer::Done)
+            }),
+            AdminOperation::Delete(objects) => {
+                let mut budget = DELETIONS_PER_REQUEST;
+                let answer = transact(&mut |index, txn| {
+                    objects.iter().try_for_each(|range| index.delete(txn, range, &mut budget))?;
+                    Ok(Answer::Deleted { more: budget == 0 })
+                })?;
+                self.sync().await.map(|()| answer)
+            }
+            AdminOperation::AddFault(fault) => {
+                let added = self.disk.model.lock().add_fault(fault, Instant::now());
+                added.map(|()| Answer::Done).map_err(|reason| Refusal::Invalid(reason.into()))
+            }
+            AdminOperation::ClearFaults => {
+                self.disk.model.lock().clear_faults();
+                Ok(Answer::Done)
+            }
+            AdminOperation::Corrupt { blocks } => self.corrupt(blocks),
+        }
+    }
+
+    async fn list_unsettled(&self, route: Route, after: Option<Settled>, only_abandoned: bool) -> Outcome {
+        loop {
+            let promise_ended = self.promise_ended.notified();
+            let until = {
+                let (mut state, now) = (self.state.lock(), Instant::now());
+                state.check_health()?;
+                match state.ordering.drain_before(route.epoch, now) {
+                    Decision::Wait(until) => until,
+                    Decision::Go | Decision::Late(_) => {
+                        let min_age = if only_abandoned { ABANDONED_AFTER } else { Duration::ZERO };
+                        return Ok(Answer::Unsettled(state.index.list_unsettled(after, min_age, now)));
+                    }
+                }
+            };
+            let _expired_or_ended = timeout_at(until, promise_ended).await;
+        }
+    }
+
+    async fn mark(&self, doubted: &[Unsettled], stale: &[Settled]) -> Outcome {
+        let doubts = doubted.iter().map(Unsettled::place);
+        let all: Vec<Settled> = doubts.chain(stale.iter().copied()).collect();
+        self.cover_with_ceiling(all.iter().map(|write| write.timestamp).max().unwrap_or_default()).await?;
+        {
+            let mut state = self.state.lock();
+            // A mark is a version, and whatever replaces it must come later.
+            all.iter().for_each(|write| state.ordering.mark(write.object, write.rows, write.timestamp, true));
+            self.transact(&mut state, |index, txn| {
+                stale.iter().try_for_each(|write| index.mark_stale(txn, *write))?;
+                doubted.iter().try_for_each(|write| index.mark_doubted(txn, write))
+            })?;
+        }
+        self.sync().await.map(|()| Answer::Done)
+    }
+
+    /// Damages one block in each of some extents, spread over the store.
+    fn corrupt(&self, blocks: u32) -> Outcome {
+        self.transact(&mut self.state.lock(), |index, txn| {
+            let extents = index.sample(txn)?;
+            let stride = (extents.len() / (blocks as usize).max(1)).max(1);
+            let mut corrupted = 0;
+            for (object, extent) in extents.iter().step_by(stride).take(blocks as usize) {
+                let Some(addresses) = extent.addresses() else { continue };
+                let mut block = [0; BLOCK_BYTES];
+                self.disk.segments.read(addresses.start, &mut block)?;
+                block[0] = block[0].wrapping_add(1);
+                self.disk.segments.write(addresses.start, &block)?;
+                index.cache.evict(VersionId { object: *object, written: extent.written }, extent.rows);
+                corrupted += 1;
+            }
+            Ok(Answer::Corrupted { blocks: corrupted })
+        })
+    }
+}

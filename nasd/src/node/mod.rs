@@ -1,0 +1,282 @@
+//! The node as a service: its state, its start, and the door that requests come through.
+
+mod admin;
+mod disk;
+mod read;
+mod upkeep;
+mod validate;
+mod write;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use stripefs_cache::BlockCache;
+use stripefs_kv::disk::Volume;
+use stripefs_kv::{Format, Logging, Owner, Settings, StorageError, Store};
+use stripefs_wire::node::{Answer, NodeReply, NodeRequest, Operation, Refusal, Route};
+use stripefs_wire::{
+    Boot, Caller, Clock, ClusterId, Epoch, Frame, FrameError, Message, NodeId, Service, Timestamp,
+};
+use tokio::sync::Notify;
+
+use crate::DiskProfile;
+use crate::credits::Credits;
+use crate::ordering::Ordering;
+use crate::store::{self, Index, NodeRecord, Segments, Txn};
+
+const INDEX_FORMAT: Format = Format { magic: *b"SFSNODEX", version: 1 };
+
+type Outcome<T = Answer> = Result<T, Refusal>;
+
+#[derive(Clone, Copy, Debug)]
+pub struct NodeConfig {
+    pub cluster: ClusterId,
+    pub id: NodeId,
+    pub cache_bytes: u64,
+    /// The host's free space may set a lower limit.
+    pub capacity_bytes: u64,
+    /// How many nodes draw on the same host filesystem.
+    pub host_sharers: u64,
+    pub disk: DiskProfile,
+    pub checkpoint_bytes: u64,
+}
+
+impl NodeConfig {
+    fn store_settings(&self) -> Settings {
+        let owner = Owner { cluster: self.cluster.0, member: self.id.0.into() };
+        Settings {
+            format: INDEX_FORMAT,
+            owner,
+            logging: Logging::AtSync,
+            checkpoint_bytes: self.checkpoint_bytes,
+        }
+    }
+}
+
+pub struct Node {
+    config: NodeConfig,
+    boot: Boot,
+    clock: Arc<dyn Clock>,
+    volume: Arc<dyn Volume>,
+    store: Arc<Store>,
+    disk: disk::Disk,
+    state: Mutex<State>,
+    promise_ended: Notify,
+}
+
+struct State {
+    index: Index,
+    ordering: Ordering,
+    credits: Credits,
+    epoch: Epoch,
+    record: NodeRecord,
+    /// The record's ceiling as far as it is durable.
+    synced_ceiling_nanos: u64,
+    /// Reads under way, counted by the commit they saw. Blocks freed since must stay as they are.
+    readers: BTreeMap<u64, usize>,
+    capacity_blocks: u64,
+    failure: Option<String>,
+    cache_hits: u64,
+    cache_misses: u64,
+    client_requests: u64,
+    repaired_blocks: u64,
+}
+
+impl Node {
+    /// Makes an empty store. Its starts are numbered from after `boot`.
+    pub async fn create(
+        volume: Arc<dyn Volume>,
+        config: &NodeConfig,
+        salt: u32,
+        boot: Boot,
+    ) -> store::Result<()> {
+        Segments::create(&*volume, config.store_settings().owner)?;
+        Store::create(&*volume, config.store_settings(), salt)?;
+        let store = Store::open(volume, config.store_settings())?;
+        {
+            let mut txn = store.begin()?;
+            NodeRecord { boot, ceiling_nanos: 0 }.save(&mut *txn);
+            txn.commit()?;
+        }
+        store.sync(|| Ok(())).await
+    }
+
+    /// Checks that the store is this node's and that this release can read it. Changes nothing.
+    pub fn check_labels(volume: Arc<dyn Volume>, config: &NodeConfig) -> store::Result<()> {
+        Store::check_labels(&*volume, config.store_settings())?;
+        Segments::open(volume, config.store_settings().owner, 0).map(drop)
+    }
+
+    pub async fn open(
+        volume: Arc<dyn Volume>,
+        config: NodeConfig,
+        clock: Arc<dyn Clock>,
+    ) -> store::Result<Arc<Self>> {
+        Self::check_labels(volume.clone(), &config)?;
+        let store = Store::open(volume.clone(), config.store_settings())?;
+        let (index, record) = {
+            let mut txn = store.begin()?;
+            let index = Index::load(&*txn, BlockCache::new(config.cache_bytes))?;
+            let mut record = NodeRecord::load(&*txn)?;
+            record.boot.0 += 1;
+            record.save(&mut *txn);
+            txn.commit()?;
+            (index, record)
+        };
+        store.sync(|| Ok(())).await?;
+
+        let segments = Segments::open(volume.clone(), config.store_settings().owner, index.space.frontier())?;
+        let state = State {
+            index,
+            ordering: Ordering::new(Timestamp { nanos: record.ceiling_nanos, ..Timestamp::MAX }),
+            credits: Credits::default(),
+            epoch: Epoch(0),
+            record,
+            synced_ceiling_nanos: record.ceiling_nanos,
+            readers: BTreeMap::new(),
+            capacity_blocks: 0,
+            failure: None,
+            cache_hits: 0,
+            cache_misses: 0,
+            client_requests: 0,
+            repaired_blocks: 0,
+        };
+        let disk = disk::Disk::new(volume.clone(), segments, config.disk);
+        let (state, promise_ended) = (Mutex::new(state), Notify::new());
+        let node = Self { config, boot: record.boot, clock, volume, store, disk, state, promise_ended };
+        node.measure_capacity()?;
+        Ok(Arc::new(node))
+    }
+
+    async fn answer(&self, caller: Caller, request: NodeRequest) -> Outcome {
+        validate::request(&request)?;
+        let route = match (&request.operation, request.route) {
+            (Operation::Admin(_), _) if !caller.identity.administers() => return Err(Refusal::Forbidden),
+            (_, Some(route)) if route.boot != self.boot => return Err(Refusal::Restarted),
+            (_, Some(route)) => route,
+            (_, None) if validate::needs_route(&request) => return Err(Refusal::Invalid("no route".into())),
+            (_, None) => Route { epoch: self.state.lock().epoch, boot: self.boot },
+        };
+        {
+            let mut state = self.state.lock();
+            state.epoch = state.epoch.max(route.epoch);
+            state.client_requests +=
+                u64::from(!caller.identity.administers() && request.operation.cost().is_some());
+            if !request.settled.is_empty() {
+                self.transact(&mut state, |index, txn| {
+                    request.settled.iter().try_for_each(|notice| index.settle(txn, *notice))
+                })?;
+            }
+        }
+        match request.operation {
+            Operation::Read(access) => self.read(route, access, None).await,
+            Operation::ReadAndPreWrite(access, room) => self.read(route, access, Some(room)).await,
+            Operation::PreWrite(access, room) => self.pre_write(route, access, room).await,
+            Operation::Inspect(access) => self.inspect(route, access).await,
+            Operation::Fetch { object, versions } => self.fetch(object, &versions).await,
+            Operation::Write { object, timestamp, linkage, runs } => {
+                self.write(object, timestamp, linkage, runs).await
+            }
+            Operation::Release { object, timestamp } => self.release(object, timestamp),
+            Operation::Sync { missed } => self.record_and_sync(route, &missed).await,
+            Operation::Survey { object, rows, asker, limit } => {
+                self.survey(route, object, rows, asker, limit)
+            }
+            Operation::Notify => Ok(Answer::Done),
+            Operation::Status => Ok(Answer::Status(self.status())),
+            Operation::Admin(operation) => self.administer(route, operation).await,
+        }
+    }
+
+    /// Runs one transaction. After an error memory may not match the disk, so the node stops.
+    fn transact<T>(
+        &self,
+        state: &mut State,
+        work: impl FnOnce(&mut Index, &mut Txn) -> store::Result<T>,
+    ) -> Outcome<T> {
+        state.check_health()?;
+        let attempt = || {
+            let mut txn = self.store.begin()?;
+            let result = work(&mut state.index, &mut *txn)?;
+            txn.commit()?;
+            state.index.space.committed(self.store.sequence());
+            Ok(result)
+        };
+        attempt().map_err(|error| state.fail(&error))
+    }
+
+    /// Ends any injected fault, and syncs.
+    pub async fn stop(&self) -> Result<(), Refusal> {
+        self.disk.model.lock().clear_faults();
+        self.sync().await
+    }
+
+    /// Makes everything that has been acknowledged durable.
+    async fn sync(&self) -> Outcome<()> {
+        self.state.lock().check_health()?;
+        let synced = self.disk.sync(&self.store).await;
+        let mut state = self.state.lock();
+        synced.map_err(|error| state.disk_refusal(error))?;
+        state.release_space(self.store.synced_sequence());
+        Ok(())
+    }
+}
+
+impl State {
+    fn check_health(&self) -> Outcome<()> {
+        self.failure.clone().map_or(Ok(()), |cause| Err(Refusal::Failed(cause)))
+    }
+
+    fn check_epoch(&self, route: Route) -> Outcome<()> {
+        if route.epoch < self.epoch { Err(Refusal::OldEpoch(self.epoch)) } else { Ok(()) }
+    }
+
+    fn fail(&mut self, error: &StorageError) -> Refusal {
+        let cause = self.failure.get_or_insert_with(|| {
+            tracing::error!(%error, "the store has failed; this node acknowledges nothing until it is restarted");
+            error.to_string()
+        });
+        Refusal::Failed(cause.clone())
+    }
+
+    fn disk_refusal(&mut self, error: disk::DiskError) -> Refusal {
+        match error {
+            disk::DiskError::Modelled => Refusal::Failed(error.to_string()),
+            disk::DiskError::Real(error) => self.fail(&error),
+        }
+    }
+
+    fn release_space(&mut self, synced_sequence: u64) {
+        let oldest_reader = self.readers.keys().next().copied().unwrap_or(u64::MAX);
+        self.index.space.release_through(synced_sequence.min(oldest_reader));
+    }
+}
+
+impl Service for Node {
+    fn handle(
+        self: Arc<Self>,
+        caller: Caller,
+        request: Frame,
+    ) -> BoxFuture<'static, Result<Frame, FrameError>> {
+        Box::pin(async move {
+            let request = NodeRequest::from_frame(request)?;
+            let cost = request.operation.cost();
+            let is_admitted = cost
+                .is_none_or(|(lane, bytes)| self.state.lock().credits.admit(caller.connection, lane, bytes));
+            let result = if is_admitted { self.answer(caller, request).await } else { Err(Refusal::Busy) };
+            let credit_bytes = {
+                let credits = &mut self.state.lock().credits;
+                if let Some((lane, bytes)) = cost.filter(|_| is_admitted) {
+                    credits.release(caller.connection, lane, bytes);
+                }
+                credits.grant(self.disk.perceived_bandwidth())
+            };
+            NodeReply { credit_bytes, result }.to_frame()
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests;

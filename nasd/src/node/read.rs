@@ -1,0 +1,256 @@
+//! Reads and pre-writes: taking a place in the order, and answering from the cache or the disk.
+
+use std::time::Duration;
+
+use stripefs_cache::VersionId;
+use stripefs_wire::block::{BLOCK_BYTES, Rows, Version};
+use stripefs_wire::node::{Access, Answer, Refusal, Room, Route};
+use stripefs_wire::{ObjectId, SessionId, Timestamp};
+use tokio::time::{Instant, timeout_at};
+
+use super::disk::DiskError;
+use super::{Node, Outcome, State};
+use crate::guard;
+use crate::ordering::{Decision, Promise};
+use crate::store::{Held, Index, Kept};
+
+/// How far ahead the durable ceiling is set. Longer means fewer syncs, and a longer jump in the
+/// clients' clocks after a restart.
+const CEILING_LEAD: Duration = Duration::from_secs(60);
+/// A timestamp further ahead than this could use up the clock for everyone.
+const MAX_CLOCK_LEAD: Duration = Duration::from_secs(100 * 365 * 86_400);
+/// More than clients leave unsettled between them; past it, writes wait for the healer.
+const MAX_UNSETTLED_EXTENTS: usize = 100_000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Intent {
+    Read,
+    PreWrite,
+    Inspect,
+}
+
+/// Versions that were looked up. Until this is dropped, their blocks are not reused.
+struct Found<'a> {
+    node: &'a Node,
+    sequence: u64,
+    kept: Vec<Kept>,
+}
+
+impl Drop for Found<'_> {
+    fn drop(&mut self) {
+        let readers = &mut self.node.state.lock().readers;
+        if let Some(others @ 1..) = readers.remove(&self.sequence).map(|count| count - 1) {
+            readers.insert(self.sequence, others);
+        }
+    }
+}
+
+fn held_rows(kept: &[Kept]) -> u64 {
+    kept.iter().filter(|kept| kept.extent.held != Held::Hole).map(|kept| kept.extent.rows.len()).sum()
+}
+
+impl Node {
+    pub(super) async fn read(&self, route: Route, access: Access, room: Option<Room>) -> Outcome {
+        let found = self.take_turn(route, access, Intent::Read, room).await?;
+        let held_rows = held_rows(&found.kept);
+        Ok(Answer::Versions { versions: self.load(access.object, found, true).await?, held_rows })
+    }
+
+    pub(super) async fn pre_write(&self, route: Route, access: Access, room: Room) -> Outcome {
+        let found = self.take_turn(route, access, Intent::PreWrite, Some(room)).await?;
+        Ok(Answer::Versions { versions: Vec::new(), held_rows: held_rows(&found.kept) })
+    }
+
+    pub(super) async fn inspect(&self, route: Route, access: Access) -> Outcome {
+        let mut found = self.take_turn(route, access, Intent::Inspect, Some(Room::None)).await?;
+        Ok(Answer::Versions {
+            versions: found.kept.drain(..).map(|kept| kept.into_version(None)).collect(),
+            held_rows: 0,
+        })
+    }
+
+    /// Reads past the cache, since the caller may be asking whether the disk is sound.
+    pub(super) async fn fetch(&self, object: ObjectId, versions: &[(Rows, Timestamp)]) -> Outcome {
+        let found = {
+            let mut state = self.state.lock();
+            let mut kept = Vec::new();
+            for (rows, written) in versions {
+                let all = self.transact(&mut state, |index, txn| index.kept(txn, object, *rows))?;
+                let is_wanted = |kept: &Kept| kept.extent.written == *written && kept.extent.rows == *rows;
+                kept.push(all.into_iter().rfind(is_wanted).ok_or(Refusal::Expired)?);
+            }
+            self.pin(&mut state, kept)
+        };
+        Ok(Answer::Versions { versions: self.load(object, found, false).await?, held_rows: 0 })
+    }
+
+    pub(super) fn survey(
+        &self,
+        route: Route,
+        object: ObjectId,
+        rows: Rows,
+        asker: SessionId,
+        limit: u32,
+    ) -> Outcome {
+        let mut state = self.state.lock();
+        state.check_epoch(route)?;
+        let (ranges, surveyed_to) =
+            self.transact(&mut state, |index, txn| index.survey(txn, object, rows, asker, limit as usize))?;
+        Ok(Answer::Occupied { ranges, surveyed_to })
+    }
+
+    fn pin(&self, state: &mut State, kept: Vec<Kept>) -> Found<'_> {
+        let sequence = self.store.sequence();
+        *state.readers.entry(sequence).or_default() += 1;
+        Found { node: self, sequence, kept }
+    }
+
+    /// Waits until the order lets `access` go, pre-writing if it has a `room`.
+    async fn take_turn(
+        &self,
+        route: Route,
+        access: Access,
+        intent: Intent,
+        room: Option<Room>,
+    ) -> Outcome<Found<'_>> {
+        self.cover_with_ceiling(access.timestamp).await?;
+        if room.is_some() && self.should_sync_before_writing(access.rows) {
+            self.sync().await?;
+        }
+        loop {
+            let promise_ended = self.promise_ended.notified();
+            let until = {
+                let mut state = self.state.lock();
+                state.check_epoch(route)?;
+                match state.ordering.decide(&access, room.is_some(), Instant::now()) {
+                    Decision::Go => return self.accept(&mut state, route, access, intent, room),
+                    Decision::Late(newest) => return Err(Refusal::Late(newest)),
+                    Decision::Wait(until) => until,
+                }
+            };
+            let _expired_or_ended = timeout_at(until, promise_ended).await;
+        }
+    }
+
+    fn accept(
+        &self,
+        state: &mut State,
+        route: Route,
+        access: Access,
+        intent: Intent,
+        room: Option<Room>,
+    ) -> Outcome<Found<'_>> {
+        let Access { object, rows, timestamp, annotation } = access;
+        let kept = self.transact(state, |index, txn| {
+            if let Some(annotation) = annotation {
+                let owner = Index::lock_session(txn, object)?;
+                match guard::admit(owner, annotation) {
+                    Some(raised) if raised != owner => Index::set_lock_session(txn, object, raised),
+                    Some(_) => {}
+                    None => return Ok(Err(Refusal::Fenced(owner))),
+                }
+            }
+            if intent == Intent::Inspect {
+                index.kept(txn, object, rows)
+            } else {
+                index.newest(txn, object, rows)
+            }
+            .map(Ok)
+        })??;
+        if let Some(room) = room {
+            let is_mend = intent == Intent::Inspect;
+            if !state.ordering.can_promise()
+                || !is_mend && state.index.unsettled_count() >= MAX_UNSETTLED_EXTENTS
+            {
+                return Err(Refusal::Busy);
+            }
+            let reserved_blocks = if room == Room::None { 0 } else { rows.len() };
+            if reserved_blocks > state.room_blocks(room) {
+                return Err(Refusal::NoSpace);
+            }
+            let promise = Promise {
+                rows,
+                epoch: route.epoch,
+                reserved_blocks,
+                is_mend,
+                made: Instant::now(),
+                is_writing: false,
+            };
+            state.ordering.promise(&access, promise);
+        }
+        if intent != Intent::PreWrite {
+            state.ordering.mark(object, rows, timestamp, false);
+        }
+        Ok(self.pin(state, kept))
+    }
+
+    fn should_sync_before_writing(&self, rows: Rows) -> bool {
+        let state = self.state.lock();
+        let sync_frees_room =
+            state.room_blocks(Room::Ordinary) < rows.len() && state.index.space.quarantined_blocks() > 0;
+        sync_frees_room || self.store.is_backlogged()
+    }
+
+    /// Sees to it that a restart will not forget having accepted `timestamp`.
+    pub(super) async fn cover_with_ceiling(&self, timestamp: Timestamp) -> Outcome<()> {
+        let raised = {
+            let mut state = self.state.lock();
+            if timestamp.nanos <= state.synced_ceiling_nanos {
+                return Ok(());
+            }
+            if timestamp.nanos.saturating_sub(self.clock.unix_nanos()) > MAX_CLOCK_LEAD.as_nanos() as u64 {
+                return Err(Refusal::Invalid("the timestamp is a century ahead of the node's clock".into()));
+            }
+            if timestamp.nanos > state.record.ceiling_nanos {
+                state.record.ceiling_nanos = timestamp.nanos.saturating_add(CEILING_LEAD.as_nanos() as u64);
+                let record = state.record;
+                self.transact(&mut state, |_, txn| {
+                    record.save(txn);
+                    Ok(())
+                })?;
+            }
+            state.record.ceiling_nanos
+        };
+        self.sync().await?;
+        let mut state = self.state.lock();
+        state.synced_ceiling_nanos = state.synced_ceiling_nanos.max(raised);
+        Ok(())
+    }
+
+    async fn load(&self, object: ObjectId, mut found: Found<'_>, uses_cache: bool) -> Outcome<Vec<Version>> {
+        let mut versions = Vec::with_capacity(found.kept.len());
+        for mut kept in std::mem::take(&mut found.kept) {
+            let (version, rows) = (VersionId { object, written: kept.extent.written }, kept.extent.rows);
+            let mut bytes = None;
+            if let Some(blocks) = kept.extent.addresses() {
+                bytes = uses_cache.then(|| self.state.lock().cached(version, rows)).flatten();
+                if bytes.is_none() {
+                    match self.disk.read(blocks).await {
+                        Ok(read) if uses_cache => self.state.lock().index.cache.insert(
+                            version,
+                            rows.start,
+                            bytes.insert(read).clone(),
+                        ),
+                        Ok(read) => bytes = Some(read),
+                        // A bad sector costs its blocks, not the node: the client repairs them.
+                        Err(DiskError::Real(error)) => {
+                            tracing::error!(%object, offset = rows.start * BLOCK_BYTES as u64, %error, "cannot read blocks");
+                            kept.extent.held = Held::Missing;
+                        }
+                        Err(modelled) => return Err(self.state.lock().disk_refusal(modelled)),
+                    }
+                }
+            }
+            versions.push(kept.into_version(bytes));
+        }
+        Ok(versions)
+    }
+}
+
+impl State {
+    fn cached(&mut self, version: VersionId, rows: Rows) -> Option<bytes::Bytes> {
+        let bytes = self.index.cache.get(version, rows);
+        *(if bytes.is_some() { &mut self.cache_hits } else { &mut self.cache_misses }) += 1;
+        bytes
+    }
+}

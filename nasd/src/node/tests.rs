@@ -1,0 +1,131 @@
+use std::sync::Arc;
+
+use stripefs_kv::disk::SimulatedVolume;
+use stripefs_wire::block::{BLOCK_BYTES, Blocks, Content, Linkage, Rows, Run};
+use stripefs_wire::node::{Access, AdminOperation, Room, Settled};
+use stripefs_wire::{Identity, ObjectId, SystemClock};
+
+use super::*;
+
+const OBJECT: ObjectId = ObjectId(2);
+const CONFIG: NodeConfig = NodeConfig {
+    cluster: ClusterId(1),
+    id: NodeId(0),
+    cache_bytes: 1 << 20,
+    capacity_bytes: 64 * BLOCK_BYTES as u64,
+    host_sharers: 1,
+    disk: DiskProfile::NONE,
+    checkpoint_bytes: 4096,
+};
+
+struct Bench {
+    volume: SimulatedVolume,
+    node: Arc<Node>,
+}
+
+fn access(rows: Rows, nanos: u64) -> Access {
+    Access { object: OBJECT, rows, timestamp: Timestamp { nanos, ..Timestamp::ZERO }, annotation: None }
+}
+
+impl Bench {
+    async fn new() -> Self {
+        let volume = SimulatedVolume::new(0);
+        Node::create(Arc::new(volume.clone()), &CONFIG, 0, Boot(0)).await.unwrap();
+        Self::start(volume).await
+    }
+
+    async fn start(volume: SimulatedVolume) -> Self {
+        Self {
+            node: Node::open(Arc::new(volume.clone()), CONFIG, Arc::new(SystemClock)).await.unwrap(),
+            volume,
+        }
+    }
+
+    async fn send(&self, epoch: u64, settled: Vec<Settled>, operation: Operation) -> Outcome {
+        let route = Some(Route { epoch: Epoch(epoch), boot: self.node.boot });
+        let caller = Caller { identity: Identity::Client, connection: 0 };
+        self.node.answer(caller, NodeRequest { route, settled, operation }).await
+    }
+
+    async fn write(&self, rows: Rows, nanos: u64, fill: u8) -> Outcome<Settled> {
+        let timestamp = access(rows, nanos).timestamp;
+        self.send(1, vec![], Operation::PreWrite(access(rows, nanos), Room::Ordinary)).await?;
+        let (checksums, bytes) = (vec![0; rows.len() as usize], vec![fill; rows.bytes()].into());
+        let runs = vec![Run {
+            rows,
+            content: Content::Blocks(Blocks { stamps: vec![timestamp], checksums, bytes }),
+        }];
+        self.send(
+            1,
+            vec![],
+            Operation::Write { object: OBJECT, timestamp, linkage: Linkage::default(), runs },
+        )
+        .await?;
+        Ok(Settled { object: OBJECT, rows, timestamp })
+    }
+
+    /// The first byte of each block.
+    async fn read(&self, rows: Rows, nanos: u64) -> Outcome<Vec<u8>> {
+        let Answer::Versions { versions, .. } =
+            self.send(1, vec![], Operation::Read(access(rows, nanos))).await?
+        else {
+            panic!()
+        };
+        let fills = |run: Run| match run.content {
+            Content::Blocks(blocks) => blocks.bytes.iter().step_by(BLOCK_BYTES).copied().collect(),
+            _ => vec![0; run.rows.len() as usize],
+        };
+        Ok(versions.into_iter().flat_map(|version| fills(version.run)).collect())
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_restart_keeps_what_was_synced_and_refuses_old_timestamps() {
+    let bench = Bench::new().await;
+    bench.write(Rows::new(1, 4), 10, 1).await.unwrap();
+    bench.write(Rows::new(2, 3), 20, 2).await.unwrap();
+    bench.node.sync().await.unwrap();
+    bench.write(Rows::new(0, 5), 30, 3).await.unwrap();
+
+    let bench = Bench::start(bench.volume.lose_power()).await;
+    let Err(Refusal::Late(low_water)) = bench.write(Rows::new(0, 1), 25, 4).await else { panic!("accepted") };
+    assert_eq!(bench.read(Rows::new(0, 5), low_water.nanos + 1).await.unwrap(), [0, 1, 2, 1, 0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn old_versions_take_space_until_a_newer_one_is_settled() {
+    let (bench, rows) = (Bench::new().await, Rows::new(0, 20));
+    bench.write(rows, 10, 1).await.unwrap();
+    let second = bench.write(rows, 20, 2).await.unwrap();
+    assert_eq!(bench.write(rows, 30, 3).await, Err(Refusal::NoSpace));
+    bench.send(1, vec![second], Operation::Notify).await.unwrap();
+    assert_eq!(bench.node.status().used_bytes, rows.bytes() as u64);
+    bench.write(rows, 40, 4).await.unwrap();
+    assert_eq!(bench.read(Rows::new(19, 21), 50).await.unwrap(), [4, 0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn old_epochs_bad_ranges_and_a_client_s_admin_requests_are_refused() {
+    let bench = Bench::new().await;
+    let refusal = async |epoch, operation| bench.send(epoch, vec![], operation).await.unwrap_err();
+    assert_eq!(refusal(1, Operation::Admin(AdminOperation::ClearFaults)).await, Refusal::Forbidden);
+    for bad in [
+        access(Rows::new(5, 5), 1),
+        access(Rows::new(u64::MAX - 1, u64::MAX), 1),
+        access(Rows::new(0, 1), u64::MAX),
+    ] {
+        assert!(matches!(refusal(2, Operation::Read(bad)).await, Refusal::Invalid(_)));
+    }
+    assert_eq!(refusal(1, Operation::Read(access(Rows::new(0, 1), 1))).await, Refusal::OldEpoch(Epoch(2)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn after_a_failed_sync_nothing_is_acknowledged() {
+    let bench = Bench::new().await;
+    bench.write(Rows::new(0, 1), 10, 1).await.unwrap();
+    bench.volume.stop_after(0);
+    assert!(bench.node.sync().await.is_err());
+    bench.volume.stop_after(1000);
+    assert!(matches!(bench.write(Rows::new(1, 2), 20, 2).await, Err(Refusal::Failed(_))));
+    assert_eq!(bench.node.status().failure.unwrap(), "the disk has no power");
+}

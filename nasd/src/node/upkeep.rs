@@ -1,0 +1,78 @@
+//! What a node does on a timer, and how much room it has.
+
+use std::time::Duration;
+
+use stripefs_kv::disk::blocking;
+use stripefs_wire::block::BLOCK_BYTES;
+use stripefs_wire::node::Room;
+use tokio::time::{Instant, sleep};
+
+use super::{Node, State};
+use crate::store;
+
+const TICK: Duration = Duration::from_secs(1);
+const TICKS_PER_GENERATION: u64 = 3;
+/// Left on the host for the indexes, the logs and everyone else.
+const HOST_MARGIN_BYTES: u64 = 64 << 20;
+
+impl Node {
+    /// Never returns.
+    pub async fn run_upkeep(&self) {
+        let mut last_sequence = self.store.sequence();
+        for tick in 1_u64.. {
+            sleep(TICK).await;
+            if tick.is_multiple_of(TICKS_PER_GENERATION) {
+                self.state.lock().ordering.age(Instant::now());
+            }
+            let sequence = self.store.sequence();
+            let is_idle = std::mem::replace(&mut last_sequence, sequence) == sequence;
+            // A failed sync is in the node's status, and is the answer to the next request.
+            if self.store.synced_sequence() < sequence && self.sync().await.is_err() {
+                continue;
+            }
+            self.state.lock().release_space(self.store.synced_sequence());
+            let trimmed = if is_idle { self.trim().await } else { Ok(()) };
+            if let Err(error) = trimmed.and_then(|()| self.measure_capacity()) {
+                self.state.lock().fail(&error);
+            }
+        }
+    }
+
+    /// Gives freed space back to the host, until writes come that would reuse it.
+    async fn trim(&self) -> store::Result<()> {
+        let sequence = self.store.sequence();
+        while self.store.sequence() == sequence {
+            let Some(blocks) = self.state.lock().index.space.take_untrimmed() else { break };
+            let (segments, (start, end)) = (self.disk.segments.clone(), (blocks.start, blocks.end));
+            blocking(&*self.volume, move || segments.trim(start, end - start)).await?;
+            self.state.lock().index.space.give_back(blocks);
+        }
+        Ok(())
+    }
+
+    pub(super) fn measure_capacity(&self) -> store::Result<()> {
+        let host_bytes =
+            self.volume.free_bytes()?.saturating_sub(HOST_MARGIN_BYTES) / self.config.host_sharers.max(1);
+        let mut state = self.state.lock();
+        let on_host = state.index.space.used_blocks()
+            + state.index.space.quarantined_blocks()
+            + host_bytes / BLOCK_BYTES as u64;
+        state.capacity_blocks = on_host.min(self.config.capacity_bytes / BLOCK_BYTES as u64);
+        Ok(())
+    }
+}
+
+impl State {
+    /// Kept from ordinary writes, so that a full node can still repair and truncate.
+    pub(super) fn reserve_blocks(&self) -> u64 {
+        (self.capacity_blocks / 64).clamp(512, 65_536).min(self.capacity_blocks / 4)
+    }
+
+    pub(super) fn room_blocks(&self, room: Room) -> u64 {
+        let space = &self.index.space;
+        let withheld = if room == Room::Ordinary { self.reserve_blocks() } else { 0 };
+        let taken =
+            space.used_blocks() + space.quarantined_blocks() + self.ordering.reserved_blocks() + withheld;
+        self.capacity_blocks.saturating_sub(taken)
+    }
+}

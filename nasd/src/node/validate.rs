@@ -1,0 +1,75 @@
+//! Refuses requests that make no sense, so that nothing further in need doubt them.
+
+use stripefs_wire::block::{BLOCK_BYTES, Content, Linkage, MAX_POSITIONS, MAX_REQUEST_ROWS, Rows, Run};
+use stripefs_wire::meta::MAX_FILE_BYTES;
+use stripefs_wire::node::{AdminOperation, MAX_LIST_ENTRIES, NodeRequest, Operation, Refusal, Settled};
+
+/// Past the last stripe of the largest file.
+const END_ROW: u64 = 2 * MAX_FILE_BYTES / BLOCK_BYTES as u64;
+
+fn rows(rows: Rows) -> bool {
+    (1..=MAX_REQUEST_ROWS).contains(&rows.len()) && rows.end <= END_ROW
+}
+
+fn list<T>(entries: &[T], is_valid: impl Fn(&T) -> bool) -> bool {
+    entries.len() <= MAX_LIST_ENTRIES && entries.iter().all(is_valid)
+}
+
+fn notice(notice: &Settled) -> bool {
+    rows(notice.rows)
+}
+
+fn linkage(linkage: &Linkage) -> bool {
+    linkage.nodes().count() <= MAX_POSITIONS
+}
+
+fn run(run: &Run) -> bool {
+    let has_content = match &run.content {
+        Content::Blocks(blocks) => (1..=MAX_POSITIONS).contains(&blocks.stamps.len()),
+        Content::Hole => true,
+        Content::Missing => false,
+    };
+    has_content && rows(run.rows) && run.is_whole()
+}
+
+pub fn request(request: &NodeRequest) -> Result<(), Refusal> {
+    let is_valid = match &request.operation {
+        Operation::Read(access)
+        | Operation::PreWrite(access, _)
+        | Operation::ReadAndPreWrite(access, _)
+        | Operation::Inspect(access) => rows(access.rows),
+        Operation::Fetch { versions, .. } => {
+            list(versions, |(wanted, _)| rows(*wanted))
+                && versions.iter().map(|(wanted, _)| wanted.len()).sum::<u64>() <= MAX_REQUEST_ROWS
+        }
+        Operation::Write { linkage: nodes, runs, .. } => {
+            linkage(nodes)
+                && list(runs, run)
+                && runs.is_sorted_by(|one, next| one.rows.end <= next.rows.start)
+        }
+        Operation::Sync { missed } | Operation::Admin(AdminOperation::ForgetMissed(missed)) => {
+            list(missed, |missed| notice(&missed.write))
+        }
+        Operation::Survey { rows, limit, .. } => {
+            !rows.is_empty() && rows.end <= END_ROW && (1..=MAX_LIST_ENTRIES).contains(&(*limit as usize))
+        }
+        Operation::Admin(AdminOperation::Mark { doubted, stale }) => {
+            list(doubted, |write| rows(write.rows) && linkage(&write.linkage)) && list(stale, notice)
+        }
+        Operation::Admin(AdminOperation::Delete(objects)) => list(objects, |range| !range.is_empty()),
+        Operation::Release { .. } | Operation::Notify | Operation::Status | Operation::Admin(_) => true,
+    };
+    if is_valid && list(&request.settled, notice) {
+        return Ok(());
+    }
+    Err(Refusal::Invalid("a range or a list is empty, too long or out of order".into()))
+}
+
+pub fn needs_route(request: &NodeRequest) -> bool {
+    use AdminOperation::{AddFault, ClearFaults, Corrupt};
+    let is_about_the_node = matches!(
+        request.operation,
+        Operation::Status | Operation::Admin(AddFault(_) | ClearFaults | Corrupt { .. })
+    );
+    !is_about_the_node || !request.settled.is_empty()
+}

@@ -1,0 +1,154 @@
+//! Writes: blocks go to fresh space, and then one commit makes them a version.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use stripefs_cache::VersionId;
+use stripefs_wire::block::{Content, Linkage, Rows, Run};
+use stripefs_wire::node::{Answer, Missed, Refusal, Room, Route, Settled};
+use stripefs_wire::safeguard::Safeguard;
+use stripefs_wire::{ObjectId, Timestamp};
+use tokio::time::Instant;
+
+use super::{Node, Outcome, State};
+use crate::ordering::Promise;
+use crate::store::{self, Extent, Held, Index, Txn};
+
+/// An extent with space set aside, and the bytes to put there.
+type Placed = (Extent, Bytes);
+
+impl Node {
+    pub(super) async fn write(
+        &self,
+        object: ObjectId,
+        timestamp: Timestamp,
+        linkage: Linkage,
+        runs: Vec<Run>,
+    ) -> Outcome {
+        let (promise, placed) = {
+            let mut state = self.state.lock();
+            state.check_health()?;
+            match state.ordering.promised(object, timestamp).copied() {
+                Some(promise) if promise.is_writing => return Err(Refusal::Busy),
+                Some(promise) => (promise, state.begin_write(object, timestamp, promise, runs)?),
+                // A write is sent again when its answer is lost.
+                None if runs.iter().all(|run| state.index.has_write(object, run.rows, timestamp)) => {
+                    return Ok(Answer::Done);
+                }
+                None => return Err(Refusal::Expired),
+            }
+        };
+        let pieces =
+            placed.iter().filter_map(|(extent, bytes)| Some((extent.addresses()?.start, bytes.clone())));
+        let written = self.disk.write(pieces.collect::<BTreeMap<_, _>>()).await;
+
+        let mut state = self.state.lock();
+        state.ordering.end_promise(object, timestamp);
+        self.promise_ended.notify_waiters();
+        if let Err(error) = written {
+            placed
+                .iter()
+                .filter_map(|(extent, _)| extent.addresses())
+                .for_each(|blocks| state.index.space.unallocate(blocks));
+            return Err(state.disk_refusal(error));
+        }
+        state.ordering.mark(object, promise.rows, timestamp, true);
+        let is_one_allocation = placed.len() == 1;
+        let repaired_blocks = self.transact(&mut state, |index, txn| {
+            let mut repaired_blocks = 0;
+            for (extent, bytes) in placed {
+                let rows = extent.rows;
+                if promise.is_mend {
+                    repaired_blocks += restated_rows(index, txn, object, &extent)?;
+                }
+                if is_one_allocation && !bytes.is_empty() {
+                    index.cache.insert(VersionId { object, written: timestamp }, rows.start, bytes);
+                }
+                index.add(txn, object, extent, &linkage, Instant::now())?;
+                if !Safeguard::KeptVersions.is_on() {
+                    index.settle(txn, Settled { object, rows, timestamp })?;
+                }
+            }
+            Ok(repaired_blocks)
+        })?;
+        state.repaired_blocks += repaired_blocks;
+        Ok(Answer::Done)
+    }
+
+    pub(super) fn release(&self, object: ObjectId, timestamp: Timestamp) -> Outcome {
+        let ordering = &mut self.state.lock().ordering;
+        if ordering.promised(object, timestamp).is_some_and(|promise| !promise.is_writing) {
+            ordering.end_promise(object, timestamp);
+            self.promise_ended.notify_waiters();
+        }
+        Ok(Answer::Done)
+    }
+
+    pub(super) async fn record_and_sync(&self, route: Route, missed: &[Missed]) -> Outcome {
+        {
+            let mut state = self.state.lock();
+            state.check_epoch(route)?;
+            self.transact(&mut state, |_, txn| {
+                missed.iter().try_for_each(|missed| Index::record_missed(txn, missed))
+            })?;
+        }
+        self.sync().await.map(|()| Answer::Done)
+    }
+}
+
+/// How many rows `extent` gives the stamps they already have, which is what a repair does.
+fn restated_rows(index: &Index, txn: &Txn, object: ObjectId, extent: &Extent) -> store::Result<u64> {
+    let is_same = |old: &Extent| match (&old.held, &extent.held) {
+        (Held::Blocks { stamps: old, .. }, Held::Blocks { stamps: new, .. }) => old == new,
+        _ => false,
+    };
+    Ok(index
+        .newest(txn, object, extent.rows)?
+        .iter()
+        .filter(|old| is_same(&old.extent))
+        .map(|old| old.extent.rows.len())
+        .sum())
+}
+
+impl State {
+    fn begin_write(
+        &mut self,
+        object: ObjectId,
+        timestamp: Timestamp,
+        promise: Promise,
+        runs: Vec<Run>,
+    ) -> Outcome<Vec<Placed>> {
+        if !runs.iter().all(|run| promise.rows.contains(run.rows)) {
+            return Err(Refusal::Invalid("the write goes beyond its pre-write".into()));
+        }
+        // A mend reserves nothing, since it rarely writes and can be tried again.
+        let blocks: u64 =
+            runs.iter().filter(|run| run.content != Content::Hole).map(|run| run.rows.len()).sum();
+        if blocks
+            > promise.reserved_blocks + if promise.is_mend { self.room_blocks(Room::Reserve) } else { 0 }
+        {
+            return Err(Refusal::NoSpace);
+        }
+        self.ordering.begin_write(object, timestamp);
+
+        let mut placed = Vec::new();
+        for Run { mut rows, content } in runs {
+            let Content::Blocks(mut blocks) = content else {
+                placed.push((Extent { rows, written: timestamp, held: Held::Hole }, Bytes::new()));
+                continue;
+            };
+            while !rows.is_empty() {
+                let space = self.index.space.allocate(rows.len());
+                let part = Rows::new(rows.start, rows.start + (space.end - space.start));
+                let checksums = blocks.checksums.drain(..part.len() as usize).collect();
+                let held = Held::Blocks { address: space.start, stamps: blocks.stamps.clone(), checksums };
+                placed.push((
+                    Extent { rows: part, written: timestamp, held },
+                    blocks.bytes.split_to(part.bytes()),
+                ));
+                rows.start = part.end;
+            }
+        }
+        Ok(placed)
+    }
+}

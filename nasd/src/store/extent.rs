@@ -1,0 +1,74 @@
+//! What the index records about a run of blocks.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use stripefs_wire::Timestamp;
+use stripefs_wire::block::{Blocks, Content, Linkage, Rows, Run, Version};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extent {
+    pub rows: Rows,
+    pub written: Timestamp,
+    pub held: Held,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Held {
+    Hole,
+    Missing,
+    Blocks { address: u64, stamps: Vec<Timestamp>, checksums: Vec<u32> },
+}
+
+/// An extent, with its linkage record while it is unsettled.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Kept {
+    pub extent: Extent,
+    pub linkage: Option<Linkage>,
+}
+
+impl Extent {
+    /// The part that lies in `rows`, which must overlap it.
+    pub fn clip(&self, rows: Rows) -> Self {
+        let rows = rows.intersect(self.rows);
+        let skipped = rows.start - self.rows.start;
+        let held = match &self.held {
+            Held::Blocks { address, stamps, checksums } => Held::Blocks {
+                address: address + skipped,
+                stamps: stamps.clone(),
+                checksums: checksums[skipped as usize..][..rows.len() as usize].to_vec(),
+            },
+            other => other.clone(),
+        };
+        Self { rows, written: self.written, held }
+    }
+
+    pub fn addresses(&self) -> Option<Range<u64>> {
+        match self.held {
+            Held::Blocks { address, .. } => Some(address..address + self.rows.len()),
+            Held::Hole | Held::Missing => None,
+        }
+    }
+}
+
+impl Kept {
+    /// Without `bytes`, the version is only described.
+    pub fn into_version(self, bytes: Option<Bytes>) -> Version {
+        let content = match (self.extent.held, bytes) {
+            (Held::Hole, _) => Content::Hole,
+            (Held::Missing, _) => Content::Missing,
+            (Held::Blocks { stamps, checksums, .. }, Some(bytes)) => {
+                Content::Blocks(Blocks { stamps, checksums, bytes })
+            }
+            (Held::Blocks { stamps, .. }, None) => {
+                Content::Blocks(Blocks { stamps, checksums: vec![], bytes: Bytes::new() })
+            }
+        };
+        Version {
+            run: Run { rows: self.extent.rows, content },
+            written: self.extent.written,
+            linkage: self.linkage,
+        }
+    }
+}

@@ -1,0 +1,363 @@
+//! The versions of each object's blocks.
+//!
+//! Settled extents never overlap, and rows that none covers are holes. Unsettled extents lie on top
+//! of them and of each other, in timestamp order, until a notice folds them in.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use stripefs_cache::{BlockCache, VersionId};
+use stripefs_kv::Key;
+use stripefs_wire::block::{Linkage, MAX_REQUEST_ROWS, Rows};
+use stripefs_wire::node::{MAX_LIST_ENTRIES, Missed, Settled, Unsettled};
+use stripefs_wire::{ObjectId, SessionId, Timestamp};
+use tokio::time::Instant;
+
+use super::space::Space;
+use super::{Extent, Held, Kept, Result, Txn, keys};
+
+type UnsettledKey = (ObjectId, u64, Timestamp);
+
+struct Layer {
+    extent: Extent,
+    linkage: Linkage,
+    /// `None` for one from before this start.
+    arrived: Option<Instant>,
+}
+
+pub struct Index {
+    pub space: Space,
+    pub cache: BlockCache,
+    /// A copy of the table of that name, by object, first row and timestamp.
+    unsettled: BTreeMap<UnsettledKey, Layer>,
+    stale_rows: u64,
+}
+
+impl Index {
+    pub fn load(txn: &Txn, cache: BlockCache) -> Result<Self> {
+        let mut index = Self { space: Space::load(txn)?, cache, unsettled: BTreeMap::new(), stale_rows: 0 };
+        for (key, (extent, linkage)) in
+            txn.load_range::<(Extent, _)>(Key::table(keys::UNSETTLED).prefixed(), usize::MAX)?
+        {
+            let key = (ObjectId(key.numbers::<1>()?[0]), extent.rows.start, extent.written);
+            index.unsettled.insert(key, Layer { extent, linkage, arrived: None });
+        }
+        let mut page = Self::list_stale(txn, None)?;
+        while let Some(last) = page.last().copied() {
+            index.stale_rows += page.iter().map(|(_, rows)| rows.len()).sum::<u64>();
+            page = Self::list_stale(txn, Some(last))?;
+        }
+        Ok(index)
+    }
+
+    pub fn stale_rows(&self) -> u64 {
+        self.stale_rows
+    }
+
+    pub fn unsettled_count(&self) -> usize {
+        self.unsettled.len()
+    }
+
+    /// The settled extents that overlap `rows`, unclipped; at most `limit` and one.
+    fn settled(txn: &Txn, object: ObjectId, rows: Rows, limit: usize) -> Result<Vec<Extent>> {
+        let after = |row: u64| keys::settled(object, row).next();
+        let mut found = txn.load_range::<Extent>(after(rows.start)..after(rows.end), limit)?;
+        if found.len() < limit && found.last().is_none_or(|(_, last)| last.rows.end < rows.end) {
+            let straddling = after(rows.end)..after(rows.end + MAX_REQUEST_ROWS);
+            found.extend(
+                txn.load_range::<Extent>(straddling, 1)?.pop().filter(|(_, next)| next.rows.overlaps(rows)),
+            );
+        }
+        Ok(found.into_iter().map(|(_, extent)| extent).collect())
+    }
+
+    /// The settled version of every one of `rows`, holes included.
+    fn bottom(txn: &Txn, object: ObjectId, rows: Rows) -> Result<Vec<Extent>> {
+        let hole = |start, end| {
+            (start < end).then(|| Extent {
+                rows: Rows::new(start, end),
+                written: Timestamp::ZERO,
+                held: Held::Hole,
+            })
+        };
+        let (mut extents, mut next_row) = (Vec::new(), rows.start);
+        for extent in Self::settled(txn, object, rows, usize::MAX)? {
+            extents.extend(hole(next_row, extent.rows.start));
+            next_row = extent.rows.end;
+            extents.push(if rows.contains(extent.rows) { extent } else { extent.clip(rows) });
+        }
+        extents.extend(hole(next_row, rows.end));
+        Ok(extents)
+    }
+
+    fn layers(&self, object: ObjectId, rows: Rows) -> impl Iterator<Item = &Layer> {
+        let first = (object, rows.start.saturating_sub(MAX_REQUEST_ROWS), Timestamp::ZERO);
+        let nearby = self.unsettled.range(first..(object, rows.end, Timestamp::ZERO)).map(|(_, layer)| layer);
+        nearby.filter(move |layer| layer.extent.rows.overlaps(rows))
+    }
+
+    /// Every version of `rows`.
+    pub fn kept(&self, txn: &Txn, object: ObjectId, rows: Rows) -> Result<Vec<Kept>> {
+        let settled =
+            Self::bottom(txn, object, rows)?.into_iter().map(|extent| Kept { extent, linkage: None });
+        let on_top =
+            |layer: &Layer| Kept { extent: layer.extent.clip(rows), linkage: Some(layer.linkage.clone()) };
+        Ok(settled.chain(self.layers(object, rows).map(on_top)).collect())
+    }
+
+    /// The newest version of each of `rows`, in row order.
+    pub fn newest(&self, txn: &Txn, object: ObjectId, rows: Rows) -> Result<Vec<Kept>> {
+        let bottom = Self::bottom(txn, object, rows)?;
+        let mut all: Vec<_> =
+            self.layers(object, rows).map(|layer| (&layer.extent, Some(&layer.linkage))).collect();
+        if all.is_empty() {
+            return Ok(bottom.into_iter().map(|extent| Kept { extent, linkage: None }).collect());
+        }
+        all.extend(bottom.iter().map(|extent| (extent, None)));
+        all.sort_by_key(|(extent, linkage)| Reverse((extent.written, linkage.is_some())));
+        let (mut uncovered, mut newest) = (vec![rows], Vec::new());
+        for (extent, linkage) in all {
+            let showing = uncovered.iter().filter(|part| part.overlaps(extent.rows));
+            newest.extend(showing.map(|part| Kept { extent: extent.clip(*part), linkage: linkage.cloned() }));
+            uncovered = uncovered.into_iter().flat_map(|part| part.without(extent.rows)).collect();
+        }
+        newest.sort_by_key(|kept| kept.extent.rows);
+        Ok(newest)
+    }
+
+    /// The rows that a reader of `asker`'s might find not to be holes, up to the returned row.
+    pub fn survey(
+        &self,
+        txn: &Txn,
+        object: ObjectId,
+        mut rows: Rows,
+        asker: SessionId,
+        limit: usize,
+    ) -> Result<(Vec<Rows>, u64)> {
+        let settled = Self::settled(txn, object, rows, limit)?;
+        if let Some(last) = settled.get(limit - 1) {
+            rows.end = rows.end.min(last.rows.end);
+        }
+        let covered =
+            Rows::union(self.layers(object, rows).map(|layer| layer.extent.rows.intersect(rows)).collect());
+        if let Some(last) = covered.get(limit - 1) {
+            rows.end = last.end;
+        }
+        let mut occupied: Vec<Rows> = settled.iter().map(|extent| extent.rows.intersect(rows)).collect();
+        for part in covered.into_iter().take(limit) {
+            occupied = occupied.into_iter().flat_map(|range| range.without(part)).collect();
+            // Another client's hole may yet be rolled back.
+            let may_hold =
+                |kept: &Kept| kept.extent.held != Held::Hole || kept.extent.written.client != asker;
+            occupied.extend(
+                self.newest(txn, object, part)?.into_iter().filter(may_hold).map(|kept| kept.extent.rows),
+            );
+        }
+        occupied.retain(|range| !range.is_empty());
+        Ok((Rows::union(occupied), rows.end))
+    }
+
+    pub fn has_write(&self, object: ObjectId, rows: Rows, timestamp: Timestamp) -> bool {
+        self.layers(object, rows)
+            .any(|layer| layer.extent.written == timestamp && layer.extent.held != Held::Missing)
+    }
+
+    /// Adds a version whose blocks have been written.
+    pub fn add(
+        &mut self,
+        txn: &mut Txn,
+        object: ObjectId,
+        extent: Extent,
+        linkage: &Linkage,
+        now: Instant,
+    ) -> Result<()> {
+        // The write may come after a note that it might be missing.
+        for note in self.lift(txn, object, extent.rows, |layer| layer.written == extent.written) {
+            self.discard(txn, object, &note.extent)?;
+        }
+        if let Some(blocks) = extent.addresses() {
+            self.space.count_owners(txn, blocks, 1)?;
+        }
+        self.put_layer(txn, object, Layer { extent, linkage: linkage.clone(), arrived: Some(now) });
+        Ok(())
+    }
+
+    fn put_layer(&mut self, txn: &mut Txn, object: ObjectId, layer: Layer) {
+        let Extent { rows, written, .. } = layer.extent;
+        txn.save(keys::unsettled(object, rows.start, written), &(&layer.extent, &layer.linkage));
+        self.unsettled.insert((object, rows.start, written), layer);
+    }
+
+    /// Takes out the parts in `rows` of the chosen unsettled extents, and returns them oldest first.
+    fn lift(
+        &mut self,
+        txn: &mut Txn,
+        object: ObjectId,
+        rows: Rows,
+        is_chosen: impl Fn(&Extent) -> bool,
+    ) -> Vec<Layer> {
+        let chosen = self.layers(object, rows).filter(|layer| is_chosen(&layer.extent));
+        let mut chosen: Vec<_> =
+            chosen.map(|layer| (layer.extent.written, layer.extent.rows.start)).collect();
+        chosen.sort_unstable();
+        let mut lifted = Vec::new();
+        for (written, start) in chosen {
+            let Some(layer) = self.unsettled.remove(&(object, start, written)) else { continue };
+            txn.delete(keys::unsettled(object, start, written));
+            let part =
+                |rows| Layer { extent: layer.extent.clip(rows), linkage: layer.linkage.clone(), ..layer };
+            layer.extent.rows.without(rows).for_each(|rest| self.put_layer(txn, object, part(rest)));
+            lifted.push(part(rows));
+        }
+        lifted
+    }
+
+    /// Folds in every version up to the notice's, dropping those that it covers.
+    pub fn settle(&mut self, txn: &mut Txn, notice: Settled) -> Result<()> {
+        let object = notice.object;
+        for Layer { extent, linkage, .. } in
+            self.lift(txn, object, notice.rows, |layer| layer.written <= notice.timestamp)
+        {
+            if extent.held == Held::Missing {
+                continue;
+            }
+            let write = Settled { object, rows: extent.rows, timestamp: extent.written };
+            linkage
+                .missed
+                .iter()
+                .try_for_each(|node| Self::record_missed(txn, &Missed { node: *node, write }))?;
+            self.fold(txn, object, extent)?;
+        }
+        Ok(())
+    }
+
+    /// Makes `extent` the settled version wherever nothing newer is.
+    fn fold(&mut self, txn: &mut Txn, object: ObjectId, extent: Extent) -> Result<()> {
+        let mut parts = vec![extent.rows];
+        for old in Self::settled(txn, object, extent.rows, usize::MAX)? {
+            if old.written > extent.written {
+                self.discard(txn, object, &extent.clip(old.rows))?;
+                parts = parts.into_iter().flat_map(|part| part.without(old.rows)).collect();
+                continue;
+            }
+            self.remove_settled(txn, object, &old);
+            old.rows.without(extent.rows).for_each(|rest| self.put_settled(txn, object, old.clip(rest)));
+            self.discard(txn, object, &old.clip(extent.rows))?;
+        }
+        parts.into_iter().for_each(|part| self.put_settled(txn, object, extent.clip(part)));
+        Ok(())
+    }
+
+    fn put_settled(&mut self, txn: &mut Txn, object: ObjectId, extent: Extent) {
+        if extent.held == Held::Missing {
+            self.stale_rows += extent.rows.len();
+            txn.save(keys::stale(object, extent.rows), &());
+        }
+        if extent.held != Held::Hole {
+            txn.save(keys::settled(object, extent.rows.end), &extent);
+        }
+    }
+
+    fn remove_settled(&mut self, txn: &mut Txn, object: ObjectId, extent: &Extent) {
+        if extent.held == Held::Missing {
+            self.stale_rows -= extent.rows.len();
+            txn.delete(keys::stale(object, extent.rows));
+        }
+        txn.delete(keys::settled(object, extent.rows.end));
+    }
+
+    fn discard(&mut self, txn: &mut Txn, object: ObjectId, extent: &Extent) -> Result<()> {
+        let Some(blocks) = extent.addresses() else { return Ok(()) };
+        self.cache.forget(VersionId { object, written: extent.written }, extent.rows);
+        self.space.count_owners(txn, blocks, -1)
+    }
+
+    /// The parts of `rows` in which this node neither has the write nor has settled a later one.
+    fn lacking(&self, txn: &Txn, object: ObjectId, rows: Rows, write: Timestamp) -> Result<Vec<Rows>> {
+        let mut lacking = vec![rows];
+        for Kept { extent, linkage } in self.kept(txn, object, rows)? {
+            let is_the_write = extent.written == write && extent.held != Held::Missing;
+            if is_the_write || linkage.is_none() && extent.written >= write {
+                lacking = lacking.into_iter().flat_map(|part| part.without(extent.rows)).collect();
+            }
+        }
+        Ok(lacking)
+    }
+
+    /// Notes an unsettled write that siblings hold. What is here stays, since it may be rolled back.
+    pub fn mark_doubted(&mut self, txn: &mut Txn, write: &Unsettled) -> Result<()> {
+        for rows in self.lacking(txn, write.object, write.rows, write.timestamp)? {
+            self.lift(txn, write.object, rows, |layer| layer.written == write.timestamp);
+            let extent = Extent { rows, written: write.timestamp, held: Held::Missing };
+            self.put_layer(
+                txn,
+                write.object,
+                Layer { extent, linkage: write.linkage.clone(), arrived: None },
+            );
+        }
+        Ok(())
+    }
+
+    /// Notes a settled write that this node missed. What it replaced is dropped.
+    pub fn mark_stale(&mut self, txn: &mut Txn, write: Settled) -> Result<()> {
+        for rows in self.lacking(txn, write.object, write.rows, write.timestamp)? {
+            self.settle(txn, Settled { rows, ..write })?;
+            self.fold(txn, write.object, Extent { rows, written: write.timestamp, held: Held::Missing })?;
+        }
+        Ok(())
+    }
+
+    /// The writes that this node holds or doubts, of at least `min_age`, after `after`.
+    pub fn list_unsettled(&self, after: Option<Settled>, min_age: Duration, now: Instant) -> Vec<Unsettled> {
+        let after = after.map(|write| (write.object, write.rows.start, write.timestamp));
+        let later = self.unsettled.range(after.unwrap_or_default()..).filter(|(key, _)| Some(**key) != after);
+        let old = later.filter(|(_, layer)| layer.arrived.is_none_or(|arrived| now - arrived >= min_age));
+        let describe = |(&(object, _, timestamp), layer): (&UnsettledKey, &Layer)| Unsettled {
+            object,
+            rows: layer.extent.rows,
+            timestamp,
+            linkage: layer.linkage.clone(),
+        };
+        old.take(MAX_LIST_ENTRIES).map(describe).collect()
+    }
+
+    /// Deletes from `objects` until `budget` runs out, and takes what it used from it.
+    pub fn delete(&mut self, txn: &mut Txn, objects: &Range<ObjectId>, budget: &mut usize) -> Result<()> {
+        let in_table = |table| keys::object(table, objects.start)..keys::object(table, objects.end);
+        for (key, extent) in txn.load_range::<Extent>(in_table(keys::SETTLED), *budget)? {
+            let object = ObjectId(key.numbers::<1>()?[0]);
+            self.remove_settled(txn, object, &extent);
+            self.discard(txn, object, &extent)?;
+            *budget -= 1;
+        }
+        let layers = self
+            .unsettled
+            .range((objects.start, 0, Timestamp::ZERO)..)
+            .take_while(|(key, _)| key.0 < objects.end);
+        for key in layers.map(|(key, _)| *key).take(*budget).collect::<Vec<_>>() {
+            txn.delete(keys::unsettled(key.0, key.1, key.2));
+            self.unsettled.remove(&key).map(|layer| self.discard(txn, key.0, &layer.extent)).transpose()?;
+            *budget -= 1;
+        }
+        for (key, _) in txn.scan(in_table(keys::GUARD), *budget)? {
+            txn.delete(key);
+            *budget -= 1;
+        }
+        Ok(())
+    }
+
+    /// Some extents that hold blocks, for fault injection.
+    pub fn sample(&self, txn: &Txn) -> Result<Vec<(ObjectId, Extent)>> {
+        let mut found = Vec::new();
+        for (key, extent) in
+            txn.load_range::<Extent>(Key::table(keys::SETTLED).prefixed(), 8 * MAX_LIST_ENTRIES)?
+        {
+            found.push((ObjectId(key.numbers::<1>()?[0]), extent));
+        }
+        found.extend(self.unsettled.iter().map(|(key, layer)| (key.0, layer.extent.clone())));
+        found.retain(|(_, extent)| extent.addresses().is_some());
+        Ok(found)
+    }
+}

@@ -1,0 +1,34 @@
+//! The index's tables. `docs/format.md` gives their values.
+
+use stripefs_kv::Key;
+use stripefs_wire::block::Rows;
+use stripefs_wire::{NodeId, ObjectId, Timestamp};
+
+pub const SETTLED: u8 = b'b';
+pub const GUARD: u8 = b'g';
+pub const MISSED: u8 = b'm';
+pub const NODE: u8 = b'n';
+pub const OWNERS: u8 = b'o';
+pub const STALE: u8 = b's';
+pub const UNSETTLED: u8 = b'u';
+
+pub fn object(table: u8, object: ObjectId) -> Key {
+    Key::table(table).number(object.0)
+}
+
+/// Keyed by its end, the first extent that overlaps a range is the first after the range's start.
+pub fn settled(id: ObjectId, end_row: u64) -> Key {
+    object(SETTLED, id).number(end_row)
+}
+
+pub fn stale(id: ObjectId, rows: Rows) -> Key {
+    object(STALE, id).number(rows.start).number(rows.end)
+}
+
+pub fn unsettled(id: ObjectId, first_row: u64, written: Timestamp) -> Key {
+    object(UNSETTLED, id).number(first_row).number(written.nanos).number(written.client.0)
+}
+
+pub fn missed(node: NodeId, id: ObjectId, rows: Rows) -> Key {
+    Key::table(MISSED).number(node.0.into()).number(id.0).number(rows.start).number(rows.end)
+}

@@ -1,0 +1,19 @@
+//! The copy-on-write store: blocks in a few large files, and an index that says what they are.
+//!
+//! Data is synced before the index entries that point to it, and freed space is reused only once
+//! the index that freed it is durable. So a crash leaves each write wholly there or wholly absent.
+
+mod extent;
+mod index;
+mod keys;
+mod records;
+mod segments;
+mod space;
+
+pub use extent::{Extent, Held, Kept};
+pub use index::Index;
+pub use records::NodeRecord;
+pub use segments::Segments;
+
+pub type Result<T> = std::result::Result<T, stripefs_kv::StorageError>;
+pub type Txn<'a> = dyn stripefs_kv::Transaction + 'a;

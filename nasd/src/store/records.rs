@@ -1,0 +1,89 @@
+//! The index's small tables: the node's own record, lock sessions, and what other nodes have missed.
+
+use serde::{Deserialize, Serialize};
+use stripefs_kv::Key;
+use stripefs_wire::block::Rows;
+use stripefs_wire::node::{LockSession, MAX_LIST_ENTRIES, Missed, Settled};
+use stripefs_wire::{Boot, NodeId, ObjectId, Timestamp};
+
+use super::{Index, Result, Txn, keys};
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct NodeRecord {
+    pub boot: Boot,
+    /// No timestamp above this has been accepted. It is the low-water mark after a restart.
+    pub ceiling_nanos: u64,
+}
+
+impl NodeRecord {
+    pub fn load(txn: &Txn) -> Result<Self> {
+        Ok(txn.load(&Key::table(keys::NODE))?.unwrap_or_default())
+    }
+
+    pub fn save(&self, txn: &mut Txn) {
+        txn.save(Key::table(keys::NODE), self);
+    }
+}
+
+fn key_of(missed: &Missed) -> Key {
+    keys::missed(missed.node, missed.write.object, missed.write.rows)
+}
+
+impl Index {
+    /// The newest lock session that has touched `object`.
+    pub fn lock_session(txn: &Txn, object: ObjectId) -> Result<LockSession> {
+        Ok(txn.load(&keys::object(keys::GUARD, object))?.unwrap_or_default())
+    }
+
+    pub fn set_lock_session(txn: &mut Txn, object: ObjectId, session: LockSession) {
+        txn.save(keys::object(keys::GUARD, object), &session);
+    }
+
+    pub fn record_missed(txn: &mut Txn, missed: &Missed) -> Result<()> {
+        if txn.load(&key_of(missed))? < Some(missed.write.timestamp) {
+            txn.save(key_of(missed), &missed.write.timestamp);
+        }
+        Ok(())
+    }
+
+    /// Keeps the record if a later write has renewed it.
+    pub fn forget_missed(txn: &mut Txn, missed: &Missed) -> Result<()> {
+        if txn.load(&key_of(missed))? == Some(missed.write.timestamp) {
+            txn.delete(key_of(missed));
+        }
+        Ok(())
+    }
+
+    pub fn list_missed(txn: &Txn, node: NodeId, after: Option<Settled>) -> Result<Vec<Missed>> {
+        let mut range = Key::table(keys::MISSED).number(node.0.into()).prefixed();
+        range.start = after.map_or(range.start, |write| key_of(&Missed { node, write }).next());
+        let entry = |(key, timestamp): (Key, Timestamp)| {
+            let [_, object, start, end] = key.numbers()?;
+            Ok(Missed {
+                node,
+                write: Settled { object: ObjectId(object), rows: Rows::new(start, end), timestamp },
+            })
+        };
+        txn.load_range(range, MAX_LIST_ENTRIES)?.into_iter().map(entry).collect()
+    }
+
+    /// The nodes that have records here.
+    pub fn missed_by(txn: &Txn) -> Result<Vec<NodeId>> {
+        let (mut unread, mut nodes) = (Key::table(keys::MISSED).prefixed(), Vec::new());
+        while let Some((key, _)) = txn.scan(unread.clone(), 1)?.pop() {
+            let [node] = key.numbers()?;
+            nodes.push(NodeId(node as u32));
+            unread.start = Key::table(keys::MISSED).number(node + 1);
+        }
+        Ok(nodes)
+    }
+
+    pub fn list_stale(txn: &Txn, after: Option<(ObjectId, Rows)>) -> Result<Vec<(ObjectId, Rows)>> {
+        let mut range = Key::table(keys::STALE).prefixed();
+        range.start = after.map_or(range.start, |(object, rows)| keys::stale(object, rows).next());
+        let entry = |(key, _): (Key, _)| {
+            key.numbers().map(|[object, start, end]| (ObjectId(object), Rows::new(start, end)))
+        };
+        txn.scan(range, MAX_LIST_ENTRIES)?.into_iter().map(entry).collect()
+    }
+}

@@ -1,0 +1,94 @@
+//! The large files that hold blocks. An address names a file and a block in it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::RwLock;
+use stripefs_kv::disk::{Device, Volume};
+use stripefs_kv::{Format, Owner};
+use stripefs_wire::block::BLOCK_BYTES;
+
+use super::Result;
+
+/// 64 GiB. The first block of each file is its label.
+pub const SEGMENT_BLOCKS: u64 = 1 << 24;
+const FORMAT: Format = Format { magic: *b"SFSBLOCK", version: 1 };
+
+pub struct Segments {
+    volume: Arc<dyn Volume>,
+    owner: Owner,
+    files: RwLock<Vec<Arc<Segment>>>,
+}
+
+struct Segment {
+    device: Arc<dyn Device>,
+    is_dirty: AtomicBool,
+}
+
+fn name(number: usize) -> String {
+    format!("blocks-{number}")
+}
+
+fn segment(device: Arc<dyn Device>) -> Arc<Segment> {
+    Arc::new(Segment { device, is_dirty: AtomicBool::new(false) })
+}
+
+impl Segments {
+    pub fn create(volume: &dyn Volume, owner: Owner) -> Result<()> {
+        FORMAT.create(volume, &name(0), owner).map(drop)
+    }
+
+    /// Opens the files that hold addresses below `end`, and at least the first.
+    pub fn open(volume: Arc<dyn Volume>, owner: Owner, end: u64) -> Result<Self> {
+        let open = |number| FORMAT.open(&*volume, &name(number), owner).map(segment);
+        let files = (0..end.div_ceil(SEGMENT_BLOCKS).max(1) as usize).map(open).collect::<Result<_>>()?;
+        Ok(Self { volume, owner, files: RwLock::new(files) })
+    }
+
+    fn locate(&self, address: u64) -> Result<(Arc<Segment>, u64)> {
+        let (number, offset) =
+            ((address / SEGMENT_BLOCKS) as usize, address % SEGMENT_BLOCKS * BLOCK_BYTES as u64);
+        if let Some(found) = self.files.read().get(number) {
+            return Ok((found.clone(), offset));
+        }
+        let mut files = self.files.write();
+        while files.len() <= number {
+            let device = FORMAT.create(&*self.volume, &name(files.len()), self.owner)?;
+            files.push(segment(device));
+        }
+        Ok((files[number].clone(), offset))
+    }
+
+    pub fn read(&self, address: u64, into: &mut [u8]) -> Result<()> {
+        let (segment, offset) = self.locate(address)?;
+        Ok(segment.device.read_at(offset, into)?)
+    }
+
+    pub fn read_if_cached(&self, address: u64, into: &mut [u8]) -> bool {
+        self.locate(address).is_ok_and(|(segment, offset)| segment.device.read_if_cached(offset, into))
+    }
+
+    pub fn write(&self, address: u64, bytes: &[u8]) -> Result<()> {
+        let (segment, offset) = self.locate(address)?;
+        segment.device.write_at(offset, bytes)?;
+        segment.is_dirty.store(true, Ordering::SeqCst);
+        if bytes.len() >= 16 * BLOCK_BYTES {
+            segment.device.start_writeback(offset, bytes.len() as u64);
+        }
+        Ok(())
+    }
+
+    pub fn trim(&self, address: u64, blocks: u64) -> Result<()> {
+        let (segment, offset) = self.locate(address)?;
+        Ok(segment.device.trim(offset, blocks * BLOCK_BYTES as u64)?)
+    }
+
+    /// Syncs run one at a time, so a clean file's last sync has finished.
+    pub fn sync(&self) -> Result<()> {
+        let files = self.files.read().clone();
+        for segment in files.iter().filter(|segment| segment.is_dirty.swap(false, Ordering::SeqCst)) {
+            segment.device.sync()?;
+        }
+        Ok(())
+    }
+}

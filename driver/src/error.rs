@@ -1,0 +1,32 @@
+use stripefs_wire::CallError;
+use stripefs_wire::meta::MetaError;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("too many storage nodes are out of reach")]
+    Unavailable,
+    #[error("the metadata service is out of reach: {0}")]
+    MetaUnavailable(CallError),
+    #[error("the cluster is full")]
+    NoSpace,
+    #[error("the session under which the file was opened has ended")]
+    Fenced,
+    #[error("more blocks are damaged than the layout can make up for")]
+    Damaged,
+    #[error("writes that were not yet synced were lost with the nodes that held them")]
+    Lost,
+    #[error("the write was interrupted, and may or may not have taken effect")]
+    Interrupted,
+    #[error(transparent)]
+    Meta(#[from] MetaError),
+    #[error("protocol error: {0}")]
+    Protocol(String),
+}
+
+impl Error {
+    pub fn unexpected_answer() -> Self {
+        Self::Protocol("the answer is not of the kind that was asked for".into())
+    }
+}

@@ -1,0 +1,249 @@
+//! Bringing nodes back. Before a node is read again it is told of every write that it may lack.
+//!
+//! Such a write is either unsettled on a sibling, whose linkage record names the node, or was
+//! recorded as missed when it was settled. The first kind is listed first, so that none slips between.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use futures_util::future::{join_all, try_join_all};
+use stripefs_wire::block::Rows;
+use stripefs_wire::map::{ClusterMap, NodeState};
+use stripefs_wire::meta::{Attributes, Kind, MAX_FILE_BYTES, MetaAnswer, Query};
+use stripefs_wire::node::{AdminOperation, Answer, MAX_LIST_ENTRIES, Settled, Unsettled};
+use stripefs_wire::{Boot, NodeId, ObjectId, Timestamp};
+use tokio::time::{Instant, sleep};
+
+use super::{Healer, report};
+use crate::io::for_all;
+use crate::{Error, File, Result};
+
+const FIRST_ROUND: Duration = Duration::from_millis(500);
+const GATHERING: Duration = Duration::from_millis(5);
+const LONGEST_PENALTY: Duration = Duration::from_secs(30);
+/// A node that stays this long is forgiven.
+const STEADY_SPELL: Duration = Duration::from_secs(20);
+const FILES_PER_PAGE: u32 = 1024;
+/// Marks a whole store. Any real write is later.
+const BEFORE_ALL_WRITES: Timestamp = Timestamp { nanos: 1, ..Timestamp::ZERO };
+
+/// Holds back a node that keeps being dropped without restarting, as when one client cannot reach it.
+#[derive(Clone, Copy)]
+struct Record {
+    boot: Boot,
+    joined: Instant,
+    penalty: Duration,
+    seen_back: Option<Instant>,
+}
+
+impl Record {
+    fn may_join(&mut self, boot: Boot) -> bool {
+        let seen_back = *self.seen_back.get_or_insert_with(Instant::now);
+        if boot != self.boot || seen_back - self.joined > STEADY_SPELL {
+            self.penalty = Duration::ZERO;
+        }
+        seen_back.elapsed() >= self.penalty
+    }
+}
+
+impl Healer {
+    pub(super) async fn admit(&self) {
+        let (began, mut records) = (Instant::now(), BTreeMap::<NodeId, Record>::new());
+        loop {
+            self.node_returned.notified().await;
+            // Nodes that start together should join together, so each is first given time to answer.
+            while began.elapsed() < FIRST_ROUND
+                && self.probes.lock().len() < self.meta.cluster().map.nodes.len()
+            {
+                sleep(GATHERING).await;
+            }
+            let cluster = self.meta.cluster();
+            let boots: BTreeMap<NodeId, Boot> =
+                cluster.map.node_ids().filter_map(|node| Some((node, self.status_of(node)?.boot))).collect();
+            let mut joiners = Vec::new();
+            for (&node, &boot) in boots.iter().filter(|(node, _)| !cluster.map.state(**node).is_readable()) {
+                if let Some(through) = cluster.standings[node.0 as usize].marked_through {
+                    report("rebuild", self.mark_new_store(node, boot, through).await);
+                } else if cluster.awaited_witnesses(node, |witness| boots.contains_key(&witness)).is_empty()
+                    && records.get_mut(&node).is_none_or(|record| record.may_join(boot))
+                {
+                    joiners.push(node);
+                }
+            }
+            if joiners.is_empty() {
+                continue;
+            }
+            let joined = self.join(&joiners, &boots).await;
+            for node in joiners.iter().filter(|_| joined.is_ok()) {
+                let penalty = records.get(node).map_or(Duration::ZERO, |record| record.penalty * 2);
+                let penalty = penalty.clamp(Duration::from_secs(1), LONGEST_PENALTY);
+                records.insert(
+                    *node,
+                    Record { boot: boots[node], joined: Instant::now(), penalty, seen_back: None },
+                );
+            }
+            report("join", joined);
+            self.repair_wanted.notify_one();
+        }
+    }
+
+    /// `boots` has every node that answers.
+    async fn join(&self, joiners: &[NodeId], boots: &BTreeMap<NodeId, Boot>) -> Result<()> {
+        let _marking = self.marking.lock().await;
+        let may_begin = self.meta.update_cluster(|cluster| {
+            let is_current = |node: NodeId| {
+                boots.get(&node).is_some_and(|boot| *boot >= cluster.map.nodes[node.0 as usize].boot)
+            };
+            let is_ready =
+                |node: &NodeId| is_current(*node) && cluster.awaited_witnesses(*node, is_current).is_empty();
+            let may_begin = joiners.iter().all(is_ready);
+            if may_begin {
+                // Whoever is not asked must not go on taking part in writes.
+                let silent: Vec<NodeId> = cluster.map.node_ids().filter(|node| !is_current(*node)).collect();
+                silent.into_iter().for_each(|node| cluster.mark_down(node, cluster.map.epoch));
+                joiners.iter().for_each(|node| cluster.begin_join(*node, boots[node]));
+            }
+            may_begin.then(|| ClusterMap { epoch: cluster.next_epoch(), ..cluster.map.clone() })
+        });
+        let map = &may_begin.await?.ok_or(Error::Unavailable)?;
+
+        let hand_over = async |(&source, &boot): (&NodeId, &Boot)| {
+            self.hand_over_doubts(map, source, boot).await?;
+            for target in map.node_ids().filter(|target| map.state(*target) != NodeState::Down) {
+                if joiners.contains(&target) || joiners.contains(&source) {
+                    self.hand_over_missed(map, source, boot, target).await?;
+                }
+            }
+            Ok(())
+        };
+        let told: Result<()> = join_all(boots.iter().map(hand_over)).await.into_iter().collect();
+        let conclude = |cluster: &mut stripefs_meta::Cluster| match told {
+            Ok(()) => {
+                joiners.iter().for_each(|node| cluster.advance(*node, map.epoch, NodeState::CatchingUp))
+            }
+            Err(_) => joiners.iter().for_each(|node| cluster.mark_down(*node, map.epoch)),
+        };
+        self.meta.update_cluster(conclude).await?;
+        told
+    }
+
+    async fn hand_over_doubts(&self, map: &ClusterMap, source: NodeId, boot: Boot) -> Result<()> {
+        // A write that a node which stayed up never got was never acknowledged, so that node is
+        // left to deny it. One that left the node out is another matter.
+        let should_doubt = |target: NodeId, write: &Unsettled| match map.state(target) {
+            NodeState::Down => false,
+            NodeState::Joining => write.linkage.nodes().any(|named| named == target),
+            _ => map.state(source) == NodeState::Joining && write.linkage.missed.contains(&target),
+        };
+        let mut after = None;
+        loop {
+            let listing = AdminOperation::ListUnsettled { after, only_abandoned: false };
+            let Answer::Unsettled(page) = self.administer(map, source, boot, listing).await? else {
+                return Err(Error::unexpected_answer());
+            };
+            let tell = async |target: NodeId| {
+                let doubted: Vec<Unsettled> =
+                    page.iter().filter(|write| should_doubt(target, write)).cloned().collect();
+                if !doubted.is_empty() {
+                    self.administer_member(map, target, AdminOperation::Mark { doubted, stale: Vec::new() })
+                        .await?;
+                }
+                Ok::<(), Error>(())
+            };
+            try_join_all(map.node_ids().filter(|target| *target != source).map(tell)).await?;
+            match page.get(MAX_LIST_ENTRIES - 1) {
+                Some(last) => after = Some(last.place()),
+                None => return Ok(()),
+            }
+        }
+    }
+
+    pub(super) async fn hand_over_missed(
+        &self,
+        map: &ClusterMap,
+        source: NodeId,
+        boot: Boot,
+        target: NodeId,
+    ) -> Result<()> {
+        let mut after = None;
+        loop {
+            let listing = AdminOperation::ListMissed { node: target, after };
+            let Answer::Missed(page) = self.administer(map, source, boot, listing).await? else {
+                return Err(Error::unexpected_answer());
+            };
+            let Some(last) = page.last() else { return Ok(()) };
+            after = Some(last.write);
+            if map.state(target) == NodeState::Up {
+                self.meta
+                    .update_cluster(|cluster| cluster.advance(target, map.epoch, NodeState::CatchingUp))
+                    .await?;
+            }
+            let stale = page.iter().map(|missed| missed.write).collect();
+            self.administer_member(map, target, AdminOperation::Mark { doubted: Vec::new(), stale }).await?;
+            self.administer(map, source, boot, AdminOperation::ForgetMissed(page)).await?;
+        }
+    }
+
+    /// Tells a node's new store what it lacks of the next page of files. Writes meanwhile leave it out.
+    async fn mark_new_store(&self, node: NodeId, boot: Boot, through: ObjectId) -> Result<()> {
+        let MetaAnswer::Touched(page) =
+            self.driver.session.query(Query::Inodes { after: through, limit: FILES_PER_PAGE }).await?
+        else {
+            return Err(Error::unexpected_answer());
+        };
+        let cluster = self.meta.cluster();
+        let files = page.iter().filter(|inode| inode.kind == Kind::File).collect();
+        let stale = for_all(files, |inode| self.rows_to_rebuild(&cluster.map, node, inode)).await?.concat();
+        for stale in stale.chunks(MAX_LIST_ENTRIES) {
+            self.administer(
+                &cluster.map,
+                node,
+                boot,
+                AdminOperation::Mark { doubted: Vec::new(), stale: stale.to_vec() },
+            )
+            .await?;
+        }
+        let is_same_store = |now: &stripefs_meta::Cluster| now.map.node(node) == cluster.map.node(node);
+        let note = |now: &mut stripefs_meta::Cluster| {
+            if is_same_store(now) {
+                now.standings[node.0 as usize].marked_through = page.last().map(|inode| inode.inode);
+            }
+        };
+        self.meta.update_cluster(note).await?;
+        self.node_returned.notify_one();
+        Ok(())
+    }
+
+    async fn rows_to_rebuild(
+        &self,
+        map: &ClusterMap,
+        node: NodeId,
+        inode: &Attributes,
+    ) -> Result<Vec<Settled>> {
+        let file = File::new(inode)?;
+        let (layout, slots) = (file.layout, file.slots(map).unwrap_or_default());
+        let Some(slot) = slots.iter().position(|holder| *holder == node) else { return Ok(Vec::new()) };
+        let asked: Vec<Option<NodeId>> =
+            slots.iter().map(|holder| map.state(*holder).is_readable().then_some(*holder)).collect();
+
+        // Where the others cannot say which rows were holes, none may be taken for one.
+        let unknown = if layout.survives(|slot| asked[slot].is_none()) { 0 } else { inode.size };
+        let mut held = vec![layout.rows_around(&(0..unknown))];
+        let mut unsurveyed = layout.rows_around(&(0..MAX_FILE_BYTES));
+        while !unsurveyed.is_empty() {
+            let holdings = self
+                .driver
+                .ask_holdings(map, &file, unsurveyed, asked.clone())
+                .await
+                .map_err(|_| Error::Unavailable)?;
+            held.extend(holdings.bands(&file));
+            unsurveyed.start = holdings.end_row;
+        }
+        let has_a_unit = |rows: &Rows| {
+            (0..layout.positions())
+                .any(|position| layout.slot(layout.stripe_of(rows.start), position) == slot)
+        };
+        let bands = Rows::union(held).into_iter().flat_map(|rows| layout.by_stripe(rows)).filter(has_a_unit);
+        Ok(bands.map(|rows| Settled { object: file.object, rows, timestamp: BEFORE_ALL_WRITES }).collect())
+    }
+}

@@ -1,0 +1,104 @@
+//! The work that keeps a cluster whole. It runs beside the metadata service, with a driver of its own.
+
+mod join;
+mod monitor;
+mod reclaim;
+mod repair;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use stripefs_meta::Meta;
+use stripefs_wire::map::ClusterMap;
+use stripefs_wire::meta::{MetaError, Query};
+use stripefs_wire::node::{AdminOperation, Answer, Operation, Route};
+use stripefs_wire::{Boot, NodeId, ObjectId};
+use tokio::sync::Notify;
+
+use crate::{Driver, Error, File, Result};
+
+pub struct Healer {
+    meta: Arc<Meta>,
+    driver: Arc<Driver>,
+    probes: Mutex<BTreeMap<NodeId, monitor::Probe>>,
+    /// Rung when a node that is down answers.
+    node_returned: Notify,
+    /// Rung when nodes have joined.
+    repair_wanted: Notify,
+    /// Held while marks are being handed out, so that a node is not called whole in the middle.
+    marking: tokio::sync::Mutex<()>,
+}
+
+impl Healer {
+    /// What its driver's session should be given: the healer would rather move on than wait.
+    pub const PATIENCE: Duration = Duration::from_secs(2);
+
+    pub fn new(meta: Arc<Meta>, driver: Arc<Driver>) -> Self {
+        let (node_returned, repair_wanted) = (Notify::new(), Notify::new());
+        Self {
+            meta,
+            driver,
+            probes: Mutex::default(),
+            node_returned,
+            repair_wanted,
+            marking: tokio::sync::Mutex::new(()),
+        }
+    }
+
+    /// Never returns.
+    pub async fn run(&self) {
+        tokio::join!(
+            self.driver.run(),
+            self.monitor(),
+            self.admit(),
+            self.repair(),
+            self.reclaim(),
+            self.trim_abandoned()
+        );
+    }
+
+    /// Calls a node in the start that it last reported, whatever state the map has it in.
+    async fn administer(
+        &self,
+        map: &ClusterMap,
+        node: NodeId,
+        boot: Boot,
+        operation: AdminOperation,
+    ) -> Result<Answer> {
+        let peer = map.peer(node).ok_or(Error::Unavailable)?;
+        let answer = self
+            .driver
+            .links
+            .call_at(&peer, node, Route { epoch: map.epoch, boot }, Operation::Admin(operation))
+            .await;
+        answer.map_err(|_| Error::Unavailable)
+    }
+
+    async fn administer_member(
+        &self,
+        map: &ClusterMap,
+        node: NodeId,
+        operation: AdminOperation,
+    ) -> Result<Answer> {
+        self.administer(map, node, map.node(node).ok_or(Error::Unavailable)?.boot, operation).await
+    }
+
+    /// `None` if the file has been deleted.
+    async fn file(&self, object: ObjectId) -> Result<Option<File>> {
+        match self.driver.session.attributes(Query::Attributes(object)).await {
+            Err(Error::Meta(MetaError::Gone)) => Ok(None),
+            found => File::new(&found?).map(Some),
+        }
+    }
+}
+
+/// Each of the healer's jobs is tried again, so a failure needs only to be told.
+fn report(job: &str, result: Result<()>) {
+    match result {
+        Ok(()) => {}
+        Err(Error::Unavailable) => tracing::debug!(job, "waiting for nodes"),
+        Err(error) => tracing::warn!(job, %error, "will try again"),
+    }
+}

@@ -1,0 +1,89 @@
+//! Failure detection: asking each node how it is, and marking down those that are not well.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use stripefs_wire::NodeId;
+use stripefs_wire::map::NodeState;
+use stripefs_wire::node::NodeStatus;
+use tokio::time::{Instant, sleep};
+
+use super::{Healer, report};
+
+const PROBE_PATIENCE: Duration = Duration::from_secs(3);
+const PROBE_INTERVAL: Duration = Duration::from_millis(500);
+/// A process that is stopped looks silent from inside too, so a probe far over its time proves nothing.
+const OVERSLEPT: Duration = Duration::from_secs(4);
+/// How long after a client's request repairs go on making way.
+const BUSY_SPELL: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Default)]
+pub(super) struct Probe {
+    /// `None` unless the node answered and is fit to serve.
+    pub status: Option<NodeStatus>,
+    served_clients: Option<Instant>,
+}
+
+impl Healer {
+    pub(super) async fn monitor(&self) {
+        join_all(self.meta.cluster().map.node_ids().map(|node| self.watch(node))).await;
+    }
+
+    async fn watch(&self, node: NodeId) {
+        loop {
+            report("probe", self.probe(node).await);
+            sleep(PROBE_INTERVAL).await;
+        }
+    }
+
+    pub(super) async fn probe(&self, node: NodeId) -> crate::Result<()> {
+        let (cluster, began) = (self.meta.cluster(), Instant::now());
+        let (Some(entry), Some(peer)) = (cluster.map.node(node), cluster.map.peer(node)) else {
+            return Ok(());
+        };
+        let answer = self.driver.links.status(&peer, PROBE_PATIENCE).await;
+        if answer.is_none() && began.elapsed() > OVERSLEPT {
+            return Ok(());
+        }
+        let trouble = match &answer {
+            None => Some("it does not answer"),
+            Some(status) if status.boot < entry.boot => {
+                Some("its store is older than the one it last ran on")
+            }
+            Some(status) => status.failure.as_deref(),
+        };
+        let status = answer.clone().filter(|_| trouble.is_none());
+        let has_restarted = status.as_ref().is_some_and(|status| status.boot != entry.boot);
+        if entry.state != NodeState::Down && (trouble.is_some() || has_restarted) {
+            tracing::warn!(%node, cause = ?trouble.unwrap_or("it has restarted"), "marking a node down");
+            self.meta.update_cluster(|next| next.mark_down(node, cluster.map.epoch)).await?;
+        }
+        if status.is_some() && !self.meta.cluster().map.state(node).is_readable() {
+            self.node_returned.notify_one();
+        }
+        let mut probes = self.probes.lock();
+        let probe = probes.entry(node).or_default();
+        if probe
+            .status
+            .as_ref()
+            .zip(status.as_ref())
+            .is_some_and(|(old, new)| old.client_requests != new.client_requests)
+        {
+            probe.served_clients = Some(Instant::now());
+        }
+        probe.status = status;
+        Ok(())
+    }
+
+    pub(super) fn status_of(&self, node: NodeId) -> Option<NodeStatus> {
+        self.probes.lock().get(&node)?.status.clone()
+    }
+
+    pub(super) fn are_clients_busy(&self) -> bool {
+        self.probes
+            .lock()
+            .values()
+            .filter_map(|probe| probe.served_clients)
+            .any(|when| when.elapsed() < BUSY_SPELL)
+    }
+}

@@ -1,0 +1,117 @@
+//! Freeing the data of deleted files, and what a dead writer left past a file's end.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use stripefs_wire::map::{ClusterMap, NodeState};
+use stripefs_wire::meta::{Change, Hold, MAX_FILE_BYTES, MetaError, Progress};
+use stripefs_wire::node::{AdminOperation, Answer};
+use stripefs_wire::{NodeId, ObjectId};
+use tokio::time::{sleep, timeout};
+
+use super::{Healer, report};
+use crate::{Error, File, Result};
+
+const RECLAIM_INTERVAL: Duration = Duration::from_millis(500);
+const OBJECTS_PER_REQUEST: usize = 1024;
+
+impl Healer {
+    pub(super) async fn reclaim(&self) {
+        // How far each node has got. Starting over after a restart only repeats deletions.
+        let mut cursors: BTreeMap<NodeId, u64> = BTreeMap::new();
+        loop {
+            let _wanted_or_due = timeout(RECLAIM_INTERVAL, self.meta.reclaim_wanted()).await;
+            let map = &self.meta.cluster().map;
+            map.node_ids().for_each(|node| _ = cursors.entry(node).or_default());
+            let is_present = |node: &NodeId| map.state(*node) != NodeState::Down;
+            let advancing = cursors
+                .iter_mut()
+                .filter(|(node, _)| is_present(node))
+                .map(|(node, cursor)| self.reclaim_on(map, *node, cursor));
+            join_all(advancing).await.into_iter().for_each(|result| report("reclaim", result));
+
+            let by_those_up =
+                cursors.iter().filter(|(node, _)| is_present(node)).map(|(_, cursor)| *cursor).min();
+            let by_all = cursors.values().copied().min();
+            report(
+                "reclaim",
+                self.meta.reclaimed(by_those_up.unwrap_or(0), by_all.unwrap_or(0)).map_err(Error::from),
+            );
+        }
+    }
+
+    async fn reclaim_on(&self, map: &ClusterMap, node: NodeId, cursor: &mut u64) -> Result<()> {
+        loop {
+            let (objects, through) = self.meta.garbage(*cursor, OBJECTS_PER_REQUEST).await?;
+            let is_last = objects.len() < OBJECTS_PER_REQUEST;
+            if !objects.is_empty() {
+                self.delete(map, node, objects).await?;
+            }
+            *cursor = through;
+            if is_last {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn delete(&self, map: &ClusterMap, node: NodeId, objects: Vec<Range<ObjectId>>) -> Result<()> {
+        while let Answer::Deleted { more: true } =
+            self.administer_member(map, node, AdminOperation::Delete(objects.clone())).await?
+        {}
+        Ok(())
+    }
+
+    pub(super) async fn trim_abandoned(&self) {
+        let mut after = ObjectId(0);
+        loop {
+            let files = self
+                .meta
+                .abandoned_files(after)
+                .inspect_err(|error| report("trim", Err(error.clone().into())))
+                .unwrap_or_default();
+            for inode in &files {
+                report("trim", self.trim(*inode).await);
+            }
+            after = files.last().copied().unwrap_or_default();
+            if files.is_empty() {
+                sleep(2 * RECLAIM_INTERVAL).await;
+            }
+        }
+    }
+
+    async fn trim(&self, inode: ObjectId) -> Result<()> {
+        let session = &self.driver.session;
+        let Some(file) = self.file(inode).await? else { return Ok(()) };
+        let map = &self.meta.cluster().map;
+        // Holding the file while waiting for nodes would keep its users out.
+        if file
+            .slots(map)
+            .is_none_or(|slots| !file.layout.survives(|slot| !map.state(slots[slot]).is_readable()))
+        {
+            return Ok(());
+        }
+        let (opened_in, hold) = (session.id(), Hold { inode, token: session.next_number() });
+        let (attributes, lock_session) = match session.open_for_writing(hold).await {
+            Err(Error::Meta(MetaError::Busy | MetaError::Gone)) => return Ok(()),
+            opened => opened?,
+        };
+        let file = File { session: Some(opened_in), lock_session: Some(lock_session), ..file };
+        let mut trimmed = self.driver.punch(&file, attributes.size..MAX_FILE_BYTES).await.map(drop);
+        trimmed =
+            trimmed.and(self.driver.sync(&[inode], Self::PATIENCE).await.remove(&inode).map_or(Ok(()), Err));
+        if trimmed.is_ok() {
+            self.meta.forget_abandoned(inode)?;
+        }
+        let (size, blocks) = (attributes.size, attributes.blocks);
+        let account =
+            Progress { inode, size, durable_size: size, blocks, modified: None, changed: None, last: true };
+        // Until this gets through, nobody else can write the file.
+        while let Err(error) = session.change(Change::Publish(vec![account.clone()])).await {
+            report("trim", Err(error));
+            sleep(RECLAIM_INTERVAL).await;
+        }
+        session.close(vec![hold]).await.and(trimmed)
+    }
+}

@@ -1,0 +1,124 @@
+//! Mending the rows that nodes list: those they lack, and those whose writer has gone.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use stripefs_wire::block::Rows;
+use stripefs_wire::map::{ClusterMap, NodeState};
+use stripefs_wire::node::{AdminOperation, Answer};
+use stripefs_wire::{NodeId, ObjectId};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::{Healer, report};
+use crate::driver::Stripe;
+use crate::mend::Depth;
+use crate::{Error, Result};
+
+const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
+/// The bands mended between pauses, while clients are busy and while they are not.
+const BANDS_WHEN_BUSY: usize = 4;
+const BANDS_WHEN_IDLE: usize = 32;
+/// While clients are busy, repairs rest this many times as long as they work.
+const REST_FACTOR: u32 = 3;
+
+impl Healer {
+    pub(super) async fn repair(&self) {
+        loop {
+            let _woken_or_due = timeout(REPAIR_INTERVAL, self.repair_wanted.notified()).await;
+            let map = &self.meta.cluster().map;
+            let catching_up = || map.node_ids().filter(|node| map.state(*node) == NodeState::CatchingUp);
+            join_all(catching_up().map(async |node| report("probe", self.probe(node).await))).await;
+            for node in map.node_ids().filter(|node| map.state(*node).is_readable()) {
+                report("repair", self.repair_node(map, node).await);
+            }
+            report("catch up", self.promote(map, catching_up().collect()).await);
+        }
+    }
+
+    /// Calls nodes up once they lack nothing.
+    async fn promote(&self, map: &ClusterMap, nodes: Vec<NodeId>) -> Result<()> {
+        let _marking = self.marking.lock().await;
+        join_all(nodes.iter().map(|node| self.probe(*node))).await.into_iter().collect::<Result<()>>()?;
+        let is_whole = |node: &NodeId| {
+            self.status_of(*node).is_some_and(|status| status.stale_rows == 0 && !status.has_abandoned_writes)
+        };
+        let whole: Vec<NodeId> = nodes.into_iter().filter(is_whole).collect();
+        Ok(self
+            .meta
+            .update_cluster(|cluster| {
+                whole.iter().for_each(|node| cluster.advance(*node, map.epoch, NodeState::Up))
+            })
+            .await?)
+    }
+
+    async fn repair_node(&self, map: &ClusterMap, node: NodeId) -> Result<()> {
+        let Some(status) = self.status_of(node) else { return Ok(()) };
+        for target in status.missed_by.into_iter().filter(|target| map.state(*target).is_readable()) {
+            let _marking = self.marking.lock().await;
+            self.hand_over_missed(map, node, status.boot, target).await?;
+        }
+        let mut after = None;
+        while status.has_abandoned_writes
+            && let Answer::Unsettled(page) = self
+                .administer_member(map, node, AdminOperation::ListUnsettled { after, only_abandoned: true })
+                .await?
+            && let Some(last) = page.last()
+        {
+            after = Some(last.place());
+            self.mend_listed(node, page.iter().map(|write| (write.object, write.rows)).collect()).await?;
+        }
+        let mut after = None;
+        while status.stale_rows > 0
+            && let Answer::Stale(page) =
+                self.administer_member(map, node, AdminOperation::ListStale { after }).await?
+            && let Some(last) = page.last()
+        {
+            after = Some(*last);
+            self.mend_listed(node, page).await?;
+        }
+        Ok(())
+    }
+
+    async fn mend_listed(&self, node: NodeId, listed: Vec<(ObjectId, Rows)>) -> Result<()> {
+        let mut by_object: BTreeMap<ObjectId, Vec<Rows>> = BTreeMap::new();
+        listed.into_iter().for_each(|(object, rows)| by_object.entry(object).or_default().push(rows));
+        let mut bands = Vec::new();
+        for (object, ranges) in by_object {
+            match self.file(object).await? {
+                Some(file) => bands.extend(
+                    Rows::union(ranges)
+                        .into_iter()
+                        .flat_map(|rows| file.layout.by_stripe(rows))
+                        .map(|rows| (file, rows)),
+                ),
+                None => self.meta.discard_if_gone(object)?,
+            }
+        }
+        // Waiting on a stripe that cannot be mended now would hold up those that can.
+        let lease = self.driver.session.lease(self.driver.deadline()).await?;
+        bands.retain(|(file, rows)| {
+            Stripe::new(lease.clone(), file, rows.start)
+                .is_ok_and(|stripe| stripe.absent().len() <= file.layout.check_units())
+        });
+
+        while !bands.is_empty() {
+            let (began, is_busy) = (Instant::now(), self.are_clients_busy());
+            let batch: Vec<_> = bands
+                .drain(..bands.len().min(if is_busy { BANDS_WHEN_BUSY } else { BANDS_WHEN_IDLE }))
+                .collect();
+            let mut objects: Vec<ObjectId> = batch.iter().map(|(file, _)| file.object).collect();
+            self.driver.mend_all(batch, Depth::Versions, self.driver.deadline()).await?;
+            objects.dedup();
+            // A mend that races with a deletion can leave blocks behind it.
+            objects.into_iter().try_for_each(|object| self.meta.discard_if_gone(object))?;
+            if self.meta.cluster().map.state(node) == NodeState::Down {
+                return Err(Error::Unavailable);
+            }
+            if is_busy {
+                sleep(began.elapsed() * REST_FACTOR).await;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,234 @@
+//! Reading and writing: map the request, select a graph, run it, and select again if it fails.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use stripefs_layout::{Action, Edit, Positions, StripeRead, StripeWrite};
+use stripefs_wire::block::Content;
+use stripefs_wire::map::NodeState;
+use stripefs_wire::node::Room;
+
+use crate::attempt::{Attempt, Failure, Transfer};
+use crate::driver::Stripe;
+use crate::engine::Outcome;
+use crate::ledger::Entry;
+use crate::mend::Depth;
+use crate::retry::Retry;
+use crate::{Driver, Error, File, Result};
+
+/// How many bands of one request are under way at once.
+const PARALLEL_BANDS: usize = 32;
+
+pub(crate) fn causes(failures: Vec<(Action, Failure)>) -> Vec<Failure> {
+    failures.into_iter().map(|(_, failure)| failure).collect()
+}
+
+/// Runs `work` on every item, in any order. After a failure it starts no more, but lets those under way finish.
+pub(crate) async fn for_all<Item, T, F>(items: Vec<Item>, work: impl Fn(Item) -> F) -> Result<Vec<T>>
+where
+    F: Future<Output = Result<T>>,
+{
+    let (mut items, mut results, mut failure) = (items.into_iter(), Vec::new(), None);
+    let mut running: FuturesUnordered<F> = items.by_ref().take(PARALLEL_BANDS).map(&work).collect();
+    while let Some(result) = running.next().await {
+        match result {
+            Ok(result) => results.push(result),
+            Err(error) => failure = failure.or(Some(error)),
+        }
+        running.extend(items.next().filter(|_| failure.is_none()).map(&work));
+    }
+    failure.map_or(Ok(results), Err)
+}
+
+impl Driver {
+    /// The bytes of `range`, in pieces. Holes, and whatever is past the file's end, read as zeros.
+    pub async fn read(&self, file: &File, range: Range<u64>) -> Result<Vec<Bytes>> {
+        let bands =
+            for_all(file.layout.map_read(range.clone()).collect(), |band| self.read_band(file, band)).await?;
+        let mut pieces: Vec<(u64, Bytes)> = bands.into_iter().flatten().collect();
+        pieces.sort_by_key(|(offset, _)| *offset);
+        let clip = |(offset, bytes): (u64, Bytes)| {
+            let (start, end) = (range.start.max(offset), range.end.min(offset + bytes.len() as u64));
+            (start < end).then(|| bytes.slice((start - offset) as usize..(end - offset) as usize))
+        };
+        Ok(pieces.into_iter().filter_map(clip).collect())
+    }
+
+    async fn read_band(
+        &self,
+        file: &File,
+        StripeRead { rows, wanted }: StripeRead,
+    ) -> Result<Vec<(u64, Bytes)>> {
+        let mut retry = Retry::new(self, self.deadline());
+        let _lock = self.locks.lock(file.object, rows, false).await;
+        let workspace = loop {
+            let stripe = self.stripe(file, rows.start, retry.deadline).await?;
+            let Some(graph) = file.layout.select_read(wanted, self.availability(&stripe, retry.erased))
+            else {
+                retry.unblock(file, &stripe, rows).await?;
+                continue;
+            };
+            let transfer = Transfer::new(Attempt::new(self, file, &stripe, rows), &graph, &[], Room::None);
+            match transfer.run(&graph).await {
+                Outcome::Passed => break transfer.workspace.into_inner(),
+                Outcome::RolledBack(failures) | Outcome::RolledForward(failures) => {
+                    retry.recover(file, &stripe, rows, &causes(failures)).await?;
+                }
+            }
+        };
+        // Had the session ended meanwhile, the file could have been deleted and read as a hole.
+        self.lease_for(file, retry.deadline).await?;
+        self.repair_rot(file, rows, &retry).await;
+
+        let mut pieces = Vec::new();
+        for position in wanted.iter() {
+            let mut offset = file.layout.bytes_of(rows, position).start;
+            for bytes in workspace.bytes(position) {
+                offset += bytes.len() as u64;
+                pieces.push((offset - bytes.len() as u64, bytes));
+            }
+        }
+        Ok(pieces)
+    }
+
+    async fn repair_rot(&self, file: &File, rows: stripefs_wire::block::Rows, retry: &Retry<'_>) {
+        if retry.saw_rot {
+            // The caller has its answer, so this gets no time for waiting.
+            let findings = Box::pin(self.mend(file, rows, Depth::Blocks, tokio::time::Instant::now())).await;
+            tracing::warn!(object = %file.object, ?rows, ?findings, "met damaged blocks");
+        }
+    }
+
+    /// Returns how many blocks the file gained. The bytes are durable only after [`Self::sync`].
+    pub async fn write(&self, file: &File, offset: u64, bytes: Bytes) -> Result<i64> {
+        let bands = file.layout.map_write(offset..offset + bytes.len() as u64, Some(bytes)).collect();
+        Ok(for_all(bands, |band| self.write_band(file, band, Room::Ordinary)).await?.into_iter().sum())
+    }
+
+    /// Makes `range` a hole, at a cost that follows what is stored there. Returns the change in blocks.
+    pub async fn punch(&self, file: &File, mut range: Range<u64>) -> Result<i64> {
+        let (layout, mut gained) = (file.layout, 0);
+        while !range.is_empty() {
+            let occupancy = self.survey(file, range.clone()).await?;
+            let stripe_of = |offset: u64| offset / layout.stripe_bytes();
+            let mut stripes: Vec<u64> = occupancy
+                .ranges
+                .iter()
+                .flat_map(|held| stripe_of(held.start)..=stripe_of(held.end - 1))
+                .collect();
+            stripes.dedup();
+            let in_range = |stripe: u64| {
+                range.start.max(stripe * layout.stripe_bytes())
+                    ..range.end.min((stripe + 1) * layout.stripe_bytes())
+            };
+            let has_effect = |band: &StripeWrite| {
+                band.positions_where(|edit| *edit != Edit::Keep)
+                    .iter()
+                    .any(|position| occupancy.overlaps(&layout.bytes_of(band.rows, position)))
+            };
+            let bands = stripes
+                .into_iter()
+                .flat_map(|stripe| layout.map_write(in_range(stripe), None))
+                .filter(has_effect)
+                .collect();
+            gained += for_all(bands, |band| self.write_band(file, band, Room::Reserve))
+                .await?
+                .into_iter()
+                .sum::<i64>();
+            range.start = occupancy.surveyed_to;
+        }
+        Ok(gained)
+    }
+
+    async fn write_band(&self, file: &File, band: StripeWrite, room: Room) -> Result<i64> {
+        self.make_ledger_room().await?;
+        let (rows, mut retry) = (band.rows, Retry::new(self, self.deadline()));
+        let _lock = self.locks.lock(file.object, rows, true).await;
+        let gained = loop {
+            let stripe = self.stripe(file, rows.start, retry.deadline).await?;
+            let selected = file.layout.select_write(&band, self.availability(&stripe, retry.erased));
+            let Some(graph) = selected else {
+                retry.unblock(file, &stripe, rows).await?;
+                continue;
+            };
+            if !(graph.written() & self.suspected(&stripe)).is_empty() {
+                retry.await_news(&stripe.lease).await?;
+                continue;
+            }
+            let transfer = Transfer::new(Attempt::new(self, file, &stripe, rows), &graph, &band.edits, room);
+            let failures = match transfer.run(&graph).await {
+                Outcome::RolledBack(failures) => {
+                    retry.recover(file, &stripe, rows, &causes(failures)).await?;
+                    continue;
+                }
+                Outcome::RolledForward(failures) => failures,
+                Outcome::Passed => Vec::new(),
+            };
+            match self.conclude(&transfer, &stripe, &failures).await {
+                Ok(true) => break blocks_gained(&transfer),
+                incomplete => {
+                    self.distrust(transfer.attempt.timestamp);
+                    incomplete?;
+                }
+            }
+            // Writing again could undo what another writer has done since this one took effect.
+            if file.lock_session.is_none() {
+                return Err(Error::Interrupted);
+            }
+            retry.recover(file, &stripe, rows, &causes(failures)).await?;
+        };
+        self.repair_rot(file, rows, &retry).await;
+        Ok(gained)
+    }
+
+    /// Enters a committed write in the ledger, unless too much of it is missing to stand.
+    async fn conclude(
+        &self,
+        transfer: &Transfer<'_>,
+        stripe: &Stripe,
+        failures: &[(Action, Failure)],
+    ) -> Result<bool> {
+        let Attempt { file, rows, timestamp, .. } = transfer.attempt;
+        let mut failed = Positions::NONE;
+        for failure in failures {
+            let (Action::Write(position), Failure::Node) = failure else { return Ok(false) };
+            failed |= Positions::one(*position);
+        }
+        let weak = stripe.positions_where(|state| state != NodeState::Up);
+        if !failed.is_empty() && (failed | weak).len() > file.layout.check_units() {
+            return Ok(false);
+        }
+        let at = |nodes: &[_]| {
+            (0..stripe.nodes.len()).filter(|position| nodes.contains(&stripe.nodes[*position])).collect()
+        };
+        let (written, missed) = (at(&transfer.linkage.written), at(&transfer.linkage.missed));
+        if !(failed | missed).is_empty() {
+            self.leave_out(file, stripe, failed | missed).await?;
+        }
+        self.ledger.record(Entry {
+            file: *file,
+            rows,
+            timestamp,
+            lease: stripe.lease.clone(),
+            written,
+            failed,
+            missed,
+        });
+        Ok(true)
+    }
+}
+
+fn blocks_gained(transfer: &Transfer) -> i64 {
+    let workspace = transfer.workspace.lock();
+    let runs = transfer
+        .attempt
+        .file
+        .layout
+        .data_positions()
+        .iter()
+        .flat_map(|position| workspace.runs_to_write(position));
+    let stored: u64 = runs.filter(|run| run.content != Content::Hole).map(|run| run.rows.len()).sum();
+    stored as i64 - *transfer.held_blocks.lock() as i64
+}

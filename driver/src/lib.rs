@@ -1,0 +1,25 @@
+//! The client's array driver: it maps a request, selects a graph, runs it, and selects again if a
+//! node fails. It also settles writes, mends stripes, and keeps the cluster healed.
+//!
+//! Internal to stripefs: this crate's API may change in any release.
+
+mod attempt;
+mod driver;
+mod engine;
+mod error;
+mod healer;
+mod io;
+mod ledger;
+mod links;
+mod mend;
+mod retry;
+mod row_locks;
+mod session;
+mod settle;
+mod survey;
+
+pub use driver::{Driver, File, Usage};
+pub use error::{Error, Result};
+pub use healer::Healer;
+pub use session::{DEFAULT_PATIENCE, Session, ask_meta};
+pub use survey::Occupancy;

@@ -1,0 +1,234 @@
+//! Calls to nodes: credits, notices that ride along, and noticing that a node has failed.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use stripefs_wire::block::{BLOCK_BYTES, MAX_REQUEST_ROWS};
+use stripefs_wire::map::{ClusterMap, NodeState};
+use stripefs_wire::meta::{LeaveOut, MetaOperation};
+use stripefs_wire::node::{
+    Answer, MAX_LIST_ENTRIES, NodeReply, NodeRequest, Operation, Refusal, Route, Settled,
+};
+use stripefs_wire::{Boot, CallError, Epoch, NodeId, Peer, Transport};
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::Session;
+
+/// A node that takes longer than this over one request, queueing included, counts as failed.
+const CALL_PATIENCE: Duration = Duration::from_secs(12);
+/// How long a node is avoided on this client's word alone.
+const SUSPICION_LIFE: Duration = Duration::from_secs(2);
+/// Always enough for the largest request. A credit is a block.
+const LEAST_CREDITS: usize = MAX_REQUEST_ROWS as usize + 1;
+const MOST_CREDITS: usize = 4096;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum LinkError {
+    /// The node gave no answer, has restarted, or has lost its disk.
+    Failed,
+    Refused(Refusal),
+}
+
+pub(crate) struct Links {
+    transport: Arc<dyn Transport>,
+    session: Arc<Session>,
+    links: Mutex<BTreeMap<NodeId, Arc<Link>>>,
+    has_suspects: Notify,
+}
+
+struct Link {
+    lanes: [Semaphore; 2],
+    state: Mutex<LinkState>,
+}
+
+#[derive(Default)]
+struct LinkState {
+    credits: [usize; 2],
+    /// Notices mean something only to the start that took the writes.
+    notices: Vec<(Boot, Settled)>,
+    suspicion: Option<Suspicion>,
+}
+
+#[derive(Clone, Copy)]
+struct Suspicion {
+    epoch: Epoch,
+    raised: Instant,
+    is_reported: bool,
+}
+
+impl Link {
+    fn set_credit(&self, bytes: u64) {
+        let target = (bytes as usize / BLOCK_BYTES).clamp(LEAST_CREDITS, MOST_CREDITS);
+        for (lane, credits) in self.lanes.iter().zip(&mut self.state.lock().credits) {
+            if target > *credits {
+                lane.add_permits(target - std::mem::replace(credits, target));
+            } else if target < *credits {
+                *credits -= lane.forget_permits(*credits - target);
+            }
+        }
+    }
+
+    fn take_notices(&self, boot: Boot) -> Vec<Settled> {
+        let notices = &mut self.state.lock().notices;
+        let taken = notices.drain(..notices.len().min(MAX_LIST_ENTRIES));
+        taken.filter(|(meant_for, _)| *meant_for == boot).map(|(_, notice)| notice).collect()
+    }
+}
+
+impl Links {
+    pub fn new(transport: Arc<dyn Transport>, session: Arc<Session>) -> Self {
+        Self { transport, session, links: Mutex::default(), has_suspects: Notify::new() }
+    }
+
+    fn link(&self, node: NodeId) -> Arc<Link> {
+        let new = || {
+            let link = Link { lanes: [Semaphore::new(0), Semaphore::new(0)], state: Mutex::default() };
+            link.set_credit(0);
+            Arc::new(link)
+        };
+        self.links.lock().entry(node).or_insert_with(new).clone()
+    }
+
+    /// Calls a node as `map` knows it, giving up if a later map says that it has gone.
+    pub async fn call(
+        &self,
+        map: &ClusterMap,
+        node: NodeId,
+        operation: Operation,
+    ) -> Result<Answer, LinkError> {
+        let (Some(entry), Some(peer)) = (map.node(node), map.peer(node)) else {
+            return Err(LinkError::Failed);
+        };
+        let has_gone = |later: &ClusterMap| {
+            later.epoch > map.epoch
+                && later.node(node).is_none_or(|now| now.state == NodeState::Down || now.boot != entry.boot)
+        };
+        let result = tokio::select! {
+            biased;
+            result = self.call_at(&peer, node, Route { epoch: map.epoch, boot: entry.boot }, operation) => result,
+            _ = self.session.lease_where(|lease| has_gone(&lease.map)) => Err(LinkError::Failed),
+        };
+        if matches!(result, Err(LinkError::Failed)) {
+            let suspicion = Suspicion { epoch: map.epoch, raised: Instant::now(), is_reported: false };
+            self.link(node).state.lock().suspicion = Some(suspicion);
+            self.has_suspects.notify_one();
+        }
+        result
+    }
+
+    pub async fn call_at(
+        &self,
+        peer: &Peer,
+        node: NodeId,
+        route: Route,
+        operation: Operation,
+    ) -> Result<Answer, LinkError> {
+        let link = self.link(node);
+        let answer = timeout(CALL_PATIENCE, async {
+            let _credit = match operation.cost() {
+                Some((lane, bytes)) => {
+                    link.lanes[lane as usize].acquire_many((bytes / BLOCK_BYTES as u64) as u32).await.ok()
+                }
+                None => None,
+            };
+            // Notices that do not arrive only leave work for the healer.
+            let mut request =
+                NodeRequest { route: Some(route), settled: link.take_notices(route.boot), operation };
+            let (mut may_reconnect, mut pause) = (true, Duration::from_millis(1));
+            loop {
+                match stripefs_wire::call::<NodeReply>(&*self.transport, peer, &mut request, CALL_PATIENCE)
+                    .await
+                {
+                    Ok(reply) => {
+                        link.set_credit(reply.credit_bytes);
+                        if !matches!(reply.result, Err(Refusal::Busy)) {
+                            return Ok(reply.result);
+                        }
+                        pause = (pause * 2).min(Duration::from_millis(100));
+                        sleep(pause).await;
+                    }
+                    // The connection may have died of a pause in this process.
+                    Err(CallError::Unreachable(_)) if std::mem::take(&mut may_reconnect) => {}
+                    Err(error) => return Err(error),
+                }
+            }
+        });
+        let cause = match answer.await {
+            Ok(Ok(Ok(answer))) => return Ok(answer),
+            Ok(Ok(Err(refusal @ (Refusal::Restarted | Refusal::Failed(_))))) => refusal.to_string(),
+            Ok(Ok(Err(refusal))) => return Err(LinkError::Refused(refusal)),
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => "timed out".into(),
+        };
+        if !self.is_suspected(&self.session.latest().map, node) {
+            tracing::warn!(%node, ?cause, "a request to a node failed");
+        }
+        Err(LinkError::Failed)
+    }
+
+    /// Asks a node how it is, in whatever state the map has it.
+    pub async fn status(&self, peer: &Peer, patience: Duration) -> Option<stripefs_wire::node::NodeStatus> {
+        let mut request = NodeRequest { route: None, settled: Vec::new(), operation: Operation::Status };
+        match stripefs_wire::call::<NodeReply>(&*self.transport, peer, &mut request, patience)
+            .await
+            .ok()?
+            .result
+        {
+            Ok(Answer::Status(status)) => Some(status),
+            _ => None,
+        }
+    }
+
+    pub fn is_suspected(&self, map: &ClusterMap, node: NodeId) -> bool {
+        let suspicion = self.links.lock().get(&node).and_then(|link| link.state.lock().suspicion);
+        suspicion.is_some_and(|suspicion| {
+            suspicion.raised.elapsed() < SUSPICION_LIFE
+                && map.node(node).is_some_and(|entry| entry.since <= suspicion.epoch)
+        })
+    }
+
+    /// Asks for suspected nodes to be marked down. Never returns.
+    pub async fn report_suspects(&self) {
+        loop {
+            self.has_suspects.notified().await;
+            let links = self.links.lock().clone();
+            for (node, link) in links {
+                let unreported =
+                    link.state.lock().suspicion.as_mut().filter(|suspicion| !suspicion.is_reported).map(
+                        |suspicion| {
+                            suspicion.is_reported = true;
+                            LeaveOut { node, epoch: suspicion.epoch, witnesses: Vec::new(), copies: 0 }
+                        },
+                    );
+                if let Some(request) = unreported
+                    && let Err(error) = self.session.call(MetaOperation::LeaveOut(request)).await
+                {
+                    tracing::warn!(%node, %error, "cannot report a failed node");
+                }
+            }
+        }
+    }
+
+    pub fn queue_notice(&self, node: NodeId, boot: Boot, notice: Settled) {
+        self.link(node).state.lock().notices.push((boot, notice));
+    }
+
+    /// Delivers the notices that no other request has carried.
+    pub async fn flush_notices(&self) {
+        let (lease, links) = (self.session.latest(), self.links.lock().clone());
+        let flush = async |(node, link): (NodeId, Arc<Link>)| {
+            while !link.state.lock().notices.is_empty() {
+                let is_usable =
+                    lease.map.state(node) != NodeState::Down && !self.is_suspected(&lease.map, node);
+                if !is_usable || self.call(&lease.map, node, Operation::Notify).await.is_err() {
+                    link.state.lock().notices.clear();
+                }
+            }
+        };
+        join_all(links.into_iter().map(flush)).await;
+    }
+}

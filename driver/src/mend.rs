@@ -1,0 +1,195 @@
+//! Running the mend graph, and settling what it leaves.
+//!
+//! One graph serves for recovery from a torn write, for catching up, rebuilding, repair and scrub.
+//! Its timestamp fences whoever wrote the rows before, and running it again does no harm.
+
+use parking_lot::Mutex;
+use stripefs_layout::{Findings, Mend, Positions};
+use stripefs_wire::ObjectId;
+use stripefs_wire::block::Rows;
+use stripefs_wire::map::NodeState;
+use stripefs_wire::node::{Missed, Settled};
+use tokio::time::Instant;
+
+use crate::attempt::{Attempt, Failure, Mending};
+use crate::driver::Stripe;
+use crate::engine::Outcome;
+use crate::io::{causes, for_all};
+use crate::retry::Retry;
+use crate::settle::SyncRequests;
+use crate::{Driver, File, Result};
+
+/// The bands that share one round of syncs.
+const BANDS_PER_SYNC: usize = 32;
+/// Set in a mend's client number. No ledger lists what a mend writes, so no client may take it for its own.
+const MENDER: u64 = 1 << 62;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Depth {
+    /// Compares versions, and reads blocks only to rewrite some.
+    Versions,
+    /// Also checks every block.
+    Blocks,
+    /// Checks every block, and changes nothing.
+    Look,
+}
+
+/// A mend that has run and is not yet durable.
+struct Mended {
+    file: File,
+    rows: Rows,
+    stripe: Stripe,
+    findings: Findings,
+    /// Empty if the rows were settled already and nothing was rewritten.
+    notices: Vec<Settled>,
+    missed: Vec<Missed>,
+}
+
+impl Driver {
+    /// `rows` lie in one stripe.
+    pub(crate) async fn mend(
+        &self,
+        file: &File,
+        rows: Rows,
+        depth: Depth,
+        deadline: Instant,
+    ) -> Result<Findings> {
+        Ok(self
+            .mend_all(vec![(*file, rows)], depth, deadline)
+            .await?
+            .pop()
+            .map(|(_, findings)| findings)
+            .unwrap_or_default())
+    }
+
+    /// Each batch gets as long as there now is until `deadline`.
+    pub(crate) async fn mend_all(
+        &self,
+        bands: Vec<(File, Rows)>,
+        depth: Depth,
+        deadline: Instant,
+    ) -> Result<Vec<(ObjectId, Findings)>> {
+        let (patience, mut all) = (deadline.saturating_duration_since(Instant::now()), Vec::new());
+        for batch in bands.chunks(BANDS_PER_SYNC) {
+            let (mut batch, deadline) = (batch.to_vec(), Instant::now() + patience);
+            let mut retry = Retry::new(self, deadline);
+            loop {
+                let mended =
+                    for_all(batch, |(file, rows)| self.mend_band(file, rows, depth, deadline)).await?;
+                let (lease, failures) = match self.settle_mended(&mended).await? {
+                    None => {
+                        break all.extend(mended.into_iter().map(|band| (band.file.object, band.findings)));
+                    }
+                    Some(failures) => (mended[0].stripe.lease.clone(), failures),
+                };
+                retry.pause(&lease, &failures).await?;
+                batch = mended.into_iter().map(|band| (band.file, band.rows)).collect();
+            }
+        }
+        Ok(all)
+    }
+
+    async fn mend_band(&self, file: File, rows: Rows, depth: Depth, deadline: Instant) -> Result<Mended> {
+        let mut retry = Retry::new(self, deadline);
+        loop {
+            let stripe = self.stripe(&file, rows.start, deadline).await?;
+            // A joining node can be neither believed nor left out.
+            let unsure =
+                stripe.positions_where(|state| state == NodeState::Joining) | self.suspected(&stripe);
+            let Some(graph) = file.layout.select_mend(stripe.absent()).filter(|_| unsure.is_empty()) else {
+                retry.await_news(&stripe.lease).await?;
+                continue;
+            };
+            let mend = Mutex::new(Mend::new(file.layout, file.object, rows, depth != Depth::Versions));
+            let mut attempt = Attempt::new(self, &file, &stripe, rows);
+            attempt.timestamp.client.0 |= MENDER;
+            let mending = Mending { attempt, mend, repairs: depth != Depth::Look };
+            let failures = match mending.run(&graph).await {
+                Outcome::Passed => {
+                    let (notices, missed) = mending.to_settle();
+                    let findings = mending.mend.into_inner().findings().clone();
+                    return Ok(Mended { file, rows, stripe, findings, notices, missed });
+                }
+                Outcome::RolledBack(failures) | Outcome::RolledForward(failures) => causes(failures),
+            };
+            if failures.contains(&Failure::NoSpace) {
+                return Err(crate::Error::NoSpace);
+            }
+            retry.pause(&stripe.lease, &failures).await?;
+        }
+    }
+
+    /// Returns the failures, if the bands must be mended again.
+    async fn settle_mended(&self, mended: &[Mended]) -> Result<Option<Vec<Failure>>> {
+        let unsettled: Vec<&Mended> = mended.iter().filter(|band| !band.notices.is_empty()).collect();
+        let Some(map) = unsettled.first().map(|band| &band.stripe.lease.map) else { return Ok(None) };
+        if unsettled.iter().any(|band| band.stripe.lease.map.epoch != map.epoch) {
+            return Ok(Some(Vec::new()));
+        }
+        let present =
+            |band: &Mended| band.stripe.nodes_at(band.file.layout.all_positions() - band.stripe.absent());
+        let (mut holders, mut witnesses) = (SyncRequests::new(), SyncRequests::new());
+        for band in &unsettled {
+            let has_missed = |position: &usize| {
+                band.missed.iter().any(|missed| missed.node == band.stripe.nodes[*position])
+            };
+            let left_out: Positions = band.stripe.absent().iter().filter(has_missed).collect();
+            self.leave_out(&band.file, &band.stripe, left_out).await?;
+            for node in present(band) {
+                holders.entry(node).or_default();
+                if !band.missed.is_empty() {
+                    witnesses.entry(node).or_default().extend(&band.missed);
+                }
+            }
+        }
+        for requests in [holders, witnesses] {
+            if let Err(failures) = self.sync_nodes(map, requests).await {
+                return Ok(Some(failures));
+            }
+        }
+        for band in &unsettled {
+            for node in present(band) {
+                band.notices.iter().for_each(|notice| {
+                    self.links.queue_notice(node, map.nodes[node.0 as usize].boot, *notice)
+                });
+            }
+        }
+        self.links.flush_notices().await;
+        Ok(None)
+    }
+}
+
+impl Mending<'_> {
+    /// The rows that are now whole, and those of them in which an absent node may differ.
+    fn to_settle(&self) -> (Vec<Settled>, Vec<Missed>) {
+        let Attempt { file, stripe, rows, timestamp, .. } = self.attempt;
+        let has_rewritten = !self.rewritten().is_empty();
+        let mend = self.mend.lock();
+        let unsettled = || {
+            mend.versions()
+                .filter_map(|version| Some((version.run.rows.intersect(rows), version.linkage.as_ref()?)))
+        };
+        if !self.repairs || !has_rewritten && unsettled().next().is_none() {
+            return (Vec::new(), Vec::new());
+        }
+        let notices = |ranges: Vec<Rows>| {
+            let cut = |ranges: Vec<Rows>, lost: &Rows| {
+                ranges.into_iter().flat_map(|range| range.without(*lost)).collect()
+            };
+            let whole = mend.findings().lost.iter().fold(Rows::union(ranges), cut);
+            whole.into_iter().filter(|rows| !rows.is_empty()).map(|rows| Settled {
+                object: file.object,
+                rows,
+                timestamp,
+            })
+        };
+        let missed_by = |node| {
+            let naming_it = unsettled().filter(|(_, linkage)| linkage.nodes().any(|named| named == node));
+            notices(naming_it.map(|(rows, _)| rows).collect()).map(move |write| Missed { node, write })
+        };
+        (
+            notices(vec![rows]).collect(),
+            stripe.nodes_at(stripe.absent()).into_iter().flat_map(missed_by).collect(),
+        )
+    }
+}

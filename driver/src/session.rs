@@ -1,0 +1,284 @@
+//! A client's session with the metadata service: its lease on the cluster map, and its requests.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use stripefs_wire::map::ClusterMap;
+use stripefs_wire::meta::{
+    Attributes, Change, Hold, LEASE, MetaAnswer, MetaError, MetaOperation, MetaReply, MetaRequest, Query,
+    SessionKind, TICKET_SLOTS, Ticket, Time,
+};
+use stripefs_wire::{CallError, Clock, Epoch, ObjectId, Peer, SessionId, Transport};
+use tokio::sync::{Semaphore, watch};
+use tokio::time::{Instant, sleep, timeout_at};
+
+use crate::{Error, Result};
+
+/// How long a call goes on trying before it fails.
+pub const DEFAULT_PATIENCE: Duration = Duration::from_secs(30);
+/// Longer than the service holds any request back.
+const CALL_PATIENCE: Duration = Duration::from_secs(15);
+const WATCH_PATIENCE: Duration = Duration::from_secs(4);
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+const HOLDS_PER_REQUEST: usize = 1024;
+
+/// A map that may be acted on for a while.
+#[derive(Debug)]
+pub(crate) struct Lease {
+    pub session: SessionId,
+    pub map: ClusterMap,
+    mounts: u32,
+    /// By both clocks: the steady one stands still while the machine sleeps.
+    ends: (Instant, u64),
+}
+
+pub struct Session {
+    transport: Arc<dyn Transport>,
+    peer: Peer,
+    kind: SessionKind,
+    pub(crate) clock: Arc<dyn Clock>,
+    pub patience: Duration,
+    lease: watch::Sender<Arc<Lease>>,
+    slots: Semaphore,
+    state: Mutex<State>,
+}
+
+struct State {
+    free_slots: Vec<u8>,
+    last_number: u64,
+    has_ended: bool,
+    /// What to tell the service if it restarts.
+    holds: BTreeMap<ObjectId, u64>,
+}
+
+/// One request to the metadata service, tried once.
+pub async fn ask_meta(
+    transport: &dyn Transport,
+    peer: &Peer,
+    session: SessionId,
+    operation: MetaOperation,
+    patience: Duration,
+) -> Result<MetaAnswer> {
+    let reply: MetaReply =
+        stripefs_wire::call(transport, peer, &mut MetaRequest { session, operation }, patience)
+            .await
+            .map_err(Error::MetaUnavailable)?;
+    Ok(reply?)
+}
+
+impl Session {
+    /// The session lasts while [`crate::Driver::run`] is polled.
+    pub async fn start(
+        transport: Arc<dyn Transport>,
+        peer: Peer,
+        kind: SessionKind,
+        clock: Arc<dyn Clock>,
+        patience: Duration,
+    ) -> Result<Arc<Self>> {
+        let lapsed =
+            Lease { session: SessionId(0), map: ClusterMap::default(), mounts: 0, ends: (Instant::now(), 0) };
+        let state = State {
+            free_slots: (0..TICKET_SLOTS).collect(),
+            last_number: 0,
+            has_ended: false,
+            holds: BTreeMap::new(),
+        };
+        let (lease, slots) = (watch::Sender::new(Arc::new(lapsed)), Semaphore::new(TICKET_SLOTS.into()));
+        let session = Self { transport, peer, kind, clock, patience, lease, slots, state: Mutex::new(state) };
+        session.begin().await?;
+        Ok(Arc::new(session))
+    }
+
+    async fn ask(
+        &self,
+        session: SessionId,
+        operation: MetaOperation,
+        patience: Duration,
+    ) -> Result<MetaAnswer> {
+        ask_meta(&*self.transport, &self.peer, session, operation, patience).await
+    }
+
+    async fn begin(&self) -> Result<()> {
+        let MetaAnswer::Session(id) =
+            self.ask(SessionId(0), MetaOperation::Start(self.kind), CALL_PATIENCE).await?
+        else {
+            return Err(Error::unexpected_answer());
+        };
+        self.state.lock().holds.clear();
+        self.renew(id, Epoch(0), u32::MAX).await
+    }
+
+    async fn renew(&self, session: SessionId, epoch: Epoch, mounts: u32) -> Result<()> {
+        let ends = (Instant::now() + LEASE, self.clock.unix_nanos() + LEASE.as_nanos() as u64);
+        let MetaAnswer::View(view) =
+            self.ask(session, MetaOperation::Watch { epoch, mounts }, WATCH_PATIENCE).await?
+        else {
+            return Err(Error::unexpected_answer());
+        };
+        self.lease.send_replace(Arc::new(Lease { session, map: view.map, mounts: view.mounts, ends }));
+        if view.wants_open_files {
+            let open: Vec<Hold> =
+                self.state.lock().holds.iter().map(|(&inode, &token)| Hold { inode, token }).collect();
+            let pages = open.chunks(HOLDS_PER_REQUEST).map(|page| (page.to_vec(), false));
+            for (open, last) in pages.chain([(Vec::new(), true)]).collect::<Vec<_>>() {
+                self.ask(session, MetaOperation::Redeclare { open, last }, WATCH_PATIENCE).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Keeps the lease, and begins a new session if this one expires. Never returns.
+    pub(crate) async fn keep_alive(&self) {
+        loop {
+            let lease = self.latest();
+            let mut renewed = self.renew(lease.session, lease.map.epoch, lease.mounts).await;
+            if renewed == Err(MetaError::Expired.into()) && !self.state.lock().has_ended {
+                tracing::warn!(session = %lease.session, "the session expired; starting another");
+                renewed = self.begin().await;
+            }
+            if let Err(error) = renewed {
+                tracing::debug!(%error, "cannot renew the lease");
+                sleep(RETRY_PAUSE).await;
+            }
+        }
+    }
+
+    pub async fn end(&self) -> Result<()> {
+        self.state.lock().has_ended = true;
+        self.ask(self.id(), MetaOperation::End(self.id()), WATCH_PATIENCE).await.map(drop)
+    }
+
+    pub fn id(&self) -> SessionId {
+        self.lease.borrow().session
+    }
+
+    /// Whether it is certain that no other mount is using the cluster.
+    pub fn is_only_mount(&self) -> bool {
+        let lease = self.lease.borrow();
+        lease.mounts == 1 && self.is_valid(&lease)
+    }
+
+    pub fn node_count(&self) -> usize {
+        self.lease.borrow().map.nodes.len()
+    }
+
+    pub fn now(&self) -> Time {
+        Time::now(&*self.clock)
+    }
+
+    fn is_valid(&self, lease: &Lease) -> bool {
+        Instant::now() < lease.ends.0 && self.clock.unix_nanos() < lease.ends.1
+    }
+
+    /// The newest map, which may be too old to act on.
+    pub(crate) fn latest(&self) -> Arc<Lease> {
+        self.lease.borrow().clone()
+    }
+
+    /// Waits for a lease that meets `condition`.
+    pub(crate) async fn lease_where(&self, condition: impl Fn(&Lease) -> bool) -> Arc<Lease> {
+        let mut leases = self.lease.subscribe();
+        let found = leases.wait_for(|lease| condition(lease)).await.map(|lease| lease.clone());
+        found.expect("this session holds the sender")
+    }
+
+    pub(crate) async fn lease(&self, deadline: Instant) -> Result<Arc<Lease>> {
+        let lease = self.latest();
+        if self.is_valid(&lease) {
+            return Ok(lease);
+        }
+        let renewed = timeout_at(deadline, self.lease_where(|lease| self.is_valid(lease))).await;
+        renewed.map_err(|_| Error::MetaUnavailable(CallError::Unreachable("the lease has run out".into())))
+    }
+
+    /// Sends `operation` until it is answered or patience runs out.
+    pub async fn call(&self, operation: MetaOperation) -> Result<MetaAnswer> {
+        let (deadline, mut may_have_run) = (Instant::now() + self.patience, false);
+        loop {
+            let session = self.id();
+            let patience =
+                CALL_PATIENCE.min(deadline.saturating_duration_since(Instant::now()).max(WATCH_PATIENCE));
+            match self.ask(session, operation.clone(), patience).await {
+                Err(Error::MetaUnavailable(CallError::Unreachable(_))) if Instant::now() < deadline => {
+                    may_have_run = matches!(operation, MetaOperation::Change(..));
+                    sleep(RETRY_PAUSE).await;
+                }
+                // The record of what the old session did has gone with it.
+                Err(Error::Meta(MetaError::Expired)) if may_have_run => return Err(Error::Interrupted),
+                Err(Error::Meta(MetaError::Expired)) => {
+                    let replaced =
+                        timeout_at(deadline, self.lease_where(|lease| lease.session != session)).await;
+                    replaced.map_err(|_| Error::Fenced)?;
+                }
+                answer => return answer,
+            }
+        }
+    }
+
+    pub async fn query(&self, query: Query) -> Result<MetaAnswer> {
+        self.call(MetaOperation::Query(query)).await
+    }
+
+    pub async fn attributes(&self, query: Query) -> Result<Attributes> {
+        match self.query(query).await? {
+            MetaAnswer::Attributes(attributes) => Ok(attributes),
+            _ => Err(Error::unexpected_answer()),
+        }
+    }
+
+    /// Makes a change exactly once, and returns the inodes that it touched.
+    pub async fn change(&self, change: Change) -> Result<Vec<Attributes>> {
+        match self.send_change(change).await? {
+            MetaAnswer::Touched(touched) => Ok(touched),
+            _ => Err(Error::unexpected_answer()),
+        }
+    }
+
+    /// Returns the file, and the lock session under which to write it.
+    pub async fn open_for_writing(&self, hold: Hold) -> Result<(Attributes, u64)> {
+        match self.send_change(Change::OpenForWriting(hold)).await? {
+            MetaAnswer::Writable(attributes, lock_session) => Ok((attributes, lock_session)),
+            _ => Err(Error::unexpected_answer()),
+        }
+    }
+
+    async fn send_change(&self, change: Change) -> Result<MetaAnswer> {
+        struct Slot<'a>(&'a Session, u8);
+        impl Drop for Slot<'_> {
+            fn drop(&mut self) {
+                self.0.state.lock().free_slots.push(self.1);
+            }
+        }
+        let _turn = self.slots.acquire().await;
+        let slot = Slot(self, self.state.lock().free_slots.pop().expect("each permit has a slot"));
+        let ticket = Ticket { slot: slot.1, sequence: self.next_number() };
+        self.call(MetaOperation::Change(ticket, self.now(), change)).await
+    }
+
+    /// A number for a ticket or a hold, above all earlier ones.
+    pub fn next_number(&self) -> u64 {
+        let mut state = self.state.lock();
+        state.last_number += 1;
+        state.last_number
+    }
+
+    /// Remembers a hold, to declare it again if the service restarts.
+    pub fn note_hold(&self, hold: Hold) {
+        self.state.lock().holds.insert(hold.inode, hold.token);
+    }
+
+    pub async fn close(&self, holds: Vec<Hold>) -> Result<()> {
+        for page in holds.chunks(TICKET_SLOTS.into()) {
+            for hold in page {
+                let holds = &mut self.state.lock().holds;
+                if holds.get(&hold.inode).is_some_and(|token| *token <= hold.token) {
+                    holds.remove(&hold.inode);
+                }
+            }
+            self.change(Change::Close(page.to_vec())).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,204 @@
+//! Making writes durable, and then telling the nodes that older versions may go.
+//!
+//! A write may build on the same client's earlier ones, so an object's writes are settled together.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use stripefs_layout::Positions;
+use stripefs_wire::block::Rows;
+use stripefs_wire::map::{ClusterMap, NodeState};
+use stripefs_wire::node::{MAX_LIST_ENTRIES, Missed, Operation};
+use stripefs_wire::{NodeId, ObjectId};
+use tokio::time::{Instant, timeout};
+
+use crate::attempt::Failure;
+use crate::driver::Stripe;
+use crate::ledger::Entry;
+use crate::mend::Depth;
+use crate::retry::Retry;
+use crate::{Driver, Error, Result};
+
+const SETTLE_INTERVAL: Duration = Duration::from_secs(1);
+
+/// What to record on each node before it syncs.
+pub(crate) type SyncRequests = BTreeMap<NodeId, Vec<Missed>>;
+
+impl Driver {
+    /// Makes every completed write to `objects` durable. Returns the objects for which that failed.
+    pub async fn sync(&self, objects: &[ObjectId], patience: Duration) -> BTreeMap<ObjectId, Error> {
+        let mut failures = self.settle(Some(objects), Instant::now() + patience).await;
+        failures.extend(
+            objects
+                .iter()
+                .filter(|object| self.ledger.take_loss(**object))
+                .map(|object| (*object, Error::Lost)),
+        );
+        failures
+    }
+
+    /// Tells the nodes what has been settled, as a client should before it exits.
+    pub async fn deliver_notices(&self) {
+        self.links.flush_notices().await;
+    }
+
+    /// Never returns. What fails here stays in the ledger, for [`Self::sync`] to report.
+    pub(crate) async fn settle_in_background(&self) {
+        loop {
+            let _filling_or_due = timeout(SETTLE_INTERVAL, self.ledger.filling.notified()).await;
+            self.settle(None, Instant::now() + SETTLE_INTERVAL).await;
+        }
+    }
+
+    pub(crate) async fn make_ledger_room(&self) -> Result<()> {
+        if !self.ledger.is_full() {
+            return Ok(());
+        }
+        let failure = Box::pin(self.settle(None, self.deadline())).await.into_values().next();
+        failure.filter(|_| self.ledger.is_full()).map_or(Ok(()), Err)
+    }
+
+    pub(crate) async fn settle(
+        &self,
+        objects: Option<&[ObjectId]>,
+        deadline: Instant,
+    ) -> BTreeMap<ObjectId, Error> {
+        let (mut open, mut retry) = (self.ledger.entries(objects), Retry::new(self, deadline));
+        let mut troubled = BTreeMap::new();
+        while !open.is_empty() {
+            if let Err(error) = self.settle_whole(&mut open, &mut troubled, &mut retry).await {
+                return open
+                    .into_keys()
+                    .chain(troubled.into_keys())
+                    .map(|object| (object, error.clone()))
+                    .collect();
+            }
+        }
+        let mut failures = BTreeMap::new();
+        for (object, entries) in troubled {
+            failures
+                .extend(self.settle_by_mending(entries, deadline).await.err().map(|error| (object, error)));
+        }
+        failures
+    }
+
+    /// One try at the objects whose writes are all where they were put. The rest go to `troubled`.
+    async fn settle_whole(
+        &self,
+        open: &mut BTreeMap<ObjectId, Vec<Entry>>,
+        troubled: &mut BTreeMap<ObjectId, Vec<Entry>>,
+        retry: &mut Retry<'_>,
+    ) -> Result<()> {
+        let lease = self.session.lease(retry.deadline).await?;
+        let map = &lease.map;
+        troubled.extend(open.extract_if(.., |_, entries| !entries.iter().all(|entry| is_whole(entry, map))));
+
+        let (mut holders, mut witnesses) = (SyncRequests::new(), SyncRequests::new());
+        let mut notices = Vec::new();
+        for entry in open.values().flatten() {
+            let stripe = Stripe::new(entry.lease.clone(), &entry.file, entry.rows.start)?;
+            for node in stripe.nodes_at(entry.written) {
+                holders.entry(node).or_default();
+                notices.push((node, entry.notice()));
+            }
+            for node in stripe.nodes_at(entry.missed) {
+                for witness in stripe.nodes_at(entry.file.layout.all_positions() - stripe.absent()) {
+                    witnesses.entry(witness).or_default().push(Missed { node, write: entry.notice() });
+                }
+            }
+        }
+        // A record of a missed write makes its node drop the old blocks, so the write is synced first.
+        for requests in [holders, witnesses] {
+            if let Err(failures) = self.sync_nodes(map, requests).await {
+                retry.pause(&lease, &failures).await?;
+                return retry.await_news(&lease).await;
+            }
+        }
+        for (node, notice) in notices {
+            self.links.queue_notice(node, map.nodes[node.0 as usize].boot, notice);
+        }
+        std::mem::take(open).values().flatten().for_each(|entry| self.ledger.close(entry, false));
+        Ok(())
+    }
+
+    pub(crate) async fn sync_nodes(
+        &self,
+        map: &ClusterMap,
+        requests: SyncRequests,
+    ) -> std::result::Result<(), Vec<Failure>> {
+        let sync = async |(node, mut missed): (NodeId, Vec<Missed>)| loop {
+            let page = missed.split_off(missed.len().saturating_sub(MAX_LIST_ENTRIES));
+            if let Err(error) = self.links.call(map, node, Operation::Sync { missed: page }).await {
+                return Some(self.classify(error));
+            } else if missed.is_empty() {
+                return None;
+            }
+        };
+        let failures: Vec<Failure> =
+            join_all(requests.into_iter().map(sync)).await.into_iter().flatten().collect();
+        if failures.is_empty() { Ok(()) } else { Err(failures) }
+    }
+
+    /// Settles one object's writes after a node has come or gone.
+    async fn settle_by_mending(&self, mut entries: Vec<Entry>, deadline: Instant) -> Result<()> {
+        let retry = Retry::new(self, deadline);
+        loop {
+            self.ledger.retain_open(&mut entries);
+            let Some(first) = entries.first() else { return Ok(()) };
+            // A later writer's session does not make these writes any less ours to finish.
+            let file = crate::File { session: None, lock_session: None, ..first.file };
+            let written = Rows::union(entries.iter().map(|entry| entry.rows).collect());
+            let bands = written
+                .into_iter()
+                .flat_map(|rows| file.layout.by_stripe(rows))
+                .map(|rows| (file, rows))
+                .collect();
+            let lost: Vec<Rows> = self
+                .mend_all(bands, Depth::Versions, deadline)
+                .await?
+                .into_iter()
+                .flat_map(|(_, found)| found.lost)
+                .collect();
+
+            let lease = self.session.lease(deadline).await?;
+            let mut is_waiting = false;
+            for entry in &entries {
+                let is_unreadable = lost.iter().any(|rows| rows.overlaps(entry.rows));
+                let now = Stripe::new(lease.clone(), &file, entry.rows.start)?;
+                if is_unreadable && !now.positions_where(|state| !state.is_readable()).is_empty() {
+                    is_waiting = true;
+                } else {
+                    self.ledger.close(entry, is_unreadable || may_have_been_rolled_back(entry, &now)?);
+                }
+            }
+            if is_waiting {
+                retry.await_news(&lease).await?;
+            }
+        }
+    }
+}
+
+/// Whether each node of the write's stripe that matters is as it was when the write was made.
+fn is_whole(entry: &Entry, map: &ClusterMap) -> bool {
+    let Ok(then) = Stripe::new(entry.lease.clone(), &entry.file, entry.rows.start) else { return false };
+    // Recording a missed write takes all the nodes that were there.
+    let mattering = if entry.missed.is_empty() { entry.written } else { entry.file.layout.all_positions() };
+    let since = |map: &ClusterMap, node| map.node(node).map(|entry| entry.since);
+    entry.failed.is_empty()
+        && then.nodes_at(mattering).into_iter().all(|node| since(map, node) == since(&then.lease.map, node))
+}
+
+/// A write can vanish only if a node dropped it, and with it more nodes than the layout can spare
+/// were unable to vouch for it.
+fn may_have_been_rolled_back(entry: &Entry, now: &Stripe) -> Result<bool> {
+    let then = Stripe::new(entry.lease.clone(), &entry.file, entry.rows.start)?;
+    let differing = |field: fn(&stripefs_wire::map::NodeEntry) -> u64| -> Positions {
+        let of = |stripe: &Stripe, position: usize| stripe.lease.map.node(stripe.nodes[position]).map(field);
+        (0..then.nodes.len()).filter(|position| of(&then, *position) != of(now, *position)).collect()
+    };
+    let dropped = entry.failed | differing(|node| node.boot.0) & entry.written;
+    let shaky =
+        dropped | differing(|node| node.since.0) | then.positions_where(|state| state != NodeState::Up);
+    Ok(!dropped.is_empty() && shaky.len() > entry.file.layout.check_units())
+}

@@ -1,0 +1,148 @@
+//! Finding where a file has data, without reading it.
+
+use std::ops::Range;
+
+use futures_util::future::join_all;
+use stripefs_wire::NodeId;
+use stripefs_wire::block::{MAX_REQUEST_ROWS, Rows};
+use stripefs_wire::map::ClusterMap;
+use stripefs_wire::node::{Answer, Operation};
+
+use crate::attempt::Failure;
+use crate::retry::Retry;
+use crate::{Driver, Error, File, Result};
+
+/// Enough extents to get past a whole stripe, however finely it is cut.
+const EXTENTS_PER_PAGE: u32 = 2 * MAX_REQUEST_ROWS as u32;
+
+/// Before `surveyed_to`, every byte outside `ranges` is in a hole.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Occupancy {
+    /// In order, and apart from each other.
+    pub ranges: Vec<Range<u64>>,
+    pub surveyed_to: u64,
+}
+
+impl Occupancy {
+    pub(crate) fn overlaps(&self, range: &Range<u64>) -> bool {
+        self.ranges
+            .get(self.ranges.partition_point(|held| held.end <= range.start))
+            .is_some_and(|held| held.start < range.end)
+    }
+}
+
+/// One page of what a file's nodes hold. It covers whole stripes.
+pub(crate) struct Holdings {
+    /// By slot; `None` where the node was not asked.
+    pub slots: Vec<Option<Vec<Rows>>>,
+    pub end_row: u64,
+}
+
+impl Holdings {
+    /// The rows in which any node holds something, cut at the edges of stripes.
+    pub fn bands(&self, file: &File) -> Vec<Rows> {
+        let held = Rows::union(self.slots.iter().flatten().flatten().copied().collect());
+        held.into_iter().flat_map(|rows| file.layout.by_stripe(rows)).collect()
+    }
+}
+
+impl Driver {
+    /// Surveys `range` from its start, as far as one page goes.
+    pub async fn survey(&self, file: &File, range: Range<u64>) -> Result<Occupancy> {
+        let layout = file.layout;
+        let holdings = self.holdings(file, layout.rows_around(&range)).await?;
+        let mut held = Vec::new();
+        for (slot, ranges) in holdings.slots.iter().enumerate() {
+            for rows in ranges.iter().flatten().flat_map(|rows| layout.by_stripe(*rows)) {
+                let slot_of = |position| layout.slot(layout.stripe_of(rows.start), position);
+                let holds_checks = layout.check_positions().iter().any(|position| slot_of(position) == slot);
+                // A check block is all there is to go by for data whose node is away.
+                let is_shown = |position: &usize| {
+                    slot_of(*position) == slot || holds_checks && holdings.slots[slot_of(*position)].is_none()
+                };
+                let bytes = layout
+                    .data_positions()
+                    .iter()
+                    .filter(is_shown)
+                    .map(|position| layout.bytes_of(rows, position));
+                held.extend(
+                    bytes.map(|bytes| Rows::new(bytes.start.max(range.start), bytes.end.min(range.end))),
+                );
+            }
+        }
+        held.retain(|bytes| !bytes.is_empty());
+        let ranges = Rows::union(held).into_iter().map(|bytes| bytes.start..bytes.end).collect();
+        Ok(Occupancy {
+            ranges,
+            surveyed_to: range.end.min(layout.stripe_of(holdings.end_row) * layout.stripe_bytes()),
+        })
+    }
+
+    /// Asks enough of the file's nodes to account for every stripe.
+    pub(crate) async fn holdings(&self, file: &File, rows: Rows) -> Result<Holdings> {
+        let mut retry = Retry::new(self, self.deadline());
+        loop {
+            let lease = self.lease_for(file, retry.deadline).await?;
+            let slots =
+                file.slots(&lease.map).ok_or(Error::Protocol("the file's group is not in the map".into()))?;
+            let is_usable = |node: NodeId| {
+                lease.map.state(node).is_readable() && !self.links.is_suspected(&lease.map, node)
+            };
+            if !slots.iter().all(|node| is_usable(*node))
+                && !file.layout.survives(|slot| !is_usable(slots[slot]))
+            {
+                retry.await_news(&lease).await?;
+                continue;
+            }
+            match self
+                .ask_holdings(
+                    &lease.map,
+                    file,
+                    rows,
+                    slots.iter().map(|node| is_usable(*node).then_some(*node)).collect(),
+                )
+                .await
+            {
+                Ok(holdings) => return Ok(holdings),
+                Err(failure) => retry.pause(&lease, &[failure]).await?,
+            }
+        }
+    }
+
+    /// `rows` are whole stripes. `nodes` has the node to ask for each slot, if any.
+    pub(crate) async fn ask_holdings(
+        &self,
+        map: &ClusterMap,
+        file: &File,
+        rows: Rows,
+        nodes: Vec<Option<NodeId>>,
+    ) -> std::result::Result<Holdings, Failure> {
+        let ask = async |node: Option<NodeId>| {
+            let Some(node) = node else { return Ok((None, rows.end)) };
+            let operation = Operation::Survey {
+                object: file.object,
+                rows,
+                asker: self.clock.client(),
+                limit: EXTENTS_PER_PAGE,
+            };
+            match self.links.call(map, node, operation).await.map_err(|error| self.classify(error))? {
+                Answer::Occupied { ranges, surveyed_to } => Ok((Some(ranges), surveyed_to)),
+                _ => Err(Failure::Fatal(Error::unexpected_answer())),
+            }
+        };
+        let answers: Vec<_> =
+            join_all(nodes.into_iter().map(ask)).await.into_iter().collect::<std::result::Result<_, _>>()?;
+        let reached = answers.iter().map(|(_, surveyed_to)| *surveyed_to).fold(rows.end, Ord::min);
+        let page = Rows::new(rows.start, file.layout.rows_of(file.layout.stripe_of(reached)).start);
+        if page.is_empty() && !rows.is_empty() {
+            return Err(Failure::Fatal(Error::Protocol("a survey made no progress".into())));
+        }
+        let clip = |ranges: Vec<Rows>| {
+            ranges.into_iter().map(|held| held.intersect(page)).filter(|held| !held.is_empty()).collect()
+        };
+        Ok(Holdings {
+            slots: answers.into_iter().map(|(ranges, _)| ranges.map(clip)).collect(),
+            end_row: page.end,
+        })
+    }
+}

@@ -1,0 +1,171 @@
+//! The cluster map and what goes with it, and how nodes move between states. Pure.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+use stripefs_layout::Layout;
+use stripefs_wire::map::{ClusterMap, LayoutSpec, NodeEntry, NodeState};
+use stripefs_wire::meta::{LeaveOut, MetaError};
+use stripefs_wire::{Boot, Epoch, GroupId, NodeId, ObjectId};
+
+/// How many orders of the nodes a narrow layout's groups are cut from. More spreads a rebuild
+/// more evenly, and makes more sets of failures lose something.
+const ORDERS: u64 = 4;
+/// More starts than any store will see, so that a replaced store is known if it ever comes back.
+const BOOTS_PER_STORE: u64 = 1 << 32;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cluster {
+    pub map: ClusterMap,
+    /// One for each node.
+    pub standings: Vec<Standing>,
+    pub layouts: BTreeSet<LayoutSpec>,
+}
+
+/// What must happen before a node that is down may join.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Standing {
+    /// The nodes that may hold records of what it missed.
+    pub witnesses: BTreeSet<NodeId>,
+    /// How many of them hold each record, at least.
+    pub copies: u8,
+    /// Its store is new, and has been told what it lacks of the files up to this one.
+    pub marked_through: Option<ObjectId>,
+}
+
+impl Cluster {
+    /// Takes the nodes' addresses from the configuration.
+    pub(crate) fn set_addresses(&mut self, addresses: &[String]) {
+        let down =
+            NodeEntry { address: String::new(), state: NodeState::Down, boot: Boot(0), since: Epoch(0) };
+        let count = addresses.len().max(self.map.nodes.len());
+        self.map.nodes.resize(count, down);
+        self.standings.resize(count, Standing::default());
+        self.map.nodes.iter_mut().zip(addresses).for_each(|(node, address)| node.address.clone_from(address));
+    }
+
+    /// Makes placement groups for `layout`, unless there are some of its width.
+    pub(crate) fn add_layout(&mut self, layout: Layout) -> Result<(), MetaError> {
+        let (width, nodes) = (layout.width(), self.map.nodes.len());
+        if width > nodes {
+            return Err(MetaError::TooFewNodes { needed: width as u16, present: nodes as u16 });
+        }
+        self.layouts.insert(layout.spec());
+        if self.map.groups.iter().any(|group| group.len() == width) {
+            return Ok(());
+        }
+        let mut order: Vec<NodeId> = self.map.node_ids().collect();
+        for round in 1..=if width == nodes { 1 } else { ORDERS } {
+            let rotations =
+                (0..nodes).map(|first| order.iter().cycle().skip(first).take(width).copied().collect());
+            self.map.groups.extend(rotations);
+            order.sort_by_key(|node| {
+                (u64::from(node.0) + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15_u64.wrapping_mul(round))
+            });
+        }
+        Ok(())
+    }
+
+    /// The group for a new file: one with as few nodes down as there is.
+    pub(crate) fn place(&self, inode: ObjectId, layout: LayoutSpec) -> Option<GroupId> {
+        let down =
+            |group: &[NodeId]| group.iter().filter(|node| self.map.state(**node) == NodeState::Down).count();
+        let groups =
+            || self.map.groups.iter().zip(0..).filter(|(group, _)| group.len() == usize::from(layout.width));
+        let fewest = groups().map(|(group, _)| down(group)).min()?;
+        let best: Vec<u32> = groups().filter(|(group, _)| down(group) == fewest).map(|(_, id)| id).collect();
+        // Hashed, so that a job which makes files in a rhythm still uses every group.
+        Some(GroupId(best[(inode.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize % best.len()]))
+    }
+
+    /// The epoch under which this change will be published.
+    pub fn next_epoch(&self) -> Epoch {
+        Epoch(self.map.epoch.0 + 1)
+    }
+
+    /// Marks a node down, unless it has come or gone since `seen`.
+    pub fn mark_down(&mut self, node: NodeId, seen: Epoch) {
+        let since = self.next_epoch();
+        let entry = self.map.nodes.get_mut(node.0 as usize);
+        if let Some(entry) = entry.filter(|entry| entry.state != NodeState::Down && entry.since <= seen) {
+            (entry.state, entry.since) = (NodeState::Down, since);
+        }
+    }
+
+    pub(crate) fn leave_out(&mut self, request: &LeaveOut) {
+        // One client that cannot reach the nodes must not take the cluster from the others.
+        let is_lost = |node| node == request.node || self.map.state(node) == NodeState::Down;
+        let is_redundant = |layout: &&LayoutSpec| layout.check_units > 0;
+        let mut redundant = self.layouts.iter().filter(is_redundant);
+        if request.witnesses.is_empty() && !redundant.any(|layout| survives(&self.map, *layout, is_lost)) {
+            return;
+        }
+        self.mark_down(request.node, request.epoch);
+        if let Some(standing) = self.standings.get_mut(request.node.0 as usize)
+            && !self.map.state(request.node).is_readable()
+            && !request.witnesses.is_empty()
+        {
+            standing.copies = if standing.witnesses.is_empty() {
+                request.copies
+            } else {
+                standing.copies.min(request.copies)
+            };
+            standing
+                .witnesses
+                .extend(request.witnesses.iter().filter(|witness| self.map.node(**witness).is_some()));
+        }
+    }
+
+    /// The witnesses that `node` must wait for, if too few of them can be asked what it missed.
+    pub fn awaited_witnesses(&self, node: NodeId, can_be_asked: impl Fn(NodeId) -> bool) -> Vec<NodeId> {
+        let standing = &self.standings[node.0 as usize];
+        let silent: Vec<NodeId> =
+            standing.witnesses.iter().copied().filter(|witness| !can_be_asked(*witness)).collect();
+        if silent.len() < standing.copies.max(1).into() { Vec::new() } else { silent }
+    }
+
+    pub fn begin_join(&mut self, node: NodeId, boot: Boot) {
+        let since = self.next_epoch();
+        let entry = &mut self.map.nodes[node.0 as usize];
+        (entry.state, entry.boot, entry.since) = (NodeState::Joining, boot, since);
+    }
+
+    /// Moves a node on, unless it has come or gone since `seen`.
+    pub fn advance(&mut self, node: NodeId, seen: Epoch, state: NodeState) {
+        let entry = &mut self.map.nodes[node.0 as usize];
+        if entry.state != NodeState::Down && entry.since <= seen {
+            entry.state = state;
+            self.standings[node.0 as usize] = Standing::default();
+        }
+    }
+
+    pub(crate) fn replace(&mut self, node: NodeId, force: bool) -> Result<(), MetaError> {
+        let relies_on_it = |standing: &Standing| standing.copies == 1 && standing.witnesses.contains(&node);
+        if let Some(other) = self.standings.iter().position(relies_on_it).filter(|_| !force) {
+            return Err(MetaError::Invalid(format!(
+                "only node {node} may know which writes node {other} missed; start both, or add --force to let \
+                 node {other} serve old data in their place"
+            )));
+        }
+        for standing in &mut self.standings {
+            standing.copies -= u8::from(standing.witnesses.remove(&node) && standing.copies > 1);
+        }
+        self.mark_down(node, self.map.epoch);
+        let entry = self
+            .map
+            .nodes
+            .get_mut(node.0 as usize)
+            .ok_or(MetaError::Invalid(format!("there is no node {node}")))?;
+        entry.boot = Boot((entry.boot.0 / BOOTS_PER_STORE + 1) * BOOTS_PER_STORE);
+        self.standings[node.0 as usize] =
+            Standing { marked_through: Some(ObjectId(0)), ..Standing::default() };
+        Ok(())
+    }
+}
+
+/// Whether every file with `layout` can be read without the nodes that `is_lost` names.
+pub fn survives(map: &ClusterMap, layout: LayoutSpec, is_lost: impl Fn(NodeId) -> bool) -> bool {
+    let mut groups = map.groups.iter().filter(|group| group.len() == usize::from(layout.width));
+    Layout::from_spec(layout)
+        .is_ok_and(|layout| groups.all(|group| layout.survives(|slot| is_lost(group[slot]))))
+}

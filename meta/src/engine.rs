@@ -1,0 +1,63 @@
+//! Where metadata is kept. The rest of this crate sees only ordered key-value transactions.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use stripefs_kv::disk::Volume;
+use stripefs_kv::{Format, Logging, Owner, Settings, StorageError, Store, Transaction};
+use stripefs_wire::ClusterId;
+
+pub trait Engine: Send + Sync + 'static {
+    /// Transactions run one at a time. A commit survives the death of this process.
+    fn begin(&self) -> Result<Box<dyn Transaction + '_>, StorageError>;
+    /// Makes every commit so far survive a power loss too.
+    fn sync(&self) -> BoxFuture<'_, Result<(), StorageError>>;
+    /// Whether to sync before committing more.
+    fn is_backlogged(&self) -> bool;
+}
+
+pub struct RedbEngine(Arc<Store>);
+
+impl RedbEngine {
+    fn settings(cluster: ClusterId, checkpoint_bytes: u64) -> Settings {
+        let (format, owner) =
+            (Format { magic: *b"SFSMETAX", version: 1 }, Owner { cluster: cluster.0, member: u64::MAX });
+        Settings { format, owner, logging: Logging::AtCommit, checkpoint_bytes }
+    }
+
+    pub fn create(
+        volume: &dyn Volume,
+        cluster: ClusterId,
+        checkpoint_bytes: u64,
+        salt: u32,
+    ) -> Result<(), StorageError> {
+        Store::create(volume, Self::settings(cluster, checkpoint_bytes), salt)
+    }
+
+    /// Checks that the store is this cluster's and that this release can read it. Changes nothing.
+    pub fn check_labels(volume: &dyn Volume, cluster: ClusterId) -> Result<(), StorageError> {
+        Store::check_labels(volume, Self::settings(cluster, 0))
+    }
+
+    pub fn open(
+        volume: Arc<dyn Volume>,
+        cluster: ClusterId,
+        checkpoint_bytes: u64,
+    ) -> Result<Self, StorageError> {
+        Store::open(volume, Self::settings(cluster, checkpoint_bytes)).map(Self)
+    }
+}
+
+impl Engine for RedbEngine {
+    fn begin(&self) -> Result<Box<dyn Transaction + '_>, StorageError> {
+        self.0.begin()
+    }
+
+    fn sync(&self) -> BoxFuture<'_, Result<(), StorageError>> {
+        Box::pin(self.0.sync(|| Ok(())))
+    }
+
+    fn is_backlogged(&self) -> bool {
+        self.0.is_backlogged()
+    }
+}

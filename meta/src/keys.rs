@@ -1,0 +1,40 @@
+//! The tables. `docs/format.md` gives their values.
+
+use stripefs_kv::Key;
+use stripefs_wire::meta::Name;
+use stripefs_wire::{ObjectId, SessionId};
+
+pub const ABANDONED: u8 = b'a';
+pub const COUNTERS: u8 = b'c';
+pub const CURSOR: u8 = b'd';
+pub const ENTRY: u8 = b'e';
+pub const GARBAGE: u8 = b'g';
+pub const INODE: u8 = b'i';
+pub const LINK_TARGET: u8 = b'l';
+pub const CLUSTER: u8 = b'm';
+pub const ORPHAN: u8 = b'o';
+pub const SESSION: u8 = b's';
+pub const TICKET: u8 = b't';
+pub const WRITER: u8 = b'w';
+pub const XATTR: u8 = b'x';
+
+pub fn of(table: u8, inode: ObjectId) -> Key {
+    Key::table(table).number(inode.0)
+}
+
+pub fn entry(at: &Name) -> Key {
+    of(ENTRY, at.directory).bytes(&at.name)
+}
+
+pub fn cursor(directory: ObjectId, cursor: u64) -> Key {
+    of(CURSOR, directory).number(cursor)
+}
+
+pub fn session(table: u8, session: SessionId) -> Key {
+    Key::table(table).number(session.0)
+}
+
+/// The keys of `table` whose first number is above `number`.
+pub fn after(table: u8, number: u64) -> std::ops::Range<Key> {
+    Key::table(table).number(number).next()..Key::table(table).prefixed().end
+}

@@ -1,0 +1,27 @@
+//! The metadata service: the namespace, the cluster map and clients' sessions. No file data passes here.
+//!
+//! Internal to stripefs: this crate's API may change in any release.
+
+mod cluster;
+mod engine;
+mod keys;
+mod namespace;
+mod service;
+mod sessions;
+
+pub use cluster::{Cluster, Standing, survives};
+pub use engine::{Engine, RedbEngine};
+pub use service::Meta;
+
+use stripefs_wire::meta::MetaError;
+
+type Txn<'a> = dyn stripefs_kv::Transaction + 'a;
+
+type Result<T> = std::result::Result<T, MetaError>;
+
+fn invalid(reason: impl ToString) -> MetaError {
+    MetaError::Invalid(reason.to_string())
+}
+
+#[cfg(test)]
+mod tests;

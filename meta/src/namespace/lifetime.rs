@@ -1,0 +1,216 @@
+//! How inodes begin and end. One without names is an orphan while it is open, and then garbage
+//! until every node has deleted its data.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+use stripefs_kv::Key;
+use stripefs_wire::map::{LayoutSpec, Placement};
+use stripefs_wire::meta::{Attributes, Hold, Kind, MetaError, NewInode, ROOT};
+use stripefs_wire::{GroupId, ObjectId, SessionId};
+
+use super::{Inode, MAX_BATCH, Namespace};
+use crate::{Result, Txn, invalid, keys};
+
+/// Half of this is more inodes than can be made between two syncs.
+const INODES_RESERVED: u64 = 1 << 17;
+const MAX_LINK_TARGET_BYTES: usize = 4095;
+const SET_GROUP_ID: u16 = 0o2000;
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Counters {
+    pub next_inode: u64,
+    /// Durable before any number below it is used, so that a crash never reuses one.
+    pub inode_limit: u64,
+    pub inodes: u64,
+    pub last_session: u64,
+    pub last_garbage: u64,
+}
+
+impl Counters {
+    pub fn load(txn: &Txn) -> Result<Self> {
+        Ok(txn.load(&Key::table(keys::COUNTERS))?.unwrap_or_default())
+    }
+
+    pub fn update<T>(txn: &mut Txn, change: impl FnOnce(&mut Self) -> T) -> Result<T> {
+        let mut counters = Self::load(txn)?;
+        let result = change(&mut counters);
+        txn.save(Key::table(keys::COUNTERS), &counters);
+        Ok(result)
+    }
+}
+
+impl Namespace<'_, '_> {
+    pub fn make_root(&mut self, uid: u32, gid: u32, layout: LayoutSpec) -> Result<()> {
+        let new = NewInode {
+            kind: Kind::Directory,
+            permissions: 0o755,
+            uid,
+            gid,
+            device: 0,
+            link_target: Vec::new(),
+        };
+        let mut root = self.blank_inode(ROOT, ROOT, &new);
+        root.attributes.placement = Some(Placement { layout, group: GroupId(0) });
+        self.save(&mut root);
+        let first = ROOT.0 + 1;
+        Counters::update(self.txn, |counters| {
+            *counters = Counters { next_inode: first, inode_limit: first, inodes: 1, ..*counters }
+        })
+    }
+
+    /// At a start: files whose creation a power loss undid may have left data under reserved numbers.
+    pub fn renew_inode_numbers(&mut self) -> Result<()> {
+        let unused = Counters::update(self.txn, |counters| {
+            let unused = ObjectId(counters.next_inode)..ObjectId(counters.inode_limit);
+            counters.next_inode = counters.inode_limit;
+            counters.inode_limit += INODES_RESERVED;
+            unused
+        })?;
+        if unused.is_empty() { Ok(()) } else { self.add_garbage(unused) }
+    }
+
+    fn blank_inode(&self, inode: ObjectId, parent: ObjectId, new: &NewInode) -> Inode {
+        let attributes = Attributes {
+            inode,
+            kind: new.kind,
+            permissions: new.permissions & 0o7777,
+            links: if new.kind == Kind::Directory { 2 } else { 1 },
+            uid: new.uid,
+            gid: new.gid,
+            device: new.device,
+            size: new.link_target.len() as u64,
+            blocks: 0,
+            accessed: self.now,
+            modified: self.now,
+            changed: self.now,
+            created: self.now,
+            revision: 0,
+            content_revision: 0,
+            xattr_bytes: 0,
+            placement: None,
+        };
+        Inode { attributes, parent, last_cursor: 2, last_writer: SessionId(0), lock_session: 0 }
+    }
+
+    pub(super) fn make_inode(
+        &mut self,
+        directory: ObjectId,
+        new: NewInode,
+        is_named: bool,
+        open: Option<u64>,
+    ) -> Result<Attributes> {
+        if new.link_target.len() > MAX_LINK_TARGET_BYTES {
+            return Err(MetaError::NameTooLong);
+        }
+        if new.link_target.is_empty() == (new.kind == Kind::Symlink)
+            || open.is_some() && new.kind != Kind::File
+        {
+            return Err(invalid("only a symbolic link has a target, and only a file can be opened"));
+        }
+        let parent = self.load_directory(directory)?.attributes;
+        let number = Counters::update(self.txn, |counters| {
+            if counters.inode_limit - counters.next_inode < INODES_RESERVED / 2 {
+                counters.inode_limit += INODES_RESERVED / 2;
+            }
+            counters.inodes += 1;
+            counters.next_inode += 1;
+            ObjectId(counters.next_inode - 1)
+        })?;
+        let mut inode = self.blank_inode(number, directory, &new);
+        let attributes = &mut inode.attributes;
+        if parent.permissions & SET_GROUP_ID != 0 {
+            attributes.gid = parent.gid;
+            attributes.permissions |= if new.kind == Kind::Directory { SET_GROUP_ID } else { 0 };
+        }
+        match new.kind {
+            Kind::Directory => attributes.placement = parent.placement,
+            Kind::File => {
+                let place = |inherited: Placement| {
+                    Some(Placement { group: self.cluster.place(number, inherited.layout)?, ..inherited })
+                };
+                attributes.placement = Some(
+                    parent.placement.and_then(place).ok_or(invalid("the layout has no placement group"))?,
+                );
+            }
+            Kind::Symlink => self.txn.put(keys::of(keys::LINK_TARGET, number), new.link_target.into()),
+            _ => {}
+        }
+        if !is_named {
+            attributes.links = 0;
+            self.txn.save(keys::of(keys::ORPHAN, number), &());
+        }
+        if let Some(token) = open {
+            self.sessions.open(self.session, Hold { inode: number, token })?;
+            self.become_first_writer(&mut inode);
+        }
+        Ok(self.save(&mut inode))
+    }
+
+    pub(super) fn create_unnamed(
+        &mut self,
+        directory: ObjectId,
+        new: NewInode,
+        open: u64,
+    ) -> Result<Vec<Attributes>> {
+        Ok(vec![self.make_inode(directory, new, false, Some(open))?])
+    }
+
+    pub(super) fn drop_link(&mut self, inode: ObjectId) -> Result<Attributes> {
+        let attributes = self.update(inode, |Inode { attributes, .. }| {
+            attributes.links =
+                if attributes.kind == Kind::Directory { 0 } else { attributes.links.saturating_sub(1) };
+            Ok(())
+        })?;
+        match attributes.links {
+            0 if attributes.kind == Kind::File && self.sessions.may_be_open(inode) => {
+                self.txn.save(keys::of(keys::ORPHAN, inode), &())
+            }
+            0 => self.destroy(inode)?,
+            _ => {}
+        }
+        Ok(attributes)
+    }
+
+    pub(super) fn close(&mut self, holds: &[Hold]) -> Result<()> {
+        if holds.len() > MAX_BATCH {
+            return Err(invalid("too many files in one request"));
+        }
+        holds.iter().try_for_each(|hold| {
+            self.sessions.close(self.session, *hold)?;
+            self.reap(hold.inode)
+        })
+    }
+
+    /// Destroys `inode` if it is an orphan that nobody has open.
+    pub fn reap(&mut self, inode: ObjectId) -> Result<()> {
+        if self.txn.get(&keys::of(keys::ORPHAN, inode))?.is_some() && !self.sessions.may_be_open(inode) {
+            self.destroy(inode)?;
+        }
+        Ok(())
+    }
+
+    fn destroy(&mut self, inode: ObjectId) -> Result<()> {
+        let attributes = self.attributes(inode)?;
+        let tables: &[u8] = match attributes.kind {
+            Kind::File => &[keys::INODE, keys::ORPHAN, keys::WRITER, keys::ABANDONED],
+            Kind::Symlink => &[keys::INODE, keys::LINK_TARGET],
+            _ => &[keys::INODE],
+        };
+        tables.iter().for_each(|table| self.txn.delete(keys::of(*table, inode)));
+        for name in self.stored_xattr_names(&attributes)? {
+            self.txn.delete(keys::of(keys::XATTR, inode).bytes(&name));
+        }
+        Counters::update(self.txn, |counters| counters.inodes -= 1)?;
+        if attributes.kind == Kind::File { self.add_garbage(inode..ObjectId(inode.0 + 1)) } else { Ok(()) }
+    }
+
+    pub fn add_garbage(&mut self, objects: Range<ObjectId>) -> Result<()> {
+        let number = Counters::update(self.txn, |counters| {
+            counters.last_garbage += 1;
+            counters.last_garbage
+        })?;
+        self.txn.save(Key::table(keys::GARBAGE).number(number), &objects);
+        Ok(())
+    }
+}

@@ -1,0 +1,135 @@
+//! The namespace, written once over any engine's transactions. The kernel checks permissions.
+
+mod attributes;
+mod lifetime;
+mod names;
+mod writers;
+
+use serde::{Deserialize, Serialize};
+use stripefs_kv::Key;
+use stripefs_wire::meta::{Attributes, Change, Hold, Kind, MetaAnswer, MetaError, Query, Time};
+use stripefs_wire::{ObjectId, SessionId};
+
+pub use lifetime::Counters;
+
+use crate::sessions::Sessions;
+use crate::{Cluster, Result, Txn, keys};
+
+/// The most inodes that one request may name or get back.
+const MAX_BATCH: usize = 1024;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Inode {
+    attributes: Attributes,
+    /// Of a directory.
+    parent: ObjectId,
+    last_cursor: u64,
+    /// Of a file: the last session to open it for writing, and that opening's lock session.
+    last_writer: SessionId,
+    lock_session: u64,
+}
+
+/// One request's view of everything.
+pub struct Namespace<'a, 't> {
+    pub txn: &'a mut Txn<'t>,
+    pub sessions: &'a mut Sessions,
+    pub cluster: &'a Cluster,
+    pub session: SessionId,
+    pub now: Time,
+}
+
+impl Namespace<'_, '_> {
+    pub fn query(&mut self, query: Query) -> Result<MetaAnswer> {
+        Ok(match query {
+            Query::Lookup(at) => MetaAnswer::Attributes(self.lookup(&at)?),
+            Query::Attributes(inode) => MetaAnswer::Attributes(self.attributes(inode)?),
+            Query::ReadLink(inode) => MetaAnswer::Bytes(
+                self.txn.get(&keys::of(keys::LINK_TARGET, inode))?.ok_or(MetaError::Gone)?.into(),
+            ),
+            Query::ReadDirectory { directory, after, limit } => {
+                self.read_directory(directory, after, limit as usize)?
+            }
+            Query::GetXattr { inode, name } => MetaAnswer::Bytes(self.xattr(inode, &name)?),
+            Query::ListXattrs(inode) => MetaAnswer::Names(self.xattr_names(inode)?),
+            Query::Open(hold) => MetaAnswer::Attributes(self.open(hold)?.attributes),
+            Query::Inodes { after, limit } => {
+                let found = self
+                    .txn
+                    .load_range::<Inode>(keys::after(keys::INODE, after.0), MAX_BATCH.min(limit as usize))?;
+                MetaAnswer::Touched(found.into_iter().map(|(_, inode)| inode.attributes).collect())
+            }
+        })
+    }
+
+    /// Answers with the inodes that changed, the one that the change is about first.
+    pub fn change(&mut self, change: Change) -> Result<MetaAnswer> {
+        Ok(MetaAnswer::Touched(match change {
+            Change::Create { at, new, open } => self.create(&at, new, open)?,
+            Change::CreateUnnamed { directory, new, open } => self.create_unnamed(directory, new, open)?,
+            Change::Link { inode, at } => self.link(inode, &at)?,
+            Change::Remove { at, directory } => self.remove(&at, directory)?,
+            Change::Rename { from, to, mode } => self.rename(&from, &to, mode)?,
+            Change::SetAttributes(inode, changes) => vec![self.set_attributes(inode, changes)?],
+            Change::SetXattr { inode, name, value, mode } => {
+                vec![self.set_xattr(inode, &name, Some(value), mode)?]
+            }
+            Change::RemoveXattr { inode, name } => {
+                vec![self.set_xattr(inode, &name, None, stripefs_wire::meta::XattrMode::Replace)?]
+            }
+            Change::SetLayout { directory, layout } => vec![self.set_layout(directory, layout)?],
+            Change::OpenForWriting(hold) => return self.open_for_writing(hold),
+            Change::Publish(accounts) => self.publish(accounts)?,
+            Change::Close(holds) => self.close(&holds).map(|()| Vec::new())?,
+        }))
+    }
+
+    pub fn attributes(&self, inode: ObjectId) -> Result<Attributes> {
+        Ok(self.load(inode)?.attributes)
+    }
+
+    fn load(&self, inode: ObjectId) -> Result<Inode> {
+        Ok(self.txn.load(&keys::of(keys::INODE, inode))?.ok_or(MetaError::Gone)?)
+    }
+
+    fn load_directory(&self, inode: ObjectId) -> Result<Inode> {
+        match self.txn.load::<Inode>(&keys::of(keys::INODE, inode))? {
+            Some(found) if found.attributes.kind == Kind::Directory => Ok(found),
+            Some(_) => Err(MetaError::NotDirectory),
+            None => Err(MetaError::NotFound),
+        }
+    }
+
+    /// Stores an inode as it is, under a new revision.
+    fn save(&mut self, inode: &mut Inode) -> Attributes {
+        inode.attributes.revision += 1;
+        self.txn.save(keys::of(keys::INODE, inode.attributes.inode), inode);
+        inode.attributes.clone()
+    }
+
+    /// Changes an inode, and its change time.
+    fn update(
+        &mut self,
+        inode: ObjectId,
+        change: impl FnOnce(&mut Inode) -> Result<()>,
+    ) -> Result<Attributes> {
+        let mut inode = self.load(inode)?;
+        change(&mut inode)?;
+        inode.attributes.changed = self.now;
+        Ok(self.save(&mut inode))
+    }
+
+    fn open(&mut self, hold: Hold) -> Result<Inode> {
+        let inode = self.load(hold.inode)?;
+        if inode.attributes.kind != Kind::File {
+            return Err(crate::invalid("not a regular file"));
+        }
+        self.sessions.open(self.session, hold)?;
+        Ok(inode)
+    }
+
+    /// The inodes that have a key in `table`, after `after`.
+    pub fn listed(&self, table: u8, after: ObjectId, limit: usize) -> Result<Vec<ObjectId>> {
+        let inode = |(key, _): (Key, _)| Ok(ObjectId(key.numbers::<1>()?[0]));
+        self.txn.scan(keys::after(table, after.0), limit)?.into_iter().map(inode).collect()
+    }
+}

@@ -1,0 +1,451 @@
+//! The service: requests from clients, the passing of time, and what the healer needs of it.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use stripefs_kv::Key;
+use stripefs_layout::Layout;
+use stripefs_wire::map::NodeState;
+use stripefs_wire::meta::{
+    Change, LEASE, LeaveOut, MetaAnswer, MetaError, MetaOperation, MetaReply, MetaRequest, Overview,
+    SessionKind, TICKET_SLOTS, Ticket, Time, View,
+};
+use stripefs_wire::{Caller, Clock, Epoch, Frame, FrameError, Message, ObjectId, Service, SessionId};
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use crate::namespace::{Counters, Namespace};
+use crate::sessions::Sessions;
+use crate::{Cluster, Engine, Result, invalid, keys};
+
+const TICK: Duration = Duration::from_secs(1);
+/// How long a watch is held when there is no news. It paces the renewal of leases.
+const WATCH_HOLD: Duration = Duration::from_secs(2);
+/// Inodes looked at in one transaction of a sweep.
+const SWEEP_BATCH: usize = 16;
+
+pub struct Meta {
+    engine: Box<dyn Engine>,
+    clock: Arc<dyn Clock>,
+    sessions: Mutex<Sessions>,
+    /// Published only once durable, with the time of that.
+    cluster: watch::Sender<(Arc<Cluster>, Instant)>,
+    updating_cluster: tokio::sync::Mutex<()>,
+    /// Rung when the map or a session changes.
+    news: Notify,
+    /// The number of the last garbage entry that the nodes which are up have deleted.
+    reclaimed: watch::Sender<u64>,
+    reclaim_wanted: Notify,
+}
+
+impl Meta {
+    /// Puts an empty filesystem into an empty engine.
+    pub async fn format(
+        engine: &dyn Engine,
+        addresses: &[String],
+        layout: Layout,
+        owner: (u32, u32),
+        now: Time,
+    ) -> Result<()> {
+        let mut cluster = Cluster::default();
+        cluster.set_addresses(addresses);
+        cluster.add_layout(layout)?;
+        transact(engine, &mut Sessions::default(), &cluster, SessionId(0), now, |namespace| {
+            namespace.txn.save(Key::table(keys::CLUSTER), &cluster);
+            namespace.make_root(owner.0, owner.1, layout.spec())
+        })?;
+        Ok(engine.sync().await?)
+    }
+
+    pub async fn open(
+        engine: Box<dyn Engine>,
+        addresses: &[String],
+        clock: Arc<dyn Clock>,
+    ) -> Result<Arc<Self>> {
+        let meta = Self {
+            engine,
+            clock,
+            sessions: Mutex::default(),
+            cluster: watch::Sender::new((Arc::default(), Instant::now())),
+            updating_cluster: tokio::sync::Mutex::new(()),
+            news: Notify::new(),
+            reclaimed: watch::Sender::new(0),
+            reclaim_wanted: Notify::new(),
+        };
+        let cluster = meta.transact(|namespace| {
+            for (key, kind) in namespace.txn.load_range(Key::table(keys::SESSION).prefixed(), usize::MAX)? {
+                namespace.sessions.add(SessionId(key.numbers::<1>()?[0]), kind, false);
+            }
+            let cluster = namespace
+                .txn
+                .load(&Key::table(keys::CLUSTER))?
+                .ok_or(invalid("the metadata store is empty"))?;
+            namespace.renew_inode_numbers().map(|()| Arc::new(cluster))
+        })?;
+        meta.cluster.send_replace((cluster, Instant::now()));
+        meta.sweep()?;
+        meta.sync().await?;
+        meta.update_cluster(|cluster| cluster.set_addresses(addresses)).await?;
+        Ok(Arc::new(meta))
+    }
+
+    /// Expires silent sessions, and syncs. Returns only if the store fails.
+    pub async fn run_upkeep(&self) -> MetaError {
+        loop {
+            sleep(TICK).await;
+            let expired = self.sessions.lock().tick();
+            self.news.notify_waiters();
+            for session in expired {
+                tracing::warn!(%session, "a client has been silent for too long; ending its session");
+                if let Err(error) = self.end_session(session).await {
+                    return error;
+                }
+            }
+            if let Err(error) = self.sync().await {
+                return error;
+            }
+        }
+    }
+
+    pub async fn sync(&self) -> Result<()> {
+        Ok(self.engine.sync().await?)
+    }
+
+    pub fn cluster(&self) -> Arc<Cluster> {
+        self.cluster.borrow().0.clone()
+    }
+
+    /// Changes the cluster record durably, under a new epoch if the map changes.
+    pub async fn update_cluster<T>(&self, change: impl FnOnce(&mut Cluster) -> T) -> Result<T> {
+        let _turn = self.updating_cluster.lock().await;
+        let (old, mut published_at) = self.cluster.borrow().clone();
+        let mut new = Cluster::clone(&old);
+        let result = change(&mut new);
+        if new != *old {
+            new.map.epoch.0 += u64::from(new.map != old.map);
+            self.transact(|namespace| {
+                namespace.txn.save(Key::table(keys::CLUSTER), &new);
+                Ok(())
+            })?;
+            self.sync().await?;
+            if new.map != old.map {
+                let states: Vec<_> = new.map.nodes.iter().map(|node| node.state).collect();
+                tracing::info!(epoch = %new.map.epoch, ?states, "the cluster map changed");
+                published_at = Instant::now();
+            }
+            self.cluster.send_replace((Arc::new(new), published_at));
+            self.news.notify_waiters();
+        }
+        Ok(result)
+    }
+
+    fn transact<T>(&self, work: impl FnOnce(&mut Namespace) -> Result<T>) -> Result<T> {
+        transact(
+            &*self.engine,
+            &mut self.sessions.lock(),
+            &self.cluster(),
+            SessionId(0),
+            Time::now(&*self.clock),
+            work,
+        )
+    }
+
+    fn transact_for<T>(
+        &self,
+        session: SessionId,
+        work: impl FnOnce(&mut Namespace) -> Result<T>,
+    ) -> Result<T> {
+        self.transact(|namespace| {
+            namespace.sessions.check(session)?;
+            namespace.session = session;
+            work(namespace)
+        })
+    }
+
+    async fn answer(
+        &self,
+        caller: Caller,
+        MetaRequest { session, operation }: MetaRequest,
+    ) -> Result<MetaAnswer> {
+        match operation {
+            MetaOperation::Start(SessionKind::Healer) | MetaOperation::Replace { .. }
+                if !caller.identity.administers() =>
+            {
+                return Err(MetaError::Forbidden);
+            }
+            MetaOperation::End(other) if other != session && !caller.identity.administers() => {
+                return Err(MetaError::Forbidden);
+            }
+            MetaOperation::Start(kind) => return self.start_session(kind).await.map(MetaAnswer::Session),
+            MetaOperation::Overview => return self.overview().map(MetaAnswer::Overview),
+            MetaOperation::Watch { epoch, mounts } => {
+                return self.watch(session, epoch, mounts).await.map(MetaAnswer::View);
+            }
+            MetaOperation::Query(query) => {
+                return self.transact_for(session, |namespace| namespace.query(query));
+            }
+            MetaOperation::Change(ticket, now, change) => {
+                return self.change(session, ticket, now, change).await;
+            }
+            MetaOperation::End(ended) => self.end_session(ended).await?,
+            MetaOperation::Redeclare { open, last } => {
+                open.into_iter().try_for_each(|hold| self.sessions.lock().open(session, hold))?;
+                if last {
+                    self.sessions.lock().declared(session)?;
+                    self.sweep()?;
+                }
+            }
+            MetaOperation::LeaveOut(request) => {
+                if !caller.identity.administers() {
+                    self.sessions.lock().check(session)?;
+                }
+                self.leave_out(request).await?;
+            }
+            MetaOperation::Sync => self.sync().await?,
+            MetaOperation::Reclaim => self.reclaim().await?,
+            MetaOperation::Replace { node, force } => {
+                self.update_cluster(|cluster| cluster.replace(node, force)).await??
+            }
+        }
+        Ok(MetaAnswer::Done)
+    }
+
+    async fn start_session(&self, kind: SessionKind) -> Result<SessionId> {
+        let session = self.transact(|namespace| {
+            if !namespace.sessions.has_room() {
+                return Err(invalid("too many clients are connected"));
+            }
+            let session = Counters::update(namespace.txn, |counters| {
+                counters.last_session += 1;
+                SessionId(counters.last_session)
+            })?;
+            if kind != SessionKind::Healer {
+                namespace.txn.save(keys::session(keys::SESSION, session), &kind);
+            }
+            namespace.sessions.add(session, kind, true);
+            Ok(session)
+        })?;
+        // The number goes into timestamps, so it must never be given out again.
+        self.sync().await?;
+        self.news.notify_waiters();
+        Ok(session)
+    }
+
+    async fn end_session(&self, session: SessionId) -> Result<()> {
+        self.transact(|namespace| {
+            namespace.sessions.remove(session);
+            namespace.txn.delete(keys::session(keys::SESSION, session));
+            Ok(())
+        })?;
+        self.sweep()?;
+        self.news.notify_waiters();
+        self.sync().await
+    }
+
+    /// Clears up after sessions that have ended. It is safe to stop anywhere and run again.
+    fn sweep(&self) -> Result<()> {
+        for table in [keys::WRITER, keys::ORPHAN] {
+            let mut after = Some(ObjectId(0));
+            while let Some(from) = after {
+                after = self.transact(|namespace| {
+                    let inodes = namespace.listed(table, from, SWEEP_BATCH)?;
+                    for inode in &inodes {
+                        if table == keys::WRITER {
+                            namespace.recover_from_writer(*inode)
+                        } else {
+                            namespace.reap(*inode)
+                        }?;
+                    }
+                    Ok(inodes.last().copied())
+                })?;
+            }
+        }
+        let tickets = self.transact(|namespace| {
+            Ok(namespace.txn.scan(Key::table(keys::TICKET).prefixed(), usize::MAX)?)
+        })?;
+        for batch in tickets.chunks(TICKET_SLOTS.into()) {
+            self.transact(|namespace| {
+                for (key, _) in batch {
+                    if namespace.sessions.check(SessionId(key.numbers::<1>()?[0])).is_err() {
+                        namespace.txn.delete(key.clone());
+                    }
+                }
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+
+    async fn watch(&self, session: SessionId, epoch: Epoch, mounts: u32) -> Result<View> {
+        let wants_open_files = self.sessions.lock().renew(session, epoch)?;
+        self.news.notify_waiters();
+        let has_news = || {
+            wants_open_files || self.cluster().map.epoch != epoch || self.sessions.lock().mounts() != mounts
+        };
+        self.wait_until(Instant::now() + WATCH_HOLD, has_news).await;
+        let mut sessions = self.sessions.lock();
+        sessions.check(session)?;
+        Ok(View { map: self.cluster().map.clone(), mounts: sessions.mounts(), wants_open_files })
+    }
+
+    async fn wait_until(&self, deadline: Instant, condition: impl Fn() -> bool) {
+        loop {
+            let news = self.news.notified();
+            if condition() || timeout_at(deadline, news).await.is_err() {
+                return;
+            }
+        }
+    }
+
+    async fn leave_out(&self, request: LeaveOut) -> Result<()> {
+        self.update_cluster(|cluster| cluster.leave_out(&request)).await?;
+        if !request.witnesses.is_empty() {
+            // Any lease on an older map began before this one was published.
+            let (cluster, published_at) = self.cluster.borrow().clone();
+            let since = cluster.map.node(request.node).map_or(Epoch(0), |node| node.since);
+            self.wait_until(published_at + LEASE + TICK, || self.sessions.lock().all_know(since)).await;
+        }
+        Ok(())
+    }
+
+    async fn change(
+        &self,
+        session: SessionId,
+        ticket: Ticket,
+        now: Time,
+        change: Change,
+    ) -> Result<MetaAnswer> {
+        if ticket.slot >= TICKET_SLOTS {
+            return Err(invalid("no such ticket slot"));
+        }
+        if let Change::SetLayout { layout, .. } = change {
+            let layout = Layout::from_spec(layout).map_err(invalid)?;
+            self.update_cluster(|cluster| cluster.add_layout(layout)).await??;
+        }
+        if self.engine.is_backlogged() {
+            self.sync().await?;
+        }
+        let key = keys::session(keys::TICKET, session).number(ticket.slot.into());
+        self.transact_for(session, |namespace| {
+            match namespace.txn.load::<(u64, MetaReply)>(&key)? {
+                Some((sequence, reply)) if sequence == ticket.sequence => return Ok(reply),
+                Some((sequence, _)) if sequence > ticket.sequence => {
+                    return Err(invalid("the request was superseded"));
+                }
+                _ => {}
+            }
+            namespace.now = now;
+            let reply = namespace.change(change);
+            if reply.is_err() {
+                namespace.txn.roll_back();
+            }
+            namespace.txn.save(key, &(ticket.sequence, &reply));
+            Ok(reply)
+        })?
+    }
+
+    fn overview(&self) -> Result<Overview> {
+        let (cluster, counters) = (self.cluster(), self.transact(|namespace| Counters::load(namespace.txn))?);
+        let standings = cluster.map.node_ids().zip(&cluster.standings);
+        let replaced = standings
+            .filter(|(_, standing)| standing.marked_through.is_some())
+            .map(|(node, _)| node)
+            .collect();
+        let layouts = cluster.layouts.iter().copied().collect();
+        let awaited = |node| {
+            (node, cluster.awaited_witnesses(node, |witness| cluster.map.state(witness) != NodeState::Down))
+        };
+        let awaiting =
+            cluster.map.node_ids().map(awaited).filter(|(_, witnesses)| !witnesses.is_empty()).collect();
+        Ok(Overview { map: cluster.map.clone(), layouts, inodes: counters.inodes, replaced, awaiting })
+    }
+
+    async fn reclaim(&self) -> Result<()> {
+        let wanted = self.transact(|namespace| Counters::load(namespace.txn))?.last_garbage;
+        let mut reclaimed = self.reclaimed.subscribe();
+        self.reclaim_wanted.notify_one();
+        // The caller goes on to find out for itself whether there is room.
+        let _done_or_timed_out = timeout(LEASE, reclaimed.wait_for(|through| *through >= wanted)).await;
+        Ok(())
+    }
+
+    /// Resolves when a client is waiting for garbage to be deleted.
+    pub async fn reclaim_wanted(&self) {
+        self.reclaim_wanted.notified().await;
+    }
+
+    /// Numbered ranges of objects that may be deleted, and the number that this list is whole up to.
+    pub async fn garbage(&self, after: u64, limit: usize) -> Result<(Vec<Range<ObjectId>>, u64)> {
+        let (objects, through) = self.transact(|namespace| {
+            let found = namespace.txn.load_range(keys::after(keys::GARBAGE, after), limit)?;
+            let through = match found.last() {
+                Some((key, _)) => key.numbers::<1>()?[0],
+                None => Counters::load(namespace.txn)?.last_garbage,
+            };
+            Ok((found.into_iter().map(|(_, objects)| objects).collect::<Vec<_>>(), through))
+        })?;
+        // A power loss must not bring back a file whose data is gone.
+        if !objects.is_empty() {
+            self.sync().await?;
+        }
+        Ok((objects, through))
+    }
+
+    /// Notes how far the nodes that are up, and all the nodes, have deleted garbage.
+    pub fn reclaimed(&self, by_those_up: u64, by_all: u64) -> Result<()> {
+        self.reclaimed.send_replace(by_those_up);
+        let done = Key::table(keys::GARBAGE)..keys::after(keys::GARBAGE, by_all).start;
+        while self.transact(|namespace| {
+            let batch = namespace.txn.scan(done.clone(), 100)?;
+            Ok(batch.into_iter().map(|(key, _)| namespace.txn.delete(key)).count() > 0)
+        })? {}
+        Ok(())
+    }
+
+    /// Has the nodes delete `object` if no file owns it.
+    pub fn discard_if_gone(&self, object: ObjectId) -> Result<()> {
+        self.transact(|namespace| match namespace.attributes(object) {
+            Err(MetaError::Gone) => namespace.add_garbage(object..ObjectId(object.0 + 1)),
+            found => found.map(drop),
+        })
+    }
+
+    /// Files whose writer died, and which may have data past their end.
+    pub fn abandoned_files(&self, after: ObjectId) -> Result<Vec<ObjectId>> {
+        self.transact(|namespace| namespace.listed(keys::ABANDONED, after, SWEEP_BATCH))
+    }
+
+    pub fn forget_abandoned(&self, inode: ObjectId) -> Result<()> {
+        self.transact(|namespace| {
+            namespace.txn.delete(keys::of(keys::ABANDONED, inode));
+            Ok(())
+        })
+    }
+}
+
+fn transact<T>(
+    engine: &dyn Engine,
+    sessions: &mut Sessions,
+    cluster: &Cluster,
+    session: SessionId,
+    now: Time,
+    work: impl FnOnce(&mut Namespace) -> Result<T>,
+) -> Result<T> {
+    let mut txn = engine.begin()?;
+    let result = work(&mut Namespace { txn: &mut *txn, sessions, cluster, session, now })?;
+    txn.commit()?;
+    Ok(result)
+}
+
+impl Service for Meta {
+    fn handle(
+        self: Arc<Self>,
+        caller: Caller,
+        request: Frame,
+    ) -> BoxFuture<'static, std::result::Result<Frame, FrameError>> {
+        Box::pin(async move { self.answer(caller, MetaRequest::from_frame(request)?).await.to_frame() })
+    }
+}

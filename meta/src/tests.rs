@@ -1,0 +1,155 @@
+use std::sync::Arc;
+
+use stripefs_kv::disk::SimulatedVolume;
+use stripefs_layout::Layout;
+use stripefs_wire::meta::*;
+use stripefs_wire::{Caller, ClusterId, Identity, Message, ObjectId, Service, SessionId, SystemClock};
+
+use crate::{Meta, RedbEngine};
+
+struct Bench {
+    volume: SimulatedVolume,
+    meta: Arc<Meta>,
+    session: SessionId,
+    sequence: u64,
+}
+
+fn name(directory: ObjectId, name: &str) -> Name {
+    Name { directory, name: name.into() }
+}
+
+fn creation(at: Name, kind: Kind) -> Change {
+    let new = NewInode { kind, permissions: 0o755, uid: 0, gid: 0, device: 0, link_target: vec![] };
+    Change::Create { at, new, open: (kind == Kind::File).then_some(1) }
+}
+
+async fn open(volume: &SimulatedVolume) -> Arc<Meta> {
+    let engine = RedbEngine::open(Arc::new(volume.clone()), ClusterId(1), 1 << 16).unwrap();
+    Meta::open(Box::new(engine), &["node".into()], Arc::new(SystemClock)).await.unwrap()
+}
+
+impl Bench {
+    async fn new() -> Self {
+        let volume = SimulatedVolume::new(0);
+        RedbEngine::create(&volume, ClusterId(1), 1 << 16, 0).unwrap();
+        let engine = RedbEngine::open(Arc::new(volume.clone()), ClusterId(1), 1 << 16).unwrap();
+        let layout = Layout::parse("raid0", 1, 4096).unwrap();
+        Meta::format(&engine, &["node".into()], layout, (0, 0), Time::default()).await.unwrap();
+        drop(engine);
+        let mut bench = Self { meta: open(&volume).await, volume, session: SessionId(0), sequence: 0 };
+        bench.start_session().await;
+        bench
+    }
+
+    async fn start_session(&mut self) {
+        let Ok(MetaAnswer::Session(session)) = self.send(MetaOperation::Start(SessionKind::Mount)).await
+        else {
+            panic!()
+        };
+        self.session = session;
+    }
+
+    async fn send(&self, operation: MetaOperation) -> MetaReply {
+        let request = MetaRequest { session: self.session, operation }.to_frame().unwrap();
+        let caller = Caller { identity: Identity::Client, connection: 0 };
+        MetaReply::from_frame(self.meta.clone().handle(caller, request).await.unwrap()).unwrap()
+    }
+
+    async fn change(&mut self, change: Change) -> MetaReply {
+        self.sequence += 1;
+        self.send(MetaOperation::Change(Ticket { slot: 0, sequence: self.sequence }, Time::default(), change))
+            .await
+    }
+
+    async fn create(&mut self, at: Name, kind: Kind) -> ObjectId {
+        let Ok(MetaAnswer::Touched(touched)) = self.change(creation(at, kind)).await else { panic!() };
+        touched[0].inode
+    }
+
+    async fn size(&self, inode: ObjectId) -> Result<u64, MetaError> {
+        let MetaAnswer::Attributes(found) = self.send(MetaOperation::Query(Query::Attributes(inode))).await?
+        else {
+            panic!()
+        };
+        Ok(found.size)
+    }
+
+    async fn is_garbage(&self, inode: ObjectId) -> bool {
+        self.meta.garbage(0, 100).await.unwrap().0.iter().any(|objects| objects.contains(&inode))
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_change_sent_again_after_a_restart_is_made_once() {
+    let mut bench = Bench::new().await;
+    let first = bench.change(creation(name(ROOT, "a"), Kind::Directory)).await;
+    bench.meta = open(&bench.volume.kill_process()).await;
+    bench.sequence -= 1;
+    assert_eq!(bench.change(creation(name(ROOT, "a"), Kind::Directory)).await, first);
+    assert_eq!(bench.change(creation(name(ROOT, "a"), Kind::Directory)).await, Err(MetaError::Exists));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_rename_never_makes_a_loop() {
+    let mut bench = Bench::new().await;
+    let outer = bench.create(name(ROOT, "outer"), Kind::Directory).await;
+    let inner = bench.create(name(outer, "inner"), Kind::Directory).await;
+    for (from, to, mode) in [
+        (name(ROOT, "outer"), name(inner, "x"), RenameMode::Replace),
+        (name(outer, "inner"), name(ROOT, "outer"), RenameMode::Exchange),
+    ] {
+        assert!(matches!(bench.change(Change::Rename { from, to, mode }).await, Err(MetaError::Invalid(_))));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_open_file_outlives_its_name_and_a_restart_until_it_is_closed() {
+    let mut bench = Bench::new().await;
+    let inode = bench.create(name(ROOT, "a"), Kind::File).await;
+    bench.meta = open(&bench.volume.kill_process()).await;
+    bench.change(Change::Remove { at: name(ROOT, "a"), directory: false }).await.unwrap();
+    let hold = Hold { inode, token: 1 };
+    bench.send(MetaOperation::Redeclare { open: vec![hold], last: true }).await.unwrap();
+    assert!(!bench.is_garbage(inode).await);
+    bench.change(Change::Close(vec![hold])).await.unwrap();
+    assert!(bench.is_garbage(inode).await);
+    assert_eq!(bench.size(inode).await, Err(MetaError::Gone));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dead_writer_s_file_falls_back_to_its_durable_size() {
+    let mut bench = Bench::new().await;
+    let inode = bench.create(name(ROOT, "a"), Kind::File).await;
+    let account = Progress {
+        inode,
+        size: 900,
+        durable_size: 500,
+        blocks: 1,
+        modified: None,
+        changed: None,
+        last: false,
+    };
+    bench.change(Change::Publish(vec![account])).await.unwrap();
+    let writer = bench.session;
+    bench.start_session().await;
+    assert_eq!(bench.size(inode).await, Ok(900));
+    assert_eq!(bench.change(Change::OpenForWriting(Hold { inode, token: 1 })).await, Err(MetaError::Busy));
+    assert_eq!(bench.send(MetaOperation::End(writer)).await, Err(MetaError::Forbidden));
+
+    let reader = std::mem::replace(&mut bench.session, writer);
+    bench.send(MetaOperation::End(writer)).await.unwrap();
+    bench.session = reader;
+    assert_eq!(bench.size(inode).await, Ok(500));
+    assert_eq!(bench.meta.abandoned_files(ROOT), Ok(vec![inode]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_creation_lost_with_the_power_leaves_garbage_and_its_number_is_not_reused() {
+    let mut bench = Bench::new().await;
+    for round in 0..20 {
+        let inode = bench.create(name(ROOT, &round.to_string()), Kind::File).await;
+        bench.volume = bench.volume.lose_power();
+        bench.meta = open(&bench.volume).await;
+        assert_eq!(bench.is_garbage(inode).await, bench.size(inode).await.is_err());
+    }
+}

@@ -1,0 +1,127 @@
+//! Open files.
+//!
+//! A write passes through four stages: *dirty* in memory, *stored* on the nodes, *durable* there,
+//! and *published*, when the metadata service has the size and times that go with it.
+
+mod dirty;
+mod open;
+mod read;
+mod read_ahead;
+mod resize;
+mod sync;
+mod write;
+mod writer;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use parking_lot::Mutex;
+use stripefs_layout::Layout;
+use stripefs_wire::{ObjectId, SessionId};
+use tokio::sync::{Notify, Semaphore};
+
+pub use open::{Handle, OpenMode, Opened};
+pub use resize::Allocation;
+
+use crate::error::Error;
+use crate::inodes::Inode;
+
+/// All files' unwritten data together. More rides out longer pauses, and takes longer to flush.
+const DIRTY_LIMIT_BYTES: u64 = 48 << 20;
+const READ_AHEAD_LIMIT_BYTES: usize = 96 << 20;
+/// With tiny stripes, several are gathered or fetched as one.
+const LEAST_CHUNK_BYTES: u64 = 256 << 10;
+
+/// The whole stripes that write-back and read-ahead take at a time.
+fn chunk_bytes(layout: &Layout) -> u64 {
+    LEAST_CHUNK_BYTES.next_multiple_of(layout.stripe_bytes())
+}
+
+pub struct Files {
+    handles: Mutex<HashMap<u64, Arc<Handle>>>,
+    /// The inodes that the background pass should look at.
+    active: Mutex<BTreeMap<ObjectId, Arc<Inode>>>,
+    activated: Notify,
+    dirty_bytes: AtomicU64,
+    dirty_fell: Notify,
+    read_ahead_bytes: Arc<Semaphore>,
+    is_stopping: AtomicBool,
+}
+
+impl Default for Files {
+    fn default() -> Self {
+        Self {
+            handles: Mutex::default(),
+            active: Mutex::default(),
+            activated: Notify::new(),
+            dirty_bytes: AtomicU64::new(0),
+            dirty_fell: Notify::new(),
+            read_ahead_bytes: Arc::new(Semaphore::new(READ_AHEAD_LIMIT_BYTES)),
+            is_stopping: AtomicBool::new(false),
+        }
+    }
+}
+
+impl Files {
+    /// Must be called with the inode's state locked, after the change that needs looking at.
+    fn activate(&self, inode: &Arc<Inode>, file: &mut FileState) {
+        if !std::mem::replace(&mut file.is_active, true) {
+            self.active.lock().insert(inode.id, inode.clone());
+            self.activated.notify_one();
+        }
+    }
+
+    fn active(&self) -> Vec<Arc<Inode>> {
+        self.active.lock().values().cloned().collect()
+    }
+
+    /// May say yes when there are none.
+    pub fn has_writers(&self) -> bool {
+        !self.active.lock().is_empty()
+    }
+}
+
+#[derive(Default)]
+pub struct FileState {
+    handles: u32,
+    write_handles: u32,
+    /// What keeps the file from being deleted: a token, and the session it was given under.
+    hold: Option<(SessionId, u64)>,
+    pub writer: Option<Box<writer::Writer>>,
+    /// By handle.
+    read_aheads: BTreeMap<u64, read_ahead::ReadAhead>,
+    /// Whether the kernel's pages may be kept at the next open.
+    are_pages_current: bool,
+    failures: Failures,
+    is_active: bool,
+}
+
+/// Failures of write-back, which come after the write has returned.
+#[derive(Default)]
+struct Failures {
+    count: u64,
+    latest: Option<Error>,
+    /// The count when a sync or a close last reported one.
+    reported: u64,
+}
+
+impl FileState {
+    pub fn is_closed(&self) -> bool {
+        self.handles == 0 && self.hold.is_none() && self.writer.is_none() && !self.is_active
+    }
+
+    pub fn forget_cached_data(&mut self) {
+        self.are_pages_current = false;
+        self.read_aheads.clear();
+    }
+
+    fn fail(&mut self, inode: ObjectId, error: Error) {
+        if self.failures.count == self.failures.reported {
+            tracing::error!(%inode, %error, "writes to a file were lost");
+        }
+        self.failures.count += 1;
+        self.failures.latest = Some(error);
+        self.forget_cached_data();
+    }
+}

@@ -1,0 +1,259 @@
+//! Making writes durable and publishing them: at a close, at a sync, on a timer and at the end.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use stripefs_driver::Error as DriverError;
+use stripefs_wire::ObjectId;
+use stripefs_wire::meta::{Change, Hold, MetaOperation, ROOT};
+use tokio::time::sleep;
+
+use super::Handle;
+use super::open::Reporter;
+use super::writer::Writer;
+use crate::Filesystem;
+use crate::error::{Error, Result};
+use crate::inodes::Inode;
+
+const PASS_INTERVAL: Duration = Duration::from_millis(200);
+/// How long bytes wait for the rest of their stripe.
+const GATHERING_TIME: Duration = Duration::from_secs(1);
+/// A file whose nodes are away must not hold up the others in its pass.
+const PASS_PATIENCE: Duration = Duration::from_secs(1);
+const FILES_PER_ACCOUNT: usize = 32;
+
+impl Filesystem {
+    /// Called for each `close()`: the nodes get the data, so that a full cluster is reported here.
+    pub(crate) async fn flush(&self, handle: &Handle) -> Result<()> {
+        if !handle.mode.writes {
+            return Ok(());
+        }
+        let inode = &handle.inode;
+        self.store_all(inode).await;
+        if !self.session().is_only_mount() {
+            self.publish_now(inode).await?;
+        }
+        handle.report(&mut inode.state.lock().file, Reporter::Close)
+    }
+
+    pub(crate) async fn fsync(&self, handle: &Handle, data_only: bool) -> Result<()> {
+        let inode = &handle.inode;
+        self.store_all(inode).await;
+        let sizes =
+            |writer: &mut Writer| (writer.stored.size, writer.published.1.size, writer.is_size_synced);
+        let sync_metadata = async || {
+            self.publish_now(inode).await?;
+            let published = self.with_writer(inode, |writer| writer.published.1.size);
+            self.session().call(MetaOperation::Sync).await?;
+            self.with_writer(inode, |writer| {
+                writer.is_size_synced = Some(writer.published.1.size) == published
+            });
+            Ok::<(), Error>(())
+        };
+        match self.with_writer(inode, sizes) {
+            Some((stored, published, true)) if stored == published && data_only => {
+                self.sync_data(inode).await?
+            }
+            // Times need not wait for the data. A new size must.
+            Some((stored, published, _)) if stored == published => {
+                let (data, metadata) = tokio::join!(self.sync_data(inode), sync_metadata());
+                data.and(metadata)?;
+            }
+            _ => {
+                self.sync_data(inode).await?;
+                sync_metadata().await?;
+            }
+        }
+        handle.report(&mut inode.state.lock().file, Reporter::Sync)
+    }
+
+    /// The kernel never passes on `sync` or `syncfs`, so a sync of the root stands in for them.
+    pub(crate) async fn sync_directory(&self, directory: ObjectId) -> Result<()> {
+        if directory == ROOT {
+            self.secure_all(|_| true).await?;
+        }
+        Ok(self.session().call(MetaOperation::Sync).await.map(drop)?)
+    }
+
+    /// `umount` asks for the free space first, and does not wait for us afterwards.
+    pub(crate) async fn secure_closed_files(self: Arc<Self>) -> Result<()> {
+        self.secure_all(|file| file.write_handles == 0).await?;
+        Ok(self.session().call(MetaOperation::Sync).await.map(drop)?)
+    }
+
+    async fn secure_all(&self, is_chosen: impl Fn(&super::FileState) -> bool) -> Result<()> {
+        let mut inodes = self.files.active();
+        inodes.retain(|inode| {
+            Some(&inode.state.lock().file).is_some_and(|file| file.writer.is_some() && is_chosen(file))
+        });
+        join_all(inodes.iter().map(|inode| self.secure(inode))).await.into_iter().collect()
+    }
+
+    /// Makes the file's data durable, and tells the metadata service so ahead of any later change.
+    pub(crate) async fn secure(&self, inode: &Arc<Inode>) -> Result<()> {
+        self.store_all(inode).await;
+        self.sync_data(inode).await?;
+        self.publish_now(inode).await
+    }
+
+    async fn sync_data(&self, inode: &Arc<Inode>) -> Result<()> {
+        let _syncing = inode.syncing.lock().await;
+        self.sync_stored(std::slice::from_ref(inode), self.session().patience).await
+    }
+
+    /// Makes what is stored durable. The caller holds each inode's `syncing`.
+    async fn sync_stored(&self, inodes: &[Arc<Inode>], patience: Duration) -> Result<()> {
+        let begin = |writer: &mut Writer| {
+            writer.syncing = writer.stored;
+            (writer.stored != writer.durable).then_some(writer.file.object)
+        };
+        let objects: Vec<ObjectId> =
+            inodes.iter().filter_map(|inode| self.with_writer(inode, begin).flatten()).collect();
+        let failures = self.driver.sync(&objects, patience).await;
+        for inode in inodes {
+            let file = &mut inode.state.lock().file;
+            let Some(writer) = &mut file.writer else { continue };
+            match failures.get(&inode.id) {
+                None => writer.durable = writer.syncing,
+                Some(DriverError::Lost) => {
+                    if writer.now.size > writer.durable.size {
+                        writer.shrink(writer.durable.size);
+                    }
+                    file.fail(inode.id, DriverError::Lost.into());
+                }
+                Some(_) => {}
+            }
+        }
+        failures.into_values().next().map_or(Ok(()), |error| Err(error.into()))
+    }
+
+    async fn publish_now(&self, inode: &Arc<Inode>) -> Result<()> {
+        let _control = inode.control.lock().await;
+        self.publish(std::slice::from_ref(inode), false).await
+    }
+
+    /// Tells the metadata service what has changed. The caller holds each inode's `control`.
+    pub(super) async fn publish(&self, inodes: &[Arc<Inode>], may_finish: bool) -> Result<()> {
+        let (mut accounts, mut sent) = (Vec::new(), Vec::new());
+        for inode in inodes {
+            let file = &mut inode.state.lock().file;
+            let is_unused = file.write_handles == 0 || self.files.is_stopping.load(Ordering::SeqCst);
+            let Some(writer) = &mut file.writer else { continue };
+            writer.is_finishing |=
+                may_finish && is_unused && writer.durable == writer.now && !writer.has_debris;
+            if writer.is_finishing
+                || !writer.is_published()
+                || writer.file.session != Some(self.session().id())
+            {
+                writer.size_ceiling = writer.size_ceiling.max(writer.durable.size);
+                accounts.push(writer.account(writer.is_finishing));
+                sent.push((inode, writer.now.change, (writer.stored, writer.durable)));
+            }
+        }
+        if accounts.is_empty() {
+            return Ok(());
+        }
+        let accepted = self.session().change(Change::Publish(accounts)).await?;
+        let mut outcome = Ok(());
+        for (inode, change, marks) in sent {
+            let Some(attributes) = accepted.iter().find(|attributes| attributes.inode == inode.id) else {
+                let was_behind =
+                    self.with_writer(inode, |writer| writer.published.1.change < writer.now.change);
+                self.retire_fenced_writer(inode).await;
+                outcome = if was_behind == Some(true) { Err(DriverError::Fenced.into()) } else { outcome };
+                continue;
+            };
+            let mut state = inode.state.lock();
+            state.absorb(attributes.clone());
+            state.file.writer.take_if(|writer| writer.is_finishing);
+            if let Some(writer) = &mut state.file.writer {
+                writer.is_size_synced &= writer.published.1.size == marks.1.size;
+                writer.published = marks;
+                if writer.now.change == change && writer.stored.change == change {
+                    (writer.modified, writer.changed) = (None, None);
+                }
+            }
+        }
+        outcome
+    }
+
+    /// The background work that makes every write durable within seconds. Never returns.
+    pub async fn run(&self) {
+        loop {
+            if self.files.active.lock().is_empty() {
+                self.files.activated.notified().await;
+            }
+            sleep(PASS_INTERVAL).await;
+            if let Err(error) = self.pass().await {
+                tracing::debug!(%error, "a background pass left work for the next");
+            }
+        }
+    }
+
+    async fn pass(&self) -> Result<()> {
+        let inodes = self.files.active();
+        for inode in &inodes {
+            let is_closed = inode.state.lock().file.write_handles == 0;
+            let needs_trim = self.with_writer(inode, |writer| {
+                if is_closed || writer.unsealed_since.is_some_and(|since| since.elapsed() >= GATHERING_TIME) {
+                    writer.seal();
+                }
+                is_closed && writer.has_debris && !writer.is_trimming
+            });
+            if needs_trim == Some(true) {
+                tokio::spawn(self.shared().clear_debris(inode.clone()));
+            }
+        }
+        // A file that someone else is busy with is left for the next pass.
+        let (unsynced, syncing): (Vec<_>, Vec<_>) =
+            inodes.iter().filter_map(|inode| Some((inode.clone(), inode.syncing.try_lock().ok()?))).unzip();
+        let mut outcome = self.sync_stored(&unsynced, PASS_PATIENCE).await;
+        drop(syncing);
+        for batch in inodes.chunks(FILES_PER_ACCOUNT) {
+            let (batch, _controls): (Vec<_>, Vec<_>) = batch
+                .iter()
+                .filter_map(|inode| Some((inode.clone(), inode.control.try_lock().ok()?)))
+                .unzip();
+            outcome = outcome.and(self.publish(&batch, true).await);
+        }
+        let holds: Vec<Hold> = inodes.iter().filter_map(|inode| self.let_go(inode)).collect();
+        outcome.and(self.session().close(holds).await.map_err(Error::from))
+    }
+
+    /// Takes an inode off the active list if it needs nothing, and returns its hold if that may go.
+    fn let_go(&self, inode: &Inode) -> Option<Hold> {
+        let hold = {
+            let file = &mut inode.state.lock().file;
+            file.read_aheads.retain(|_, read_ahead| !read_ahead.is_idle());
+            let is_settled = |writer: &Writer| {
+                file.write_handles > 0 && writer.durable == writer.now && writer.is_published()
+            };
+            if file.read_aheads.is_empty() && file.writer.as_deref().is_none_or(is_settled) {
+                file.is_active = false;
+                self.files.active.lock().remove(&inode.id);
+            }
+            file.hold.take_if(|_| file.handles == 0 && file.writer.is_none())
+        };
+        self.inodes.forget(inode.id, 0);
+        hold.map(|(_, token)| Hold { inode: inode.id, token })
+    }
+
+    /// Refuses further writes, makes all earlier ones durable, and ends the session.
+    pub async fn stop(&self) -> std::result::Result<(), impl std::error::Error + use<>> {
+        self.files.is_stopping.store(true, Ordering::SeqCst);
+        let failure_count =
+            || self.files.active().iter().map(|inode| inode.state.lock().file.failures.count).sum::<u64>();
+        let failures_before = failure_count();
+        let mut outcome = self.secure_all(|_| true).await;
+        if failure_count() > failures_before {
+            outcome = outcome.and(Err(DriverError::Lost.into()));
+        }
+        let handles: Vec<u64> = self.files.handles.lock().keys().copied().collect();
+        handles.into_iter().for_each(|handle| self.release(handle));
+        outcome = outcome.and(self.pass().await);
+        self.driver.deliver_notices().await;
+        outcome.and(self.session().end().await.map_err(Error::from))
+    }
+}

@@ -1,0 +1,194 @@
+//! Write-back: taking a write into memory, and sending segments to the driver.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use stripefs_wire::meta::{AttributeChanges, MAX_FILE_BYTES};
+
+use super::open::Reporter;
+use super::writer::{EVERYTHING, Flight, Writer};
+use super::{DIRTY_LIMIT_BYTES, FileState, Handle, OpenMode};
+use crate::Filesystem;
+use crate::error::{Error, Result};
+use crate::inodes::Inode;
+
+/// Why a write cannot be taken at once.
+enum Obstacle {
+    NotTheWriter,
+    DirtyTail,
+    TooMuchDirty,
+}
+
+impl Filesystem {
+    /// Takes a write without waiting, and says whether it could.
+    pub(crate) fn write_now(
+        &self,
+        handle: &Handle,
+        offset: u64,
+        bytes: &[u8],
+        mode: OpenMode,
+    ) -> Result<bool> {
+        Ok(!handle.bypasses_pages() && !mode.is_direct && self.buffer(handle, offset, bytes, mode)?.is_ok())
+    }
+
+    /// `mode` is the descriptor's as it is now, which `fcntl` may have changed.
+    pub(crate) async fn write(
+        &self,
+        handle: &Handle,
+        offset: u64,
+        bytes: &[u8],
+        mode: OpenMode,
+    ) -> Result<()> {
+        let inode = &handle.inode;
+        let range = loop {
+            let dirty_fell = self.files.dirty_fell.notified();
+            match self.buffer(handle, offset, bytes, mode)? {
+                Ok(range) => break range,
+                Err(Obstacle::NotTheWriter) => self.become_writer(inode).await?,
+                Err(Obstacle::DirtyTail) => self.clean_tail(inode, &inode.control.lock().await).await?,
+                Err(Obstacle::TooMuchDirty) => {
+                    self.relieve_pressure();
+                    dirty_fell.await;
+                }
+            }
+        };
+        if mode.is_direct {
+            self.store_range(inode, &range).await;
+            handle.report(&mut inode.state.lock().file, Reporter::Write)?;
+        }
+        Ok(())
+    }
+
+    fn buffer(
+        &self,
+        handle: &Handle,
+        offset: u64,
+        bytes: &[u8],
+        mode: OpenMode,
+    ) -> Result<std::result::Result<Range<u64>, Obstacle>> {
+        let (inode, time) = (&handle.inode, self.session().now());
+        let file = &mut inode.state.lock().file;
+        handle.report(file, Reporter::Write)?;
+        if self.files.is_stopping.load(Ordering::SeqCst) {
+            return Err(Error::Stopping);
+        }
+        let Some(writer) = file.writer.as_ref().filter(|_| file.can_write(self.session().id())) else {
+            return Ok(Err(Obstacle::NotTheWriter));
+        };
+        let start = if handle.finds_the_end && mode.appends { writer.now.size } else { offset };
+        let end = start
+            .checked_add(bytes.len() as u64)
+            .filter(|end| *end <= MAX_FILE_BYTES)
+            .ok_or(Error::TooLarge)?;
+        if start > writer.now.size && !writer.is_tail_clean || end > writer.now.size && writer.is_trimming {
+            return Ok(Err(Obstacle::DirtyTail));
+        }
+        if self.files.dirty_bytes.load(Ordering::SeqCst) >= DIRTY_LIMIT_BYTES {
+            return Ok(Err(Obstacle::TooMuchDirty));
+        }
+        file.read_aheads.values_mut().for_each(|read_ahead| read_ahead.invalidate(&(start..end)));
+        self.drive_writer(inode, file, |writer| writer.write(start, bytes, time));
+        self.files.activate(inode, file);
+        Ok(Ok(start..end))
+    }
+
+    /// Sends off partial stripes, if they are what fills the memory.
+    fn relieve_pressure(&self) {
+        let inodes = self.files.active();
+        let gathering = |inode: &Arc<Inode>| {
+            inode.state.lock().file.writer.as_ref().map_or(0, |writer| writer.gathering_bytes())
+        };
+        if inodes.iter().map(gathering).sum::<u64>() >= DIRTY_LIMIT_BYTES / 2 {
+            inodes.iter().for_each(|inode| _ = self.with_writer(inode, Writer::seal));
+        }
+    }
+
+    /// The kernel leaves this to us when a write bypasses its pages.
+    pub(crate) async fn drop_privileges(&self, handle: &Handle) -> Result<()> {
+        const SET_USER_ID: u16 = 0o4000;
+        const EXECUTABLE_SET_GROUP_ID: u16 = 0o2010;
+        let old = handle.inode.state.lock().published.permissions;
+        let new = old
+            & !SET_USER_ID
+            & if old & EXECUTABLE_SET_GROUP_ID == EXECUTABLE_SET_GROUP_ID { !0o2000 } else { !0 };
+        if new != old {
+            self.set_attributes(
+                handle.inode.id,
+                None,
+                AttributeChanges { permissions: Some(new), ..Default::default() },
+            )
+            .await?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn with_writer<T>(
+        &self,
+        inode: &Arc<Inode>,
+        change: impl FnOnce(&mut Writer) -> T,
+    ) -> Option<T> {
+        self.drive_writer(inode, &mut inode.state.lock().file, change)
+    }
+
+    /// Changes the writer, keeps the count of dirty bytes, and starts the flights that can go.
+    pub(super) fn drive_writer<T>(
+        &self,
+        inode: &Arc<Inode>,
+        file: &mut FileState,
+        change: impl FnOnce(&mut Writer) -> T,
+    ) -> Option<T> {
+        let writer = file.writer.as_mut()?;
+        let before = writer.charged_bytes();
+        let result = change(writer);
+        let after = writer.charged_bytes();
+        self.files.dirty_bytes.fetch_add(after.wrapping_sub(before), Ordering::SeqCst);
+        if after < before {
+            self.files.dirty_fell.notify_waiters();
+        }
+        while let Some(flight) = writer.next_flight() {
+            tokio::spawn(self.shared().fly(inode.clone(), writer.file, flight));
+        }
+        Some(result)
+    }
+
+    fn fly(
+        self: Arc<Self>,
+        inode: Arc<Inode>,
+        file: stripefs_driver::File,
+        flight: Flight,
+    ) -> futures_util::future::BoxFuture<'static, ()> {
+        Box::pin(async move {
+            let result = self.driver.write(&file, flight.offset, flight.bytes).await;
+            let state = &mut inode.state.lock().file;
+            self.drive_writer(&inode, state, |writer| writer.land(flight.number, &result));
+            if let Err(error) = result {
+                state.fail(inode.id, error.into());
+            }
+            inode.progress.notify_waiters();
+        })
+    }
+
+    pub(super) async fn await_landing(&self, inode: &Inode, flight: u64, range: &Range<u64>) {
+        loop {
+            let progress = inode.progress.notified();
+            if inode.state.lock().file.writer.as_ref().is_none_or(|writer| writer.has_landed(flight, range)) {
+                return;
+            }
+            progress.await;
+        }
+    }
+
+    /// Waits until the nodes have all that was written to `range`, or it has failed.
+    pub(super) async fn store_range(&self, inode: &Arc<Inode>, range: &Range<u64>) {
+        if let Some(flight) = self.with_writer(inode, |writer| writer.send(range)).flatten() {
+            self.await_landing(inode, flight, range).await;
+        }
+    }
+
+    pub(super) async fn store_all(&self, inode: &Arc<Inode>) {
+        if let Some(flight) = self.with_writer(inode, Writer::seal) {
+            self.await_landing(inode, flight, &EVERYTHING).await;
+        }
+    }
+}

@@ -1,0 +1,525 @@
+//! One method for each kernel request. None of them blocks: each replies from a task.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::task::{Context, Waker};
+use std::time::{Duration, SystemTime};
+
+use fuser::{
+    BsdFileFlags, FileHandle, Generation, INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags, Owner,
+    RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek,
+    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+};
+use stripefs_wire::ObjectId;
+use stripefs_wire::block::BLOCK_BYTES;
+use stripefs_wire::meta::{
+    AttributeChanges, Attributes, Kind, MAX_NAME_BYTES, NewInode, RenameMode, XattrMode,
+};
+
+use super::convert;
+use crate::Filesystem;
+use crate::error::{Error, Result};
+
+pub const REQUEST_BYTES: u32 = 1 << 20;
+/// Inode numbers are never reused.
+const GENERATION: Generation = Generation(0);
+/// The least room that an entry takes in a listing.
+const ENTRY_BYTES: usize = 160;
+/// `df` must answer even when the nodes do not.
+const STATFS_SYNC_PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct Adapter {
+    pub filesystem: Arc<Filesystem>,
+    pub runtime: tokio::runtime::Handle,
+}
+
+/// Runs `$work` with `$fs` bound to the filesystem, and replies with its error or by `$answer`.
+macro_rules! respond {
+    ($adapter:expr, $reply:ident, |$fs:ident| $work:expr, |$value:pat_param| $answer:expr) => {{
+        let $fs = $adapter.filesystem.clone();
+        $adapter.start(async move {
+            let result: Result<_> = async { $work }.await;
+            match result {
+                Ok($value) => $answer,
+                Err(error) => $reply.error(convert::errno(&error)),
+            }
+        })
+    }};
+}
+
+impl Adapter {
+    /// A request that needs no waiting is answered on this thread, which saves waking another.
+    fn start(&self, request: impl Future<Output = ()> + Send + 'static) {
+        let (_context, mut request) = (self.runtime.enter(), Box::pin(request));
+        if request.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
+            self.runtime.spawn(request);
+        }
+    }
+
+    fn make(&self, parent: INodeNo, name: &OsStr, new: NewInode, reply: ReplyEntry) {
+        let at = convert::name(parent, name);
+        respond!(self, reply, |fs| fs.make(at, new).await, |made| entry(&fs, reply, &made));
+    }
+
+    fn make_open(
+        &self,
+        parent: INodeNo,
+        name: Option<&OsStr>,
+        new: NewInode,
+        flags: i32,
+        reply: ReplyCreate,
+    ) {
+        let (name, mode) = (name.map(|name| name.as_bytes().to_vec()), convert::open_mode(flags));
+        respond!(
+            self,
+            reply,
+            |fs| fs.create(ObjectId(parent.0), name, new, mode, flags & libc::O_EXCL != 0).await,
+            |(made, opened)| {
+                let (handle, flags) = (FileHandle(opened.handle), convert::open_flags(&opened, mode));
+                reply.created(&fs.cache_life(), &convert::attributes(&made), GENERATION, handle, flags);
+            }
+        );
+    }
+}
+
+fn entry(filesystem: &Filesystem, reply: ReplyEntry, attributes: &Attributes) {
+    reply.entry(&filesystem.cache_life(), &convert::attributes(attributes), GENERATION);
+}
+
+fn xattr(reply: ReplyXattr, room: u32, bytes: &[u8]) {
+    match room as usize {
+        0 => reply.size(bytes.len() as u32),
+        room if room < bytes.len() => reply.error(convert::errno(&Error::BufferTooSmall)),
+        _ => reply.data(bytes),
+    }
+}
+
+impl fuser::Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        let welcome = InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_ASYNC_DIO
+            | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+        let capabilities = InitFlags::FUSE_DO_READDIRPLUS | welcome & config.capabilities();
+        let refused = config.add_capabilities(capabilities).is_err()
+            || config.set_max_write(REQUEST_BYTES).is_err()
+            || config.set_max_background(128).is_err();
+        if refused { Err(std::io::Error::other("this kernel's FUSE is too old")) } else { Ok(()) }
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let at = convert::name(parent, name);
+        respond!(self, reply, |fs| fs.lookup(at).await, |found| entry(&fs, reply, &found));
+    }
+
+    fn forget(&self, _: &Request, inode: INodeNo, count: u64) {
+        self.filesystem.inodes.forget(ObjectId(inode.0), count);
+    }
+
+    fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        respond!(self, reply, |fs| fs.attributes(ObjectId(inode.0)).await, |found| reply
+            .attr(&fs.cache_life(), &convert::attributes(&found)));
+    }
+
+    fn setattr(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        accessed: Option<TimeOrNow>,
+        modified: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        _: bool,
+        reply: ReplyAttr,
+    ) {
+        let now = self.filesystem.session().now();
+        let time = |time| if let TimeOrNow::SpecificTime(time) = time { convert::time(time) } else { now };
+        let permissions = mode.map(|mode| (mode & 0o7777) as u16);
+        let changes = AttributeChanges {
+            permissions,
+            uid,
+            gid,
+            accessed: accessed.map(time),
+            modified: modified.map(time),
+        };
+        respond!(self, reply, |fs| fs.set_attributes(ObjectId(inode.0), size, changes).await, |set| {
+            reply.attr(&fs.cache_life(), &convert::attributes(&set));
+        });
+    }
+
+    fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
+        respond!(self, reply, |fs| fs.read_link(ObjectId(inode.0)).await, |target| reply.data(&target));
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.make(
+            parent,
+            name,
+            NewInode { device, ..convert::new_inode(convert::kind(mode), mode, owner) },
+            reply,
+        );
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.make(parent, name, convert::new_inode(Kind::Directory, mode, owner), reply);
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let link_target = target.as_os_str().as_bytes().to_vec();
+        self.make(
+            parent,
+            name,
+            NewInode { link_target, ..convert::new_inode(Kind::Symlink, 0o777, owner) },
+            reply,
+        );
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.make_open(parent, Some(name), convert::new_inode(Kind::File, mode, owner), flags, reply);
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        _: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.make_open(parent, None, convert::new_inode(Kind::File, mode, owner), flags, reply);
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let at = convert::name(parent, name);
+        respond!(self, reply, |fs| fs.remove(at, false).await, |()| reply.ok());
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let at = convert::name(parent, name);
+        respond!(self, reply, |fs| fs.remove(at, true).await, |()| reply.ok());
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let (from, to) = (convert::name(parent, name), convert::name(new_parent, new_name));
+        let mode = match flags.bits() {
+            0 => Ok(RenameMode::Replace),
+            libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
+            libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
+            _ => Err(Error::Invalid),
+        };
+        respond!(self, reply, |fs| fs.rename(from, to, mode?).await, |()| reply.ok());
+    }
+
+    fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let at = convert::name(parent, name);
+        respond!(self, reply, |fs| fs.link(ObjectId(inode.0), at).await, |linked| entry(&fs, reply, &linked));
+    }
+
+    fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let mode = convert::open_mode(flags.0);
+        respond!(self, reply, |fs| fs.open(ObjectId(inode.0), mode).await, |opened| {
+            reply.opened(FileHandle(opened.handle), convert::open_flags(&opened, mode));
+        });
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        size: u32,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        let is_direct = convert::open_mode(flags.0).is_direct;
+        respond!(
+            self,
+            reply,
+            |fs| fs.read(&*fs.handle(handle.0)?, offset, size.into(), is_direct).await,
+            |pieces| match &pieces[..] {
+                [only] => reply.data(only),
+                _ => reply.data(&pieces.concat()),
+            }
+        );
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        bytes: &[u8],
+        write_flags: WriteFlags,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let (_context, length) = (self.runtime.enter(), bytes.len() as u32);
+        let is_from_pages = write_flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let mode = convert::open_mode(if is_from_pages { libc::O_WRONLY } else { flags.0 });
+        let taken = self
+            .filesystem
+            .handle(handle.0)
+            .and_then(|handle| Ok((self.filesystem.write_now(&handle, offset, bytes, mode)?, handle)));
+        let (handle, bytes) = match taken {
+            Ok((true, _)) => return reply.written(length),
+            Ok((false, handle)) => (handle, bytes.to_vec()),
+            Err(error) => return reply.error(convert::errno(&error)),
+        };
+        respond!(
+            self,
+            reply,
+            |fs| {
+                if write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+                    fs.drop_privileges(&handle).await?;
+                }
+                fs.write(&handle, offset, &bytes, mode).await?;
+                // The kernel follows only a write through its pages with a sync.
+                if handle.bypasses_pages() && !is_from_pages && flags.0 & libc::O_DSYNC != 0 {
+                    fs.fsync(&handle, flags.0 & libc::O_SYNC != libc::O_SYNC).await?;
+                }
+                Ok(())
+            },
+            |()| reply.written(length)
+        );
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        respond!(self, reply, |fs| fs.flush(&*fs.handle(handle.0)?).await, |()| reply.ok());
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.filesystem.release(handle.0);
+        reply.ok();
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, data_only: bool, reply: ReplyEmpty) {
+        respond!(self, reply, |fs| fs.fsync(&*fs.handle(handle.0)?, data_only).await, |()| reply.ok());
+    }
+
+    fn fsyncdir(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        respond!(self, reply, |fs| fs.sync_directory(ObjectId(inode.0)).await, |()| reply.ok());
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        after: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        let (directory, limit) =
+            (ObjectId(inode.0), (reply.remaining_capacity() / ENTRY_BYTES).max(1) as u32);
+        let list = async move |fs: &Filesystem| {
+            Ok((fs.list(directory, after, limit).await?, fs.inode(directory)?.state.lock().attributes()))
+        };
+        respond!(self, reply, |fs| list(&fs).await, |((parent, entries), own)| {
+            let life = fs.cache_life();
+            // The kernel takes no reference through these two, and ignores their attributes.
+            for (cursor, name, inode) in
+                [(1, ".", directory), (2, "..", parent)].into_iter().filter(|(cursor, ..)| *cursor > after)
+            {
+                let _always_fits = reply.add(
+                    INodeNo(inode.0),
+                    cursor,
+                    name,
+                    &life,
+                    &convert::attributes(&Attributes { inode, ..own.clone() }),
+                    GENERATION,
+                );
+            }
+            for entry in entries {
+                let found = convert::attributes(&fs.entry(entry.attributes));
+                if reply.add(
+                    found.ino,
+                    entry.cursor,
+                    OsStr::from_bytes(&entry.name),
+                    &life,
+                    &found,
+                    GENERATION,
+                ) {
+                    fs.inodes.forget(ObjectId(found.ino.0), 1);
+                    break;
+                }
+            }
+            reply.ok();
+        });
+    }
+
+    fn statfs(&self, _: &Request, inode: INodeNo, reply: ReplyStatfs) {
+        respond!(
+            self,
+            reply,
+            |fs| {
+                let securing = tokio::spawn(fs.clone().secure_closed_files());
+                // The background pass goes on trying, and reports to whoever syncs the file.
+                let _secured_or_not = tokio::time::timeout(STATFS_SYNC_PATIENCE, securing).await;
+                fs.space(ObjectId(inode.0)).await
+            },
+            |space| {
+                let (block, name_bytes) = (BLOCK_BYTES as u64, MAX_NAME_BYTES as u32);
+                let (total, free) = (space.total_bytes / block, space.free_bytes / block);
+                reply.statfs(
+                    total,
+                    free,
+                    free,
+                    space.inodes + free.max(1),
+                    free.max(1),
+                    block as u32,
+                    name_bytes,
+                    block as u32,
+                );
+            }
+        );
+    }
+
+    fn setxattr(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let (name, value) = (name.as_bytes().to_vec(), value.to_vec());
+        let mode = match flags {
+            0 => Ok(XattrMode::Any),
+            libc::XATTR_CREATE => Ok(XattrMode::Create),
+            libc::XATTR_REPLACE => Ok(XattrMode::Replace),
+            _ => Err(Error::Invalid),
+        };
+        respond!(self, reply, |fs| fs.set_xattr(ObjectId(inode.0), name, value, mode?).await, |()| reply
+            .ok());
+    }
+
+    fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let name = name.as_bytes().to_vec();
+        respond!(self, reply, |fs| fs.xattr(ObjectId(inode.0), name).await, |value| xattr(
+            reply, room, &value
+        ));
+    }
+
+    fn listxattr(&self, request: &Request, inode: INodeNo, room: u32, reply: ReplyXattr) {
+        let is_root = request.uid() == Some(0);
+        respond!(self, reply, |fs| fs.xattr_names(ObjectId(inode.0), is_root).await, |names| xattr(
+            reply, room, &names
+        ));
+    }
+
+    fn removexattr(&self, _: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = name.as_bytes().to_vec();
+        respond!(self, reply, |fs| fs.remove_xattr(ObjectId(inode.0), name).await, |()| reply.ok());
+    }
+
+    fn fallocate(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        respond!(
+            self,
+            reply,
+            |fs| fs.allocate(&*fs.handle(handle.0)?, offset, length, convert::allocation(mode)?).await,
+            |()| reply.ok()
+        );
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let offset = u64::try_from(offset).map_err(|_| Error::PastEnd);
+        respond!(
+            self,
+            reply,
+            |fs| fs.seek(&*fs.handle(handle.0)?, offset?, whence == libc::SEEK_DATA).await,
+            |found| reply.offset(found as i64)
+        );
+    }
+}

@@ -1,0 +1,153 @@
+//! Attaching the filesystem to a directory, and detaching it.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Arc;
+
+use fuser::{Config, MountOption, SessionACL};
+use rustix::mount::UnmountFlags;
+use tokio::sync::oneshot;
+
+use super::adapter::{Adapter, REQUEST_BYTES};
+use crate::Filesystem;
+
+const KERNEL_THREADS: usize = 2;
+const HELPERS: [&str; 2] = ["fusermount3", "fusermount"];
+
+#[derive(Clone, Debug, Default)]
+pub struct MountOptions {
+    flags: Vec<MountOption>,
+    allows_others: bool,
+}
+
+impl std::str::FromStr for MountOptions {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let mut options = Self::default();
+        for word in text.split(',').map(str::trim).filter(|word| !word.is_empty()) {
+            let (flag, opposite) = match word {
+                "allow_other" => {
+                    options.allows_others = true;
+                    continue;
+                }
+                "defaults" | "default_permissions" | "noatime" => continue,
+                "ro" => (MountOption::RO, MountOption::RW),
+                "rw" => (MountOption::RW, MountOption::RO),
+                "dev" => (MountOption::Dev, MountOption::NoDev),
+                "nodev" => (MountOption::NoDev, MountOption::Dev),
+                "suid" => (MountOption::Suid, MountOption::NoSuid),
+                "nosuid" => (MountOption::NoSuid, MountOption::Suid),
+                "exec" => (MountOption::Exec, MountOption::NoExec),
+                "noexec" => (MountOption::NoExec, MountOption::Exec),
+                _ => {
+                    return Err(format!(
+                        "unknown option {word:?}; use ro, rw, allow_other, noatime, [no]dev, [no]suid or [no]exec"
+                    ));
+                }
+            };
+            options.flags.retain(|other| *other != flag && *other != opposite);
+            options.flags.push(flag);
+        }
+        Ok(options)
+    }
+}
+
+/// Says what to do if this user cannot mount.
+pub fn check_fuse_access() -> Result<(), String> {
+    if let Err(error) = File::options().read(true).write(true).open("/dev/fuse") {
+        let advice = match error.kind() {
+            io::ErrorKind::NotFound => "run `modprobe fuse`, or give the container the device",
+            _ => "run as root, or have root run `chmod 666 /dev/fuse`",
+        };
+        return Err(format!("cannot open /dev/fuse: {error}; {advice}"));
+    }
+    let folders = std::env::var_os("PATH").unwrap_or_default();
+    let has_helper = || {
+        std::env::split_paths(&folders)
+            .any(|folder| HELPERS.iter().any(|helper| folder.join(helper).exists()))
+    };
+    if !rustix::process::geteuid().is_root() && !has_helper() {
+        return Err("mounting without root needs fusermount3; install the fuse3 package".into());
+    }
+    Ok(())
+}
+
+pub struct Mount {
+    path: PathBuf,
+    ended: oneshot::Receiver<io::Result<()>>,
+}
+
+impl Mount {
+    /// Returns once the mount answers. `path` must be absolute.
+    pub async fn attach(filesystem: Arc<Filesystem>, path: &Path, options: MountOptions) -> io::Result<Self> {
+        let mut config = Config::default();
+        config.mount_options = options.flags;
+        config.mount_options.extend([
+            MountOption::FSName("stripefs".into()),
+            MountOption::CUSTOM("subtype=stripefs".into()),
+            MountOption::DefaultPermissions,
+            MountOption::NoAtime,
+        ]);
+        config.acl = if options.allows_others || rustix::process::geteuid().is_root() {
+            SessionACL::All
+        } else {
+            SessionACL::Owner
+        };
+        config.n_threads = Some(KERNEL_THREADS);
+
+        let adapter = Adapter { filesystem, runtime: tokio::runtime::Handle::current() };
+        let ((sender, ended), path) = (oneshot::channel(), path.to_owned());
+        let attach = move || {
+            let session = fuser::Session::new(adapter, &path, &config)?;
+            std::thread::Builder::new().name("fuse".into()).spawn(move || sender.send(session.run()))?;
+            widen_read_ahead(fs::metadata(&path)?.dev());
+            Ok(Self { path, ended })
+        };
+        tokio::task::spawn_blocking(attach).await?
+    }
+
+    /// Resolves when someone else has unmounted it.
+    pub async fn unmounted(&mut self) -> io::Result<()> {
+        (&mut self.ended).await.map_err(io::Error::other)?
+    }
+
+    /// Has the kernel write back mapped pages, and takes the mount away even if it is in use.
+    pub async fn detach(self) -> io::Result<()> {
+        let unmount = move || {
+            let written_back = File::open(&self.path).and_then(|root| Ok(rustix::fs::syncfs(root)?));
+            detach(&self.path).and(written_back)
+        };
+        tokio::task::spawn_blocking(unmount).await?
+    }
+}
+
+/// Without this the kernel reads 128 KiB at a time. Only root may change it.
+fn widen_read_ahead(device: u64) {
+    let setting =
+        format!("/sys/class/bdi/{}:{}/read_ahead_kb", rustix::fs::major(device), rustix::fs::minor(device));
+    if let Err(error) = fs::write(setting, (REQUEST_BYTES / 1024).to_string()) {
+        tracing::info!(%error, "the kernel's read-ahead stays at its default");
+    }
+}
+
+/// Takes away the mount at `path`, whether or not its process is alive.
+pub fn detach(path: &Path) -> io::Result<()> {
+    let refusal = match rustix::mount::unmount(path, UnmountFlags::DETACH | UnmountFlags::NOFOLLOW) {
+        Err(refusal @ rustix::io::Errno::PERM) => refusal,
+        done => return Ok(done?),
+    };
+    match HELPERS
+        .iter()
+        .find_map(|helper| Command::new(helper).args(["-u", "-z", "--"]).arg(path).output().ok())
+    {
+        Some(output) if output.status.success() => Ok(()),
+        Some(output) => {
+            Err(io::Error::other(String::from_utf8_lossy(&output.stderr).trim().escape_debug().to_string()))
+        }
+        None => Err(refusal.into()),
+    }
+}

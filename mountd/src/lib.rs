@@ -1,0 +1,17 @@
+//! POSIX file logic over the driver, and a thin FUSE adapter over that.
+//!
+//! A `write()` goes: `fuse/adapter`, `files/write`, `files/dirty`, `files/writer`, and then the driver.
+//!
+//! Internal to stripefs: this crate's API may change in any release.
+
+mod error;
+mod files;
+mod filesystem;
+mod fuse;
+mod inodes;
+mod names;
+mod xattrs;
+
+pub use filesystem::Filesystem;
+pub use fuse::{Mount, MountOptions, check_fuse_access, detach};
+pub use xattrs::LAYOUT_XATTR;

@@ -1,0 +1,219 @@
+//! The command line.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+use stripefs_mountd::MountOptions;
+
+use crate::units::{parse_bandwidth, parse_disk, parse_duration, parse_size};
+
+/// A filesystem that stripes files with parity over storage nodes.
+#[derive(Parser)]
+#[command(name = "stripefs", version, after_help = "Example:\n  stripefs up ./mnt")]
+pub struct Arguments {
+    /// The folder with the cluster's configuration, credentials and data [default: $XDG_DATA_HOME/stripefs]
+    #[arg(long, global = true, env = "STRIPEFS_CLUSTER", value_name = "DIR")]
+    pub cluster: Option<PathBuf>,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Start a cluster on this machine, making it if need be, and mount it
+    #[command(
+        after_help = "Examples:\n  stripefs up ./mnt\n  stripefs up ./mnt --nodes 5 --layout raid5 --disk hdd --daemon"
+    )]
+    Up(Up),
+    /// Flush, unmount and stop everything
+    Down,
+    /// Mount a running cluster once more; `umount` ends it
+    #[command(after_help = "Example:\n  stripefs mount ./other -o ro --daemon")]
+    Mount {
+        #[command(flatten)]
+        mount: Mount,
+        /// Return once the mount works
+        #[arg(long)]
+        daemon: bool,
+    },
+    /// Show the cluster's health, mounts and nodes
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Wait until the cluster's health is ok
+    Wait {
+        #[arg(long, default_value = "60s", value_parser = parse_duration, value_name = "DURATION")]
+        timeout: Duration,
+    },
+    /// Show or set how files are striped
+    #[command(subcommand, after_help = "Example:\n  stripefs layout set ./mnt/scratch raid0")]
+    Layout(LayoutCommand),
+    /// Print the graph that an array operation runs, as Graphviz DOT
+    #[command(after_help = "Example:\n  stripefs graph raid6 small-write | dot -Tsvg > small-write.svg")]
+    Graph {
+        layout: String,
+        /// read, degraded-read, write, mirrored-write, small-write, reconstruct-write, large-write, degraded-write or mend
+        operation: String,
+        /// The nodes that a layout without numbers spans [default: 6, or as many as it needs]
+        #[arg(long)]
+        nodes: Option<usize>,
+    },
+    /// Make a node's disk misbehave on purpose
+    #[command(
+        subcommand,
+        after_help = "Examples:\n  stripefs fault slow 2 --factor 10 --for 30s\n  stripefs fault clear"
+    )]
+    Fault(FaultCommand),
+    /// Stop, start or replace a storage node
+    #[command(subcommand)]
+    Node(NodeCommand),
+    /// The processes that `up` starts
+    #[command(subcommand, hide = true)]
+    Serve(ServeCommand),
+}
+
+#[derive(Args)]
+pub struct Up {
+    pub mountpoint: PathBuf,
+    /// The storage nodes of a new cluster [default: 6]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..=256))]
+    pub nodes: Option<u16>,
+    /// raid0, raid1, raid4, raid5, raid6, raid5:3+1, rs:K+M, chained or interleaved [default: raid6]
+    #[arg(long)]
+    pub layout: Option<String>,
+    /// How much of a file goes to one node before the next, from 4K to 1M [default: 256K]
+    #[arg(long, value_parser = parse_size, value_name = "SIZE")]
+    pub stripe_unit: Option<u64>,
+    /// Each node's block cache [default: as last time, at first 64M]
+    #[arg(long, value_parser = parse_size, value_name = "SIZE")]
+    pub cache: Option<u64>,
+    /// The most that each node stores [default: as last time, at first its share of the free space]
+    #[arg(long, value_parser = parse_capacity, value_name = "SIZE")]
+    pub capacity: Option<u64>,
+    /// Each node's disk model: none, hdd, ssd, or like bandwidth=40M,seek=0ms [default: as last time, at first none]
+    #[arg(long, value_parser = |text: &str| parse_disk(text).map(|_| text.to_owned()), value_name = "MODEL")]
+    pub disk: Option<String>,
+    /// The first of the loopback UDP ports to use, one for metadata and one for each node [default: as last time, at first any]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
+    pub port: Option<u16>,
+    /// Mount options, as for `stripefs mount`
+    #[arg(short = 'o', value_parser = check_options, value_name = "OPTIONS")]
+    pub options: Vec<String>,
+    /// Return once the mount works
+    #[arg(long)]
+    pub daemon: bool,
+}
+
+#[derive(Args, Clone)]
+pub struct Mount {
+    pub mountpoint: PathBuf,
+    /// With commas between: ro, rw, allow_other, noatime, [no]dev, [no]suid, [no]exec
+    #[arg(short = 'o', value_parser = check_options, value_name = "OPTIONS")]
+    pub options: Vec<String>,
+}
+
+#[derive(Subcommand)]
+pub enum LayoutCommand {
+    /// Print a file's layout, or the one that a directory gives to what is made in it
+    Get { path: PathBuf },
+    /// Set the layout for what is made in a directory from now on
+    Set {
+        directory: PathBuf,
+        layout: String,
+        /// [default: as the directory has it]
+        #[arg(long, value_parser = parse_size, value_name = "SIZE")]
+        stripe_unit: Option<u64>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum FaultCommand {
+    /// Slow a node's disk
+    Slow {
+        #[command(flatten)]
+        schedule: Schedule,
+        #[command(flatten)]
+        slowness: Slowness,
+    },
+    /// Make a node's disk finish nothing
+    Stall(Schedule),
+    /// Make a node's disk fail every request
+    Error(Schedule),
+    /// Damage stored blocks on a node. Files without redundancy lose them for good
+    Corrupt {
+        node: u32,
+        #[arg(long, default_value_t = 16, value_parser = clap::value_parser!(u32).range(1..))]
+        blocks: u32,
+    },
+    /// End the faults on one node, or on all
+    Clear { node: Option<u32> },
+}
+
+#[derive(Args)]
+pub struct Schedule {
+    pub node: u32,
+    /// End by itself after this long
+    #[arg(long = "for", value_parser = parse_duration, value_name = "DURATION")]
+    pub lasting: Option<Duration>,
+    /// Begin after this long
+    #[arg(long, default_value = "0s", value_parser = parse_duration, value_name = "DURATION")]
+    pub after: Duration,
+}
+
+#[derive(Args)]
+#[group(required = true, multiple = true)]
+pub struct Slowness {
+    /// Take this many times as long. Without a disk model, as long as the ssd model would, times this
+    #[arg(long, value_parser = parse_factor)]
+    pub factor: Option<f64>,
+    /// Transfer this much a second
+    #[arg(long, value_parser = parse_bandwidth, value_name = "SIZE")]
+    pub bandwidth: Option<u64>,
+    /// Take this long to seek
+    #[arg(long, value_parser = parse_duration, value_name = "DURATION")]
+    pub seek: Option<Duration>,
+}
+
+#[derive(Subcommand)]
+pub enum NodeCommand {
+    /// Sync a node and stop its process
+    Stop { node: u32 },
+    /// Start a node again. It copies only what it missed
+    Start { node: u32 },
+    /// Erase a node's store, and rebuild it from the other nodes while the cluster is in use
+    Replace {
+        node: u32,
+        /// Go ahead even though data would be lost
+        #[arg(long)]
+        force: bool,
+        /// Return once the rebuild has begun
+        #[arg(long)]
+        no_wait: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum ServeCommand {
+    Node { id: u32 },
+    Meta,
+    Mount(Mount),
+}
+
+fn check_options(text: &str) -> Result<String, String> {
+    text.parse::<MountOptions>().map(|_| text.to_owned())
+}
+
+fn parse_capacity(text: &str) -> Result<u64, String> {
+    parse_size(text)
+        .and_then(|bytes| if bytes >= 4 << 20 { Ok(bytes) } else { Err("a node needs at least 4M".into()) })
+}
+
+fn parse_factor(text: &str) -> Result<f64, String> {
+    text.parse()
+        .ok()
+        .filter(|factor| (1.0..=1e6).contains(factor))
+        .ok_or("the factor must be a number from 1 to 1000000".into())
+}

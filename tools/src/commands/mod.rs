@@ -1,0 +1,51 @@
+//! One module for each command.
+
+mod fault;
+mod graph;
+mod layout;
+mod mount;
+mod node;
+mod progress;
+mod status;
+mod up;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+
+use crate::cli::{Arguments, Command};
+use crate::local::{self, Folder};
+
+pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> {
+    if !matches!(command, Command::Serve(_) | Command::Up(_) | Command::Mount { .. }) {
+        // SAFETY: restoring a signal's default action installs no handler and touches no memory.
+        // With it, a closed pipe ends the command quietly, as it does other tools.
+        unsafe { libc::signal(libc::SIGPIPE, libc::SIG_DFL) };
+    }
+    let folder = || Folder::locate(cluster);
+    match command {
+        Command::Up(arguments) => up::run(folder()?, arguments).await?,
+        Command::Down => down(&folder()?)?,
+        Command::Mount { mount, daemon } => mount::run(&folder()?.open()?, mount, daemon).await?,
+        Command::Status { json } => status::run(&folder()?.open()?, json).await?,
+        Command::Wait { timeout } => status::wait(&folder()?.open()?, timeout).await?,
+        Command::Layout(command) => layout::run(command)?,
+        Command::Graph { layout, operation, nodes } => graph::run(&layout, &operation, nodes)?,
+        Command::Fault(command) => fault::run(&folder()?.open()?, command).await?,
+        Command::Node(command) => node::run(&folder()?.open()?, command).await?,
+        Command::Serve(command) => crate::serve::run(folder()?, command).await?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn down(folder: &Folder) -> Result<()> {
+    let cluster = folder.clone().open()?;
+    let _lock = folder.lock()?;
+    local::stop_all(&cluster)
+}
+
+/// Prints news that nothing depends on, so a closed pipe is no reason to stop.
+fn announce(text: &str) {
+    use std::io::Write;
+    let _seen_or_not = writeln!(std::io::stdout(), "{}", crate::printable(text));
+}

@@ -1,0 +1,120 @@
+//! `stripefs node`.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use stripefs_layout::Layout;
+use stripefs_wire::meta::{LeaveOut, MetaOperation};
+use stripefs_wire::{Identity, NodeId};
+use tokio::time::{Instant, sleep};
+
+use super::progress::ProgressBar;
+use super::{status, up};
+use crate::cli::NodeCommand;
+use crate::local::{self, Cluster, Process};
+use crate::remote::Remote;
+
+/// A rebuild that has got nowhere for this long is waiting for something that it may never get.
+const STUCK_AFTER: Duration = Duration::from_secs(30);
+
+pub async fn run(cluster: &Cluster, command: NodeCommand) -> Result<()> {
+    let (NodeCommand::Stop { node } | NodeCommand::Start { node } | NodeCommand::Replace { node, .. }) =
+        command;
+    let (node, remote) = (cluster.config.node_id(node)?, Remote::new(cluster, Identity::Admin)?);
+    let lock = cluster.folder.lock()?;
+    match command {
+        NodeCommand::Stop { .. } => stop(&remote, node).await,
+        NodeCommand::Start { .. } => {
+            start(cluster, node)?;
+            up::await_joins(&remote).await;
+            Ok(())
+        }
+        NodeCommand::Replace { force, no_wait, .. } => {
+            replace(&remote, node, force).await?;
+            drop(lock);
+            if no_wait { Ok(()) } else { follow_rebuild(&remote, node).await }
+        }
+    }
+}
+
+async fn stop(remote: &Remote<'_>, node: NodeId) -> Result<()> {
+    let stopped = local::stop(&remote.cluster.folder, &[Process::Node(node)]);
+    // This spares clients from finding out for themselves, which they do if the service is away.
+    if let Ok(overview) = remote.overview().await {
+        remote
+            .ask_meta(MetaOperation::LeaveOut(LeaveOut {
+                node,
+                epoch: overview.map.epoch,
+                witnesses: Vec::new(),
+                copies: 0,
+            }))
+            .await?;
+    }
+    stopped
+}
+
+fn start(cluster: &Cluster, node: NodeId) -> Result<()> {
+    let process = Process::Node(node);
+    if process.pid(&cluster.folder)?.is_some() {
+        println!("Node {node} is already running.");
+        return Ok(());
+    }
+    if let Some(reason) = up::check_store(cluster, process)? {
+        bail!(reason);
+    }
+    process.spawn(&cluster.folder)?.await_ready()
+}
+
+async fn replace(remote: &Remote<'_>, node: NodeId, force: bool) -> Result<()> {
+    let (cluster, process) = (remote.cluster, Process::Node(node));
+    let (overview, report) = (remote.overview().await?, status::gather(remote).await?);
+    let has_a_store = process.pid(&cluster.folder)?.is_some() || up::check_store(cluster, process)?.is_none();
+    let is_new = overview.replaced.contains(&node);
+    if has_a_store && is_new && report.nodes[node.0 as usize].state == "rebuilding" {
+        return Ok(());
+    }
+    let is_lost = |other: NodeId| {
+        other == node || report.nodes.get(other.0 as usize).is_none_or(|other| other.state != "up")
+    };
+    let at_risk =
+        overview.layouts.iter().find(|layout| !stripefs_meta::survives(&overview.map, **layout, is_lost));
+    if let Some(layout) = at_risk.filter(|_| has_a_store && !is_new && !force) {
+        let layout = Layout::from_spec(*layout)?;
+        bail!(
+            "node {node} may hold the only copy of {layout} data; bring the other nodes up first, or add --force to lose it"
+        );
+    }
+    remote.ask_meta(MetaOperation::Replace { node, force }).await?;
+    // Whatever the old process could not save is about to be erased.
+    let _saved_or_not = local::stop(&cluster.folder, &[process]);
+    let boot = remote.overview().await?.map.node(node).context("the node has left the map")?.boot;
+    local::create_node_store(cluster, node, boot).await?;
+    start(cluster, node)
+}
+
+async fn follow_rebuild(remote: &Remote<'_>, node: NodeId) -> Result<()> {
+    let mut bar = ProgressBar::new(format!("Rebuilding node {node}"));
+    let (mut total_bytes, mut last_change) = (0, (0, Instant::now()));
+    loop {
+        let report = &status::gather(remote).await?.nodes[node.0 as usize];
+        total_bytes = report.missing_bytes.max(total_bytes);
+        if total_bytes > 0 || report.state == "up" {
+            bar.show(total_bytes - report.missing_bytes, total_bytes);
+        }
+        if report.state == "up" {
+            return Ok(());
+        }
+        if report.missing_bytes != last_change.0 {
+            last_change = (report.missing_bytes, Instant::now());
+        }
+        let cause = report
+            .problem
+            .as_deref()
+            .unwrap_or("other nodes are down, or `stripefs scrub` will name files that are beyond repair");
+        ensure!(
+            last_change.1.elapsed() < STUCK_AFTER,
+            "the rebuild has stopped, and will go on when it can: {cause}"
+        );
+        sleep(Duration::from_millis(100)).await;
+    }
+}

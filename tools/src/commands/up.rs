@@ -1,0 +1,242 @@
+//! `stripefs up`. Everything is checked before anything is changed.
+
+use std::net::UdpSocket;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use futures_util::future::join_all;
+use stripefs_kv::StorageError;
+use stripefs_layout::{DEFAULT_UNIT_BYTES, Layout, LayoutError};
+use stripefs_meta::RedbEngine;
+use stripefs_nasd::Node;
+use stripefs_wire::Identity;
+use stripefs_wire::map::NodeState;
+use tokio::time::{Instant, sleep};
+
+use super::announce;
+use crate::cli::{self, Up};
+use crate::local::{self, Child, Cluster, Config, Folder, MountRecord, Process, mountpoint};
+use crate::remote::Remote;
+use crate::serve::StopSignals;
+use crate::units::show_size;
+use crate::{Usage, printable};
+
+const DEFAULT_NODES: u16 = 6;
+const DEFAULT_LAYOUT: &str = "raid6";
+/// Below the ports that the kernel hands to clients.
+const PORTS: std::ops::Range<u16> = 20_000..32_000;
+/// The mount works while nodes join. Waiting a little lets `status` show them up at once.
+const JOIN_PATIENCE: Duration = Duration::from_secs(3);
+
+/// What `up` has to do.
+struct Plan {
+    cluster: Cluster,
+    is_new: bool,
+    to_start: Vec<Process>,
+    needs_mount: bool,
+    warnings: Vec<String>,
+}
+
+pub async fn run(folder: Folder, arguments: Up) -> Result<()> {
+    let mount = cli::Mount {
+        mountpoint: mountpoint::resolve(&arguments.mountpoint)?,
+        options: arguments.options.clone(),
+    };
+    if !folder.0.exists() {
+        plan(&folder, &arguments, &mount)?;
+        mountpoint::prepare(&mount.mountpoint)?;
+        std::fs::create_dir_all(&folder.0)
+            .with_context(|| format!("cannot make {:?}; give --cluster another folder", folder.0))?;
+    }
+    let lock = folder.lock()?;
+    let mut stop = StopSignals::catch()?;
+    let plan = plan(&folder, &arguments, &mount)?;
+    let mut children = Vec::new();
+    if let Err(error) = start(&plan, &mount, &mut children).await {
+        return children.iter_mut().try_for_each(Child::kill).and(Err(error));
+    }
+    drop(lock);
+
+    let Cluster { config, .. } = &plan.cluster;
+    let disks = if config.disk == "none" { String::new() } else { format!(", disk model {}", config.disk) };
+    let (path, layout) = (mount.mountpoint.display(), &config.layout);
+    announce(&format!(
+        "Mounted {path}: {layout} on {} nodes{disks}, kept in {}",
+        config.nodes,
+        folder.0.display()
+    ));
+    if arguments.daemon {
+        return Ok(());
+    }
+    announce("Press Ctrl-C to flush, unmount and stop.");
+    // Once `down` has stopped them there is nothing left to wait for.
+    while children.iter_mut().map(Child::has_ended).filter(|has_ended| !has_ended).count() > 0 {
+        if tokio::time::timeout(Duration::from_millis(200), stop.received()).await.is_ok() {
+            return super::down(&folder);
+        }
+    }
+    Ok(())
+}
+
+fn plan(folder: &Folder, arguments: &Up, mount: &cli::Mount) -> Result<Plan> {
+    let stored = folder.read_config()?;
+    let config = configure(stored.clone(), arguments)?;
+    let cluster = Cluster { folder: folder.clone(), config };
+    let mounts: Vec<MountRecord> =
+        MountRecord::all(folder)?.into_iter().filter(|mount| mount.pid.is_some()).collect();
+    let needs_mount = mounts.iter().all(|live| live.path != mount.mountpoint);
+    let mut plan =
+        Plan { cluster, is_new: stored.is_none(), to_start: Vec::new(), needs_mount, warnings: Vec::new() };
+
+    let mut is_partly_running = !mounts.is_empty();
+    for process in plan.cluster.config.node_ids().map(Process::Node).chain([Process::Meta]) {
+        if process.pid(folder)?.is_some() {
+            is_partly_running = true;
+        } else if let Some(warning) = if plan.is_new { None } else { check_store(&plan.cluster, process)? } {
+            plan.warnings.push(warning);
+        } else {
+            plan.to_start.push(process);
+        }
+    }
+    if let Some(live) = mounts.first().filter(|_| plan.to_start.is_empty()) {
+        bail!(
+            "the cluster is already up, at {:?}; use `stripefs mount` for another mount, or `stripefs down` first",
+            live.path
+        );
+    }
+    ensure!(
+        !is_partly_running || stored.as_ref() == Some(&plan.cluster.config),
+        "part of the cluster is running; run `stripefs down` before changing its settings"
+    );
+    if needs_mount {
+        mountpoint::check(&mount.mountpoint, folder)?;
+    }
+    for process in &plan.to_start {
+        let address = plan
+            .cluster
+            .config
+            .peer(if let Process::Node(node) = process { Identity::Node(*node) } else { Identity::Meta })
+            .address;
+        if let Err(error) = UdpSocket::bind(&address) {
+            bail!(
+                "cannot use UDP port {address} for {process}: {error}; free the port, or choose others with --port"
+            );
+        }
+    }
+    Ok(plan)
+}
+
+fn configure(stored: Option<Config>, arguments: &Up) -> Result<Config> {
+    let nodes = arguments.nodes.or(stored.as_ref().map(|config| config.nodes)).unwrap_or(DEFAULT_NODES);
+    if let Some(stored) = stored.as_ref().filter(|stored| stored.nodes != nodes) {
+        bail!(Usage(format!(
+            "this cluster has {} nodes; leave out --nodes, or give --cluster a new folder",
+            stored.nodes
+        )));
+    }
+    let text = arguments
+        .layout
+        .as_deref()
+        .or(stored.as_ref().map(|config| &*config.layout))
+        .unwrap_or(DEFAULT_LAYOUT);
+    let unit_bytes = arguments
+        .stripe_unit
+        .or(stored.as_ref().map(|config| config.stripe_unit_bytes))
+        .unwrap_or(DEFAULT_UNIT_BYTES);
+    let layout = Layout::parse(text, nodes.into(), unit_bytes).map_err(|error| match error {
+        LayoutError::TooFewNodes { needed, .. } => {
+            Usage(format!("{error}; use --nodes {needed}, or another --layout"))
+        }
+        _ => Usage(error.to_string()),
+    })?;
+    let mut config = stored.unwrap_or_else(|| Config::new(nodes, layout, free_ports(nodes + 1)));
+    if config.root_layout()?.spec() != layout.spec() {
+        let (layout, unit) = (&config.layout, show_size(config.stripe_unit_bytes));
+        bail!(Usage(format!(
+            "this cluster was made as {layout} with {unit} units; leave out --layout and --stripe-unit, and use `stripefs layout set`"
+        )));
+    }
+    config.port = arguments.port.unwrap_or(config.port);
+    config.cache_bytes = arguments.cache.unwrap_or(config.cache_bytes);
+    config.capacity_bytes = arguments.capacity.or(config.capacity_bytes);
+    config.disk = arguments.disk.clone().unwrap_or(config.disk);
+    config.check().map_err(|error| Usage(error.to_string()))?;
+    Ok(config)
+}
+
+/// The first of `count` free ports in a row. If there are none, the check that follows says so.
+fn free_ports(count: u16) -> u16 {
+    let are_free =
+        |first: &u16| (*first..first + count).all(|port| UdpSocket::bind(("127.0.0.1", port)).is_ok());
+    std::iter::repeat_with(|| fastrand::u16(PORTS)).take(100).find(are_free).unwrap_or(PORTS.start)
+}
+
+/// The reason why a node must stay down, if it must. Worse than that is an error.
+pub fn check_store(cluster: &Cluster, process: Process) -> Result<Option<String>> {
+    let Process::Node(node) = process else {
+        let path = cluster.folder.meta();
+        let checked = Cluster::volume(&path)
+            .and_then(|volume| Ok(RedbEngine::check_labels(&*volume, cluster.config.id())?));
+        return checked.map(|()| None).with_context(|| format!("cannot use the metadata store in {path:?}"));
+    };
+    let path = cluster.folder.node(node);
+    let checked = Cluster::volume(&path)
+        .and_then(|volume| Ok(Node::check_labels(volume, &cluster.config.node(node)?)?));
+    match checked {
+        Ok(()) => Ok(None),
+        Err(error) if matches!(error.downcast_ref(), Some(StorageError::Version { .. })) => {
+            Err(error.context(format!("cannot use the store in {path:?}")))
+        }
+        Err(error) => Ok(Some(format!(
+            "node {node} stays down: {error:#}; rebuild it with `stripefs node replace {node}`"
+        ))),
+    }
+}
+
+async fn start(plan: &Plan, mount: &cli::Mount, children: &mut Vec<Child>) -> Result<()> {
+    let Cluster { folder, config } = &plan.cluster;
+    if plan.needs_mount {
+        mountpoint::prepare(&mount.mountpoint)?;
+    }
+    if plan.is_new {
+        local::create_cluster(&plan.cluster).await?;
+    } else if folder.read_config()?.as_ref() != Some(config) {
+        folder.write_config(config)?;
+    }
+    let warn = |warning: &str| eprintln!("stripefs: {}", printable(warning));
+    plan.warnings.iter().for_each(|warning| warn(warning));
+
+    // With the nodes there first, they all join in one step.
+    for process in plan.to_start.iter().filter(|process| **process != Process::Meta) {
+        children.push(process.spawn(folder)?);
+    }
+    children.retain_mut(|child| child.await_ready().inspect_err(|error| warn(&format!("{error:#}"))).is_ok());
+    if plan.to_start.contains(&Process::Meta) {
+        children.push_mut(Process::Meta.spawn(folder)?).await_ready()?;
+    }
+    let remote = Remote::new(&plan.cluster, Identity::Admin)?;
+    remote.bury_dead_mounts().await?;
+    if plan.needs_mount {
+        children.push_mut(Process::spawn_mount(folder, mount)?).await_ready()?;
+    }
+    await_joins(&remote).await;
+    Ok(())
+}
+
+/// Waits a little for the nodes that are running to be up.
+pub async fn await_joins(remote: &Remote<'_>) {
+    let deadline = Instant::now() + JOIN_PATIENCE;
+    let statuses = join_all(remote.cluster.config.node_ids().map(|node| remote.node_status(node))).await;
+    while let Ok(overview) = remote.overview().await {
+        let mut running = statuses
+            .iter()
+            .zip(&overview.map.nodes)
+            .filter_map(|(status, entry)| Some((status.as_ref().ok()?, entry)));
+        if running.all(|(status, entry)| entry.boot == status.boot && entry.state == NodeState::Up)
+            || Instant::now() >= deadline
+        {
+            return;
+        }
+        sleep(Duration::from_millis(10)).await;
+    }
+}

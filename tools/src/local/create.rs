@@ -1,0 +1,84 @@
+//! Making a cluster's credentials and stores.
+
+use std::fs::{self, File};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+use stripefs_meta::{Meta, RedbEngine};
+use stripefs_nasd::Node;
+use stripefs_wire::meta::Time;
+use stripefs_wire::{Boot, Identity, NodeId, SystemClock, credentials};
+
+use super::Cluster;
+use super::config::CHECKPOINT_BYTES;
+
+/// Marks the parts of a cluster as unfinished, and so safe to remove.
+const UNFINISHED: &str = "unfinished";
+
+fn make_private_folder(path: &Path) -> Result<()> {
+    let make = || {
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+        path.ancestors().skip(1).take(2).try_for_each(|parent| File::open(parent)?.sync_all())
+    };
+    make().with_context(|| format!("cannot make {path:?}"))
+}
+
+pub async fn create_cluster(cluster: &Cluster) -> Result<()> {
+    let Cluster { folder, config } = cluster;
+    let marker = folder.0.join(UNFINISHED);
+    for part in [folder.credentials(), folder.meta(), folder.nodes()].iter().filter(|part| part.exists()) {
+        if !marker.exists() {
+            bail!(
+                "{part:?} exists but cluster.toml does not; restore that file, or give --cluster a new folder"
+            );
+        }
+        fs::remove_dir_all(part).with_context(|| format!("cannot remove {part:?}"))?;
+    }
+    File::create(&marker).with_context(|| format!("cannot write in {:?}", folder.0))?;
+
+    let identities: Vec<Identity> = config
+        .node_ids()
+        .map(Identity::Node)
+        .chain([Identity::Meta, Identity::Client, Identity::Admin])
+        .collect();
+    credentials::create(&folder.credentials(), config.id(), &identities)?;
+    for node in config.node_ids() {
+        create_node_store(cluster, node, Boot(0)).await?;
+    }
+    let engine = create_meta_store(cluster, &folder.meta())?;
+    let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+    Meta::format(&engine, &config.node_addresses(), config.root_layout()?, owner, Time::now(&SystemClock))
+        .await?;
+
+    // The marker goes first: with both there, losing the configuration would cost the data.
+    fs::remove_file(&marker).with_context(|| format!("cannot remove {marker:?}"))?;
+    folder.write_config(config)
+}
+
+pub fn create_meta_store(cluster: &Cluster, path: &Path) -> Result<RedbEngine> {
+    make_private_folder(path)?;
+    let (volume, id) = (Cluster::volume(path)?, cluster.config.id());
+    let engine = RedbEngine::create(&*volume, id, CHECKPOINT_BYTES, fastrand::u32(..))
+        .and_then(|()| RedbEngine::open(volume, id, CHECKPOINT_BYTES));
+    engine.with_context(|| format!("cannot make the metadata store in {path:?}"))
+}
+
+/// Empties the node's folder, which may be a mount point or a link to one.
+pub async fn create_node_store(cluster: &Cluster, node: NodeId, boot: Boot) -> Result<()> {
+    let path = cluster.folder.node(node);
+    make_private_folder(&path)?;
+    let volume = Cluster::volume(&path)?;
+    let create = async {
+        for entry in fs::read_dir(&path)? {
+            let entry = entry?;
+            if entry.file_name().as_encoded_bytes().starts_with(b"blocks-") {
+                fs::remove_file(entry.path())?;
+            }
+        }
+        Node::create(volume, &cluster.config.node(node)?, fastrand::u32(..), boot)
+            .await
+            .map_err(anyhow::Error::from)
+    };
+    create.await.with_context(|| format!("cannot make a store in {path:?}"))
+}

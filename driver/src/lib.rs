@@ -14,6 +14,7 @@ mod links;
 mod mend;
 mod retry;
 mod row_locks;
+mod scrub;
 mod session;
 mod settle;
 mod survey;

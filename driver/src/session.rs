@@ -10,8 +10,8 @@ use stripefs_wire::meta::{
     Attributes, Change, Hold, LEASE, MetaAnswer, MetaError, MetaOperation, MetaReply, MetaRequest, Query,
     SessionKind, TICKET_SLOTS, Ticket, Time,
 };
-use stripefs_wire::{CallError, Clock, Epoch, ObjectId, Peer, SessionId, Transport};
-use tokio::sync::{Semaphore, watch};
+use stripefs_wire::{CallError, Clock, Epoch, Latest, ObjectId, Peer, SessionId, Transport};
+use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::{Error, Result};
@@ -40,7 +40,7 @@ pub struct Session {
     kind: SessionKind,
     pub(crate) clock: Arc<dyn Clock>,
     pub patience: Duration,
-    lease: watch::Sender<Arc<Lease>>,
+    lease: Latest<Arc<Lease>>,
     slots: Semaphore,
     state: Mutex<State>,
 }
@@ -85,7 +85,7 @@ impl Session {
             has_ended: false,
             holds: BTreeMap::new(),
         };
-        let (lease, slots) = (watch::Sender::new(Arc::new(lapsed)), Semaphore::new(TICKET_SLOTS.into()));
+        let (lease, slots) = (Latest::new(Arc::new(lapsed)), Semaphore::new(TICKET_SLOTS.into()));
         let session = Self { transport, peer, kind, clock, patience, lease, slots, state: Mutex::new(state) };
         session.begin().await?;
         Ok(Arc::new(session))
@@ -117,7 +117,7 @@ impl Session {
         else {
             return Err(Error::unexpected_answer());
         };
-        self.lease.send_replace(Arc::new(Lease { session, map: view.map, mounts: view.mounts, ends }));
+        self.lease.set(Arc::new(Lease { session, map: view.map, mounts: view.mounts, ends }));
         if view.wants_open_files {
             let open: Vec<Hold> =
                 self.state.lock().holds.iter().map(|(&inode, &token)| Hold { inode, token }).collect();
@@ -151,17 +151,17 @@ impl Session {
     }
 
     pub fn id(&self) -> SessionId {
-        self.lease.borrow().session
+        self.lease.get().session
     }
 
     /// Whether it is certain that no other mount is using the cluster.
     pub fn is_only_mount(&self) -> bool {
-        let lease = self.lease.borrow();
+        let lease = self.lease.get();
         lease.mounts == 1 && self.is_valid(&lease)
     }
 
     pub fn node_count(&self) -> usize {
-        self.lease.borrow().map.nodes.len()
+        self.lease.get().map.nodes.len()
     }
 
     pub fn now(&self) -> Time {
@@ -174,14 +174,12 @@ impl Session {
 
     /// The newest map, which may be too old to act on.
     pub(crate) fn latest(&self) -> Arc<Lease> {
-        self.lease.borrow().clone()
+        self.lease.get()
     }
 
     /// Waits for a lease that meets `condition`.
     pub(crate) async fn lease_where(&self, condition: impl Fn(&Lease) -> bool) -> Arc<Lease> {
-        let mut leases = self.lease.subscribe();
-        let found = leases.wait_for(|lease| condition(lease)).await.map(|lease| lease.clone());
-        found.expect("this session holds the sender")
+        self.lease.wait_for(|lease| condition(lease)).await
     }
 
     pub(crate) async fn lease(&self, deadline: Instant) -> Result<Arc<Lease>> {

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::StorageError;
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
 pub struct Key(pub(crate) Vec<u8>);
 
 impl Key {

@@ -11,6 +11,7 @@ mod error;
 mod journal;
 mod key;
 mod label;
+mod layers;
 mod store;
 mod transaction;
 
@@ -18,7 +19,7 @@ pub use error::StorageError;
 pub use key::Key;
 pub use label::{Format, Owner};
 pub use store::{Logging, Settings, Store};
-pub use transaction::{Transaction, decode, encode};
+pub use transaction::{Reader, Transaction, decode, encode};
 
 #[cfg(test)]
 mod tests;

@@ -10,7 +10,8 @@ use crate::base::{Base, Changes, Snapshot};
 use crate::disk::{self, Device, Volume};
 use crate::journal::{self, Position};
 use crate::label::LABEL_BYTES;
-use crate::{Format, Key, Owner, StorageError, Transaction};
+use crate::layers::{Frozen, Layers};
+use crate::{Format, Key, Owner, Reader, StorageError, Transaction};
 
 const INDEX_FILE: &str = "index";
 const JOURNAL_FILES: [&str; 2] = ["journal-0", "journal-1"];
@@ -48,7 +49,7 @@ pub struct Store {
 struct State {
     recent: Changes,
     checkpointing: Arc<Changes>,
-    snapshot: Snapshot,
+    snapshot: Arc<Snapshot>,
     position: Position,
     synced_sequence: u64,
     /// Records not yet handed to the host, and where in the journal they go.
@@ -93,7 +94,7 @@ impl Store {
         let state = State {
             recent: Changes::new(),
             checkpointing: Arc::default(),
-            snapshot: base.checkpoint(&changes, position)?,
+            snapshot: Arc::new(base.checkpoint(&changes, position)?),
             position,
             synced_sequence: sequence,
             unwritten: Vec::new(),
@@ -113,6 +114,17 @@ impl Store {
     /// Begins a transaction, which has the store to itself.
     pub fn begin(&self) -> Result<Box<dyn Transaction + '_>, StorageError> {
         Ok(Box::new(OpenTransaction { store: self, state: self.healthy_state()?, changes: Changes::new() }))
+    }
+
+    /// The store as it is now, and the number of its newest commit.
+    pub fn freeze(&self) -> Result<(Box<dyn Reader + Send + Sync>, u64), StorageError> {
+        let state = self.healthy_state()?;
+        let frozen = Frozen {
+            recent: state.recent.clone(),
+            checkpointing: state.checkpointing.clone(),
+            snapshot: state.snapshot.clone(),
+        };
+        Ok((Box::new(frozen), state.position.sequence))
     }
 
     /// The number of the newest commit.
@@ -162,7 +174,7 @@ impl Store {
             first()?;
             let snapshot = self.base.checkpoint(&changes, position)?;
             let mut state = self.state.lock();
-            state.snapshot = snapshot;
+            state.snapshot = Arc::new(snapshot);
             state.checkpointing = Arc::default();
         } else {
             let journal = self.journal(&state);
@@ -199,51 +211,25 @@ struct OpenTransaction<'a> {
 }
 
 impl OpenTransaction<'_> {
-    /// Newest first.
-    fn layers(&self) -> [&Changes; 3] {
-        [&self.changes, &self.state.recent, &self.state.checkpointing]
+    fn layers(&self) -> Layers<'_, 3> {
+        Layers {
+            layers: [&self.changes, &self.state.recent, &self.state.checkpointing],
+            snapshot: &self.state.snapshot,
+        }
+    }
+}
+
+impl Reader for OpenTransaction<'_> {
+    fn get(&self, key: &Key) -> Result<Option<Bytes>, StorageError> {
+        self.layers().get(key)
+    }
+
+    fn scan(&self, range: Range<Key>, limit: usize) -> Result<Vec<(Key, Bytes)>, StorageError> {
+        self.layers().scan(range, limit)
     }
 }
 
 impl Transaction for OpenTransaction<'_> {
-    fn get(&self, key: &Key) -> Result<Option<Bytes>, StorageError> {
-        match self.layers().into_iter().find_map(|layer| layer.get(key)) {
-            Some(value) => Ok(value.clone()),
-            None => self.state.snapshot.get(key),
-        }
-    }
-
-    fn scan(&self, range: Range<Key>, limit: usize) -> Result<Vec<(Key, Bytes)>, StorageError> {
-        let mut found = Vec::new();
-        if range.is_empty() {
-            return Ok(found);
-        }
-        let mut layers = self.layers().map(|layer| layer.range(&range.start..&range.end).peekable());
-        let mut stored = self.state.snapshot.range(&range)?;
-        let mut next_stored = stored.next().transpose()?;
-        while found.len() < limit {
-            let changed =
-                layers.iter_mut().filter_map(|layer| layer.peek().copied()).min_by_key(|(key, _)| *key);
-            let comes_first =
-                |(key, _): &mut (Key, Bytes)| changed.is_none_or(|(changed, _)| *key <= *changed);
-            let mut taken = next_stored.take_if(comes_first);
-            if taken.is_some() {
-                next_stored = stored.next().transpose()?;
-            }
-            match (taken.take_if(|(key, _)| changed.is_none_or(|(changed, _)| key != changed)), changed) {
-                (Some(entry), _) => found.push(entry),
-                (None, Some((key, value))) => {
-                    for layer in &mut layers {
-                        layer.next_if(|(other, _)| *other == key);
-                    }
-                    found.extend(value.clone().map(|value| (key.clone(), value)));
-                }
-                (None, None) => break,
-            }
-        }
-        Ok(found)
-    }
-
     fn put(&mut self, key: Key, value: Bytes) {
         self.changes.insert(key, Some(value));
     }

@@ -8,11 +8,14 @@ use serde::de::DeserializeOwned;
 
 use crate::{Key, StorageError};
 
-/// An ordered key-value transaction. It sees its own changes, and dropping it discards them.
-pub trait Transaction {
+pub trait Reader {
     fn get(&self, key: &Key) -> Result<Option<Bytes>, StorageError>;
     /// The first `limit` entries in `range`.
     fn scan(&self, range: Range<Key>, limit: usize) -> Result<Vec<(Key, Bytes)>, StorageError>;
+}
+
+/// An ordered key-value transaction. It sees its own changes, and dropping it discards them.
+pub trait Transaction: Reader {
     fn put(&mut self, key: Key, value: Bytes);
     fn delete(&mut self, key: Key);
     /// Discards the changes made so far.

@@ -12,7 +12,7 @@ use stripefs_wire::{Boot, Epoch, GroupId, NodeId, ObjectId};
 /// more evenly, and makes more sets of failures lose something.
 const ORDERS: u64 = 4;
 /// More starts than any store will see, so that a replaced store is known if it ever comes back.
-const BOOTS_PER_STORE: u64 = 1 << 32;
+pub(crate) const BOOTS_PER_STORE: u64 = 1 << 32;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cluster {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use stripefs_kv::disk::Volume;
-use stripefs_kv::{Format, Logging, Owner, Settings, StorageError, Store, Transaction};
+use stripefs_kv::{Format, Logging, Owner, Reader, Settings, StorageError, Store, Transaction};
 use stripefs_wire::ClusterId;
 
 pub trait Engine: Send + Sync + 'static {
@@ -12,6 +12,8 @@ pub trait Engine: Send + Sync + 'static {
     fn begin(&self) -> Result<Box<dyn Transaction + '_>, StorageError>;
     /// Makes every commit so far survive a power loss too.
     fn sync(&self) -> BoxFuture<'_, Result<(), StorageError>>;
+    /// The store as it is now, and a number that rises with each commit.
+    fn freeze(&self) -> Result<(Box<dyn Reader + Send + Sync>, u64), StorageError>;
     /// Whether to sync before committing more.
     fn is_backlogged(&self) -> bool;
 }
@@ -55,6 +57,10 @@ impl Engine for RedbEngine {
 
     fn sync(&self) -> BoxFuture<'_, Result<(), StorageError>> {
         Box::pin(self.0.sync(|| Ok(())))
+    }
+
+    fn freeze(&self) -> Result<(Box<dyn Reader + Send + Sync>, u64), StorageError> {
+        self.0.freeze()
     }
 
     fn is_backlogged(&self) -> bool {

@@ -2,6 +2,7 @@
 //!
 //! Internal to stripefs: this crate's API may change in any release.
 
+mod backup;
 mod cluster;
 mod engine;
 mod keys;
@@ -9,6 +10,7 @@ mod namespace;
 mod service;
 mod sessions;
 
+pub use backup::{Backup, Restore};
 pub use cluster::{Cluster, Standing, survives};
 pub use engine::{Engine, RedbEngine};
 pub use service::Meta;

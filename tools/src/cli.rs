@@ -70,6 +70,18 @@ pub enum Command {
     /// Stop, start or replace a storage node
     #[command(subcommand)]
     Node(NodeCommand),
+    /// Check every block against its checksum, and data against parity, while the cluster is in use
+    Scrub(Check),
+    /// Check the names against each other and against the nodes' objects, while the cluster is in use
+    Fsck(Check),
+    /// Copy the metadata onto the nodes now. It is also done every minute, and by `down`
+    Backup,
+    /// Rebuild lost metadata from the newest backup on the nodes
+    Restore {
+        /// Set aside the metadata store that is there
+        #[arg(long)]
+        force: bool,
+    },
     /// The processes that `up` starts
     #[command(subcommand, hide = true)]
     Serve(ServeCommand),
@@ -105,6 +117,16 @@ pub struct Up {
     /// Return once the mount works
     #[arg(long)]
     pub daemon: bool,
+}
+
+#[derive(Args)]
+pub struct Check {
+    /// Mend what is found. Without this, nothing is changed
+    #[arg(long)]
+    pub repair: bool,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
 }
 
 #[derive(Args, Clone)]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use stripefs_driver::{Driver, Session, ask_meta};
+use stripefs_driver::{DEFAULT_PATIENCE, Driver, Session, ask_meta};
 use stripefs_wire::meta::{MetaAnswer, MetaOperation, Overview, SessionKind};
 use stripefs_wire::node::{Answer, NodeReply, NodeRequest, NodeStatus, Operation};
 use stripefs_wire::quic::QuicClient;
@@ -12,7 +12,9 @@ use stripefs_wire::{Identity, NodeId, SessionId, SystemClock};
 
 use crate::local::{Cluster, MountRecord, Process};
 
-const PATIENCE: Duration = Duration::from_secs(3);
+/// For what should be answered at once, and for work.
+const GLANCE_PATIENCE: Duration = Duration::from_secs(3);
+const WORK_PATIENCE: Duration = Duration::from_secs(600);
 
 pub struct Remote<'a> {
     pub cluster: &'a Cluster,
@@ -37,11 +39,8 @@ impl<'a> Remote<'a> {
 
     pub async fn ask_meta(&self, operation: MetaOperation) -> Result<MetaAnswer> {
         self.check_running(Process::Meta)?;
-        let patience = if matches!(operation, MetaOperation::Overview) {
-            PATIENCE
-        } else {
-            stripefs_driver::DEFAULT_PATIENCE
-        };
+        let patience =
+            if matches!(operation, MetaOperation::Overview) { GLANCE_PATIENCE } else { WORK_PATIENCE };
         Ok(ask_meta(
             &*self.transport,
             &self.cluster.config.peer(Identity::Meta),
@@ -61,11 +60,13 @@ impl<'a> Remote<'a> {
 
     pub async fn ask_node(&self, node: NodeId, operation: Operation) -> Result<Answer> {
         self.check_running(Process::Node(node))?;
+        let patience =
+            if matches!(operation, Operation::Status) { GLANCE_PATIENCE } else { DEFAULT_PATIENCE };
         let (peer, mut request) = (
             self.cluster.config.peer(Identity::Node(node)),
             NodeRequest { route: None, settled: Vec::new(), operation },
         );
-        let reply = stripefs_wire::call::<NodeReply>(&*self.transport, &peer, &mut request, PATIENCE).await;
+        let reply = stripefs_wire::call::<NodeReply>(&*self.transport, &peer, &mut request, patience).await;
         reply
             .map_err(anyhow::Error::from)
             .and_then(|reply| Ok(reply.result?))
@@ -85,6 +86,17 @@ impl<'a> Remote<'a> {
         let session =
             Session::start(self.transport.clone(), meta, kind, Arc::new(SystemClock), patience).await?;
         Ok(Driver::new(self.transport.clone(), session))
+    }
+
+    pub async fn with_driver<T>(&self, work: impl AsyncFnOnce(&Driver) -> Result<T>) -> Result<T> {
+        self.check_running(Process::Meta)?;
+        let driver = self.driver(SessionKind::Tool, DEFAULT_PATIENCE).await?;
+        let result = tokio::select! {
+            () = driver.run() => unreachable!("a driver runs for ever"),
+            result = work(&driver) => result,
+        };
+        let ended = driver.session.end().await;
+        result.and_then(|result| Ok(ended.map(|()| result)?))
     }
 
     /// Ends the sessions of mounts that have died, so that nobody waits for their leases.

@@ -6,6 +6,7 @@ pub mod block;
 pub mod credentials;
 mod frame;
 mod ids;
+mod latest;
 pub mod map;
 pub mod meta;
 pub mod node;
@@ -16,5 +17,6 @@ mod transport;
 
 pub use frame::{Frame, FrameError, Message};
 pub use ids::{Boot, ClusterId, Epoch, GroupId, NodeId, ObjectId, SessionId};
+pub use latest::Latest;
 pub use time::{Clock, HybridClock, SystemClock, Timestamp};
 pub use transport::{CallError, Caller, Identity, Peer, Service, Transport, call};

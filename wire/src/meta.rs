@@ -48,7 +48,15 @@ pub enum MetaOperation {
     Query(Query),
     /// With the caller's time, so that one clock sets all the times that a mount sees.
     Change(Ticket, Time, Change),
-    /// Starts a node afresh, and rebuilds it from the others. For admins; needs no session.
+    /// Checks the namespace. For admins, as are all that follow; they need no session.
+    Check {
+        repair: bool,
+    },
+    /// Has the nodes delete those of these objects that no file owns.
+    Discard(Vec<ObjectId>),
+    /// Copies the metadata onto the nodes.
+    Backup,
+    /// Starts a node afresh, and rebuilds it from the others.
     /// With `force`, even if it alone knows what another node missed.
     Replace {
         node: NodeId,
@@ -234,6 +242,11 @@ pub struct Time {
 }
 
 impl Time {
+    /// Since 1970, within bounds that leave room to count on from it.
+    pub fn micros(self) -> u64 {
+        self.seconds.clamp(0, 1 << 40) as u64 * 1_000_000 + u64::from(self.nanos / 1000)
+    }
+
     pub fn now(clock: &dyn crate::Clock) -> Self {
         let nanos = clock.unix_nanos();
         Self { seconds: (nanos / 1_000_000_000) as i64, nanos: (nanos % 1_000_000_000) as u32 }
@@ -307,6 +320,8 @@ pub enum MetaAnswer {
     Writable(Attributes, u64),
     Bytes(Vec<u8>),
     Names(Vec<Vec<u8>>),
+    Problems(Vec<String>),
+    Copies(u32),
     Entries {
         parent: ObjectId,
         entries: Vec<DirectoryEntry>,

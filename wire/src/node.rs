@@ -14,7 +14,7 @@ pub const MAX_LIST_ENTRIES: usize = 4096;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct NodeRequest {
-    /// Needed for all but status and faults.
+    /// Needed for whatever touches an object's versions.
     pub route: Option<Route>,
     /// Applied before the operation.
     pub settled: Vec<Settled>,
@@ -159,12 +159,37 @@ pub enum AdminOperation {
     ForgetMissed(Vec<Missed>),
     /// Deletes part or all of these objects; the reply says whether more is left.
     Delete(Vec<Range<ObjectId>>),
+    /// The objects above `after` that hold anything.
+    ListObjects {
+        after: ObjectId,
+    },
+    /// The parts of a metadata backup come in order.
+    PutBackup {
+        id: BackupId,
+        offset: u64,
+        bytes: Vec<u8>,
+        is_last: bool,
+    },
+    ListBackups,
+    GetBackup {
+        id: BackupId,
+        offset: u64,
+    },
     AddFault(Fault),
     ClearFaults,
     /// Damages up to this many stored blocks, leaving their checksums as they were.
     Corrupt {
         blocks: u32,
     },
+}
+
+/// Names a metadata backup. A later one is greater.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct BackupId {
+    pub epoch: Epoch,
+    /// The last commit in it.
+    pub sequence: u64,
+    pub taken: crate::meta::Time,
 }
 
 /// An entry in the disk model's schedule.
@@ -237,6 +262,9 @@ pub enum Answer {
         surveyed_to: u64,
     },
     Status(NodeStatus),
+    Objects(Vec<ObjectId>),
+    Backups(Vec<BackupId>),
+    Bytes(Vec<u8>),
     Unsettled(Vec<Unsettled>),
     Missed(Vec<Missed>),
     Stale(Vec<(ObjectId, Rows)>),

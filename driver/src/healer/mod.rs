@@ -1,5 +1,6 @@
 //! The work that keeps a cluster whole. It runs beside the metadata service, with a driver of its own.
 
+mod backup;
 mod join;
 mod monitor;
 mod reclaim;
@@ -29,6 +30,8 @@ pub struct Healer {
     repair_wanted: Notify,
     /// Held while marks are being handed out, so that a node is not called whole in the middle.
     marking: tokio::sync::Mutex<()>,
+    /// Its last commit, and how many nodes have it.
+    last_backup: tokio::sync::Mutex<Option<(u64, u32)>>,
 }
 
 impl Healer {
@@ -43,7 +46,8 @@ impl Healer {
             probes: Mutex::default(),
             node_returned,
             repair_wanted,
-            marking: tokio::sync::Mutex::new(()),
+            marking: Default::default(),
+            last_backup: Default::default(),
         }
     }
 
@@ -55,7 +59,8 @@ impl Healer {
             self.admit(),
             self.repair(),
             self.reclaim(),
-            self.trim_abandoned()
+            self.trim_abandoned(),
+            self.back_up_regularly()
         );
     }
 

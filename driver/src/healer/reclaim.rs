@@ -84,12 +84,8 @@ impl Healer {
     async fn trim(&self, inode: ObjectId) -> Result<()> {
         let session = &self.driver.session;
         let Some(file) = self.file(inode).await? else { return Ok(()) };
-        let map = &self.meta.cluster().map;
         // Holding the file while waiting for nodes would keep its users out.
-        if file
-            .slots(map)
-            .is_none_or(|slots| !file.layout.survives(|slot| !map.state(slots[slot]).is_readable()))
-        {
+        if !self.driver.can_reach(&file) {
             return Ok(());
         }
         let (opened_in, hold) = (session.id(), Hold { inode, token: session.next_number() });

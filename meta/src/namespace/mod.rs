@@ -1,6 +1,7 @@
 //! The namespace, written once over any engine's transactions. The kernel checks permissions.
 
 mod attributes;
+mod check;
 mod lifetime;
 mod names;
 mod writers;
@@ -10,6 +11,7 @@ use stripefs_kv::Key;
 use stripefs_wire::meta::{Attributes, Change, Hold, Kind, MetaAnswer, MetaError, Query, Time};
 use stripefs_wire::{ObjectId, SessionId};
 
+pub use check::find_problems;
 pub use lifetime::Counters;
 
 use crate::sessions::Sessions;
@@ -88,7 +90,7 @@ impl Namespace<'_, '_> {
     }
 
     fn load(&self, inode: ObjectId) -> Result<Inode> {
-        Ok(self.txn.load(&keys::of(keys::INODE, inode))?.ok_or(MetaError::Gone)?)
+        self.txn.load(&keys::of(keys::INODE, inode))?.ok_or(MetaError::Gone)
     }
 
     fn load_directory(&self, inode: ObjectId) -> Result<Inode> {

@@ -13,9 +13,9 @@ use crate::{Result, invalid, keys};
 const MAX_HARD_LINKS: u32 = 65_000;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-struct Entry {
-    inode: ObjectId,
-    cursor: u64,
+pub(super) struct Entry {
+    pub inode: ObjectId,
+    pub cursor: u64,
 }
 
 impl Namespace<'_, '_> {
@@ -50,7 +50,7 @@ impl Namespace<'_, '_> {
 
     /// Makes `at` name `target` or nothing, and returns its directory. A name that stays keeps its
     /// cursor, so a listing under way shows it once.
-    fn bind(&mut self, at: &Name, target: Option<&Attributes>) -> Result<Attributes> {
+    pub(super) fn bind(&mut self, at: &Name, target: Option<&Attributes>) -> Result<Attributes> {
         let (mut directory, old) = (self.load_directory(at.directory)?, self.entry(at)?);
         if let Some(old) = old {
             directory.attributes.links -= u32::from(self.attributes(old.inode)?.kind == Kind::Directory);
@@ -69,7 +69,7 @@ impl Namespace<'_, '_> {
         Ok(self.save(&mut directory))
     }
 
-    fn check_free(&self, at: &Name) -> Result<()> {
+    pub(super) fn check_free(&self, at: &Name) -> Result<()> {
         self.entry(at)?.map_or(Ok(()), |_| Err(MetaError::Exists))
     }
 
@@ -135,7 +135,7 @@ impl Namespace<'_, '_> {
         Ok(touched)
     }
 
-    fn move_under(&mut self, moved: &Attributes, parent: ObjectId) -> Result<Attributes> {
+    pub(super) fn move_under(&mut self, moved: &Attributes, parent: ObjectId) -> Result<Attributes> {
         let mut ancestor = parent;
         while moved.kind == Kind::Directory && ancestor != ROOT {
             if ancestor == moved.inode {

@@ -37,9 +37,7 @@ impl Namespace<'_, '_> {
         let mut inode = self.open(hold)?;
         if inode.last_writer != self.session {
             // Taken from the clock, so that it still rises if a power loss undoes this commit.
-            let micros =
-                self.now.seconds.clamp(0, 1 << 40) as u64 * 1_000_000 + u64::from(self.now.nanos / 1000);
-            inode.lock_session = micros.max(inode.lock_session + 1);
+            inode.lock_session = self.now.micros().max(inode.lock_session + 1);
         }
         if writer.is_none() {
             self.become_first_writer(&mut inode);

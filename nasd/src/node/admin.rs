@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use stripefs_cache::VersionId;
+use stripefs_kv::disk::blocking;
 use stripefs_wire::block::BLOCK_BYTES;
 use stripefs_wire::node::{AdminOperation, Answer, NodeStatus, Refusal, Route, Settled, Unsettled};
 use tokio::time::{Instant, timeout_at};
 
 use super::{Node, Outcome};
 use crate::ordering::Decision;
-use crate::store::Index;
+use crate::store::{self, Backups, Index};
 
 /// A live writer settles its writes well within this.
 const ABANDONED_AFTER: Duration = Duration::from_secs(10);
@@ -42,10 +43,9 @@ impl Node {
     }
 
     pub(super) async fn administer(&self, route: Route, operation: AdminOperation) -> Outcome {
-        let transact =
-            |work: &mut dyn FnMut(&mut Index, &mut crate::store::Txn) -> crate::store::Result<Answer>| {
-                self.transact(&mut self.state.lock(), work)
-            };
+        let transact = |work: &mut dyn FnMut(&mut Index, &mut store::Txn) -> store::Result<Answer>| {
+            self.transact(&mut self.state.lock(), work)
+        };
         match operation {
             AdminOperation::ListUnsettled { after, only_abandoned } => {
                 self.list_unsettled(route, after, only_abandoned).await
@@ -68,6 +68,21 @@ impl Node {
                 })?;
                 self.sync().await.map(|()| answer)
             }
+            AdminOperation::ListObjects { after } => {
+                transact(&mut |index, txn| index.objects(txn, after).map(Answer::Objects))
+            }
+            AdminOperation::PutBackup { id, offset, bytes, is_last } => {
+                self.with_backups(move |backups| {
+                    backups.put(id, offset, &bytes, is_last).map(|()| Answer::Done)
+                })
+                .await
+            }
+            AdminOperation::ListBackups => {
+                self.with_backups(|backups| backups.list().map(Answer::Backups)).await
+            }
+            AdminOperation::GetBackup { id, offset } => {
+                self.with_backups(move |backups| backups.get(id, offset).map(Answer::Bytes)).await
+            }
             AdminOperation::AddFault(fault) => {
                 let added = self.disk.model.lock().add_fault(fault, Instant::now());
                 added.map(|()| Answer::Done).map_err(|reason| Refusal::Invalid(reason.into()))
@@ -78,6 +93,18 @@ impl Node {
             }
             AdminOperation::Corrupt { blocks } => self.corrupt(blocks),
         }
+    }
+
+    /// Backups have files of their own, so a failure here says nothing of the store.
+    async fn with_backups(
+        &self,
+        work: impl FnOnce(&Backups) -> store::Result<Answer> + Send + 'static,
+    ) -> Outcome {
+        let backups = self.backups.clone();
+        blocking(&*self.volume, move || work(&backups)).await.map_err(|error| {
+            tracing::warn!(%error, "cannot store or read a metadata backup");
+            Refusal::Invalid(error.to_string())
+        })
     }
 
     async fn list_unsettled(&self, route: Route, after: Option<Settled>, only_abandoned: bool) -> Outcome {

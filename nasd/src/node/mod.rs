@@ -24,7 +24,7 @@ use tokio::sync::Notify;
 use crate::DiskProfile;
 use crate::credits::Credits;
 use crate::ordering::Ordering;
-use crate::store::{self, Index, NodeRecord, Segments, Txn};
+use crate::store::{self, Backups, Index, NodeRecord, Segments, Txn};
 
 const INDEX_FORMAT: Format = Format { magic: *b"SFSNODEX", version: 1 };
 
@@ -62,6 +62,7 @@ pub struct Node {
     volume: Arc<dyn Volume>,
     store: Arc<Store>,
     disk: disk::Disk,
+    backups: Arc<Backups>,
     state: Mutex<State>,
     promise_ended: Notify,
 }
@@ -145,7 +146,9 @@ impl Node {
         };
         let disk = disk::Disk::new(volume.clone(), segments, config.disk);
         let (state, promise_ended) = (Mutex::new(state), Notify::new());
-        let node = Self { config, boot: record.boot, clock, volume, store, disk, state, promise_ended };
+        let backups = Arc::new(Backups::new(volume.clone(), config.store_settings().owner));
+        let node =
+            Self { backups, config, boot: record.boot, clock, volume, store, disk, state, promise_ended };
         node.measure_capacity()?;
         Ok(Arc::new(node))
     }

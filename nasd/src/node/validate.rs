@@ -66,10 +66,18 @@ pub fn request(request: &NodeRequest) -> Result<(), Refusal> {
 }
 
 pub fn needs_route(request: &NodeRequest) -> bool {
-    use AdminOperation::{AddFault, ClearFaults, Corrupt};
+    use AdminOperation::{AddFault, ClearFaults, Corrupt, GetBackup, ListBackups, ListObjects};
     let is_about_the_node = matches!(
         request.operation,
-        Operation::Status | Operation::Admin(AddFault(_) | ClearFaults | Corrupt { .. })
+        Operation::Status
+            | Operation::Admin(
+                AddFault(_)
+                    | ClearFaults
+                    | Corrupt { .. }
+                    | ListObjects { .. }
+                    | ListBackups
+                    | GetBackup { .. }
+            )
     );
     !is_about_the_node || !request.settled.is_empty()
 }

@@ -348,6 +348,24 @@ impl Index {
         Ok(())
     }
 
+    /// A page of the objects above `after` that have extents.
+    pub fn objects(&self, txn: &Txn, mut after: ObjectId) -> Result<Vec<ObjectId>> {
+        let mut objects = Vec::new();
+        while let Some(next) =
+            after.0.checked_add(1).map(ObjectId).filter(|_| objects.len() < MAX_LIST_ENTRIES)
+        {
+            let settled = txn
+                .scan(keys::object(keys::SETTLED, next)..Key::table(keys::SETTLED).prefixed().end, 1)?
+                .pop();
+            let settled =
+                settled.map(|(key, _)| key.numbers().map(|[object]| ObjectId(object))).transpose()?;
+            let unsettled = self.unsettled.range((next, 0, Timestamp::ZERO)..).next().map(|(key, _)| key.0);
+            let Some(found) = settled.into_iter().chain(unsettled).min() else { break };
+            after = *objects.push_mut(found);
+        }
+        Ok(objects)
+    }
+
     /// Some extents that hold blocks, for fault injection.
     pub fn sample(&self, txn: &Txn) -> Result<Vec<(ObjectId, Extent)>> {
         let mut found = Vec::new();

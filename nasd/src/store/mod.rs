@@ -3,6 +3,7 @@
 //! Data is synced before the index entries that point to it, and freed space is reused only once
 //! the index that freed it is durable. So a crash leaves each write wholly there or wholly absent.
 
+mod backups;
 mod extent;
 mod index;
 mod keys;
@@ -10,6 +11,7 @@ mod records;
 mod segments;
 mod space;
 
+pub use backups::Backups;
 pub use extent::{Extent, Held, Kept};
 pub use index::Index;
 pub use records::NodeRecord;

@@ -1,11 +1,15 @@
 //! One module for each command.
 
+mod backup;
 mod fault;
+mod fsck;
 mod graph;
+mod inventory;
 mod layout;
 mod mount;
 mod node;
 mod progress;
+mod scrub;
 mod status;
 mod up;
 
@@ -33,6 +37,10 @@ pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> 
         Command::Graph { layout, operation, nodes } => graph::run(&layout, &operation, nodes)?,
         Command::Fault(command) => fault::run(&folder()?.open()?, command).await?,
         Command::Node(command) => node::run(&folder()?.open()?, command).await?,
+        Command::Scrub(check) => return scrub::run(&folder()?.open()?, check).await,
+        Command::Fsck(check) => return fsck::run(&folder()?.open()?, check).await,
+        Command::Backup => backup::back_up(&folder()?.open()?).await?,
+        Command::Restore { force } => backup::restore(&folder()?.open()?, force).await?,
         Command::Serve(command) => crate::serve::run(folder()?, command).await?,
     }
     Ok(ExitCode::SUCCESS)

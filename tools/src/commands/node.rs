@@ -25,7 +25,7 @@ pub async fn run(cluster: &Cluster, command: NodeCommand) -> Result<()> {
     match command {
         NodeCommand::Stop { .. } => stop(&remote, node).await,
         NodeCommand::Start { .. } => {
-            start(cluster, node)?;
+            start_if_stopped(cluster, node)?;
             up::await_joins(&remote).await;
             Ok(())
         }
@@ -53,10 +53,9 @@ async fn stop(remote: &Remote<'_>, node: NodeId) -> Result<()> {
     stopped
 }
 
-fn start(cluster: &Cluster, node: NodeId) -> Result<()> {
+pub fn start_if_stopped(cluster: &Cluster, node: NodeId) -> Result<()> {
     let process = Process::Node(node);
     if process.pid(&cluster.folder)?.is_some() {
-        println!("Node {node} is already running.");
         return Ok(());
     }
     if let Some(reason) = up::check_store(cluster, process)? {
@@ -89,7 +88,7 @@ async fn replace(remote: &Remote<'_>, node: NodeId, force: bool) -> Result<()> {
     let _saved_or_not = local::stop(&cluster.folder, &[process]);
     let boot = remote.overview().await?.map.node(node).context("the node has left the map")?.boot;
     local::create_node_store(cluster, node, boot).await?;
-    start(cluster, node)
+    start_if_stopped(cluster, node)
 }
 
 async fn follow_rebuild(remote: &Remote<'_>, node: NodeId) -> Result<()> {

@@ -175,6 +175,14 @@ fn free_ports(count: u16) -> u16 {
 pub fn check_store(cluster: &Cluster, process: Process) -> Result<Option<String>> {
     let Process::Node(node) = process else {
         let path = cluster.folder.meta();
+        ensure!(
+            path.join("index").exists(),
+            "the metadata store in {path:?} is gone; bring it back with `stripefs restore`"
+        );
+        ensure!(
+            !path.join(super::backup::RESTORING).exists(),
+            "a restore was interrupted; run `stripefs restore` again"
+        );
         let checked = Cluster::volume(&path)
             .and_then(|volume| Ok(RedbEngine::check_labels(&*volume, cluster.config.id())?));
         return checked.map(|()| None).with_context(|| format!("cannot use the metadata store in {path:?}"));

@@ -16,6 +16,8 @@ use crate::cli::{self, ServeCommand};
 use crate::local::{CHECKPOINT_BYTES, Child, Cluster, Folder, Process};
 use crate::remote::Remote;
 
+const LAST_BACKUP_PATIENCE: std::time::Duration = std::time::Duration::from_secs(20);
+
 /// The signals that ask a process to stop. They are caught from when this is made.
 pub struct StopSignals([Signal; 3]);
 
@@ -89,18 +91,25 @@ async fn meta(cluster: &Cluster) -> Result<()> {
     let engine = RedbEngine::open(Cluster::volume(&path)?, cluster.config.id(), CHECKPOINT_BYTES);
     let engine = engine.with_context(|| format!("cannot open the store in {path:?}"))?;
     let meta = Meta::open(Box::new(engine), &cluster.config.node_addresses(), Arc::new(SystemClock)).await?;
-    let heal = async {
+    let heal_until_stopped = async {
         let driver =
             Remote::new(cluster, Identity::Meta)?.driver(SessionKind::Healer, Healer::PATIENCE).await?;
+        let healer = Healer::new(meta.clone(), driver);
         Child::tell_parent(Ok(()));
-        Healer::new(meta.clone(), driver).run().await;
+        let last_backup = async {
+            stop.received().await;
+            tokio::time::timeout(LAST_BACKUP_PATIENCE, healer.back_up(false)).await
+        };
+        tokio::select! {
+            () = healer.run() => {}
+            copies = last_backup => tracing::info!(?copies, "stopping after a last backup"),
+        }
         anyhow::Ok(())
     };
     tokio::select! {
         () = server.serve(meta.clone()) => bail!("the socket has failed"),
         failure = meta.run_upkeep() => bail!(failure),
-        healed = heal => healed?,
-        () = stop.received() => {}
+        stopped = heal_until_stopped => stopped?,
     }
     server.close().await;
     meta.sync().await?;

@@ -3,6 +3,7 @@
 mod client;
 mod server;
 mod settings;
+mod socket;
 mod stream;
 
 pub use client::QuicClient;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use aws_lc_rs::hmac;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
-use quinn::{Endpoint, EndpointConfig, MtuDiscoveryConfig, TransportConfig, VarInt};
+use quinn::{Endpoint, EndpointConfig, MtuDiscoveryConfig, Runtime, TokioRuntime, TransportConfig, VarInt};
 use quinn_proto::HashedConnectionIdGenerator;
 use rustls::RootCertStore;
 use rustls::crypto::CryptoProvider;
@@ -14,6 +14,7 @@ use rustls::crypto::aws_lc_rs::{cipher_suite, default_provider};
 use rustls::server::WebPkiClientVerifier;
 
 use super::SetupError;
+use super::socket::{LeanSocket, RECEIVE_BYTES};
 use crate::credentials::Credentials;
 
 /// Work per byte falls with packet size, and loopback carries packets this large.
@@ -123,6 +124,7 @@ pub(super) fn endpoint(
     let id_key =
         derive("connection ids").as_ref().iter().take(8).fold(0, |key, byte| key << 8 | u64::from(*byte));
     config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
-    config.max_udp_payload_size(LOOPBACK_PACKET_BYTES).map_err(std::io::Error::other)?;
-    Ok(Endpoint::new(config, server, socket, Arc::new(quinn::TokioRuntime))?)
+    config.max_udp_payload_size(RECEIVE_BYTES).map_err(std::io::Error::other)?;
+    let socket = Arc::new(LeanSocket(TokioRuntime.wrap_udp_socket(socket)?));
+    Ok(Endpoint::new_with_abstract_socket(config, server, socket, Arc::new(TokioRuntime))?)
 }

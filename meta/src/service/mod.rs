@@ -1,6 +1,7 @@
-//! The service: requests from clients, the passing of time, and what the healer needs of it.
+//! The service: requests from clients, and the passing of time.
 
-use std::ops::Range;
+mod maintenance;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,10 +14,11 @@ use stripefs_wire::meta::{
     Change, LEASE, LeaveOut, MetaAnswer, MetaError, MetaOperation, MetaReply, MetaRequest, Overview,
     SessionKind, TICKET_SLOTS, Ticket, Time, View,
 };
-use stripefs_wire::{Caller, Clock, Epoch, Frame, FrameError, Message, ObjectId, Service, SessionId};
-use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use stripefs_wire::{Caller, Clock, Epoch, Frame, FrameError, Latest, Message, ObjectId, Service, SessionId};
+use tokio::sync::{Notify, mpsc};
+use tokio::time::{Instant, sleep, timeout_at};
 
+use self::maintenance::BackupRequest;
 use crate::namespace::{Counters, Namespace};
 use crate::sessions::Sessions;
 use crate::{Cluster, Engine, Result, invalid, keys};
@@ -32,13 +34,14 @@ pub struct Meta {
     clock: Arc<dyn Clock>,
     sessions: Mutex<Sessions>,
     /// Published only once durable, with the time of that.
-    cluster: watch::Sender<(Arc<Cluster>, Instant)>,
+    cluster: Latest<(Arc<Cluster>, Instant)>,
     updating_cluster: tokio::sync::Mutex<()>,
     /// Rung when the map or a session changes.
     news: Notify,
     /// The number of the last garbage entry that the nodes which are up have deleted.
-    reclaimed: watch::Sender<u64>,
+    reclaimed: Latest<u64>,
     reclaim_wanted: Notify,
+    backup_requests: (mpsc::Sender<BackupRequest>, tokio::sync::Mutex<mpsc::Receiver<BackupRequest>>),
 }
 
 impl Meta {
@@ -65,14 +68,16 @@ impl Meta {
         addresses: &[String],
         clock: Arc<dyn Clock>,
     ) -> Result<Arc<Self>> {
+        let (requests, requested) = mpsc::channel(8);
         let meta = Self {
+            backup_requests: (requests, requested.into()),
             engine,
             clock,
             sessions: Mutex::default(),
-            cluster: watch::Sender::new((Arc::default(), Instant::now())),
+            cluster: Latest::new((Arc::default(), Instant::now())),
             updating_cluster: tokio::sync::Mutex::new(()),
             news: Notify::new(),
-            reclaimed: watch::Sender::new(0),
+            reclaimed: Latest::new(0),
             reclaim_wanted: Notify::new(),
         };
         let cluster = meta.transact(|namespace| {
@@ -85,7 +90,7 @@ impl Meta {
                 .ok_or(invalid("the metadata store is empty"))?;
             namespace.renew_inode_numbers().map(|()| Arc::new(cluster))
         })?;
-        meta.cluster.send_replace((cluster, Instant::now()));
+        meta.cluster.set((cluster, Instant::now()));
         meta.sweep()?;
         meta.sync().await?;
         meta.update_cluster(|cluster| cluster.set_addresses(addresses)).await?;
@@ -115,13 +120,13 @@ impl Meta {
     }
 
     pub fn cluster(&self) -> Arc<Cluster> {
-        self.cluster.borrow().0.clone()
+        self.cluster.get().0
     }
 
     /// Changes the cluster record durably, under a new epoch if the map changes.
     pub async fn update_cluster<T>(&self, change: impl FnOnce(&mut Cluster) -> T) -> Result<T> {
         let _turn = self.updating_cluster.lock().await;
-        let (old, mut published_at) = self.cluster.borrow().clone();
+        let (old, mut published_at) = self.cluster.get();
         let mut new = Cluster::clone(&old);
         let result = change(&mut new);
         if new != *old {
@@ -136,7 +141,7 @@ impl Meta {
                 tracing::info!(epoch = %new.map.epoch, ?states, "the cluster map changed");
                 published_at = Instant::now();
             }
-            self.cluster.send_replace((Arc::new(new), published_at));
+            self.cluster.set((Arc::new(new), published_at));
             self.news.notify_waiters();
         }
         Ok(result)
@@ -171,7 +176,11 @@ impl Meta {
         MetaRequest { session, operation }: MetaRequest,
     ) -> Result<MetaAnswer> {
         match operation {
-            MetaOperation::Start(SessionKind::Healer) | MetaOperation::Replace { .. }
+            MetaOperation::Start(SessionKind::Healer)
+            | MetaOperation::Check { .. }
+            | MetaOperation::Discard(_)
+            | MetaOperation::Backup
+            | MetaOperation::Replace { .. }
                 if !caller.identity.administers() =>
             {
                 return Err(MetaError::Forbidden);
@@ -203,6 +212,11 @@ impl Meta {
                     self.sessions.lock().check(session)?;
                 }
                 self.leave_out(request).await?;
+            }
+            MetaOperation::Check { repair } => return self.check(repair).await.map(MetaAnswer::Problems),
+            MetaOperation::Backup => return self.request_backup().await.map(MetaAnswer::Copies),
+            MetaOperation::Discard(objects) => {
+                objects.into_iter().try_for_each(|object| self.discard_if_gone(object))?
             }
             MetaOperation::Sync => self.sync().await?,
             MetaOperation::Reclaim => self.reclaim().await?,
@@ -304,7 +318,7 @@ impl Meta {
         self.update_cluster(|cluster| cluster.leave_out(&request)).await?;
         if !request.witnesses.is_empty() {
             // Any lease on an older map began before this one was published.
-            let (cluster, published_at) = self.cluster.borrow().clone();
+            let (cluster, published_at) = self.cluster.get();
             let since = cluster.map.node(request.node).map_or(Epoch(0), |node| node.since);
             self.wait_until(published_at + LEASE + TICK, || self.sessions.lock().all_know(since)).await;
         }
@@ -361,68 +375,6 @@ impl Meta {
         let awaiting =
             cluster.map.node_ids().map(awaited).filter(|(_, witnesses)| !witnesses.is_empty()).collect();
         Ok(Overview { map: cluster.map.clone(), layouts, inodes: counters.inodes, replaced, awaiting })
-    }
-
-    async fn reclaim(&self) -> Result<()> {
-        let wanted = self.transact(|namespace| Counters::load(namespace.txn))?.last_garbage;
-        let mut reclaimed = self.reclaimed.subscribe();
-        self.reclaim_wanted.notify_one();
-        // The caller goes on to find out for itself whether there is room.
-        let _done_or_timed_out = timeout(LEASE, reclaimed.wait_for(|through| *through >= wanted)).await;
-        Ok(())
-    }
-
-    /// Resolves when a client is waiting for garbage to be deleted.
-    pub async fn reclaim_wanted(&self) {
-        self.reclaim_wanted.notified().await;
-    }
-
-    /// Numbered ranges of objects that may be deleted, and the number that this list is whole up to.
-    pub async fn garbage(&self, after: u64, limit: usize) -> Result<(Vec<Range<ObjectId>>, u64)> {
-        let (objects, through) = self.transact(|namespace| {
-            let found = namespace.txn.load_range(keys::after(keys::GARBAGE, after), limit)?;
-            let through = match found.last() {
-                Some((key, _)) => key.numbers::<1>()?[0],
-                None => Counters::load(namespace.txn)?.last_garbage,
-            };
-            Ok((found.into_iter().map(|(_, objects)| objects).collect::<Vec<_>>(), through))
-        })?;
-        // A power loss must not bring back a file whose data is gone.
-        if !objects.is_empty() {
-            self.sync().await?;
-        }
-        Ok((objects, through))
-    }
-
-    /// Notes how far the nodes that are up, and all the nodes, have deleted garbage.
-    pub fn reclaimed(&self, by_those_up: u64, by_all: u64) -> Result<()> {
-        self.reclaimed.send_replace(by_those_up);
-        let done = Key::table(keys::GARBAGE)..keys::after(keys::GARBAGE, by_all).start;
-        while self.transact(|namespace| {
-            let batch = namespace.txn.scan(done.clone(), 100)?;
-            Ok(batch.into_iter().map(|(key, _)| namespace.txn.delete(key)).count() > 0)
-        })? {}
-        Ok(())
-    }
-
-    /// Has the nodes delete `object` if no file owns it.
-    pub fn discard_if_gone(&self, object: ObjectId) -> Result<()> {
-        self.transact(|namespace| match namespace.attributes(object) {
-            Err(MetaError::Gone) => namespace.add_garbage(object..ObjectId(object.0 + 1)),
-            found => found.map(drop),
-        })
-    }
-
-    /// Files whose writer died, and which may have data past their end.
-    pub fn abandoned_files(&self, after: ObjectId) -> Result<Vec<ObjectId>> {
-        self.transact(|namespace| namespace.listed(keys::ABANDONED, after, SWEEP_BATCH))
-    }
-
-    pub fn forget_abandoned(&self, inode: ObjectId) -> Result<()> {
-        self.transact(|namespace| {
-            namespace.txn.delete(keys::of(keys::ABANDONED, inode));
-            Ok(())
-        })
     }
 }
 

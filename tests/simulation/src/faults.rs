@@ -1,0 +1,180 @@
+//! What goes wrong, and when.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use stripefs_wire::NodeId;
+use tokio::time::sleep;
+
+use crate::workload::Workload;
+use crate::{Host, Verdict, World};
+
+/// A stretch of faults, from one healthy moment to the next.
+struct Episode {
+    troubled: BTreeSet<NodeId>,
+    has_crash: bool,
+}
+
+pub struct Faults {
+    workload: Arc<Workload>,
+    episode: Mutex<Episode>,
+}
+
+impl Faults {
+    pub fn new(workload: Arc<Workload>) -> Self {
+        Self { workload, episode: Mutex::new(Episode { troubled: BTreeSet::new(), has_crash: false }) }
+    }
+
+    fn world(&self) -> &World {
+        &self.workload.world
+    }
+
+    async fn pause(&self) {
+        let millis = self.world().random(|random| random.u64(..1000) * [1, 1, 3, 15][random.usize(..4)] / 2);
+        sleep(Duration::from_millis(millis)).await;
+    }
+
+    /// Injects faults of one of several kinds, and heals the cluster.
+    pub async fn run_episode(&self) -> Verdict {
+        let (world, began) = (self.world(), self.world().now());
+        *self.episode.lock() = Episode { troubled: BTreeSet::new(), has_crash: false };
+        let faults = async {
+            self.pause().await;
+            match world.random(|random| random.u8(..10)) {
+                0..3 => self.tolerable_crashes().await?,
+                3..5 => self.mayhem(false).await?,
+                5..8 => self.mayhem(true).await?,
+                _ => self.blackout().await?,
+            }
+            world.heal().await
+        };
+        let watch = async {
+            loop {
+                self.episode.lock().troubled.extend(world.troubled_nodes());
+                sleep(Duration::from_millis(5)).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            () = watch => {}
+            healed = faults => healed?,
+        }
+        let episode = self.episode.lock();
+        if episode.has_crash && episode.troubled.len() > world.layout.check_units() {
+            self.workload.history.lock().hazards.push(began..world.now());
+        }
+        Ok(())
+    }
+
+    fn some_nodes(&self, most: usize) -> Vec<NodeId> {
+        let mut nodes = self.world().nodes.clone();
+        self.world().random(|random| {
+            random.shuffle(&mut nodes);
+            nodes.truncate(random.usize(most.min(1)..=most));
+        });
+        nodes
+    }
+
+    fn any_host(&self) -> Host {
+        let (nodes, clients) = (&self.world().nodes, self.workload.clients());
+        self.world().random(|random| match random.u8(..6) {
+            0 => Host::Meta,
+            1 | 2 => Host::Client(random.u64(..clients)),
+            _ => Host::Node(nodes[random.usize(..nodes.len())]),
+        })
+    }
+
+    /// The disk may stop a moment before the process, in the middle of a sync.
+    async fn crash(&self, host: Host) {
+        tracing::info!(?host, "crash");
+        if let Host::Client(number) = host {
+            return self.workload.start_client(number);
+        }
+        if let Host::Node(node) = host {
+            let mut episode = self.episode.lock();
+            episode.has_crash = true;
+            episode.troubled.insert(node);
+        }
+        let (steps, millis) = self.world().random(|random| (random.u64(..8), random.u64(..300)));
+        self.world().stop_disk(host, steps);
+        sleep(Duration::from_millis(millis)).await;
+        self.world().crash(host);
+    }
+
+    /// No more nodes than the layout tolerates, and perhaps their disks, with clients or the metadata service.
+    async fn tolerable_crashes(&self) -> Verdict {
+        let nodes = self.some_nodes(self.world().layout.check_units());
+        for node in &nodes {
+            self.crash(Host::Node(*node)).await;
+            let other = self.any_host();
+            if !matches!(other, Host::Node(_)) {
+                self.crash(other).await;
+            }
+            self.pause().await;
+        }
+        self.replace_some(nodes).await
+    }
+
+    async fn replace_some(&self, nodes: Vec<NodeId>) -> Verdict {
+        self.world().start(Host::Meta).await?;
+        for node in nodes.into_iter().filter(|_| self.world().random(|random| random.u8(..3) == 0)) {
+            tracing::info!(%node, "replace");
+            self.world().replace(node).await?;
+        }
+        Ok(())
+    }
+
+    /// Lost and late messages, one-way partitions, and crashes of anything, all overlapping.
+    async fn mayhem(&self, crashes_nodes: bool) -> Verdict {
+        let world = self.world();
+        let mishaps = world.random(|random| [0, 5, 50, 300][random.usize(..4)]);
+        world.network.0.lock().mishaps = mishaps;
+        for _ in 0..world.random(|random| random.u8(2..10)) {
+            let (host, other) = (self.any_host(), self.any_host());
+            match world.random(|random| random.u8(..6)) {
+                0 | 1 if host != other => {
+                    tracing::info!(?host, ?other, "cut");
+                    world.network.0.lock().cuts.insert((host, other));
+                }
+                2 => _ = world.network.0.lock().cuts.pop_first(),
+                3 | 4 if crashes_nodes || !matches!(host, Host::Node(_)) => self.crash(host).await,
+                _ => {
+                    for host in
+                        self.some_nodes(world.nodes.len()).into_iter().map(Host::Node).chain([Host::Meta])
+                    {
+                        world.start(host).await?;
+                    }
+                }
+            }
+            self.pause().await;
+        }
+        Ok(())
+    }
+
+    /// Everything loses power at once, and as many nodes as the layout tolerates stay away or lose their disks.
+    async fn blackout(&self) -> Verdict {
+        let world = self.world();
+        let away = self.some_nodes(world.layout.check_units());
+        tracing::info!(?away, "blackout");
+        *self.episode.lock() = Episode { troubled: world.nodes.iter().copied().collect(), has_crash: true };
+        world.nodes.iter().copied().map(Host::Node).chain([Host::Meta]).for_each(|host| world.crash(host));
+        let clients_survive = world.random(|random| random.u8(..4) == 0);
+        (0..self.workload.clients())
+            .filter(|_| !clients_survive)
+            .for_each(|number| self.workload.start_client(number));
+        for host in world
+            .nodes
+            .iter()
+            .filter(|node| !away.contains(node))
+            .copied()
+            .map(Host::Node)
+            .chain([Host::Meta])
+        {
+            world.start(host).await?;
+        }
+        self.pause().await;
+        self.replace_some(away).await
+    }
+}

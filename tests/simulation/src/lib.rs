@@ -1,0 +1,16 @@
+//! A whole cluster in one thread. Only the network, the disks and the clocks are not the real ones,
+//! and one seed decides all that they do.
+
+mod faults;
+mod history;
+mod network;
+mod scenario;
+mod workload;
+mod world;
+
+pub use network::{Host, Tripwire};
+pub use scenario::{Summary, run_seed};
+pub use world::{World, simulate};
+
+/// A broken promise.
+pub type Verdict<T = ()> = Result<T, String>;

@@ -1,0 +1,177 @@
+//! Hosts and the messages between them, which are delayed, reordered and lost.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use stripefs_wire::node::NodeRequest;
+use stripefs_wire::{CallError, Caller, Frame, Identity, Message, NodeId, Peer, Service, Transport};
+use tokio::sync::oneshot;
+use tokio::task::AbortHandle;
+use tokio::time::sleep;
+
+/// How long the real transport takes to give up on a silent peer.
+const SILENCE_MILLIS: u64 = 3000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Host {
+    Meta,
+    Node(NodeId),
+    Client(u64),
+}
+
+/// Stops some nodes just as a client's request arrives at any node.
+#[derive(Clone, Debug)]
+pub struct Tripwire {
+    /// How many of the steps of graphs to let by first.
+    pub steps_before: usize,
+    pub victims: Vec<NodeId>,
+}
+
+#[derive(Default)]
+struct Process {
+    service: Option<Arc<dyn Service>>,
+    tasks: Vec<AbortHandle>,
+}
+
+pub struct Network(pub Mutex<State>);
+
+pub struct State {
+    pub random: fastrand::Rng,
+    processes: BTreeMap<Host, Process>,
+    /// Messages from the first host do not reach the second.
+    pub cuts: BTreeSet<(Host, Host)>,
+    /// Of ten thousand messages, how many are lost, and how many more are very late.
+    pub mishaps: u32,
+    pub tripwire: Option<Tripwire>,
+    pub has_panicked: bool,
+    /// Sums up every message, to show that a seed replays.
+    pub fingerprint: u64,
+}
+
+impl State {
+    /// How long a message takes, unless it is lost.
+    fn fate(&mut self, from: Host, to: Host, frame: &Frame) -> Option<Duration> {
+        self.fingerprint = frame
+            .header
+            .iter()
+            .fold(self.fingerprint, |sum, byte| sum.wrapping_mul(31).wrapping_add((*byte).into()));
+        let luck = if from == to { u32::MAX } else { self.random.u32(..10_000) };
+        let longest_millis = match luck {
+            _ if self.cuts.contains(&(from, to)) || luck < self.mishaps => return None,
+            _ if luck < 2 * self.mishaps => [300, 3000, 20_000][self.random.usize(..3)],
+            ..9000 => 2,
+            _ => 20,
+        };
+        Some(Duration::from_millis(self.random.u64(..=longest_millis)))
+    }
+
+    pub fn kill(&mut self, host: Host) {
+        self.processes
+            .remove(&host)
+            .into_iter()
+            .flat_map(|process| process.tasks)
+            .for_each(|task| task.abort());
+    }
+
+    pub fn is_running(&self, host: Host) -> bool {
+        self.processes.contains_key(&host)
+    }
+}
+
+impl Network {
+    pub fn new(seed: u64) -> Arc<Self> {
+        let (random, processes, cuts) = (fastrand::Rng::with_seed(seed), BTreeMap::new(), BTreeSet::new());
+        Arc::new(Self(Mutex::new(State {
+            random,
+            processes,
+            cuts,
+            mishaps: 0,
+            tripwire: None,
+            has_panicked: false,
+            fingerprint: 0,
+        })))
+    }
+
+    /// Runs `task` until it ends or its host is killed.
+    pub fn spawn(self: &Arc<Self>, host: Host, task: impl Future<Output = ()> + Send + 'static) {
+        let network = self.clone();
+        let handle = tokio::spawn(
+            AssertUnwindSafe(task)
+                .catch_unwind()
+                .map(move |ended| network.0.lock().has_panicked |= ended.is_err()),
+        );
+        let mut state = self.0.lock();
+        let tasks = &mut state.processes.entry(host).or_default().tasks;
+        tasks.retain(|task| !task.is_finished());
+        tasks.push(handle.abort_handle());
+    }
+
+    pub fn listen(&self, host: Host, service: Arc<dyn Service>) {
+        self.0.lock().processes.entry(host).or_default().service = Some(service);
+    }
+
+    pub fn transport(self: &Arc<Self>, from: Host) -> Arc<dyn Transport> {
+        Arc::new(Link { network: self.clone(), from })
+    }
+
+    /// The reply arrives on `replies`, if it ever does.
+    async fn deliver(self: Arc<Self>, from: Host, to: Host, request: Frame, replies: oneshot::Sender<Frame>) {
+        let Some(delay) = self.0.lock().fate(from, to, &request) else { return };
+        sleep(delay).await;
+        self.trip(from, to, &request);
+        let Some(service) = self.0.lock().processes.get(&to).and_then(|process| process.service.clone())
+        else {
+            return;
+        };
+        let caller = match from {
+            Host::Client(number) => Caller { identity: Identity::Client, connection: number },
+            Host::Meta | Host::Node(_) => Caller { identity: Identity::Meta, connection: u64::MAX },
+        };
+        let network = self.clone();
+        self.spawn(to, async move {
+            let reply = service.handle(caller, request).await.expect("our own messages are well formed");
+            let Some(delay) = network.0.lock().fate(to, from, &reply) else { return };
+            // It is on the wire now, and outlives its sender.
+            tokio::spawn(sleep(delay).map(move |()| replies.send(reply).is_ok()));
+        });
+    }
+
+    fn trip(&self, from: Host, to: Host, request: &Frame) {
+        let is_step = || {
+            NodeRequest::from_frame(request.clone()).is_ok_and(|request| request.operation.cost().is_some())
+        };
+        let mut state = self.0.lock();
+        if state.tripwire.is_some() && matches!((from, to), (Host::Client(_), Host::Node(_))) && is_step() {
+            match state.tripwire.take_if(|wire| wire.steps_before == 0) {
+                Some(wire) => wire.victims.into_iter().for_each(|node| state.kill(Host::Node(node))),
+                None => state.tripwire.iter_mut().for_each(|wire| wire.steps_before -= 1),
+            }
+        }
+    }
+}
+
+struct Link {
+    network: Arc<Network>,
+    from: Host,
+}
+
+impl Transport for Link {
+    fn exchange<'a>(&'a self, peer: &'a Peer, request: Frame) -> BoxFuture<'a, Result<Frame, CallError>> {
+        let to = if let Identity::Node(node) = peer.identity { Host::Node(node) } else { Host::Meta };
+        let (replies, reply) = oneshot::channel();
+        tokio::spawn(self.network.clone().deliver(self.from, to, request, replies));
+        Box::pin(async move {
+            if let Ok(reply) = reply.await {
+                return Ok(reply);
+            }
+            let silence = self.network.0.lock().random.u64(..SILENCE_MILLIS);
+            sleep(Duration::from_millis(silence)).await;
+            Err(CallError::Unreachable("lost".into()))
+        })
+    }
+}

@@ -1,0 +1,113 @@
+//! One seed's run: a workload under faults, and then every promise checked.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use stripefs_layout::{Findings, Layout};
+use tokio::time::{sleep, timeout};
+
+use crate::faults::Faults;
+use crate::workload::Workload;
+use crate::{Host, Verdict, World, simulate};
+
+const CLUSTERS: [(&str, usize); 12] = [
+    ("raid0", 3),
+    ("raid1", 2),
+    ("raid1", 4),
+    ("raid4", 4),
+    ("raid5", 3),
+    ("raid5", 5),
+    ("raid5:2+1", 5),
+    ("raid6", 4),
+    ("raid6", 6),
+    ("rs:2+3", 5),
+    ("chained", 3),
+    ("interleaved", 4),
+];
+const EPISODES: usize = 3;
+const CLIENTS: u64 = 3;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Summary {
+    pub writes: usize,
+    pub cells_read: usize,
+    pub fingerprint: u64,
+}
+
+pub fn run_seed(seed: u64) -> Verdict<Summary> {
+    let (text, nodes) = CLUSTERS[(seed % CLUSTERS.len() as u64) as usize];
+    let layout = Layout::parse(text, nodes, 8192).unwrap();
+    let run = async {
+        timeout(Duration::from_secs(3600), run(World::new(seed, layout, nodes).await))
+            .await
+            .unwrap_or(Err("it got stuck".into()))
+    };
+    simulate(run).map_err(|why| format!("seed {seed} ({layout} on {nodes} nodes): {why}"))
+}
+
+async fn run(world: Arc<World>) -> Verdict<Summary> {
+    let (founder, mut files) = (world.client(Host::Client(CLIENTS)).await, Vec::new());
+    for number in 0..=CLIENTS {
+        files.push(world.create_file(&founder, &number.to_string()).await);
+    }
+    let workload = Arc::new(Workload {
+        world: world.clone(),
+        files,
+        history: Default::default(),
+        is_over: AtomicBool::new(false),
+        working: Default::default(),
+    });
+    (0..CLIENTS).for_each(|number| workload.start_client(number));
+    let faults = Faults::new(workload.clone());
+    for _ in 0..EPISODES {
+        faults.run_episode().await?;
+    }
+    workload.is_over.store(true, Ordering::Relaxed);
+    while !workload.working.lock().is_empty() {
+        sleep(Duration::from_millis(100)).await;
+    }
+    workload.history.lock().check()?;
+    check_the_healed_cluster(&workload).await?;
+
+    let (history, network) = (workload.history.lock(), world.network.0.lock());
+    history.check()?;
+    if network.has_panicked {
+        return Err("a task panicked".into());
+    }
+    Ok(Summary {
+        writes: history.writes.len(),
+        cells_read: history.read_count(),
+        fingerprint: network.fingerprint,
+    })
+}
+
+async fn check_the_healed_cluster(workload: &Arc<Workload>) -> Verdict {
+    let world = &workload.world;
+    // Long enough for the last late message, and for the healer to find what dead clients left.
+    sleep(Duration::from_secs(25)).await;
+    world.heal().await?;
+    let (client, failed) =
+        (workload.connect(CLIENTS + 1).await, |error| format!("with no faults left, {error}"));
+    for (index, file) in workload.files.iter().enumerate() {
+        let (_, findings) = client.driver.scrub(file, false).await.map_err(failed)?;
+        if findings != Findings::default() {
+            return Err(format!("after healing, a scrub of file {index} found {findings:?}"));
+        }
+        client.read(index, 0..workload.cells()).await.map_err(failed)?;
+        client.write(index, 1..2, false).await.map_err(failed)?;
+        client.sync(index).await.map_err(failed)?;
+    }
+    client.driver.deliver_notices().await;
+    for node in &world.nodes {
+        let unsettled = world.status(*node).await.map(|status| status.unsettled_writes);
+        if unsettled != Some(0) {
+            return Err(format!("node {node} still keeps {unsettled:?} unsettled writes"));
+        }
+    }
+    world.nodes.iter().take(world.layout.check_units()).for_each(|node| world.crash(Host::Node(*node)));
+    for index in 0..workload.files.len() {
+        client.read(index, 0..workload.cells()).await.map_err(failed)?;
+    }
+    Ok(())
+}

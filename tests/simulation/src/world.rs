@@ -1,0 +1,271 @@
+//! Starting and crashing the production code on simulated hosts.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use stripefs_driver::{DEFAULT_PATIENCE, Driver, File, Healer, Session, ask_meta};
+use stripefs_kv::disk::SimulatedVolume;
+use stripefs_layout::Layout;
+use stripefs_meta::{Meta, RedbEngine};
+use stripefs_nasd::{DiskProfile, Node, NodeConfig};
+use stripefs_wire::map::NodeState;
+use stripefs_wire::meta::{Change, Kind, MetaOperation, Name, NewInode, ROOT, SessionKind, Time};
+use stripefs_wire::node::{Answer, NodeReply, NodeRequest, NodeStatus, Operation};
+use stripefs_wire::{Boot, Clock, ClusterId, Identity, NodeId, Peer, SessionId};
+use tokio::time::{Instant, sleep};
+
+use crate::Verdict;
+use crate::network::{Host, Network};
+
+const CLUSTER: ClusterId = ClusterId(1);
+/// Small, so that checkpoints are among the things that crashes interrupt.
+const CHECKPOINT_BYTES: u64 = 32 << 10;
+const START_OF_TIME_NANOS: u64 = 1_800_000_000_000_000_000;
+const HEALING_PATIENCE: Duration = Duration::from_secs(300);
+
+/// Runs `scenario` in virtual time.
+pub fn simulate<T>(scenario: impl Future<Output = T>) -> T {
+    tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .build()
+        .unwrap()
+        .block_on(scenario)
+}
+
+struct SkewedClock {
+    began: Instant,
+    first_nanos: u64,
+}
+
+impl Clock for SkewedClock {
+    fn unix_nanos(&self) -> u64 {
+        self.first_nanos + self.began.elapsed().as_nanos() as u64
+    }
+}
+
+pub struct World {
+    pub network: Arc<Network>,
+    pub layout: Layout,
+    pub nodes: Vec<NodeId>,
+    began: Instant,
+    volumes: Mutex<BTreeMap<Host, SimulatedVolume>>,
+    meta: Mutex<Option<Arc<Meta>>>,
+}
+
+fn peer(identity: Identity) -> Peer {
+    Peer { address: identity.to_string(), identity }
+}
+
+fn node_config(id: NodeId) -> NodeConfig {
+    let (cache_bytes, capacity_bytes, disk) = (32 << 10, 1 << 30, DiskProfile::NONE);
+    NodeConfig {
+        cluster: CLUSTER,
+        id,
+        cache_bytes,
+        capacity_bytes,
+        host_sharers: 1,
+        disk,
+        checkpoint_bytes: CHECKPOINT_BYTES,
+    }
+}
+
+impl World {
+    /// A healthy cluster.
+    pub async fn new(seed: u64, layout: Layout, nodes: usize) -> Arc<Self> {
+        let (network, nodes) = (Network::new(seed), (0..nodes as u32).map(NodeId).collect());
+        let world = Arc::new(Self {
+            network,
+            layout,
+            nodes,
+            began: Instant::now(),
+            volumes: Mutex::default(),
+            meta: Mutex::default(),
+        });
+        let volume = world.new_volume(Host::Meta);
+        RedbEngine::create(&*volume, CLUSTER, CHECKPOINT_BYTES, 1).unwrap();
+        let engine = RedbEngine::open(volume, CLUSTER, CHECKPOINT_BYTES).unwrap();
+        Meta::format(&engine, &world.addresses(), layout, (0, 0), Time::default()).await.unwrap();
+        drop(engine);
+        for node in &world.nodes {
+            Node::create(world.new_volume(Host::Node(*node)), &node_config(*node), 1, Boot(0)).await.unwrap();
+        }
+        world.heal().await.unwrap();
+        world
+    }
+
+    pub fn now(&self) -> Duration {
+        self.began.elapsed()
+    }
+
+    pub fn random<T>(&self, draw: impl FnOnce(&mut fastrand::Rng) -> T) -> T {
+        draw(&mut self.network.0.lock().random)
+    }
+
+    fn addresses(&self) -> Vec<String> {
+        self.nodes.iter().map(|node| peer(Identity::Node(*node)).address).collect()
+    }
+
+    fn new_volume(&self, host: Host) -> Arc<SimulatedVolume> {
+        let volume = SimulatedVolume::new(self.random(|random| random.u64(..)));
+        self.volumes.lock().insert(host, volume.clone());
+        Arc::new(volume)
+    }
+
+    /// Each process gets a clock that is off by up to a few milliseconds, seconds or hours.
+    fn clock(&self) -> Arc<dyn Clock> {
+        let skew_nanos =
+            self.random(|random| random.u64(..10_000_000) * [1, 1, 1000, 1_000_000][random.usize(..4)]);
+        Arc::new(SkewedClock { began: self.began, first_nanos: START_OF_TIME_NANOS + skew_nanos })
+    }
+
+    /// Does nothing if the host is running.
+    pub async fn start(&self, host: Host) -> Verdict {
+        if self.network.0.lock().is_running(host) {
+            return Ok(());
+        }
+        let volume = {
+            let (mut volumes, only_the_process_died) =
+                (self.volumes.lock(), self.random(|random| random.u8(..4) == 0));
+            let volume = volumes.get_mut(&host).unwrap();
+            *volume = if only_the_process_died { volume.kill_process() } else { volume.lose_power() };
+            Arc::new(volume.clone())
+        };
+        let failed = |error: &dyn std::fmt::Display| format!("{host:?} cannot start: {error}");
+        if let Host::Node(id) = host {
+            let node =
+                Node::open(volume, node_config(id), self.clock()).await.map_err(|error| failed(&error))?;
+            self.network.listen(host, node.clone());
+            self.network.spawn(host, async move { node.run_upkeep().await });
+            return Ok(());
+        }
+        let engine = RedbEngine::open(volume, CLUSTER, CHECKPOINT_BYTES).map_err(|error| failed(&error))?;
+        let meta = Meta::open(Box::new(engine), &self.addresses(), self.clock())
+            .await
+            .map_err(|error| failed(&error))?;
+        *self.meta.lock() = Some(meta.clone());
+        self.network.listen(host, meta.clone());
+        let healer =
+            Healer::new(meta.clone(), self.connect(host, SessionKind::Healer, Healer::PATIENCE).await);
+        self.network.spawn(host, async move { healer.run().await });
+        self.network.spawn(host, async move { drop(meta.run_upkeep().await) });
+        Ok(())
+    }
+
+    /// The disk stops after `steps` more writes and syncs, which may be in the middle of anything.
+    pub fn stop_disk(&self, host: Host, steps: u64) {
+        self.volumes.lock().get(&host).inspect(|volume| volume.stop_after(steps));
+    }
+
+    pub fn crash(&self, host: Host) {
+        self.stop_disk(host, 0);
+        self.network.0.lock().kill(host);
+    }
+
+    /// Gives a crashed node an empty store, as `stripefs node replace` does.
+    pub async fn replace(&self, node: NodeId) -> Verdict {
+        let (transport, operation) =
+            (self.network.transport(Host::Meta), MetaOperation::Replace { node, force: false });
+        let replaced =
+            ask_meta(&*transport, &peer(Identity::Meta), SessionId(0), operation, DEFAULT_PATIENCE).await;
+        replaced.map_err(|error| format!("cannot replace node {node}: {error}"))?;
+        let boot = self.meta.lock().as_ref().unwrap().cluster().map.nodes[node.0 as usize].boot;
+        Node::create(self.new_volume(Host::Node(node)), &node_config(node), 1, boot)
+            .await
+            .map_err(|error| error.to_string())
+    }
+
+    async fn connect(&self, host: Host, kind: SessionKind, patience: Duration) -> Arc<Driver> {
+        let (transport, clock) = (self.network.transport(host), self.clock());
+        loop {
+            if let Ok(session) =
+                Session::start(transport.clone(), peer(Identity::Meta), kind, clock.clone(), patience).await
+            {
+                return Driver::new(transport, session);
+            }
+        }
+    }
+
+    /// A driver that runs until its host is killed.
+    pub async fn client(&self, host: Host) -> Arc<Driver> {
+        let driver = self.connect(host, SessionKind::Mount, DEFAULT_PATIENCE).await;
+        let running = driver.clone();
+        self.network.spawn(host, async move { running.run().await });
+        driver
+    }
+
+    pub async fn create_file(&self, driver: &Driver, name: &str) -> File {
+        let new = NewInode {
+            kind: Kind::File,
+            permissions: 0o644,
+            uid: 0,
+            gid: 0,
+            device: 0,
+            link_target: Vec::new(),
+        };
+        let made = driver
+            .session
+            .change(Change::Create { at: Name { directory: ROOT, name: name.into() }, new, open: None })
+            .await;
+        driver.session.call(MetaOperation::Sync).await.unwrap();
+        File::new(&made.unwrap()[0]).unwrap()
+    }
+
+    /// The node that holds a position of the file's first stripe.
+    pub fn node_at(&self, file: &File, position: usize) -> NodeId {
+        self.meta.lock().as_ref().unwrap().cluster().map.group(file.group).unwrap()
+            [file.layout.slot(0, position)]
+    }
+
+    /// The nodes that the map does not have up, or that are not running.
+    pub fn troubled_nodes(&self) -> Vec<NodeId> {
+        let cluster = self.meta.lock().as_ref().map(|meta| meta.cluster());
+        let is_up = |node| cluster.as_ref().is_some_and(|cluster| cluster.map.state(node) == NodeState::Up);
+        self.nodes
+            .iter()
+            .copied()
+            .filter(|node| !is_up(*node) || !self.network.0.lock().is_running(Host::Node(*node)))
+            .collect()
+    }
+
+    pub async fn status(&self, node: NodeId) -> Option<NodeStatus> {
+        let mut request = NodeRequest { route: None, settled: Vec::new(), operation: Operation::Status };
+        let (transport, peer) = (self.network.transport(Host::Meta), peer(Identity::Node(node)));
+        let reply: NodeReply =
+            stripefs_wire::call(&*transport, &peer, &mut request, DEFAULT_PATIENCE).await.ok()?;
+        if let Ok(Answer::Status(status)) = reply.result { Some(status) } else { None }
+    }
+
+    /// Ends every fault, and demands that the cluster becomes whole.
+    pub async fn heal(&self) -> Verdict {
+        self.network.0.lock().cuts.clear();
+        self.network.0.lock().mishaps = 0;
+        for host in self.nodes.iter().copied().map(Host::Node).chain([Host::Meta]) {
+            self.start(host).await?;
+        }
+        let deadline = Instant::now() + HEALING_PATIENCE;
+        loop {
+            let statuses =
+                futures_util::future::join_all(self.nodes.iter().map(|node| self.status(*node))).await;
+            let cluster = self.meta.lock().as_ref().unwrap().cluster();
+            let is_whole = |(status, entry): (&Option<NodeStatus>, &stripefs_wire::map::NodeEntry)| {
+                entry.state == NodeState::Up
+                    && status.as_ref().is_some_and(|status| {
+                        status.boot == entry.boot && status.stale_rows == 0 && status.missed_by.is_empty()
+                    })
+            };
+            if statuses.iter().zip(&cluster.map.nodes).all(is_whole) {
+                return Ok(());
+            }
+            if Instant::now() >= deadline {
+                return Err(format!(
+                    "the cluster did not heal: {:?} {:?} {statuses:?}",
+                    cluster.map.nodes, cluster.standings
+                ));
+            }
+            sleep(Duration::from_millis(300)).await;
+        }
+    }
+}

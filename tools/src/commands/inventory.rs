@@ -1,0 +1,127 @@
+//! Listing what a cluster holds: its files, their paths, and the objects on its nodes.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Result, bail};
+use stripefs_driver::{Driver, Error, File};
+use stripefs_wire::meta::{Attributes, Change, Hold, Kind, MetaAnswer, MetaError, Progress, Query, ROOT};
+use stripefs_wire::node::{AdminOperation, Answer, Operation};
+use stripefs_wire::{NodeId, ObjectId};
+
+use crate::remote::Remote;
+
+const PAGE: u32 = 1024;
+
+/// Pages through the regular files, in the order of their numbers.
+pub struct Files<'a> {
+    driver: &'a Driver,
+    after: ObjectId,
+}
+
+impl<'a> Files<'a> {
+    pub fn new(driver: &'a Driver) -> Self {
+        Self { driver, after: ObjectId(0) }
+    }
+
+    pub async fn next_page(&mut self) -> Result<Option<Vec<Attributes>>> {
+        let MetaAnswer::Touched(mut page) =
+            self.driver.session.query(Query::Inodes { after: self.after, limit: PAGE }).await?
+        else {
+            bail!(Error::unexpected_answer());
+        };
+        let Some(last) = page.last() else { return Ok(None) };
+        self.after = last.inode;
+        page.retain(|inode| inode.kind == Kind::File);
+        Ok(Some(page))
+    }
+}
+
+/// `None` if it has been deleted.
+pub async fn current(driver: &Driver, inode: ObjectId) -> Result<Option<Attributes>> {
+    match driver.session.attributes(Query::Attributes(inode)).await {
+        Err(Error::Meta(MetaError::Gone)) => Ok(None),
+        found => Ok(Some(found?)),
+    }
+}
+
+/// A path from the root for each of `inodes`, in order. Bytes that are not UTF-8 are escaped.
+pub async fn paths(driver: &Driver, inodes: &BTreeSet<ObjectId>) -> Result<Vec<String>> {
+    let (mut found, mut unread) = (BTreeMap::new(), vec![(ROOT, String::new(), 0)]);
+    while let Some((directory, path, after)) = unread.pop().filter(|_| found.len() < inodes.len()) {
+        let entries = match driver.session.query(Query::ReadDirectory { directory, after, limit: PAGE }).await
+        {
+            Ok(MetaAnswer::Entries { entries, .. }) => entries,
+            Ok(_) => bail!(Error::unexpected_answer()),
+            Err(Error::Meta(MetaError::NotFound | MetaError::Gone)) => continue,
+            Err(error) => bail!(error),
+        };
+        unread.extend(entries.last().map(|last| (directory, path.clone(), last.cursor)));
+        for entry in entries {
+            let name: String = entry
+                .name
+                .utf8_chunks()
+                .map(|chunk| format!("{}{}", chunk.valid(), chunk.invalid().escape_ascii()))
+                .collect();
+            match entry.attributes {
+                Attributes { kind: Kind::Directory, inode, .. } => {
+                    unread.push((inode, format!("{path}/{name}"), 0))
+                }
+                Attributes { inode, .. } if inodes.contains(&inode) => {
+                    _ = found.insert(inode, format!("{path}/{name}"))
+                }
+                _ => {}
+            }
+        }
+    }
+    let mut paths: Vec<String> = inodes
+        .iter()
+        .map(|inode| found.remove(inode).unwrap_or(format!("(inode {inode}, which has no name)")))
+        .collect();
+    paths.sort();
+    Ok(paths)
+}
+
+pub async fn objects(remote: &Remote<'_>, nodes: &[NodeId]) -> Result<BTreeSet<ObjectId>> {
+    let mut all = BTreeSet::new();
+    for node in nodes {
+        let mut after = Some(ObjectId(0));
+        while let Some(from) = after {
+            let Answer::Objects(page) =
+                remote.ask_node(*node, Operation::Admin(AdminOperation::ListObjects { after: from })).await?
+            else {
+                bail!(Error::unexpected_answer());
+            };
+            after = page.last().copied();
+            all.extend(page);
+        }
+    }
+    Ok(all)
+}
+
+/// Shortens a file to the data that is there, so that it does not show zeros for what is not.
+/// Returns whether it did: a file that has changed since `seen` is left alone.
+pub async fn cut_to_data(driver: &Driver, seen: &Attributes) -> Result<bool> {
+    let size = driver.end_of_data(&File::new(seen)?, seen.size).await?;
+    if size == seen.size {
+        return Ok(false);
+    }
+    let hold = Hold { inode: seen.inode, token: driver.session.next_number() };
+    let now = match driver.session.open_for_writing(hold).await {
+        Err(Error::Meta(MetaError::Busy | MetaError::Gone)) => return Ok(false),
+        opened => opened?.0,
+    };
+    let is_unchanged = now.content_revision == seen.content_revision;
+    let (size, changed) = if is_unchanged { (size, Some(driver.session.now())) } else { (now.size, None) };
+    let account = Progress {
+        inode: seen.inode,
+        size,
+        durable_size: size,
+        blocks: now.blocks,
+        modified: None,
+        changed,
+        last: true,
+    };
+    driver.session.change(Change::Publish(vec![account])).await?;
+    driver.session.close(vec![hold]).await?;
+    Ok(is_unchanged)
+}

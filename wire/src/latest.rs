@@ -1,0 +1,35 @@
+//! A value that tasks can wait on. tokio's `watch` wakes them in a random order, which a seed cannot replay.
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+#[derive(Default)]
+pub struct Latest<T> {
+    value: Mutex<T>,
+    changed: Notify,
+}
+
+impl<T: Clone> Latest<T> {
+    pub fn new(value: T) -> Self {
+        Self { value: Mutex::new(value), changed: Notify::new() }
+    }
+
+    pub fn get(&self) -> T {
+        self.value.lock().clone()
+    }
+
+    pub fn set(&self, value: T) {
+        *self.value.lock() = value;
+        self.changed.notify_waiters();
+    }
+
+    pub async fn wait_for(&self, condition: impl Fn(&T) -> bool) -> T {
+        loop {
+            let (changed, value) = (self.changed.notified(), self.get());
+            if condition(&value) {
+                return value;
+            }
+            changed.await;
+        }
+    }
+}

@@ -1,10 +1,13 @@
 //! One run of a graph: what each kind of step does.
 
+use std::time::Duration;
+
 use parking_lot::Mutex;
 use stripefs_layout::{Action, Computation, Edit, Flaw, Graph, Mend, Positions, Workspace};
 use stripefs_wire::block::{Linkage, Rows, Run, Version};
 use stripefs_wire::node::{Access, Answer, Operation, Refusal, Room};
 use stripefs_wire::{Epoch, Timestamp};
+use tokio::time::Instant;
 
 use crate::driver::Stripe;
 use crate::engine::{self, Outcome, Performer};
@@ -74,6 +77,10 @@ impl<'a> Attempt<'a> {
         }
     }
 
+    pub async fn newest(&self, position: usize) -> Result<Vec<Version>, Failure> {
+        Ok(self.versions(position, Operation::Read(self.access())).await?.0)
+    }
+
     async fn write(&self, position: usize, linkage: Linkage, runs: Vec<Run>) -> Result<(), Failure> {
         if runs.is_empty() {
             self.release(position).await;
@@ -132,7 +139,7 @@ impl Driver {
 pub(crate) struct Transfer<'a> {
     pub attempt: Attempt<'a>,
     pub workspace: Mutex<Workspace>,
-    pub linkage: Linkage,
+    linkage: Linkage,
     edits: &'a [Edit],
     room: Room,
     /// The blocks that the edited data positions held before.
@@ -140,11 +147,8 @@ pub(crate) struct Transfer<'a> {
 }
 
 impl<'a> Transfer<'a> {
-    pub fn new(attempt: Attempt<'a>, graph: &Graph, edits: &'a [Edit], room: Room) -> Self {
-        let (file, stripe) = (attempt.file, attempt.stripe);
-        let edited: Positions = (0..edits.len()).filter(|position| edits[*position] != Edit::Keep).collect();
-        let missed = (edited | file.layout.check_positions()) & stripe.absent();
-        let linkage = Linkage { written: stripe.nodes_at(graph.written()), missed: stripe.nodes_at(missed) };
+    pub fn new(attempt: Attempt<'a>, linkage: Linkage, edits: &'a [Edit], room: Room) -> Self {
+        let file = attempt.file;
         let workspace =
             Workspace::new(file.layout, file.object, attempt.rows, attempt.timestamp, edits.to_vec());
         Self { attempt, workspace: Mutex::new(workspace), linkage, edits, room, held_blocks: Mutex::new(0) }
@@ -160,6 +164,20 @@ impl<'a> Transfer<'a> {
             None => self.edits.iter().all(|edit| *edit == Edit::Punch),
         };
         if stores_only_holes { Room::None } else { self.room }
+    }
+
+    async fn leave_out(&self, missed: Positions) -> Result<(), Failure> {
+        let (Attempt { driver, file, stripe, .. }, began) = (&self.attempt, Instant::now());
+        match driver
+            .leave_out(file, stripe, missed, self.linkage.written.len())
+            .await
+            .map_err(Failure::Fatal)?
+        {
+            false => Err(Failure::OldEpoch(stripe.lease.map.epoch)),
+            // The pre-writes may have expired meanwhile. The next attempt will not have to wait.
+            true if began.elapsed() > Duration::from_secs(1) => Err(Failure::Late),
+            true => Ok(()),
+        }
     }
 
     async fn read(&self, position: usize, operation: Operation) -> Result<(), Failure> {
@@ -194,6 +212,7 @@ impl Performer for Transfer<'_> {
                 let runs = self.workspace.lock().runs_to_write(position);
                 return self.attempt.write(position, self.linkage.clone(), runs).await;
             }
+            Action::LeaveOut(missed) => return self.leave_out(missed).await,
             Action::Start | Action::Commit | Action::Finish => return Ok(()),
             Action::Inspect(_) | Action::Fetch(_) => unreachable!("only the mend graph has these steps"),
         };
@@ -236,7 +255,7 @@ impl Performer for Mending<'_> {
                 let (versions, _) = attempt.versions(position, Operation::Inspect(attempt.access())).await?;
                 self.mend.lock().inspected(position, versions);
             }
-            Action::Compute(Computation::Choose) => self.mend.lock().choose(),
+            Action::Compute(Computation::Choose) => self.mend.lock().choose(&attempt.stripe.nodes),
             Action::Fetch(position) => {
                 let versions = self.mend.lock().wanted(position);
                 if !versions.is_empty() {
@@ -256,7 +275,7 @@ impl Performer for Mending<'_> {
                 attempt.write(position, linkage, runs).await?;
             }
             Action::Start | Action::Commit | Action::Finish => {}
-            Action::Read(_) | Action::PreWrite(_) | Action::ReadAndPreWrite(_) => {
+            Action::LeaveOut(_) | Action::Read(_) | Action::PreWrite(_) | Action::ReadAndPreWrite(_) => {
                 unreachable!("not a step of the mend graph")
             }
         }

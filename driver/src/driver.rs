@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use stripefs_layout::{Availability, Layout, Positions};
 use stripefs_wire::block::Version;
 use stripefs_wire::map::{ClusterMap, NodeState};
-use stripefs_wire::meta::{Attributes, LeaveOut, MetaOperation};
+use stripefs_wire::meta::{Attributes, LeaveOut, MetaError, MetaOperation};
 use stripefs_wire::node::{Annotation, LockSession};
 use stripefs_wire::{GroupId, HybridClock, NodeId, ObjectId, SessionId, Timestamp, Transport};
 use tokio::time::{Instant, sleep};
@@ -174,9 +174,12 @@ impl Driver {
 
     /// Whether a version may be built on and shown without first mending its rows.
     pub(crate) fn trusts(&self, version: &Version) -> bool {
-        let is_own =
-            version.written.client == self.clock.client() && version.written > *self.trusted_after.lock();
+        let is_own = version.written.follows_in_series(self.trusted_after());
         version.linkage.is_none() || is_own && version.run.content != stripefs_wire::block::Content::Missing
+    }
+
+    pub(crate) fn trusted_after(&self) -> Timestamp {
+        Timestamp { client: self.clock.client(), ..*self.trusted_after.lock() }
     }
 
     /// Notes that the write with this timestamp may be torn.
@@ -185,21 +188,31 @@ impl Driver {
         *trusted_after = timestamp.max(*trusted_after);
     }
 
-    /// Sees to it that nobody reads `positions` again until they have caught up.
-    pub(crate) async fn leave_out(&self, file: &File, stripe: &Stripe, positions: Positions) -> Result<()> {
-        let mut witnesses = stripe.nodes_at(file.layout.all_positions() - stripe.absent() - positions);
-        witnesses.sort_unstable();
+    /// Sees to it that nobody reads `positions` again until they have caught up on a write that
+    /// `holders` of the stripe's nodes have. Says no if one has rejoined since the stripe's map.
+    pub(crate) async fn leave_out(
+        &self,
+        file: &File,
+        stripe: &Stripe,
+        positions: Positions,
+        holders: usize,
+    ) -> Result<bool> {
         for node in stripe.nodes_at(positions) {
-            let (epoch, copies) = (stripe.lease.map.epoch, file.layout.data_units() as u8);
-            let request = LeaveOut { node, epoch, witnesses: witnesses.clone(), copies };
+            let mut witnesses = stripe.nodes_at(file.layout.all_positions() - stripe.absent() - positions);
+            witnesses.sort_unstable();
+            let (epoch, copies) = (stripe.lease.map.epoch, holders as u8);
+            let request = LeaveOut { node, epoch, witnesses, copies };
             if !self.left_out.lock().contains(&request) {
-                self.session.call(MetaOperation::LeaveOut(request.clone())).await?;
+                match self.session.call(MetaOperation::LeaveOut(request.clone())).await {
+                    Err(Error::Meta(MetaError::Busy)) => return Ok(false),
+                    answer => answer?,
+                };
                 let mut left_out = self.left_out.lock();
                 left_out.retain(|older| older.epoch >= epoch);
                 left_out.insert(request);
             }
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Nodes that do not answer are taken to be like those that do.

@@ -23,28 +23,23 @@ pub(crate) enum Outcome<Failure> {
 }
 
 pub(crate) async fn run<P: Performer>(graph: &Graph, performer: &P) -> Outcome<P::Failure> {
-    let is_awaited = |step: usize| {
-        Safeguard::CommitBarrier.is_on() || !matches!(graph.steps[step].action, Action::PreWrite(_))
-    };
-    let mut awaited: Vec<usize> = graph
-        .steps
-        .iter()
-        .map(|step| step.after.iter().filter(|before| is_awaited(**before)).count())
-        .collect();
+    let mut awaited: Vec<usize> = graph.steps.iter().map(|step| step.after.len()).collect();
     let fire = |index: usize| async move { (index, performer.perform(graph.steps[index].action).await) };
     let mut running: FuturesUnordered<_> = [fire(0)].into_iter().collect();
-    let (mut fired, mut failures, mut is_committed, mut must_roll_back) =
-        (Vec::new(), Vec::new(), false, false);
+    let (mut fired, mut failures) = (Vec::new(), Vec::new());
+    let (mut is_committed, mut must_stop, mut must_roll_back) = (false, false, false);
 
     while let Some((index, result)) = running.next().await {
         let action = graph.steps[index].action;
         fired.push(action);
         is_committed |= action == Action::Commit;
         if let Err(failure) = result {
-            must_roll_back |= !is_committed || !is_awaited(index);
+            must_roll_back |= !is_committed;
+            must_stop |=
+                !is_committed && (Safeguard::CommitBarrier.is_on() || !matches!(action, Action::PreWrite(_)));
             failures.push((action, failure));
         }
-        if must_roll_back && !is_committed || !is_awaited(index) {
+        if must_stop {
             continue;
         }
         for (next, _) in graph.steps.iter().enumerate().filter(|(_, step)| step.after.contains(&index)) {

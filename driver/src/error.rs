@@ -19,6 +19,8 @@ pub enum Error {
     Lost,
     #[error("the write was interrupted, and may or may not have taken effect")]
     Interrupted,
+    #[error("inode {0} has lost data, and is too large and sparse to mark where; delete it")]
+    TooSparse(stripefs_wire::ObjectId),
     #[error(transparent)]
     Meta(#[from] MetaError),
     #[error("protocol error: {0}")]

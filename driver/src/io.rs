@@ -4,14 +4,14 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use futures_util::StreamExt;
+use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use stripefs_layout::{Action, Edit, Positions, StripeRead, StripeWrite};
-use stripefs_wire::block::Content;
+use stripefs_wire::block::{Content, Linkage, Version};
 use stripefs_wire::map::NodeState;
 use stripefs_wire::node::Room;
 
 use crate::attempt::{Attempt, Failure, Transfer};
-use crate::driver::Stripe;
 use crate::engine::Outcome;
 use crate::ledger::Entry;
 use crate::mend::Depth;
@@ -70,7 +70,8 @@ impl Driver {
                 retry.unblock(file, &stripe, rows).await?;
                 continue;
             };
-            let transfer = Transfer::new(Attempt::new(self, file, &stripe, rows), &graph, &[], Room::None);
+            let transfer =
+                Transfer::new(Attempt::new(self, file, &stripe, rows), Linkage::default(), &[], Room::None);
             match transfer.run(&graph).await {
                 Outcome::Passed => break transfer.workspace.into_inner(),
                 Outcome::RolledBack(failures) | Outcome::RolledForward(failures) => {
@@ -153,11 +154,15 @@ impl Driver {
                 retry.unblock(file, &stripe, rows).await?;
                 continue;
             };
+            let missed = (band.positions_where(|edit| *edit != Edit::Keep) | file.layout.check_positions())
+                & stripe.absent();
             if !(graph.written() & self.suspected(&stripe)).is_empty() {
                 retry.await_news(&stripe.lease).await?;
                 continue;
             }
-            let transfer = Transfer::new(Attempt::new(self, file, &stripe, rows), &graph, &band.edits, room);
+            let linkage =
+                Linkage { written: stripe.nodes_at(graph.written()), missed: stripe.nodes_at(missed) };
+            let transfer = Transfer::new(Attempt::new(self, file, &stripe, rows), linkage, &band.edits, room);
             let failures = match transfer.run(&graph).await {
                 Outcome::RolledBack(failures) => {
                     retry.recover(file, &stripe, rows, &causes(failures)).await?;
@@ -166,7 +171,7 @@ impl Driver {
                 Outcome::RolledForward(failures) => failures,
                 Outcome::Passed => Vec::new(),
             };
-            match self.conclude(&transfer, &stripe, &failures).await {
+            match self.conclude(&transfer.attempt, graph.written(), missed, &failures).await {
                 Ok(true) => break blocks_gained(&transfer),
                 incomplete => {
                     self.distrust(transfer.attempt.timestamp);
@@ -183,40 +188,59 @@ impl Driver {
         Ok(gained)
     }
 
-    /// Enters a committed write in the ledger, unless too much of it is missing to stand.
+    /// Enters a committed write in the ledger, unless it cannot be known to stand.
     async fn conclude(
         &self,
-        transfer: &Transfer<'_>,
-        stripe: &Stripe,
+        attempt: &Attempt<'_>,
+        written: Positions,
+        missed: Positions,
         failures: &[(Action, Failure)],
     ) -> Result<bool> {
-        let Attempt { file, rows, timestamp, .. } = transfer.attempt;
+        let Attempt { file, stripe, rows, timestamp, .. } = *attempt;
         let mut failed = Positions::NONE;
         for failure in failures {
             let (Action::Write(position), Failure::Node) = failure else { return Ok(false) };
             failed |= Positions::one(*position);
         }
+        let entry = Entry { file: *file, rows, timestamp, lease: stripe.lease.clone(), written, missed };
+        if failed.is_empty() {
+            self.ledger.record(entry);
+            return Ok(true);
+        }
         let weak = stripe.positions_where(|state| state != NodeState::Up);
-        if !failed.is_empty() && (failed | weak).len() > file.layout.check_units() {
-            return Ok(false);
+        let may_stand = (failed | weak).len() <= file.layout.check_units()
+            && self.leave_out(file, stripe, failed | missed, (written - failed).len()).await?
+            && Box::pin(self.is_still_newest(attempt, written - failed)).await?;
+        // Its linkage record would pass the write off as torn, so it is settled before it is acknowledged.
+        Ok(may_stand
+            && Box::pin(self.mend(file, rows, Depth::Versions, self.deadline())).await?.lost.is_empty()
+            && !entry
+                .may_have_been_rolled_back(failed, &self.stripe(file, rows.start, self.deadline()).await?)?)
+    }
+
+    /// Until a node that failed was marked down it could deny the write, so a mend may have undone it.
+    async fn is_still_newest(&self, write: &Attempt<'_>, holders: Positions) -> Result<bool> {
+        let mut retry = Retry::new(self, self.deadline());
+        loop {
+            let stripe = self.stripe(write.file, write.rows.start, retry.deadline).await?;
+            let look = Attempt::new(self, write.file, &stripe, write.rows);
+            let (mut shown, mut failures) = (Vec::new(), Vec::new());
+            for answer in join_all(holders.iter().map(|position| look.newest(position))).await {
+                match answer {
+                    Ok(versions) => shown.extend(versions),
+                    // An undoing that was finished shows on every holder.
+                    Err(Failure::Node) => {}
+                    Err(failure) => failures.push(failure),
+                }
+            }
+            if failures.is_empty() {
+                let is_the_write = |version: &Version| {
+                    version.written == write.timestamp && version.run.content != Content::Missing
+                };
+                return Ok(!shown.is_empty() && shown.iter().all(is_the_write));
+            }
+            retry.pause(&stripe.lease, &failures).await?;
         }
-        let at = |nodes: &[_]| {
-            (0..stripe.nodes.len()).filter(|position| nodes.contains(&stripe.nodes[*position])).collect()
-        };
-        let (written, missed) = (at(&transfer.linkage.written), at(&transfer.linkage.missed));
-        if !(failed | missed).is_empty() {
-            self.leave_out(file, stripe, failed | missed).await?;
-        }
-        self.ledger.record(Entry {
-            file: *file,
-            rows,
-            timestamp,
-            lease: stripe.lease.clone(),
-            written,
-            failed,
-            missed,
-        });
-        Ok(true)
     }
 }
 

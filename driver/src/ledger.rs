@@ -6,12 +6,14 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use stripefs_layout::Positions;
 use stripefs_wire::block::Rows;
+use stripefs_wire::map::{NodeEntry, NodeState};
 use stripefs_wire::node::Settled;
 use stripefs_wire::{ObjectId, Timestamp};
 use tokio::sync::Notify;
 
-use crate::File;
+use crate::driver::Stripe;
 use crate::session::Lease;
+use crate::{File, Result};
 
 /// Bounds what the nodes keep twice, and what must be mended after a crash.
 const MAX_ENTRIES: usize = 8192;
@@ -24,14 +26,27 @@ pub(crate) struct Entry {
     /// The map it was written under.
     pub lease: Arc<Lease>,
     pub written: Positions,
-    /// Those of `written` that never answered.
-    pub failed: Positions,
     pub missed: Positions,
 }
 
 impl Entry {
     pub fn notice(&self) -> Settled {
         Settled { object: self.file.object, rows: self.rows, timestamp: self.timestamp }
+    }
+
+    /// A write can vanish only if a node dropped it or never had it, and with it more nodes than the layout can spare
+    /// were unable to vouch for it.
+    pub fn may_have_been_rolled_back(&self, failed: Positions, now: &Stripe) -> Result<bool> {
+        let then = Stripe::new(self.lease.clone(), &self.file, self.rows.start)?;
+        let differing = |field: fn(&NodeEntry) -> u64| -> Positions {
+            let of =
+                |stripe: &Stripe, position: usize| stripe.lease.map.node(stripe.nodes[position]).map(field);
+            (0..then.nodes.len()).filter(|position| of(&then, *position) != of(now, *position)).collect()
+        };
+        let dropped = failed | self.missed | differing(|node| node.boot.0) & self.written;
+        let shaky =
+            dropped | differing(|node| node.since.0) | then.positions_where(|state| state != NodeState::Up);
+        Ok(!dropped.is_empty() && shaky.len() > self.file.layout.check_units())
     }
 }
 

@@ -134,7 +134,9 @@ impl Driver {
                 band.missed.iter().any(|missed| missed.node == band.stripe.nodes[*position])
             };
             let left_out: Positions = band.stripe.absent().iter().filter(has_missed).collect();
-            self.leave_out(&band.file, &band.stripe, left_out).await?;
+            if !self.leave_out(&band.file, &band.stripe, left_out, present(band).len()).await? {
+                return Ok(Some(vec![Failure::OldEpoch(map.epoch)]));
+            }
             for node in present(band) {
                 holders.entry(node).or_default();
                 if !band.missed.is_empty() {

@@ -49,6 +49,7 @@ struct State {
     free_slots: Vec<u8>,
     last_number: u64,
     has_ended: bool,
+    unclosed: Vec<Hold>,
     /// What to tell the service if it restarts.
     holds: BTreeMap<ObjectId, u64>,
 }
@@ -83,6 +84,7 @@ impl Session {
             free_slots: (0..TICKET_SLOTS).collect(),
             last_number: 0,
             has_ended: false,
+            unclosed: Vec::new(),
             holds: BTreeMap::new(),
         };
         let (lease, slots) = (Latest::new(Arc::new(lapsed)), Semaphore::new(TICKET_SLOTS.into()));
@@ -154,6 +156,11 @@ impl Session {
         self.lease.get().session
     }
 
+    /// Waits until `id` has expired and another session has taken its place.
+    pub async fn successor(&self, id: SessionId) -> SessionId {
+        self.lease_where(|lease| lease.session != id).await.session
+    }
+
     /// Whether it is certain that no other mount is using the cluster.
     pub fn is_only_mount(&self) -> bool {
         let lease = self.lease.get();
@@ -206,8 +213,7 @@ impl Session {
                 // The record of what the old session did has gone with it.
                 Err(Error::Meta(MetaError::Expired)) if may_have_run => return Err(Error::Interrupted),
                 Err(Error::Meta(MetaError::Expired)) => {
-                    let replaced =
-                        timeout_at(deadline, self.lease_where(|lease| lease.session != session)).await;
+                    let replaced = timeout_at(deadline, self.successor(session)).await;
                     replaced.map_err(|_| Error::Fenced)?;
                 }
                 answer => return answer,
@@ -267,15 +273,24 @@ impl Session {
         self.state.lock().holds.insert(hold.inode, hold.token);
     }
 
+    /// Closes `holds`, and any that an earlier call failed to.
     pub async fn close(&self, holds: Vec<Hold>) -> Result<()> {
-        for page in holds.chunks(TICKET_SLOTS.into()) {
-            for hold in page {
-                let holds = &mut self.state.lock().holds;
-                if holds.get(&hold.inode).is_some_and(|token| *token <= hold.token) {
-                    holds.remove(&hold.inode);
+        let mut unclosed = {
+            let state = &mut *self.state.lock();
+            for hold in &holds {
+                if state.holds.get(&hold.inode).is_some_and(|token| *token <= hold.token) {
+                    state.holds.remove(&hold.inode);
                 }
             }
-            self.change(Change::Close(page.to_vec())).await?;
+            [std::mem::take(&mut state.unclosed), holds].concat()
+        };
+        while !unclosed.is_empty() {
+            let rest = unclosed.len().saturating_sub(TICKET_SLOTS.into());
+            if let Err(error) = self.change(Change::Close(unclosed[rest..].to_vec())).await {
+                self.state.lock().unclosed.append(&mut unclosed);
+                return Err(error);
+            }
+            unclosed.truncate(rest);
         }
         Ok(())
     }

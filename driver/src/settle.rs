@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use stripefs_layout::Positions;
 use stripefs_wire::block::Rows;
-use stripefs_wire::map::{ClusterMap, NodeState};
+use stripefs_wire::map::ClusterMap;
 use stripefs_wire::node::{MAX_LIST_ENTRIES, Missed, Operation};
 use stripefs_wire::{NodeId, ObjectId};
 use tokio::time::{Instant, timeout};
@@ -148,7 +148,14 @@ impl Driver {
             let Some(first) = entries.first() else { return Ok(()) };
             // A later writer's session does not make these writes any less ours to finish.
             let file = crate::File { session: None, lock_session: None, ..first.file };
-            let written = Rows::union(entries.iter().map(|entry| entry.rows).collect());
+            // A stripe that is out of reach must not keep the entries of the others open.
+            let lease = self.session.lease(deadline).await?;
+            let is_out_of_reach = |entry: &&Entry| {
+                Stripe::new(lease.clone(), &file, entry.rows.start)
+                    .is_ok_and(|stripe| stripe.absent().len() > file.layout.check_units())
+            };
+            let (waiting, reachable): (Vec<&Entry>, Vec<&Entry>) = entries.iter().partition(is_out_of_reach);
+            let written = Rows::union(reachable.iter().map(|entry| entry.rows).collect());
             let bands = written
                 .into_iter()
                 .flat_map(|rows| file.layout.by_stripe(rows))
@@ -161,15 +168,17 @@ impl Driver {
                 .flat_map(|(_, found)| found.lost)
                 .collect();
 
-            let lease = self.session.lease(deadline).await?;
-            let mut is_waiting = false;
-            for entry in &entries {
+            let (lease, mut is_waiting) = (self.session.lease(deadline).await?, !waiting.is_empty());
+            for entry in reachable {
                 let is_unreadable = lost.iter().any(|rows| rows.overlaps(entry.rows));
                 let now = Stripe::new(lease.clone(), &file, entry.rows.start)?;
                 if is_unreadable && !now.positions_where(|state| !state.is_readable()).is_empty() {
                     is_waiting = true;
                 } else {
-                    self.ledger.close(entry, is_unreadable || may_have_been_rolled_back(entry, &now)?);
+                    self.ledger.close(
+                        entry,
+                        is_unreadable || entry.may_have_been_rolled_back(Positions::NONE, &now)?,
+                    );
                 }
             }
             if is_waiting {
@@ -185,20 +194,5 @@ fn is_whole(entry: &Entry, map: &ClusterMap) -> bool {
     // Recording a missed write takes all the nodes that were there.
     let mattering = if entry.missed.is_empty() { entry.written } else { entry.file.layout.all_positions() };
     let since = |map: &ClusterMap, node| map.node(node).map(|entry| entry.since);
-    entry.failed.is_empty()
-        && then.nodes_at(mattering).into_iter().all(|node| since(map, node) == since(&then.lease.map, node))
-}
-
-/// A write can vanish only if a node dropped it, and with it more nodes than the layout can spare
-/// were unable to vouch for it.
-fn may_have_been_rolled_back(entry: &Entry, now: &Stripe) -> Result<bool> {
-    let then = Stripe::new(entry.lease.clone(), &entry.file, entry.rows.start)?;
-    let differing = |field: fn(&stripefs_wire::map::NodeEntry) -> u64| -> Positions {
-        let of = |stripe: &Stripe, position: usize| stripe.lease.map.node(stripe.nodes[position]).map(field);
-        (0..then.nodes.len()).filter(|position| of(&then, *position) != of(now, *position)).collect()
-    };
-    let dropped = entry.failed | differing(|node| node.boot.0) & entry.written;
-    let shaky =
-        dropped | differing(|node| node.since.0) | then.positions_where(|state| state != NodeState::Up);
-    Ok(!dropped.is_empty() && shaky.len() > entry.file.layout.check_units())
+    then.nodes_at(mattering).into_iter().all(|node| since(map, node) == since(&then.lease.map, node))
 }

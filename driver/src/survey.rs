@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 use stripefs_wire::NodeId;
 use stripefs_wire::block::{MAX_REQUEST_ROWS, Rows};
 use stripefs_wire::map::ClusterMap;
-use stripefs_wire::node::{Answer, Operation};
+use stripefs_wire::node::{Access, Answer, Operation};
 
 use crate::attempt::Failure;
 use crate::retry::Retry;
@@ -81,6 +81,8 @@ impl Driver {
     /// Asks enough of the file's nodes to account for every stripe.
     pub(crate) async fn holdings(&self, file: &File, rows: Rows) -> Result<Holdings> {
         let mut retry = Retry::new(self, self.deadline());
+        // A punch of ours that is still under way must not pass for a hole.
+        let _lock = self.locks.lock(file.object, rows, false).await;
         loop {
             let lease = self.lease_for(file, retry.deadline).await?;
             let slots =
@@ -120,9 +122,12 @@ impl Driver {
         let ask = async |node: Option<NodeId>| {
             let Some(node) = node else { return Ok((None, rows.end)) };
             let operation = Operation::Survey {
-                object: file.object,
-                rows,
-                asker: self.clock.client(),
+                access: Access {
+                    object: file.object,
+                    rows,
+                    timestamp: self.trusted_after(),
+                    annotation: file.annotation(),
+                },
                 limit: EXTENTS_PER_PAGE,
             };
             match self.links.call(map, node, operation).await.map_err(|error| self.classify(error))? {

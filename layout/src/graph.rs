@@ -18,6 +18,8 @@ pub enum Action {
     /// Reads the versions that [`Computation::Choose`] asked for.
     Fetch(usize),
     Compute(Computation),
+    /// Has the cluster map keep readers from these positions until they have caught up.
+    LeaveOut(Positions),
     Commit,
     /// Stores what was computed for the position, or withdraws the pre-write if that is nothing.
     Write(usize),
@@ -99,6 +101,7 @@ fn describe(action: Action, layout: &Layout) -> (String, &'static str) {
         Some(check) if layout.data_units() == 1 => format!("copy {}", check + 1),
         Some(check) => char::from(b'P' + check as u8).to_string(),
     };
+    let names = |positions: Positions| positions.iter().map(name).collect::<Vec<_>>().join(", ");
     let request = |verb: &str, position| (format!("{verb} {}", name(position)), "box");
     match action {
         Action::Start | Action::Finish => (format!("{action:?}"), "plaintext"),
@@ -109,9 +112,8 @@ fn describe(action: Action, layout: &Layout) -> (String, &'static str) {
         Action::Inspect(position) => request("Inspect", position),
         Action::Fetch(position) => request("Fetch", position),
         Action::Write(position) => request("Write", position),
-        Action::Compute(Computation::Decode(lost)) => {
-            (format!("Decode {}", lost.iter().map(name).collect::<Vec<_>>().join(", ")), "ellipse")
-        }
+        Action::LeaveOut(missed) => (format!("Leave out {}", names(missed)), "box"),
+        Action::Compute(Computation::Decode(lost)) => (format!("Decode {}", names(lost)), "ellipse"),
         Action::Compute(computation) => (format!("{computation:?}"), "ellipse"),
     }
 }

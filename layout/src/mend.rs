@@ -9,7 +9,7 @@ use std::cmp::Reverse;
 
 use bytes::Bytes;
 use stripefs_wire::block::{Content, Rows, Run, Version};
-use stripefs_wire::{ObjectId, Timestamp};
+use stripefs_wire::{NodeId, ObjectId, Timestamp};
 
 use crate::column::{self, Column, RowState};
 use crate::{Layout, code};
@@ -78,15 +78,16 @@ impl Mend {
         self.kept.iter().flatten().flatten()
     }
 
-    pub fn choose(&mut self) {
+    /// `nodes` has the node at each position.
+    pub fn choose(&mut self, nodes: &[NodeId]) {
         for rows in self.rows.split_by(self.versions().map(|version| version.run.rows)) {
             let histories: Vec<Option<History>> =
                 (0..self.kept.len()).map(|position| self.history(position, rows)).collect();
-            match self
-                .candidates(&histories)
-                .into_iter()
-                .find_map(|state| self.judge(rows, state, &histories))
-            {
+            let is_undecided = self
+                .versions()
+                .any(|version| version.run.rows.contains(rows) && self.is_undecided(version, nodes));
+            let candidates = if is_undecided { Vec::new() } else { self.candidates(&histories) };
+            match candidates.into_iter().find_map(|state| self.judge(rows, state, &histories)) {
                 Some(verdict) if self.verify || verdict.outdated.contains(&true) => {
                     self.verdicts.push(verdict)
                 }
@@ -94,6 +95,15 @@ impl Mend {
                 None => self.findings.lost.push(rows),
             }
         }
+    }
+
+    /// Whether a write that left nodes out may be whole, and cannot be told from a torn one until
+    /// others return. It takes more nodes out at once than the layout tolerates.
+    fn is_undecided(&self, version: &Version, nodes: &[NodeId]) -> bool {
+        let Some(linkage) = &version.linkage else { return false };
+        let is_of_no_help =
+            |(node, kept): &(&NodeId, &Option<_>)| kept.is_none() || linkage.missed.contains(node);
+        nodes.iter().zip(&self.kept).filter(is_of_no_help).count() > self.layout.check_units()
     }
 
     fn history(&self, position: usize, rows: Rows) -> Option<History> {

@@ -72,6 +72,9 @@ impl Layout {
         let checking = has_checks.then_some(Action::Compute(if is_small { Update } else { Encode }));
         let mut ready = graph.then(&merged, checking);
         ready.extend(promised.into_iter().filter(|step| !START.contains(step)));
+        // This comes last, because a node that is left out must wait for the others before it can return.
+        let missed = touched - written;
+        let ready = graph.then(&ready, (!missed.is_empty()).then_some(Action::LeaveOut(missed)));
         Some(graph.commit(&ready, written))
     }
 

@@ -118,7 +118,7 @@ impl Array {
                 (rows.start..rows.end).flat_map(|row| self.versions(position, row)).collect(),
             );
         }
-        mend.choose();
+        mend.choose(&[]);
         for position in present.iter() {
             let fetch = |(rows, written): (Rows, Timestamp)| {
                 self.versions(position, rows.start)

@@ -111,26 +111,19 @@ impl<'a> Restore<'a> {
             let mut cluster: Cluster =
                 txn.load(&Key::table(keys::CLUSTER))?.ok_or(invalid("the backup has no cluster map"))?;
             cluster.map.epoch = Epoch(fresh.max(cluster.map.epoch.0 + 1));
-            let copies = cluster
-                .layouts
-                .iter()
-                .filter(|layout| layout.check_units > 0)
-                .map(|layout| layout.data_units)
-                .min();
+            // A write is recorded on as many nodes as its stripe has data units.
+            let redundant = cluster.layouts.iter().filter(|layout| layout.check_units > 0);
+            let copies = redundant.map(|layout| layout.data_units).min();
             for node in cluster.map.node_ids() {
                 // Any node may have been left out of writes, or been given a new store.
-                let witnesses =
-                    cluster.map.node_ids().filter(|other| *other != node && copies.is_some()).collect();
+                let others = cluster.map.node_ids().filter(|other| *other != node).collect();
+                let witnesses = copies.map(|copies| (others, copies)).into_iter().collect();
                 let (entry, standing) =
                     (&mut cluster.map.nodes[node.0 as usize], &mut cluster.standings[node.0 as usize]);
                 let store_of = |boot: Boot| boot.0 / BOOTS_PER_STORE;
                 let is_new = standing.marked_through.is_some()
                     || boots.get(&node).is_some_and(|boot| store_of(*boot) > store_of(entry.boot));
-                *standing = Standing {
-                    witnesses,
-                    copies: copies.unwrap_or(0),
-                    marked_through: is_new.then_some(ObjectId(0)),
-                };
+                *standing = Standing { witnesses, marked_through: is_new.then_some(ObjectId(0)) };
                 (entry.state, entry.since) = (NodeState::Down, cluster.map.epoch);
             }
             txn.save(Key::table(keys::CLUSTER), &cluster);

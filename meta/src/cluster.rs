@@ -1,9 +1,10 @@
 //! The cluster map and what goes with it, and how nodes move between states. Pure.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use stripefs_layout::Layout;
+use stripefs_wire::block::MAX_POSITIONS;
 use stripefs_wire::map::{ClusterMap, LayoutSpec, NodeEntry, NodeState};
 use stripefs_wire::meta::{LeaveOut, MetaError};
 use stripefs_wire::{Boot, Epoch, GroupId, NodeId, ObjectId};
@@ -25,12 +26,17 @@ pub struct Cluster {
 /// What must happen before a node that is down may join.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Standing {
-    /// The nodes that may hold records of what it missed.
-    pub witnesses: BTreeSet<NodeId>,
-    /// How many of them hold each record, at least.
-    pub copies: u8,
+    /// Sets of nodes that may hold records of what it missed, and how many in the set hold each record.
+    pub witnesses: BTreeMap<Vec<NodeId>, u8>,
     /// Its store is new, and has been told what it lacks of the files up to this one.
     pub marked_through: Option<ObjectId>,
+}
+
+impl Standing {
+    fn add_witnesses(&mut self, witnesses: Vec<NodeId>, copies: u8) {
+        let least = self.witnesses.entry(witnesses).or_insert(u8::MAX);
+        *least = copies.clamp(1, *least);
+    }
 }
 
 impl Cluster {
@@ -92,36 +98,36 @@ impl Cluster {
         }
     }
 
-    pub(crate) fn leave_out(&mut self, request: &LeaveOut) {
-        // One client that cannot reach the nodes must not take the cluster from the others.
-        let is_lost = |node| node == request.node || self.map.state(node) == NodeState::Down;
-        let is_redundant = |layout: &&LayoutSpec| layout.check_units > 0;
-        let mut redundant = self.layouts.iter().filter(is_redundant);
-        if request.witnesses.is_empty() && !redundant.any(|layout| survives(&self.map, *layout, is_lost)) {
-            return;
-        }
-        self.mark_down(request.node, request.epoch);
-        if let Some(standing) = self.standings.get_mut(request.node.0 as usize)
-            && !self.map.state(request.node).is_readable()
-            && !request.witnesses.is_empty()
+    /// Refuses if the node has come back since the request's epoch, unaware of these witnesses.
+    pub(crate) fn leave_out(&mut self, request: &LeaveOut) -> Result<(), MetaError> {
+        let LeaveOut { node, epoch, ref witnesses, copies } = *request;
+        if witnesses.len() > MAX_POSITIONS
+            || witnesses.iter().chain([&node]).any(|node| self.map.node(*node).is_none())
         {
-            standing.copies = if standing.witnesses.is_empty() {
-                request.copies
-            } else {
-                standing.copies.min(request.copies)
-            };
-            standing
-                .witnesses
-                .extend(request.witnesses.iter().filter(|witness| self.map.node(**witness).is_some()));
+            return Err(MetaError::Invalid("there is no such node".into()));
         }
+        // One client that cannot reach the nodes must not take the cluster from the others.
+        let is_lost = |other| other == node || self.map.state(other) == NodeState::Down;
+        let mut redundant = self.layouts.iter().filter(|layout| layout.check_units > 0);
+        if !witnesses.is_empty() || redundant.any(|layout| survives(&self.map, *layout, is_lost)) {
+            self.mark_down(node, epoch);
+        }
+        match self.map.state(node) {
+            _ if witnesses.is_empty() => {}
+            NodeState::Down => self.standings[node.0 as usize].add_witnesses(witnesses.clone(), copies),
+            _ => return Err(MetaError::Busy),
+        }
+        Ok(())
     }
 
     /// The witnesses that `node` must wait for, if too few of them can be asked what it missed.
     pub fn awaited_witnesses(&self, node: NodeId, can_be_asked: impl Fn(NodeId) -> bool) -> Vec<NodeId> {
-        let standing = &self.standings[node.0 as usize];
-        let silent: Vec<NodeId> =
-            standing.witnesses.iter().copied().filter(|witness| !can_be_asked(*witness)).collect();
-        if silent.len() < standing.copies.max(1).into() { Vec::new() } else { silent }
+        let too_many_silent = |(witnesses, copies): (&Vec<NodeId>, &u8)| {
+            let silent: Vec<NodeId> =
+                witnesses.iter().copied().filter(|witness| !can_be_asked(*witness)).collect();
+            (silent.len() >= usize::from(*copies)).then_some(silent)
+        };
+        self.standings[node.0 as usize].witnesses.iter().find_map(too_many_silent).unwrap_or_default()
     }
 
     pub fn begin_join(&mut self, node: NodeId, boot: Boot) {
@@ -140,7 +146,9 @@ impl Cluster {
     }
 
     pub(crate) fn replace(&mut self, node: NodeId, force: bool) -> Result<(), MetaError> {
-        let relies_on_it = |standing: &Standing| standing.copies == 1 && standing.witnesses.contains(&node);
+        let relies_on_it = |standing: &Standing| {
+            standing.witnesses.iter().any(|(witnesses, copies)| *copies == 1 && witnesses.contains(&node))
+        };
         if let Some(other) = self.standings.iter().position(relies_on_it).filter(|_| !force) {
             return Err(MetaError::Invalid(format!(
                 "only node {node} may know which writes node {other} missed; start both, or add --force to let \
@@ -148,7 +156,10 @@ impl Cluster {
             )));
         }
         for standing in &mut self.standings {
-            standing.copies -= u8::from(standing.witnesses.remove(&node) && standing.copies > 1);
+            for (mut witnesses, copies) in std::mem::take(&mut standing.witnesses) {
+                let lost = witnesses.extract_if(.., |witness| *witness == node).count() as u8;
+                standing.add_witnesses(witnesses, copies.saturating_sub(lost));
+            }
         }
         self.mark_down(node, self.map.epoch);
         let entry = self

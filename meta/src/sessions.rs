@@ -1,6 +1,6 @@
 //! The live sessions, and the files that they hold open. Pure, and kept only in memory.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use stripefs_wire::meta::{Hold, LEASE, MetaError, SessionKind};
 use stripefs_wire::{Epoch, ObjectId, SessionId};
@@ -23,26 +23,31 @@ struct Session {
 }
 
 #[derive(Default)]
-pub struct Sessions(BTreeMap<SessionId, Session>);
+pub struct Sessions {
+    live: BTreeMap<SessionId, Session>,
+    /// Files that a rename replaced in this tick and the last. Someone who has just looked one up
+    /// must still be able to open it.
+    spared: [BTreeSet<ObjectId>; 2],
+}
 
 impl Sessions {
     pub fn has_room(&self) -> bool {
-        self.0.len() < MAX_SESSIONS
+        self.live.len() < MAX_SESSIONS
     }
 
     pub fn add(&mut self, id: SessionId, kind: SessionKind, has_declared: bool) {
-        self.0.insert(
+        self.live.insert(
             id,
             Session { kind, silent_ticks: 0, epoch: Epoch(0), has_declared, open: BTreeMap::new() },
         );
     }
 
     pub fn remove(&mut self, id: SessionId) {
-        self.0.remove(&id);
+        self.live.remove(&id);
     }
 
     fn get(&mut self, id: SessionId) -> Result<&mut Session, MetaError> {
-        self.0.get_mut(&id).ok_or(MetaError::Expired)
+        self.live.get_mut(&id).ok_or(MetaError::Expired)
     }
 
     pub fn check(&mut self, id: SessionId) -> Result<(), MetaError> {
@@ -58,17 +63,21 @@ impl Sessions {
 
     /// Counts a second, and returns the sessions that have now been silent for too long.
     pub fn tick(&mut self) -> Vec<SessionId> {
-        self.0.values_mut().for_each(|session| session.silent_ticks += 1);
-        self.0.iter().filter(|(_, session)| session.silent_ticks > EXPIRY_TICKS).map(|(id, _)| *id).collect()
+        self.live.values_mut().for_each(|session| session.silent_ticks += 1);
+        self.live
+            .iter()
+            .filter(|(_, session)| session.silent_ticks > EXPIRY_TICKS)
+            .map(|(id, _)| *id)
+            .collect()
     }
 
     /// Whether every client has `epoch`, or has lost its lease.
     pub fn all_know(&self, epoch: Epoch) -> bool {
-        self.0.values().all(|session| session.epoch >= epoch || session.silent_ticks > LEASE_TICKS)
+        self.live.values().all(|session| session.epoch >= epoch || session.silent_ticks > LEASE_TICKS)
     }
 
     pub fn mounts(&self) -> u32 {
-        self.0.values().filter(|session| session.kind == SessionKind::Mount).count() as u32
+        self.live.values().filter(|session| session.kind == SessionKind::Mount).count() as u32
     }
 
     pub fn open(&mut self, id: SessionId, hold: Hold) -> Result<(), MetaError> {
@@ -93,7 +102,26 @@ impl Sessions {
         self.get(id).map(|session| session.has_declared = true)
     }
 
+    pub fn have_all_declared(&self) -> bool {
+        self.live.values().all(|session| session.has_declared)
+    }
+
+    pub fn is_held_by(&self, id: SessionId, inode: ObjectId) -> bool {
+        self.live.get(&id).is_some_and(|session| session.open.contains_key(&inode))
+    }
+
+    pub fn spare(&mut self, inode: ObjectId) {
+        self.spared[0].insert(inode);
+    }
+
+    /// Returns the files that were spared before the previous call.
+    pub fn stop_sparing(&mut self) -> BTreeSet<ObjectId> {
+        self.spared.swap(0, 1);
+        std::mem::take(&mut self.spared[0])
+    }
+
     pub fn may_be_open(&self, inode: ObjectId) -> bool {
-        self.0.values().any(|session| !session.has_declared || session.open.contains_key(&inode))
+        self.spared.iter().any(|spared| spared.contains(&inode))
+            || self.live.values().any(|session| !session.has_declared || session.open.contains_key(&inode))
     }
 }

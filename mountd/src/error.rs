@@ -23,6 +23,8 @@ pub enum Error {
     PastEnd,
     #[error("the mount is stopping")]
     Stopping,
+    #[error("some writes failed after they had returned, and no program was told; the log names the files")]
+    UnreportedLoss,
 }
 
 impl From<MetaError> for Error {
@@ -36,7 +38,7 @@ impl Error {
         match self {
             Self::Driver(DriverError::Meta(error)) => meta_errno(error),
             Self::Driver(DriverError::NoSpace) => libc::ENOSPC,
-            Self::Driver(_) | Self::Stopping => libc::EIO,
+            Self::Driver(_) | Self::Stopping | Self::UnreportedLoss => libc::EIO,
             Self::Invalid => libc::EINVAL,
             Self::Unsupported => libc::EOPNOTSUPP,
             Self::BadHandle => libc::EBADF,

@@ -74,6 +74,7 @@ impl Filesystem {
 
     pub(crate) async fn attributes(&self, id: ObjectId) -> Result<Attributes> {
         let (inode, cache_life) = (self.inode(id)?, self.cache_life());
+        self.drop_expired_writer(&inode).await;
         if inode.state.lock().fetched.elapsed() >= cache_life {
             match self.session().attributes(Query::Attributes(id)).await {
                 Ok(attributes) => inode.state.lock().absorb(attributes),

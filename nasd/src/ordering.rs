@@ -4,10 +4,11 @@
 //! conflicts. It waits only for earlier pre-writes, so waits never form a cycle.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::Duration;
 
 use stripefs_wire::block::{MAX_REQUEST_ROWS, Rows};
-use stripefs_wire::node::Access;
+use stripefs_wire::node::{Access, Annotation};
 use stripefs_wire::safeguard::Safeguard;
 use stripefs_wire::{Epoch, ObjectId, Timestamp};
 use tokio::time::Instant;
@@ -33,6 +34,7 @@ pub enum Decision {
 pub struct Promise {
     pub rows: Rows,
     pub epoch: Epoch,
+    pub annotation: Option<Annotation>,
     pub reserved_blocks: u64,
     pub is_mend: bool,
     pub made: Instant,
@@ -64,7 +66,7 @@ pub struct Ordering {
     reserved_blocks: u64,
 }
 
-fn buckets(rows: Rows) -> std::ops::Range<u64> {
+fn buckets(rows: Rows) -> Range<u64> {
     rows.start / MAX_REQUEST_ROWS..rows.end.div_ceil(MAX_REQUEST_ROWS)
 }
 
@@ -183,6 +185,20 @@ impl Ordering {
             self.promises.remove(&(object, timestamp)).map_or(0, |promise| promise.reserved_blocks);
     }
 
+    pub fn rows_being_written(&self, object: ObjectId) -> impl Iterator<Item = Rows> {
+        let on_object = self.promises.range((object, Timestamp::ZERO)..=(object, Timestamp::MAX));
+        on_object.filter(|(_, promise)| promise.is_writing).map(|(_, promise)| promise.rows)
+    }
+
+    /// Withdraws the pre-writes on deleted objects, and says whether a write to one is under way.
+    pub fn revoke(&mut self, objects: &Range<ObjectId>) -> bool {
+        let held = self.promises.range((objects.start, Timestamp::ZERO)..(objects.end, Timestamp::ZERO));
+        let (writing, waiting): (Vec<_>, Vec<_>) =
+            held.map(|(key, promise)| (*key, promise.is_writing)).partition(|(_, is_writing)| *is_writing);
+        waiting.into_iter().for_each(|((object, timestamp), _)| self.end_promise(object, timestamp));
+        !writing.is_empty()
+    }
+
     pub fn reserved_blocks(&self) -> u64 {
         self.reserved_blocks
     }
@@ -230,6 +246,7 @@ mod tests {
         let promise = Promise {
             rows: held.rows,
             epoch: Epoch(1),
+            annotation: None,
             reserved_blocks: 4,
             is_mend: false,
             made,

@@ -37,6 +37,8 @@ pub enum Command {
         #[arg(long)]
         daemon: bool,
     },
+    /// End one mount, and wait until all that was written to it is durable
+    Unmount { mountpoint: PathBuf },
     /// Show the cluster's health, mounts and nodes
     Status {
         /// Print JSON

@@ -123,10 +123,9 @@ pub enum Operation {
         missed: Vec<Missed>,
     },
     /// The rows that may hold something, at most `limit` ranges of them.
+    /// The timestamp is that after which the asker knows its own writes to be whole.
     Survey {
-        object: ObjectId,
-        rows: Rows,
-        asker: crate::SessionId,
+        access: Access,
         limit: u32,
     },
     /// Carries only the request's notices.

@@ -19,6 +19,11 @@ impl Timestamp {
     /// Before every operation. It is also the stamp of a hole.
     pub const ZERO: Self = Self { nanos: 0, client: SessionId(0) };
     pub const MAX: Self = Self { nanos: u64::MAX, client: SessionId(u64::MAX) };
+
+    /// Whether this is a later timestamp of the same client.
+    pub fn follows_in_series(self, earlier: Self) -> bool {
+        self.client == earlier.client && self > earlier
+    }
 }
 
 /// The time of day. It may be wrong or jump: only speed and file times depend on it.

@@ -7,25 +7,19 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
-use stripefs_wire::block::Rows;
 use stripefs_wire::map::{ClusterMap, NodeState};
-use stripefs_wire::meta::{Attributes, Kind, MAX_FILE_BYTES, MetaAnswer, Query};
-use stripefs_wire::node::{AdminOperation, Answer, MAX_LIST_ENTRIES, Settled, Unsettled};
-use stripefs_wire::{Boot, NodeId, ObjectId, Timestamp};
+use stripefs_wire::node::{AdminOperation, Answer, MAX_LIST_ENTRIES, Unsettled};
+use stripefs_wire::{Boot, NodeId};
 use tokio::time::{Instant, sleep};
 
 use super::{Healer, report};
-use crate::io::for_all;
-use crate::{Error, File, Result};
+use crate::{Error, Result};
 
 const FIRST_ROUND: Duration = Duration::from_millis(500);
 const GATHERING: Duration = Duration::from_millis(5);
 const LONGEST_PENALTY: Duration = Duration::from_secs(30);
 /// A node that stays this long is forgiven.
 const STEADY_SPELL: Duration = Duration::from_secs(20);
-const FILES_PER_PAGE: u32 = 1024;
-/// Marks a whole store. Any real write is later.
-const BEFORE_ALL_WRITES: Timestamp = Timestamp { nanos: 1, ..Timestamp::ZERO };
 
 /// Holds back a node that keeps being dropped without restarting, as when one client cannot reach it.
 #[derive(Clone, Copy)]
@@ -182,68 +176,5 @@ impl Healer {
             self.administer_member(map, target, AdminOperation::Mark { doubted: Vec::new(), stale }).await?;
             self.administer(map, source, boot, AdminOperation::ForgetMissed(page)).await?;
         }
-    }
-
-    /// Tells a node's new store what it lacks of the next page of files. Writes meanwhile leave it out.
-    async fn mark_new_store(&self, node: NodeId, boot: Boot, through: ObjectId) -> Result<()> {
-        let MetaAnswer::Touched(page) =
-            self.driver.session.query(Query::Inodes { after: through, limit: FILES_PER_PAGE }).await?
-        else {
-            return Err(Error::unexpected_answer());
-        };
-        let cluster = self.meta.cluster();
-        let files = page.iter().filter(|inode| inode.kind == Kind::File).collect();
-        let stale = for_all(files, |inode| self.rows_to_rebuild(&cluster.map, node, inode)).await?.concat();
-        for stale in stale.chunks(MAX_LIST_ENTRIES) {
-            self.administer(
-                &cluster.map,
-                node,
-                boot,
-                AdminOperation::Mark { doubted: Vec::new(), stale: stale.to_vec() },
-            )
-            .await?;
-        }
-        let is_same_store = |now: &stripefs_meta::Cluster| now.map.node(node) == cluster.map.node(node);
-        let note = |now: &mut stripefs_meta::Cluster| {
-            if is_same_store(now) {
-                now.standings[node.0 as usize].marked_through = page.last().map(|inode| inode.inode);
-            }
-        };
-        self.meta.update_cluster(note).await?;
-        self.node_returned.notify_one();
-        Ok(())
-    }
-
-    async fn rows_to_rebuild(
-        &self,
-        map: &ClusterMap,
-        node: NodeId,
-        inode: &Attributes,
-    ) -> Result<Vec<Settled>> {
-        let file = File::new(inode)?;
-        let (layout, slots) = (file.layout, file.slots(map).unwrap_or_default());
-        let Some(slot) = slots.iter().position(|holder| *holder == node) else { return Ok(Vec::new()) };
-        let asked: Vec<Option<NodeId>> =
-            slots.iter().map(|holder| map.state(*holder).is_readable().then_some(*holder)).collect();
-
-        // Where the others cannot say which rows were holes, none may be taken for one.
-        let unknown = if layout.survives(|slot| asked[slot].is_none()) { 0 } else { inode.size };
-        let mut held = vec![layout.rows_around(&(0..unknown))];
-        let mut unsurveyed = layout.rows_around(&(0..MAX_FILE_BYTES));
-        while !unsurveyed.is_empty() {
-            let holdings = self
-                .driver
-                .ask_holdings(map, &file, unsurveyed, asked.clone())
-                .await
-                .map_err(|_| Error::Unavailable)?;
-            held.extend(holdings.bands(&file));
-            unsurveyed.start = holdings.end_row;
-        }
-        let has_a_unit = |rows: &Rows| {
-            (0..layout.positions())
-                .any(|position| layout.slot(layout.stripe_of(rows.start), position) == slot)
-        };
-        let bands = Rows::union(held).into_iter().flat_map(|rows| layout.by_stripe(rows)).filter(has_a_unit);
-        Ok(bands.map(|rows| Settled { object: file.object, rows, timestamp: BEFORE_ALL_WRITES }).collect())
     }
 }

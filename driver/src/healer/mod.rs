@@ -3,6 +3,7 @@
 mod backup;
 mod join;
 mod monitor;
+mod new_store;
 mod reclaim;
 mod repair;
 

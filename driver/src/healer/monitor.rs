@@ -31,19 +31,20 @@ impl Healer {
 
     async fn watch(&self, node: NodeId) {
         loop {
-            report("probe", self.probe(node).await);
+            report("probe", self.probe(node).await.map(drop));
             sleep(PROBE_INTERVAL).await;
         }
     }
 
-    pub(super) async fn probe(&self, node: NodeId) -> crate::Result<()> {
+    /// Returns the node's status, if it is fit to serve.
+    pub(super) async fn probe(&self, node: NodeId) -> crate::Result<Option<NodeStatus>> {
         let (cluster, began) = (self.meta.cluster(), Instant::now());
         let (Some(entry), Some(peer)) = (cluster.map.node(node), cluster.map.peer(node)) else {
-            return Ok(());
+            return Ok(None);
         };
         let answer = self.driver.links.status(&peer, PROBE_PATIENCE).await;
         if answer.is_none() && began.elapsed() > OVERSLEPT {
-            return Ok(());
+            return Ok(None);
         }
         let trouble = match &answer {
             None => Some("it does not answer"),
@@ -71,8 +72,8 @@ impl Healer {
         {
             probe.served_clients = Some(Instant::now());
         }
-        probe.status = status;
-        Ok(())
+        probe.status.clone_from(&status);
+        Ok(status)
     }
 
     pub(super) fn status_of(&self, node: NodeId) -> Option<NodeStatus> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use stripefs_wire::block::Rows;
 use stripefs_wire::map::{ClusterMap, NodeState};
-use stripefs_wire::node::{AdminOperation, Answer};
+use stripefs_wire::node::{AdminOperation, Answer, NodeStatus};
 use stripefs_wire::{NodeId, ObjectId};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -16,6 +16,7 @@ use crate::mend::Depth;
 use crate::{Error, Result};
 
 const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
+const HOPELESS_INTERVAL: Duration = Duration::from_secs(20);
 /// The bands mended between pauses, while clients are busy and while they are not.
 const BANDS_WHEN_BUSY: usize = 4;
 const BANDS_WHEN_IDLE: usize = 32;
@@ -24,13 +25,27 @@ const REST_FACTOR: u32 = 3;
 
 impl Healer {
     pub(super) async fn repair(&self) {
+        // For each node, what the last try began with, and when.
+        let mut tried: BTreeMap<NodeId, (_, Instant)> = BTreeMap::new();
         loop {
             let _woken_or_due = timeout(REPAIR_INTERVAL, self.repair_wanted.notified()).await;
             let map = &self.meta.cluster().map;
             let catching_up = || map.node_ids().filter(|node| map.state(*node) == NodeState::CatchingUp);
-            join_all(catching_up().map(async |node| report("probe", self.probe(node).await))).await;
+            join_all(catching_up().map(async |node| report("probe", self.probe(node).await.map(drop)))).await;
             for node in map.node_ids().filter(|node| map.state(*node).is_readable()) {
-                report("repair", self.repair_node(map, node).await);
+                let Some(status) = self.status_of(node) else { continue };
+                // Rows that are beyond repair would otherwise be tried without rest.
+                let situation =
+                    (map.epoch, status.stale_rows, status.unsettled_writes, status.missed_by.clone());
+                if tried
+                    .get(&node)
+                    .is_none_or(|(last, when)| *last != situation || when.elapsed() > HOPELESS_INTERVAL)
+                {
+                    let has_work = status.stale_rows > 0 || status.has_abandoned_writes;
+                    let repaired = self.repair_node(map, node, status).await;
+                    tried.extend((has_work && repaired.is_ok()).then(|| (node, (situation, Instant::now()))));
+                    report("repair", repaired);
+                }
             }
             report("catch up", self.promote(map, catching_up().collect()).await);
         }
@@ -39,11 +54,14 @@ impl Healer {
     /// Calls nodes up once they lack nothing.
     async fn promote(&self, map: &ClusterMap, nodes: Vec<NodeId>) -> Result<()> {
         let _marking = self.marking.lock().await;
-        join_all(nodes.iter().map(|node| self.probe(*node))).await.into_iter().collect::<Result<()>>()?;
-        let is_whole = |node: &NodeId| {
-            self.status_of(*node).is_some_and(|status| status.stale_rows == 0 && !status.has_abandoned_writes)
-        };
-        let whole: Vec<NodeId> = nodes.into_iter().filter(is_whole).collect();
+        let mut whole = Vec::new();
+        for (node, status) in nodes.iter().zip(join_all(nodes.iter().map(|node| self.probe(*node))).await) {
+            whole.extend(
+                status?
+                    .filter(|status| status.stale_rows == 0 && !status.has_abandoned_writes)
+                    .map(|_| *node),
+            );
+        }
         Ok(self
             .meta
             .update_cluster(|cluster| {
@@ -52,8 +70,7 @@ impl Healer {
             .await?)
     }
 
-    async fn repair_node(&self, map: &ClusterMap, node: NodeId) -> Result<()> {
-        let Some(status) = self.status_of(node) else { return Ok(()) };
+    async fn repair_node(&self, map: &ClusterMap, node: NodeId, status: NodeStatus) -> Result<()> {
         for target in status.missed_by.into_iter().filter(|target| map.state(*target).is_readable()) {
             let _marking = self.marking.lock().await;
             self.hand_over_missed(map, node, status.boot, target).await?;

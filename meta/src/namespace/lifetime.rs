@@ -60,14 +60,18 @@ impl Namespace<'_, '_> {
     }
 
     /// At a start: files whose creation a power loss undid may have left data under reserved numbers.
-    pub fn renew_inode_numbers(&mut self) -> Result<()> {
+    /// Returns those numbers.
+    pub fn renew_inode_numbers(&mut self) -> Result<Range<ObjectId>> {
         let unused = Counters::update(self.txn, |counters| {
             let unused = ObjectId(counters.next_inode)..ObjectId(counters.inode_limit);
             counters.next_inode = counters.inode_limit;
             counters.inode_limit += INODES_RESERVED;
             unused
         })?;
-        if unused.is_empty() { Ok(()) } else { self.add_garbage(unused) }
+        if !unused.is_empty() {
+            self.add_garbage(unused.clone())?;
+        }
+        Ok(unused)
     }
 
     fn blank_inode(&self, inode: ObjectId, parent: ObjectId, new: &NewInode) -> Inode {
@@ -178,6 +182,11 @@ impl Namespace<'_, '_> {
         }
         holds.iter().try_for_each(|hold| {
             self.sessions.close(self.session, *hold)?;
+            if !self.sessions.is_held_by(self.session, hold.inode) {
+                // The client may never have heard that it became the writer.
+                let closer = self.session;
+                self.take_from_writer(hold.inode, |_, writer| writer == closer)?;
+            }
             self.reap(hold.inode)
         })
     }

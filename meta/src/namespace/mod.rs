@@ -21,7 +21,7 @@ use crate::{Cluster, Result, Txn, keys};
 const MAX_BATCH: usize = 1024;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-struct Inode {
+pub struct Inode {
     attributes: Attributes,
     /// Of a directory.
     parent: ObjectId,
@@ -85,6 +85,17 @@ impl Namespace<'_, '_> {
         }))
     }
 
+    /// Holds are kept in memory, so a change that is answered again after a restart takes its hold again.
+    pub fn reopen(&mut self, change: &Change, answer: MetaAnswer) -> Result<MetaAnswer> {
+        if let Change::Create { open: Some(token), .. } | Change::CreateUnnamed { open: token, .. } = change
+            && let MetaAnswer::Touched(touched) = &answer
+            && let Some(made) = touched.first()
+        {
+            self.open(Hold { inode: made.inode, token: *token })?;
+        }
+        Ok(answer)
+    }
+
     pub fn attributes(&self, inode: ObjectId) -> Result<Attributes> {
         Ok(self.load(inode)?.attributes)
     }
@@ -93,7 +104,7 @@ impl Namespace<'_, '_> {
         self.txn.load(&keys::of(keys::INODE, inode))?.ok_or(MetaError::Gone)
     }
 
-    fn load_directory(&self, inode: ObjectId) -> Result<Inode> {
+    pub fn load_directory(&self, inode: ObjectId) -> Result<Inode> {
         match self.txn.load::<Inode>(&keys::of(keys::INODE, inode))? {
             Some(found) if found.attributes.kind == Kind::Directory => Ok(found),
             Some(_) => Err(MetaError::NotDirectory),

@@ -131,6 +131,7 @@ impl Namespace<'_, '_> {
         let replaced = target.as_ref().filter(|_| mode == RenameMode::Replace);
         replaced.map_or(Ok(()), |replaced| self.check_removable(replaced, moved.kind == Kind::Directory))?;
         touched.extend([self.bind(from, swapped)?, self.bind(to, Some(&moved))?]);
+        replaced.inspect(|replaced| self.sessions.spare(replaced.inode));
         touched.extend(replaced.map(|replaced| self.drop_link(replaced.inode)).transpose()?);
         Ok(touched)
     }

@@ -9,6 +9,7 @@ use stripefs_wire::meta::{Attributes, Hold, MAX_FILE_BYTES, MetaAnswer, MetaErro
 use stripefs_wire::{ObjectId, SessionId};
 
 use super::{Inode, MAX_BATCH, Namespace};
+use crate::sessions::Sessions;
 use crate::{Result, invalid, keys};
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -72,9 +73,17 @@ impl Namespace<'_, '_> {
         Ok(published)
     }
 
-    /// Takes `inode` from its writer if that session has ended, and lists it to have its tail trimmed.
     pub fn recover_from_writer(&mut self, inode: ObjectId) -> Result<()> {
-        let Some(writer) = self.writer(inode)?.filter(|writer| self.sessions.check(writer.session).is_err())
+        self.take_from_writer(inode, |sessions, writer| sessions.check(writer).is_err())
+    }
+
+    /// Takes `inode` from its writer if that `has_left`, and lists it to have its tail trimmed.
+    pub(super) fn take_from_writer(
+        &mut self,
+        inode: ObjectId,
+        has_left: impl Fn(&mut Sessions, SessionId) -> bool,
+    ) -> Result<()> {
+        let Some(writer) = self.writer(inode)?.filter(|writer| has_left(self.sessions, writer.session))
         else {
             return Ok(());
         };

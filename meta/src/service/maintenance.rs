@@ -21,6 +21,7 @@ pub type BackupRequest = oneshot::Sender<Result<u32>>;
 
 impl Meta {
     pub(super) async fn reclaim(&self) -> Result<()> {
+        self.reap_spared().and_then(|()| self.reap_spared())?;
         let wanted = self.transact(|namespace| Counters::load(namespace.txn))?.last_garbage;
         self.reclaim_wanted.notify_one();
         // The caller goes on to find out for itself whether there is room.
@@ -35,6 +36,9 @@ impl Meta {
 
     /// Numbered ranges of objects that may be deleted, and the number that this list is whole up to.
     pub async fn garbage(&self, after: u64, limit: usize) -> Result<(Vec<Range<ObjectId>>, u64)> {
+        if !self.sessions.lock().have_all_declared() {
+            return Ok((Vec::new(), after));
+        }
         let (objects, through) = self.transact(|namespace| {
             let found = namespace.txn.load_range(keys::after(keys::GARBAGE, after), limit)?;
             let through = match found.last() {

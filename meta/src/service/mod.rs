@@ -41,6 +41,8 @@ pub struct Meta {
     /// The number of the last garbage entry that the nodes which are up have deleted.
     reclaimed: Latest<u64>,
     reclaim_wanted: Notify,
+    /// The numbers of any files whose creation was undone by a power loss before this start.
+    lost_inodes: std::ops::Range<ObjectId>,
     backup_requests: (mpsc::Sender<BackupRequest>, tokio::sync::Mutex<mpsc::Receiver<BackupRequest>>),
 }
 
@@ -69,7 +71,8 @@ impl Meta {
         clock: Arc<dyn Clock>,
     ) -> Result<Arc<Self>> {
         let (requests, requested) = mpsc::channel(8);
-        let meta = Self {
+        let mut meta = Self {
+            lost_inodes: ObjectId(0)..ObjectId(0),
             backup_requests: (requests, requested.into()),
             engine,
             clock,
@@ -80,7 +83,7 @@ impl Meta {
             reclaimed: Latest::new(0),
             reclaim_wanted: Notify::new(),
         };
-        let cluster = meta.transact(|namespace| {
+        let (cluster, lost_inodes) = meta.transact(|namespace| {
             for (key, kind) in namespace.txn.load_range(Key::table(keys::SESSION).prefixed(), usize::MAX)? {
                 namespace.sessions.add(SessionId(key.numbers::<1>()?[0]), kind, false);
             }
@@ -88,9 +91,10 @@ impl Meta {
                 .txn
                 .load(&Key::table(keys::CLUSTER))?
                 .ok_or(invalid("the metadata store is empty"))?;
-            namespace.renew_inode_numbers().map(|()| Arc::new(cluster))
+            namespace.renew_inode_numbers().map(|lost| (Arc::new(cluster), lost))
         })?;
         meta.cluster.set((cluster, Instant::now()));
+        meta.lost_inodes = lost_inodes;
         meta.sweep()?;
         meta.sync().await?;
         meta.update_cluster(|cluster| cluster.set_addresses(addresses)).await?;
@@ -109,7 +113,7 @@ impl Meta {
                     return error;
                 }
             }
-            if let Err(error) = self.sync().await {
+            if let Err(error) = self.reap_spared().and(self.sync().await) {
                 return error;
             }
         }
@@ -200,6 +204,13 @@ impl Meta {
                 return self.change(session, ticket, now, change).await;
             }
             MetaOperation::End(ended) => self.end_session(ended).await?,
+            MetaOperation::Redeclare { open, .. }
+                if open.iter().any(|hold| self.lost_inodes.contains(&hold.inode)) =>
+            {
+                // Otherwise the client would go on to read its deleted file as a hole.
+                self.end_session(session).await?;
+                return Err(MetaError::Expired);
+            }
             MetaOperation::Redeclare { open, last } => {
                 open.into_iter().try_for_each(|hold| self.sessions.lock().open(session, hold))?;
                 if last {
@@ -259,6 +270,11 @@ impl Meta {
         self.sync().await
     }
 
+    fn reap_spared(&self) -> Result<()> {
+        let inodes = self.sessions.lock().stop_sparing();
+        inodes.into_iter().try_for_each(|inode| self.transact(|namespace| namespace.reap(inode)))
+    }
+
     /// Clears up after sessions that have ended. It is safe to stop anywhere and run again.
     fn sweep(&self) -> Result<()> {
         for table in [keys::WRITER, keys::ORPHAN] {
@@ -315,7 +331,7 @@ impl Meta {
     }
 
     async fn leave_out(&self, request: LeaveOut) -> Result<()> {
-        self.update_cluster(|cluster| cluster.leave_out(&request)).await?;
+        self.update_cluster(|cluster| cluster.leave_out(&request)).await??;
         if !request.witnesses.is_empty() {
             // Any lease on an older map began before this one was published.
             let (cluster, published_at) = self.cluster.get();
@@ -335,7 +351,8 @@ impl Meta {
         if ticket.slot >= TICKET_SLOTS {
             return Err(invalid("no such ticket slot"));
         }
-        if let Change::SetLayout { layout, .. } = change {
+        if let Change::SetLayout { directory, layout } = change {
+            self.transact_for(session, |namespace| namespace.load_directory(directory).map(drop))?;
             let layout = Layout::from_spec(layout).map_err(invalid)?;
             self.update_cluster(|cluster| cluster.add_layout(layout)).await??;
         }
@@ -345,7 +362,9 @@ impl Meta {
         let key = keys::session(keys::TICKET, session).number(ticket.slot.into());
         self.transact_for(session, |namespace| {
             match namespace.txn.load::<(u64, MetaReply)>(&key)? {
-                Some((sequence, reply)) if sequence == ticket.sequence => return Ok(reply),
+                Some((sequence, reply)) if sequence == ticket.sequence => {
+                    return Ok(reply.and_then(|answer| namespace.reopen(&change, answer)));
+                }
                 Some((sequence, _)) if sequence > ticket.sequence => {
                     return Err(invalid("the request was superseded"));
                 }

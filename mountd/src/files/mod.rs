@@ -14,7 +14,7 @@ mod writer;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use stripefs_layout::Layout;
@@ -47,6 +47,8 @@ pub struct Files {
     dirty_fell: Notify,
     read_ahead_bytes: Arc<Semaphore>,
     is_stopping: AtomicBool,
+    /// Files with a failure that no sync or close has reported. The unmount reports them.
+    unreported_losses: AtomicU64,
 }
 
 impl Default for Files {
@@ -58,6 +60,7 @@ impl Default for Files {
             dirty_bytes: AtomicU64::new(0),
             dirty_fell: Notify::new(),
             read_ahead_bytes: Arc::new(Semaphore::new(READ_AHEAD_LIMIT_BYTES)),
+            unreported_losses: AtomicU64::new(0),
             is_stopping: AtomicBool::new(false),
         }
     }
@@ -74,6 +77,16 @@ impl Files {
 
     fn active(&self) -> Vec<Arc<Inode>> {
         self.active.lock().values().cloned().collect()
+    }
+
+    fn fail(&self, inode: ObjectId, file: &mut FileState, error: Error) {
+        if file.failures.count == file.failures.reported {
+            tracing::error!(%inode, %error, "writes to a file were lost");
+            self.unreported_losses.fetch_add(1, Ordering::SeqCst);
+        }
+        file.failures.count += 1;
+        file.failures.latest = Some(error);
+        file.forget_cached_data();
     }
 
     /// May say yes when there are none.
@@ -106,6 +119,12 @@ struct Failures {
     reported: u64,
 }
 
+impl Failures {
+    fn since(&self, count: u64) -> Result<(), Error> {
+        self.latest.clone().filter(|_| self.count > count).map_or(Ok(()), Err)
+    }
+}
+
 impl FileState {
     pub fn is_closed(&self) -> bool {
         self.handles == 0 && self.hold.is_none() && self.writer.is_none() && !self.is_active
@@ -114,14 +133,5 @@ impl FileState {
     pub fn forget_cached_data(&mut self) {
         self.are_pages_current = false;
         self.read_aheads.clear();
-    }
-
-    fn fail(&mut self, inode: ObjectId, error: Error) {
-        if self.failures.count == self.failures.reported {
-            tracing::error!(%inode, %error, "writes to a file were lost");
-        }
-        self.failures.count += 1;
-        self.failures.latest = Some(error);
-        self.forget_cached_data();
     }
 }

@@ -54,15 +54,9 @@ impl Handle {
         self.mode.is_direct || self.finds_the_end
     }
 
-    pub(super) fn report(&self, file: &mut FileState, reporter: Reporter) -> Result<()> {
-        let failures = &mut file.failures;
-        if self.seen_failures[reporter as usize].swap(failures.count, Ordering::Relaxed) == failures.count {
-            return Ok(());
-        }
-        if !matches!(reporter, Reporter::Write) {
-            failures.reported = failures.count;
-        }
-        failures.latest.clone().map_or(Ok(()), Err)
+    pub(super) fn report(&self, file: &FileState, reporter: Reporter) -> Result<()> {
+        file.failures
+            .since(self.seen_failures[reporter as usize].swap(file.failures.count, Ordering::Relaxed))
     }
 }
 
@@ -167,7 +161,8 @@ impl Filesystem {
     }
 
     /// Sees to it that the file is held, and with `revalidates` that what is known of it is current.
-    pub(super) async fn hold(&self, inode: &Inode, revalidates: bool) -> Result<()> {
+    pub(super) async fn hold(&self, inode: &Arc<Inode>, revalidates: bool) -> Result<()> {
+        self.drop_expired_writer(inode).await;
         let is_current =
             |file: &FileState| !revalidates || file.writer.is_some() || self.session().is_only_mount();
         if Some(&inode.state.lock().file)
@@ -179,6 +174,40 @@ impl Filesystem {
         let opened = self.session().attributes(Query::Open(hold)).await;
         self.note_opening(inode, session, hold, opened.as_ref().ok());
         opened.map(drop).map_err(Error::from)
+    }
+
+    /// A writer from an earlier session knows a size that the file may no longer have.
+    pub(crate) async fn drop_expired_writer(&self, inode: &Arc<Inode>) {
+        let is_expired = || {
+            inode
+                .state
+                .lock()
+                .file
+                .writer
+                .as_ref()
+                .is_some_and(|writer| writer.file.session != Some(self.session().id()))
+        };
+        if is_expired() {
+            let _control = inode.control.lock().await;
+            if is_expired() {
+                self.retire_fenced_writer(inode).await;
+            }
+        }
+    }
+
+    /// Holds the open files again each time that the session expires. Never returns.
+    pub(super) async fn follow_sessions(&self) {
+        let mut session = self.session().id();
+        loop {
+            session = self.session().successor(session).await;
+            let inodes: Vec<Arc<Inode>> =
+                self.files.handles.lock().values().map(|handle| handle.inode.clone()).collect();
+            for inode in inodes {
+                // Whoever uses the file next meets the error.
+                let _held_or_not = self.hold(&inode, false).await;
+                self.files.activate(&inode, &mut inode.state.lock().file);
+            }
+        }
     }
 
     /// An opening that failed may have got through, so it is closed later like any other.
@@ -250,7 +279,7 @@ impl Filesystem {
         self.await_landing(inode, last_flight, &super::writer::EVERYTHING).await;
         let mut state = inode.state.lock();
         if state.file.writer.take().is_some_and(|writer| writer.published.1.change < writer.now.change) {
-            state.file.fail(inode.id, DriverError::Fenced.into());
+            self.files.fail(inode.id, &mut state.file, DriverError::Fenced.into());
         }
         state.file.forget_cached_data();
         state.fetched -= crate::filesystem::CACHE_LIFE;

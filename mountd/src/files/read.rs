@@ -15,7 +15,7 @@ use crate::inodes::Inode;
 
 impl Filesystem {
     /// The file for reading, and its size.
-    async fn readable(&self, inode: &Inode) -> Result<(File, u64)> {
+    async fn readable(&self, inode: &Arc<Inode>) -> Result<(File, u64)> {
         self.hold(inode, false).await?;
         let state = inode.state.lock();
         let session = state.file.hold.map(|(session, _)| session);
@@ -51,8 +51,10 @@ impl Filesystem {
         is_direct: bool,
     ) -> Result<Vec<Bytes>> {
         let inode = &handle.inode;
+        // What is appended during the wait is not on the nodes, and a write that fails takes the end back.
+        let (_, size_before) = self.readable(inode).await?;
         self.store_range(inode, &(offset..offset.saturating_add(length))).await;
-        let (file, size) = self.readable(inode).await?;
+        let (file, size) = self.readable(inode).await.map(|(file, size)| (file, size.min(size_before)))?;
         let mut unread = offset..size.min(offset.saturating_add(length));
         if unread.is_empty() {
             return Ok(Vec::new());

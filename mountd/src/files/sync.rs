@@ -35,7 +35,7 @@ impl Filesystem {
         if !self.session().is_only_mount() {
             self.publish_now(inode).await?;
         }
-        handle.report(&mut inode.state.lock().file, Reporter::Close)
+        self.report(handle, Reporter::Close)
     }
 
     pub(crate) async fn fsync(&self, handle: &Handle, data_only: bool) -> Result<()> {
@@ -66,7 +66,16 @@ impl Filesystem {
                 sync_metadata().await?;
             }
         }
-        handle.report(&mut inode.state.lock().file, Reporter::Sync)
+        self.report(handle, Reporter::Sync)
+    }
+
+    fn report(&self, handle: &Handle, reporter: Reporter) -> Result<()> {
+        let file = &mut handle.inode.state.lock().file;
+        handle.report(file, reporter).inspect_err(|_| {
+            let was_unreported =
+                std::mem::replace(&mut file.failures.reported, file.failures.count) < file.failures.count;
+            self.files.unreported_losses.fetch_sub(was_unreported.into(), Ordering::SeqCst);
+        })
     }
 
     /// The kernel never passes on `sync` or `syncfs`, so a sync of the root stands in for them.
@@ -121,7 +130,7 @@ impl Filesystem {
                     if writer.now.size > writer.durable.size {
                         writer.shrink(writer.durable.size);
                     }
-                    file.fail(inode.id, DriverError::Lost.into());
+                    self.files.fail(inode.id, file, DriverError::Lost.into());
                 }
                 Some(_) => {}
             }
@@ -181,6 +190,10 @@ impl Filesystem {
 
     /// The background work that makes every write durable within seconds. Never returns.
     pub async fn run(&self) {
+        tokio::join!(self.make_passes(), self.follow_sessions());
+    }
+
+    async fn make_passes(&self) {
         loop {
             if self.files.active.lock().is_empty() {
                 self.files.activated.notified().await;
@@ -243,12 +256,9 @@ impl Filesystem {
     /// Refuses further writes, makes all earlier ones durable, and ends the session.
     pub async fn stop(&self) -> std::result::Result<(), impl std::error::Error + use<>> {
         self.files.is_stopping.store(true, Ordering::SeqCst);
-        let failure_count =
-            || self.files.active().iter().map(|inode| inode.state.lock().file.failures.count).sum::<u64>();
-        let failures_before = failure_count();
         let mut outcome = self.secure_all(|_| true).await;
-        if failure_count() > failures_before {
-            outcome = outcome.and(Err(DriverError::Lost.into()));
+        if self.files.unreported_losses.load(Ordering::SeqCst) > 0 {
+            outcome = outcome.and(Err(Error::UnreportedLoss));
         }
         let handles: Vec<u64> = self.files.handles.lock().keys().copied().collect();
         handles.into_iter().for_each(|handle| self.release(handle));

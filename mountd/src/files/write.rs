@@ -41,10 +41,10 @@ impl Filesystem {
         mode: OpenMode,
     ) -> Result<()> {
         let inode = &handle.inode;
-        let range = loop {
+        let (range, failures_before) = loop {
             let dirty_fell = self.files.dirty_fell.notified();
             match self.buffer(handle, offset, bytes, mode)? {
-                Ok(range) => break range,
+                Ok(taken) => break taken,
                 Err(Obstacle::NotTheWriter) => self.become_writer(inode).await?,
                 Err(Obstacle::DirtyTail) => self.clean_tail(inode, &inode.control.lock().await).await?,
                 Err(Obstacle::TooMuchDirty) => {
@@ -55,18 +55,22 @@ impl Filesystem {
         };
         if mode.is_direct {
             self.store_range(inode, &range).await;
-            handle.report(&mut inode.state.lock().file, Reporter::Write)?;
+            // Another write on the handle may have used up the report of this one's failure.
+            let file = &inode.state.lock().file;
+            handle.report(file, Reporter::Write)?;
+            file.failures.since(failures_before)?;
         }
         Ok(())
     }
 
+    /// Returns where the bytes went, and the count of the file's failures so far.
     fn buffer(
         &self,
         handle: &Handle,
         offset: u64,
         bytes: &[u8],
         mode: OpenMode,
-    ) -> Result<std::result::Result<Range<u64>, Obstacle>> {
+    ) -> Result<std::result::Result<(Range<u64>, u64), Obstacle>> {
         let (inode, time) = (&handle.inode, self.session().now());
         let file = &mut inode.state.lock().file;
         handle.report(file, Reporter::Write)?;
@@ -76,7 +80,9 @@ impl Filesystem {
         let Some(writer) = file.writer.as_ref().filter(|_| file.can_write(self.session().id())) else {
             return Ok(Err(Obstacle::NotTheWriter));
         };
-        let start = if handle.finds_the_end && mode.appends { writer.now.size } else { offset };
+        // The kernel does not know when a failed write has moved the end back.
+        let finds_the_end = handle.finds_the_end || file.failures.count > 0 && offset > writer.now.size;
+        let start = if mode.appends && finds_the_end { writer.now.size } else { offset };
         let end = start
             .checked_add(bytes.len() as u64)
             .filter(|end| *end <= MAX_FILE_BYTES)
@@ -90,7 +96,7 @@ impl Filesystem {
         file.read_aheads.values_mut().for_each(|read_ahead| read_ahead.invalidate(&(start..end)));
         self.drive_writer(inode, file, |writer| writer.write(start, bytes, time));
         self.files.activate(inode, file);
-        Ok(Ok(start..end))
+        Ok(Ok((start..end, file.failures.count)))
     }
 
     /// Sends off partial stripes, if they are what fills the memory.
@@ -108,6 +114,10 @@ impl Filesystem {
     pub(crate) async fn drop_privileges(&self, handle: &Handle) -> Result<()> {
         const SET_USER_ID: u16 = 0o4000;
         const EXECUTABLE_SET_GROUP_ID: u16 = 0o2010;
+        const CAPABILITIES: &[u8] = b"security.capability";
+        if self.xattr(handle.inode.id, CAPABILITIES.into()).await.is_ok() {
+            self.remove_xattr(handle.inode.id, CAPABILITIES.into()).await?;
+        }
         let old = handle.inode.state.lock().published.permissions;
         let new = old
             & !SET_USER_ID
@@ -163,7 +173,7 @@ impl Filesystem {
             let state = &mut inode.state.lock().file;
             self.drive_writer(&inode, state, |writer| writer.land(flight.number, &result));
             if let Err(error) = result {
-                state.fail(inode.id, error.into());
+                self.files.fail(inode.id, state, error.into());
             }
             inode.progress.notify_waiters();
         })

@@ -2,12 +2,12 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 
 use fuser::{Config, MountOption, SessionACL};
+use rustix::fs::{AtFlags, StatxFlags};
 use rustix::mount::UnmountFlags;
 use tokio::sync::oneshot;
 
@@ -82,7 +82,7 @@ pub struct Mount {
 }
 
 impl Mount {
-    /// Returns once the mount answers. `path` must be absolute.
+    /// Returns once the kernel has accepted the mount. `path` must be absolute.
     pub async fn attach(filesystem: Arc<Filesystem>, path: &Path, options: MountOptions) -> io::Result<Self> {
         let mut config = Config::default();
         config.mount_options = options.flags;
@@ -104,7 +104,10 @@ impl Mount {
         let attach = move || {
             let session = fuser::Session::new(adapter, &path, &config)?;
             std::thread::Builder::new().name("fuse".into()).spawn(move || sender.send(session.run()))?;
-            widen_read_ahead(fs::metadata(&path)?.dev());
+            // A process that waits on its own mount cannot be killed, so this must not ask it anything.
+            let root =
+                rustix::fs::statx(rustix::fs::CWD, &path, AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
+            widen_read_ahead(root.stx_dev_major, root.stx_dev_minor);
             Ok(Self { path, ended })
         };
         tokio::task::spawn_blocking(attach).await?
@@ -118,17 +121,22 @@ impl Mount {
     /// Has the kernel write back mapped pages, and takes the mount away even if it is in use.
     pub async fn detach(self) -> io::Result<()> {
         let unmount = move || {
-            let written_back = File::open(&self.path).and_then(|root| Ok(rustix::fs::syncfs(root)?));
-            detach(&self.path).and(written_back)
+            // Another process does the waiting, so that this one can still be killed.
+            let written_back = Command::new("sync").arg("-f").arg(&self.path).output();
+            detach(&self.path)?;
+            if written_back?.status.success() {
+                Ok(())
+            } else {
+                Err(io::Error::other("mapped pages could not be written back"))
+            }
         };
         tokio::task::spawn_blocking(unmount).await?
     }
 }
 
 /// Without this the kernel reads 128 KiB at a time. Only root may change it.
-fn widen_read_ahead(device: u64) {
-    let setting =
-        format!("/sys/class/bdi/{}:{}/read_ahead_kb", rustix::fs::major(device), rustix::fs::minor(device));
+fn widen_read_ahead(major: u32, minor: u32) {
+    let setting = format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb");
     if let Err(error) = fs::write(setting, (REQUEST_BYTES / 1024).to_string()) {
         tracing::info!(%error, "the kernel's read-ahead stays at its default");
     }

@@ -61,6 +61,9 @@ impl Node {
                 records.iter().try_for_each(|missed| Index::forget_missed(txn, missed)).map(|()| Answer::Done)
             }),
             AdminOperation::Delete(objects) => {
+                if objects.iter().filter(|range| self.state.lock().ordering.revoke(range)).count() > 0 {
+                    return Err(Refusal::Busy);
+                }
                 let mut budget = DELETIONS_PER_REQUEST;
                 let answer = transact(&mut |index, txn| {
                     objects.iter().try_for_each(|range| index.delete(txn, range, &mut budget))?;

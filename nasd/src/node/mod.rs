@@ -184,9 +184,7 @@ impl Node {
             }
             Operation::Release { object, timestamp } => self.release(object, timestamp),
             Operation::Sync { missed } => self.record_and_sync(route, &missed).await,
-            Operation::Survey { object, rows, asker, limit } => {
-                self.survey(route, object, rows, asker, limit)
-            }
+            Operation::Survey { access, limit } => self.survey(route, access, limit),
             Operation::Notify => Ok(Answer::Done),
             Operation::Status => Ok(Answer::Status(self.status())),
             Operation::Admin(operation) => self.administer(route, operation).await,

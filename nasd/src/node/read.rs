@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use stripefs_cache::VersionId;
 use stripefs_wire::block::{BLOCK_BYTES, Rows, Version};
-use stripefs_wire::node::{Access, Answer, Refusal, Room, Route};
-use stripefs_wire::{ObjectId, SessionId, Timestamp};
+use stripefs_wire::node::{Access, Annotation, Answer, Refusal, Room, Route};
+use stripefs_wire::{ObjectId, Timestamp};
 use tokio::time::{Instant, timeout_at};
 
 use super::disk::DiskError;
@@ -84,19 +84,39 @@ impl Node {
         Ok(Answer::Versions { versions: self.load(object, found, false).await?, held_rows: 0 })
     }
 
-    pub(super) fn survey(
-        &self,
-        route: Route,
-        object: ObjectId,
-        rows: Rows,
-        asker: SessionId,
-        limit: u32,
-    ) -> Outcome {
+    pub(super) fn survey(&self, route: Route, access: Access, limit: u32) -> Outcome {
+        let Access { object, rows, timestamp, annotation } = access;
         let mut state = self.state.lock();
         state.check_epoch(route)?;
-        let (ranges, surveyed_to) =
-            self.transact(&mut state, |index, txn| index.survey(txn, object, rows, asker, limit as usize))?;
-        Ok(Answer::Occupied { ranges, surveyed_to })
+        self.pass_guard(&mut state, object, annotation)?;
+        let (mut ranges, surveyed_to) = self
+            .transact(&mut state, |index, txn| index.survey(txn, object, rows, timestamp, limit as usize))?;
+        // A write that has passed the guard will land.
+        let arriving = state
+            .ordering
+            .rows_being_written(object)
+            .map(|held| held.intersect(Rows::new(rows.start, surveyed_to)));
+        ranges.extend(arriving.filter(|held| !held.is_empty()));
+        Ok(Answer::Occupied { ranges: Rows::union(ranges), surveyed_to })
+    }
+
+    pub(super) fn pass_guard(
+        &self,
+        state: &mut State,
+        object: ObjectId,
+        annotation: Option<Annotation>,
+    ) -> Outcome<()> {
+        let Some(annotation) = annotation else { return Ok(()) };
+        self.transact(state, |_, txn| {
+            let owner = Index::lock_session(txn, object)?;
+            let Some(raised) = guard::admit(owner, annotation) else {
+                return Ok(Err(Refusal::Fenced(owner)));
+            };
+            if raised != owner {
+                Index::set_lock_session(txn, object, raised);
+            }
+            Ok(Ok(()))
+        })?
     }
 
     fn pin(&self, state: &mut State, kept: Vec<Kept>) -> Found<'_> {
@@ -141,22 +161,11 @@ impl Node {
         room: Option<Room>,
     ) -> Outcome<Found<'_>> {
         let Access { object, rows, timestamp, annotation } = access;
-        let kept = self.transact(state, |index, txn| {
-            if let Some(annotation) = annotation {
-                let owner = Index::lock_session(txn, object)?;
-                match guard::admit(owner, annotation) {
-                    Some(raised) if raised != owner => Index::set_lock_session(txn, object, raised),
-                    Some(_) => {}
-                    None => return Ok(Err(Refusal::Fenced(owner))),
-                }
-            }
-            if intent == Intent::Inspect {
-                index.kept(txn, object, rows)
-            } else {
-                index.newest(txn, object, rows)
-            }
-            .map(Ok)
-        })??;
+        self.pass_guard(state, object, annotation)?;
+        let kept = self.transact(state, |index, txn| match intent {
+            Intent::Inspect => index.kept(txn, object, rows),
+            Intent::Read | Intent::PreWrite => index.newest(txn, object, rows),
+        })?;
         if let Some(room) = room {
             let is_mend = intent == Intent::Inspect;
             if !state.ordering.can_promise()
@@ -171,6 +180,7 @@ impl Node {
             let promise = Promise {
                 rows,
                 epoch: route.epoch,
+                annotation,
                 reserved_blocks,
                 is_mend,
                 made: Instant::now(),

@@ -2,7 +2,9 @@
 
 use stripefs_wire::block::{BLOCK_BYTES, Content, Linkage, MAX_POSITIONS, MAX_REQUEST_ROWS, Rows, Run};
 use stripefs_wire::meta::MAX_FILE_BYTES;
-use stripefs_wire::node::{AdminOperation, MAX_LIST_ENTRIES, NodeRequest, Operation, Refusal, Settled};
+use stripefs_wire::node::{
+    Access, AdminOperation, MAX_LIST_ENTRIES, NodeRequest, Operation, Refusal, Settled,
+};
 
 /// Past the last stripe of the largest file.
 const END_ROW: u64 = 2 * MAX_FILE_BYTES / BLOCK_BYTES as u64;
@@ -50,7 +52,7 @@ pub fn request(request: &NodeRequest) -> Result<(), Refusal> {
         Operation::Sync { missed } | Operation::Admin(AdminOperation::ForgetMissed(missed)) => {
             list(missed, |missed| notice(&missed.write))
         }
-        Operation::Survey { rows, limit, .. } => {
+        Operation::Survey { access: Access { rows, .. }, limit } => {
             !rows.is_empty() && rows.end <= END_ROW && (1..=MAX_LIST_ENTRIES).contains(&(*limit as usize))
         }
         Operation::Admin(AdminOperation::Mark { doubted, stale }) => {

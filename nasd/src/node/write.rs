@@ -30,7 +30,11 @@ impl Node {
             state.check_health()?;
             match state.ordering.promised(object, timestamp).copied() {
                 Some(promise) if promise.is_writing => return Err(Refusal::Busy),
-                Some(promise) => (promise, state.begin_write(object, timestamp, promise, runs)?),
+                Some(promise) => {
+                    // The writer may have been fenced since its pre-write.
+                    self.pass_guard(&mut state, object, promise.annotation)?;
+                    (promise, state.begin_write(object, timestamp, promise, runs)?)
+                }
                 // A write is sent again when its answer is lost.
                 None if runs.iter().all(|run| state.index.has_write(object, run.rows, timestamp)) => {
                     return Ok(Answer::Done);

@@ -11,8 +11,8 @@ use std::time::Duration;
 use stripefs_cache::{BlockCache, VersionId};
 use stripefs_kv::Key;
 use stripefs_wire::block::{Linkage, MAX_REQUEST_ROWS, Rows};
-use stripefs_wire::node::{MAX_LIST_ENTRIES, Missed, Settled, Unsettled};
-use stripefs_wire::{ObjectId, SessionId, Timestamp};
+use stripefs_wire::node::{MAX_LIST_ENTRIES, Settled, Unsettled};
+use stripefs_wire::{ObjectId, Timestamp};
 use tokio::time::Instant;
 
 use super::space::Space;
@@ -127,13 +127,13 @@ impl Index {
         Ok(newest)
     }
 
-    /// The rows that a reader of `asker`'s might find not to be holes, up to the returned row.
+    /// The rows that the asker might find not to be holes, up to the returned row.
     pub fn survey(
         &self,
         txn: &Txn,
         object: ObjectId,
         mut rows: Rows,
-        asker: SessionId,
+        trusted_after: Timestamp,
         limit: usize,
     ) -> Result<(Vec<Rows>, u64)> {
         let settled = Self::settled(txn, object, rows, limit)?;
@@ -148,9 +148,10 @@ impl Index {
         let mut occupied: Vec<Rows> = settled.iter().map(|extent| extent.rows.intersect(rows)).collect();
         for part in covered.into_iter().take(limit) {
             occupied = occupied.into_iter().flat_map(|range| range.without(part)).collect();
-            // Another client's hole may yet be rolled back.
-            let may_hold =
-                |kept: &Kept| kept.extent.held != Held::Hole || kept.extent.written.client != asker;
+            // A hole that the asker cannot vouch for may yet be rolled back.
+            let may_hold = |kept: &Kept| {
+                kept.extent.held != Held::Hole || !kept.extent.written.follows_in_series(trusted_after)
+            };
             occupied.extend(
                 self.newest(txn, object, part)?.into_iter().filter(may_hold).map(|kept| kept.extent.rows),
             );
@@ -217,18 +218,12 @@ impl Index {
     /// Folds in every version up to the notice's, dropping those that it covers.
     pub fn settle(&mut self, txn: &mut Txn, notice: Settled) -> Result<()> {
         let object = notice.object;
-        for Layer { extent, linkage, .. } in
+        for Layer { extent, .. } in
             self.lift(txn, object, notice.rows, |layer| layer.written <= notice.timestamp)
         {
-            if extent.held == Held::Missing {
-                continue;
+            if extent.held != Held::Missing {
+                self.fold(txn, object, extent)?;
             }
-            let write = Settled { object, rows: extent.rows, timestamp: extent.written };
-            linkage
-                .missed
-                .iter()
-                .try_for_each(|node| Self::record_missed(txn, &Missed { node: *node, write }))?;
-            self.fold(txn, object, extent)?;
         }
         Ok(())
     }

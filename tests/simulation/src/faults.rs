@@ -114,12 +114,16 @@ impl Faults {
             }
             self.pause().await;
         }
-        self.replace_some(nodes).await
+        // A late message from an earlier episode may have brought another node down.
+        let is_tolerable = self.episode.lock().troubled.len() <= self.world().layout.check_units();
+        self.replace_some(nodes, is_tolerable).await
     }
 
-    async fn replace_some(&self, nodes: Vec<NodeId>) -> Verdict {
+    async fn replace_some(&self, nodes: Vec<NodeId>, is_tolerable: bool) -> Verdict {
         self.world().start(Host::Meta).await?;
-        for node in nodes.into_iter().filter(|_| self.world().random(|random| random.u8(..3) == 0)) {
+        for node in
+            nodes.into_iter().filter(|_| is_tolerable && self.world().random(|random| random.u8(..3) == 0))
+        {
             tracing::info!(%node, "replace");
             self.world().replace(node).await?;
         }
@@ -157,6 +161,7 @@ impl Faults {
     async fn blackout(&self) -> Verdict {
         let world = self.world();
         let away = self.some_nodes(world.layout.check_units());
+        let was_whole = self.episode.lock().troubled.is_empty();
         tracing::info!(?away, "blackout");
         *self.episode.lock() = Episode { troubled: world.nodes.iter().copied().collect(), has_crash: true };
         world.nodes.iter().copied().map(Host::Node).chain([Host::Meta]).for_each(|host| world.crash(host));
@@ -175,6 +180,6 @@ impl Faults {
             world.start(host).await?;
         }
         self.pause().await;
-        self.replace_some(away).await
+        self.replace_some(away, was_whole).await
     }
 }

@@ -11,8 +11,8 @@ use crate::Verdict;
 
 pub const CELL_BYTES: u64 = 2048;
 const NEVER: u64 = u64::MAX;
-/// By when a write's fate is sealed, even if its writer has died.
-const EXPOSURE: Duration = Duration::from_secs(30);
+/// By when a write is settled in a healthy cluster, even if its writer has died.
+const EXPOSURE: Duration = Duration::from_secs(15);
 
 #[derive(Clone, Debug)]
 pub struct Write {
@@ -54,6 +54,15 @@ pub fn contents(tag: u64, cell: u64) -> Vec<u8> {
     bytes
 }
 
+/// The tag that each cell claims to have.
+pub fn tags_in(bytes: &[u8]) -> Vec<u64> {
+    bytes
+        .chunks(CELL_BYTES as usize)
+        .filter_map(|cell| cell.first_chunk().copied())
+        .map(u64::from_le_bytes)
+        .collect()
+}
+
 impl History {
     pub fn tick(&mut self) -> u64 {
         self.events += 1;
@@ -86,8 +95,7 @@ impl History {
             self.violation =
                 Some(format!("a read of file {file} cells {cells:?} gave {} bytes", bytes.len()));
         }
-        for (cell, bytes) in cells.zip(bytes.chunks(CELL_BYTES as usize)) {
-            let tag = u64::from_le_bytes(*bytes.first_chunk().unwrap());
+        for ((cell, tag), bytes) in cells.zip(tags_in(bytes)).zip(bytes.chunks(CELL_BYTES as usize)) {
             let is_written =
                 |write: &Write| write.file == file && write.cells.contains(&cell) && !write.is_punch;
             if tag != 0 && !self.writes.get(tag as usize - 1).is_some_and(is_written)

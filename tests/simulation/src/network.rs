@@ -132,6 +132,9 @@ impl Network {
             Host::Client(number) => Caller { identity: Identity::Client, connection: number },
             Host::Meta | Host::Node(_) => Caller { identity: Identity::Meta, connection: u64::MAX },
         };
+        if to != Host::Meta {
+            tracing::trace!(?from, ?to, request = describe(&request));
+        }
         let network = self.clone();
         self.spawn(to, async move {
             let reply = service.handle(caller, request).await.expect("our own messages are well formed");
@@ -153,6 +156,13 @@ impl Network {
             }
         }
     }
+}
+
+/// A request to a node, without its blocks.
+fn describe(request: &Frame) -> String {
+    let mut request = NodeRequest::from_frame(request.clone()).expect("our own messages are well formed");
+    request.bulk_parts().into_iter().for_each(|(bytes, _)| bytes.clear());
+    format!("{request:?}")
 }
 
 struct Link {

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use stripefs_driver::{DEFAULT_PATIENCE, Driver, Error, File};
 use tokio::time::{Instant, sleep};
 
-use crate::history::{CELL_BYTES, History, contents};
+use crate::history::{CELL_BYTES, History, contents, tags_in};
 use crate::{Host, World};
 
 pub const STRIPES: u64 = 3;
@@ -105,7 +105,7 @@ impl Client {
             .driver
             .read(&self.workload.files[file], cells.start * CELL_BYTES..cells.end * CELL_BYTES)
             .await;
-        tracing::debug!(client = self.number, file, ?cells, began, error = ?read.as_ref().err(), "read");
+        tracing::debug!(client = self.number, file, ?cells, began, tags = ?read.as_ref().map(|pieces| tags_in(&pieces.concat())), "read");
         read.map(|pieces| self.workload.history.lock().record_read(file, cells, began, &pieces.concat()))
     }
 

@@ -62,7 +62,9 @@ fn a_seed_replays_message_for_message() {
 fn the_checks_notice_each_safeguard_being_switched_off() {
     for safeguard in [Safeguard::TimestampCheck, Safeguard::KeptVersions, Safeguard::CommitBarrier] {
         SWITCHED_OFF.set(Some(safeguard));
-        let caught = (0..100).find_map(|seed| Some((seed, run_seed(seed).err()?)));
+        // Only wrong bytes count, not a run that fails in some other way.
+        let caught = (0..200)
+            .find_map(|seed| Some((seed, run_seed(seed).err().filter(|why| why.contains(" cell "))?)));
         let (seed, why) = caught.unwrap_or_else(|| panic!("nothing noticed that {safeguard:?} was off"));
         println!("without {safeguard:?}: {why}");
         SWITCHED_OFF.set(None);

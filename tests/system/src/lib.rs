@@ -1,1 +1,258 @@
+//! A scratch cluster for one test. It has a deadline, and leaves no process or mount behind.
+//!
+//! Run the tests one at a time: a child that one test forks would close another's files.
 
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output, Stdio};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal};
+use serde_json::Value;
+use tempfile::TempDir;
+
+pub const MIB: usize = 1 << 20;
+
+/// Whether to run the long versions of the tests.
+pub fn is_soak() -> bool {
+    std::env::var_os("SOAK").is_some()
+}
+
+fn deadline() -> Duration {
+    Duration::from_secs(if is_soak() { 7200 } else { 600 })
+}
+
+pub fn repository() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..")
+}
+
+pub fn binary() -> PathBuf {
+    std::env::var_os("STRIPEFS_BINARY")
+        .map_or_else(|| repository().join("target/release/stripefs"), PathBuf::from)
+}
+
+pub fn random_bytes(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !condition() {
+        assert!(began.elapsed() < Duration::from_secs(120), "it never happened that {what}");
+        std::thread::sleep(Duration::from_millis(50));
+    }
+}
+
+pub fn signal(pid: &Value, signal: Signal) {
+    rustix::process::kill_process(
+        Pid::from_raw(pid.as_i64().expect("it is running") as i32).unwrap(),
+        signal,
+    )
+    .unwrap();
+}
+
+#[track_caller]
+pub fn succeed(command: &mut Command) -> String {
+    let Output { status, stdout, stderr } = command.output().unwrap();
+    let (stdout, stderr) = (String::from_utf8_lossy(&stdout), String::from_utf8_lossy(&stderr));
+    assert!(status.success(), "{command:?} ended with {status}:\n{stdout}\n{stderr}");
+    stdout.into()
+}
+
+pub struct Cluster {
+    home: TempDir,
+    pub mount: PathBuf,
+    pub folder: PathBuf,
+    /// Dropping it calls off the watchdog.
+    _is_alive: mpsc::Sender<()>,
+}
+
+impl Cluster {
+    /// A place for a cluster that has yet to be made.
+    pub fn unmade() -> Self {
+        let home = tempfile::Builder::new().prefix("sfs").tempdir().unwrap();
+        fs::set_permissions(&home, fs::Permissions::from_mode(0o755)).unwrap();
+        let (mount, folder, (is_alive, watchdog)) =
+            (home.path().join("mnt"), home.path().join("cluster"), mpsc::channel());
+        let watched = folder.clone();
+        std::thread::spawn(move || {
+            if watchdog.recv_timeout(deadline()) == Err(RecvTimeoutError::Timeout) {
+                eprintln!("the test has passed its deadline; killing its cluster");
+                kill_processes_of(&watched);
+            }
+        });
+        Self { home, mount, folder, _is_alive: is_alive }
+    }
+
+    #[track_caller]
+    pub fn new(options: &str) -> Self {
+        let cluster = Self::unmade();
+        cluster.up(options);
+        cluster
+    }
+
+    #[track_caller]
+    pub fn up(&self, options: &str) {
+        self.run(&format!("up mnt --daemon {options}"));
+    }
+
+    #[track_caller]
+    pub fn restart(&self) {
+        self.run("down");
+        self.up("");
+    }
+
+    /// A place outside the mount.
+    pub fn beside(&self, name: &str) -> PathBuf {
+        self.home.path().join(name)
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.mount.join(name)
+    }
+
+    /// A script that runs beside the mount point, with `stripefs` on its path.
+    pub fn script(&self, script: &str) -> Command {
+        let path = format!("{}:{}", binary().parent().unwrap().display(), std::env::var("PATH").unwrap());
+        let mut command = Command::new("timeout");
+        command.args([
+            "-s",
+            "KILL",
+            &deadline().as_secs().to_string(),
+            "bash",
+            "-euo",
+            "pipefail",
+            "-c",
+            script,
+        ]);
+        command
+            .current_dir(&self.home)
+            .env("STRIPEFS_CLUSTER", &self.folder)
+            .env("PATH", path)
+            .stdin(Stdio::null());
+        command
+    }
+
+    #[track_caller]
+    pub fn shell(&self, script: &str) -> String {
+        succeed(&mut self.script(script))
+    }
+
+    #[track_caller]
+    pub fn run(&self, arguments: &str) -> String {
+        self.shell(&format!("stripefs {arguments}"))
+    }
+
+    /// Demands one line of complaint that holds `cause`, and the exit status `code`.
+    #[track_caller]
+    pub fn refuses(&self, script: &str, code: i32, cause: &str) {
+        let output = self.script(script).output().unwrap();
+        let complaint = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            output.status.code() == Some(code) && complaint.lines().count() == 1 && complaint.contains(cause),
+            "{script}: {output:?}"
+        );
+    }
+
+    /// The exit status and the report of a command that is given `--json`.
+    #[track_caller]
+    pub fn report(&self, arguments: &str) -> (i32, Value) {
+        let output = self.script(&format!("stripefs {arguments} --json")).output().unwrap();
+        (
+            output.status.code().unwrap(),
+            serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}")),
+        )
+    }
+
+    #[track_caller]
+    pub fn status(&self) -> Value {
+        let (code, status) = self.report("status");
+        assert_eq!(code, 0);
+        status
+    }
+
+    /// The sum of one field over the nodes.
+    pub fn total(&self, field: &str) -> u64 {
+        self.status()["nodes"].as_array().unwrap().iter().map(|node| node[field].as_u64().unwrap()).sum()
+    }
+
+    pub fn kill_node(&self, node: usize) {
+        signal(&self.status()["nodes"][node]["pid"], Signal::KILL);
+    }
+
+    pub fn kill_everything(&self) {
+        kill_processes_of(&self.folder);
+    }
+
+    pub fn mounts(&self) -> Vec<String> {
+        let table = String::from_utf8_lossy(&fs::read("/proc/self/mounts").unwrap()).into_owned();
+        let points = table.lines().filter_map(|line| line.split(' ').nth(1));
+        points
+            .filter(|point| Path::new(point).starts_with(&self.home))
+            .map(|point| point.replace("\\040", " "))
+            .collect()
+    }
+
+    pub fn processes(&self) -> Vec<Pid> {
+        processes_of(&self.folder)
+    }
+
+    #[track_caller]
+    pub fn assert_sound(&self) {
+        self.run("wait --timeout 120s");
+        for check in ["scrub", "fsck"] {
+            let (code, report) = self.report(check);
+            assert_eq!(code, 0, "{check}: {report}");
+        }
+    }
+}
+
+/// The processes that were started for the cluster in `folder`, by the ids that they recorded there.
+fn processes_of(folder: &Path) -> Vec<Pid> {
+    let recorded = |entry: fs::DirEntry| {
+        String::from_utf8_lossy(&fs::read(entry.path()).ok()?).lines().next()?.parse().ok()
+    };
+    let is_ours = |pid: &i32| {
+        fs::read(format!("/proc/{pid}/cmdline")).is_ok_and(|words| {
+            words.split(|byte| *byte == 0).any(|word| word == folder.as_os_str().as_bytes())
+        })
+    };
+    fs::read_dir(folder.join("run"))
+        .into_iter()
+        .flatten()
+        .flatten()
+        .filter_map(recorded)
+        .filter(is_ours)
+        .filter_map(Pid::from_raw)
+        .collect()
+}
+
+fn kill_processes_of(folder: &Path) {
+    let processes = processes_of(folder);
+    // Stopping all first keeps any from reacting to another's death. One may have just ended.
+    for signal in [Signal::STOP, Signal::KILL] {
+        processes.iter().for_each(|pid| _ = rustix::process::kill_process(*pid, signal));
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!(
+                "{}",
+                String::from_utf8_lossy(&self.script("tail -n 15 cluster/logs/*").output().unwrap().stdout)
+            );
+        }
+        self.kill_everything();
+        for point in self.mounts() {
+            rustix::mount::unmount(point, rustix::mount::UnmountFlags::DETACH).unwrap();
+        }
+        eventually("the cluster's processes ended", || self.processes().is_empty());
+    }
+}

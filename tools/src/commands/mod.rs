@@ -31,6 +31,7 @@ pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> 
         Command::Up(arguments) => up::run(folder()?, arguments).await?,
         Command::Down => down(&folder()?)?,
         Command::Mount { mount, daemon } => mount::run(&folder()?.open()?, mount, daemon).await?,
+        Command::Unmount { mountpoint } => mount::end(&folder()?.open()?, &mountpoint)?,
         Command::Status { json } => status::run(&folder()?.open()?, json).await?,
         Command::Wait { timeout } => status::wait(&folder()?.open()?, timeout).await?,
         Command::Layout(command) => layout::run(command)?,

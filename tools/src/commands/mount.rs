@@ -1,10 +1,12 @@
-//! `stripefs mount`.
+//! `stripefs mount` and `stripefs unmount`.
 
-use anyhow::Result;
+use std::path::Path;
+
+use anyhow::{Context, Result};
 use stripefs_wire::Identity;
 
 use super::announce;
-use crate::local::{Cluster, Process, mountpoint};
+use crate::local::{self, Cluster, MountRecord, Process, mountpoint};
 use crate::remote::Remote;
 use crate::{cli, serve};
 
@@ -12,7 +14,7 @@ pub async fn run(cluster: &Cluster, mut mount: cli::Mount, daemon: bool) -> Resu
     mount.mountpoint = mountpoint::resolve(&mount.mountpoint)?;
     let lock = cluster.folder.lock()?;
     // Lets a mount that was just killed finish dying.
-    crate::local::MountRecord::all(&cluster.folder)?;
+    MountRecord::all(&cluster.folder)?;
     mountpoint::check(&mount.mountpoint, &cluster.folder)?;
     // A wrong certificate is refused here, before anything is made.
     Remote::new(cluster, Identity::Client)?.overview().await?;
@@ -28,4 +30,16 @@ pub async fn run(cluster: &Cluster, mut mount: cli::Mount, daemon: bool) -> Resu
         announce(&format!("{mounted}. Press Ctrl-C to flush and unmount."));
     })
     .await
+}
+
+pub fn end(Cluster { folder, .. }: &Cluster, path: &Path) -> Result<()> {
+    let (path, _lock) = (mountpoint::resolve(path)?, folder.lock()?);
+    let mount = MountRecord::all(folder)?
+        .into_iter()
+        .filter(|mount| mount.path == path)
+        .max_by_key(|mount| mount.pid.is_some());
+    let mount = mount.with_context(|| {
+        format!("this cluster is not mounted at {path:?}; `stripefs status` lists its mounts")
+    })?;
+    local::stop(folder, &[mount.process]).and(mountpoint::clear_if_dead(&path))
 }

@@ -67,7 +67,14 @@ pub fn start_if_stopped(cluster: &Cluster, node: NodeId) -> Result<()> {
 async fn replace(remote: &Remote<'_>, node: NodeId, force: bool) -> Result<()> {
     let (cluster, process) = (remote.cluster, Process::Node(node));
     let (overview, report) = (remote.overview().await?, status::gather(remote).await?);
-    let has_a_store = process.pid(&cluster.folder)?.is_some() || up::check_store(cluster, process)?.is_none();
+    let has_a_store = cluster.folder.has_blocks(node);
+    if has_a_store
+        && !force
+        && process.pid(&cluster.folder)?.is_none()
+        && let Some(reason) = up::check_store(cluster, process)?
+    {
+        bail!("{reason}, or add --force to erase what is there");
+    }
     let is_new = overview.replaced.contains(&node);
     if has_a_store && is_new && report.nodes[node.0 as usize].state == "rebuilding" {
         return Ok(());

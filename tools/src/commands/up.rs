@@ -195,8 +195,11 @@ pub fn check_store(cluster: &Cluster, process: Process) -> Result<Option<String>
         Err(error) if matches!(error.downcast_ref(), Some(StorageError::Version { .. })) => {
             Err(error.context(format!("cannot use the store in {path:?}")))
         }
-        Err(error) => Ok(Some(format!(
+        Err(error) if !cluster.folder.has_blocks(node) => Ok(Some(format!(
             "node {node} stays down: {error:#}; rebuild it with `stripefs node replace {node}`"
+        ))),
+        Err(error) => Ok(Some(format!(
+            "node {node} stays down: cannot use {path:?}: {error:#}; check that the right disk is there"
         ))),
     }
 }

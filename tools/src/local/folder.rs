@@ -55,6 +55,11 @@ impl Folder {
         self.nodes().join(node.to_string())
     }
 
+    /// Whether the node's folder may hold data, whoever's it is.
+    pub fn has_blocks(&self, node: NodeId) -> bool {
+        fs::exists(self.node(node).join("blocks-0")).unwrap_or(true)
+    }
+
     pub fn run(&self) -> PathBuf {
         self.0.join("run")
     }

@@ -189,7 +189,13 @@ impl Child {
 
 impl Presence {
     pub fn describe_mount(&mut self, session: SessionId, path: &Path) -> io::Result<()> {
-        self.file.write_all(&[format!("{session}\n").as_bytes(), path.as_os_str().as_bytes()].concat())
+        self.file.set_len(0)?;
+        self.file.write_all(
+            &[format!("{}\n{session}\n", std::process::id()).as_bytes(), path.as_os_str().as_bytes()]
+                .concat(),
+        )?;
+        // After a power loss, this is how the next `up` knows which session to end.
+        self.file.sync_all()
     }
 
     /// Says that this process ended in good order.

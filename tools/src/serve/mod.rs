@@ -132,7 +132,7 @@ pub async fn mount(cluster: &Cluster, arguments: &cli::Mount, announce: impl FnO
         let driver = driver.clone();
         async move { driver.run().await }
     });
-    let filesystem = Filesystem::new(driver).await?;
+    let filesystem = Filesystem::new(driver.clone()).await?;
     tokio::spawn({
         let filesystem = filesystem.clone();
         async move { filesystem.run().await }
@@ -143,7 +143,16 @@ pub async fn mount(cluster: &Cluster, arguments: &cli::Mount, announce: impl FnO
             .await
             .with_context(|| format!("cannot mount at {path:?}"))?;
         announce();
+        let record_sessions = async {
+            loop {
+                let session = driver.session.successor(driver.session.id()).await;
+                if let Err(error) = presence.describe_mount(session, path) {
+                    tracing::warn!(%error, "cannot record the mount's new session");
+                }
+            }
+        };
         tokio::select! {
+            never = record_sessions => never,
             unmounted = mount.unmounted() => unmounted.context("the kernel connection failed"),
             () = stop.received() => mount.detach().await.with_context(|| format!("cannot unmount {path:?}")),
         }

@@ -1,0 +1,111 @@
+//! Telling a replaced node's empty store what it lacks. From there it catches up like any other.
+
+use parking_lot::Mutex;
+use stripefs_meta::Cluster;
+use stripefs_wire::block::Rows;
+use stripefs_wire::meta::{Attributes, Kind, MAX_FILE_BYTES, MetaAnswer, Query};
+use stripefs_wire::node::{AdminOperation, MAX_LIST_ENTRIES, Settled};
+use stripefs_wire::{Boot, NodeId, ObjectId, Timestamp};
+
+use super::Healer;
+use crate::io::for_all;
+use crate::{Error, File, Result};
+
+const FILES_PER_PAGE: u32 = 1024;
+/// Any real write is later, and so replaces the mark.
+const BEFORE_ALL_WRITES: Timestamp = Timestamp { nanos: 1, ..Timestamp::ZERO };
+/// Marking every stripe of a file with more holes than this would fill the node.
+const MAX_UNKNOWN_HOLES: u64 = 1 << 22;
+
+struct Marks<'a> {
+    healer: &'a Healer,
+    cluster: &'a Cluster,
+    node: NodeId,
+    boot: Boot,
+    unsent: Mutex<Vec<Settled>>,
+}
+
+impl Healer {
+    /// Tells a node's new store what it lacks of the next page of files. Writes meanwhile leave it out.
+    pub(super) async fn mark_new_store(&self, node: NodeId, boot: Boot, through: ObjectId) -> Result<()> {
+        let MetaAnswer::Touched(page) =
+            self.driver.session.query(Query::Inodes { after: through, limit: FILES_PER_PAGE }).await?
+        else {
+            return Err(Error::unexpected_answer());
+        };
+        let cluster = self.meta.cluster();
+        let marks = Marks { healer: self, cluster: &cluster, node, boot, unsent: Mutex::default() };
+        for_all(page.iter().filter(|inode| inode.kind == Kind::File).collect(), |inode| {
+            marks.mark_file(inode)
+        })
+        .await?;
+        marks.send(0).await?;
+        let is_same_store = |now: &Cluster| now.map.node(node) == cluster.map.node(node);
+        let note = |now: &mut Cluster| {
+            if is_same_store(now) {
+                now.standings[node.0 as usize].marked_through = page.last().map(|inode| inode.inode);
+            }
+        };
+        self.meta.update_cluster(note).await?;
+        self.node_returned.notify_one();
+        Ok(())
+    }
+}
+
+impl Marks<'_> {
+    async fn mark_file(&self, inode: &Attributes) -> Result<()> {
+        let (file, map) = (File::new(inode)?, &self.cluster.map);
+        let (layout, slots) = (file.layout, file.slots(map).unwrap_or_default());
+        let Some(slot) = slots.iter().position(|holder| *holder == self.node) else { return Ok(()) };
+        let asked: Vec<Option<NodeId>> =
+            slots.iter().map(|holder| map.state(*holder).is_readable().then_some(*holder)).collect();
+
+        let mut unsurveyed = layout.rows_around(&(0..MAX_FILE_BYTES));
+        if !layout.survives(|slot| asked[slot].is_none()) {
+            if layout.survives(|slot| self.cluster.standings[slots[slot].0 as usize].marked_through.is_some())
+            {
+                // Those that are away will be back, and can say more than a guess.
+                return Err(Error::Unavailable);
+            }
+            // Nobody is left to say which rows were holes, so none may be taken for one.
+            if inode.size / layout.stripe_bytes() > inode.blocks + MAX_UNKNOWN_HOLES {
+                return Err(Error::TooSparse(inode.inode));
+            }
+            let unknown = layout.rows_around(&(0..inode.size));
+            self.mark(&file, slot, layout.by_stripe(unknown)).await?;
+            unsurveyed.start = unknown.end;
+        }
+        while !unsurveyed.is_empty() {
+            let holdings = self.healer.driver.ask_holdings(map, &file, unsurveyed, asked.clone()).await;
+            let holdings = holdings.map_err(|_| Error::Unavailable)?;
+            self.mark(&file, slot, holdings.bands(&file).into_iter()).await?;
+            unsurveyed.start = holdings.end_row;
+        }
+        Ok(())
+    }
+
+    async fn mark(&self, file: &File, slot: usize, bands: impl Iterator<Item = Rows>) -> Result<()> {
+        let layout = file.layout;
+        for rows in bands {
+            if (0..layout.positions())
+                .any(|position| layout.slot(layout.stripe_of(rows.start), position) == slot)
+            {
+                self.unsent.lock().push(Settled { object: file.object, rows, timestamp: BEFORE_ALL_WRITES });
+                self.send(MAX_LIST_ENTRIES).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Sends the marks gathered so far, if there are at least `least`.
+    async fn send(&self, least: usize) -> Result<()> {
+        let stale = Some(self.unsent.lock())
+            .filter(|unsent| unsent.len() >= least)
+            .map(|mut unsent| std::mem::take(&mut *unsent));
+        if let Some(stale) = stale.filter(|stale| !stale.is_empty()) {
+            let operation = AdminOperation::Mark { doubted: Vec::new(), stale };
+            self.healer.administer(&self.cluster.map, self.node, self.boot, operation).await?;
+        }
+        Ok(())
+    }
+}

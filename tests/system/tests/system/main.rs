@@ -1,0 +1,9 @@
+mod commands;
+mod conformance;
+mod crashes;
+mod field_reports;
+mod files;
+mod model;
+mod redundancy;
+mod repair;
+mod several_mounts;

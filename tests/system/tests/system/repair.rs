@@ -1,0 +1,99 @@
+//! Rotten blocks, scrub, fsck, and losing the metadata.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+
+use serde_json::json;
+use stripefs_system_tests::{Cluster, eventually};
+
+use crate::redundancy::{compare, fill};
+
+#[test]
+fn rot_is_read_around_repaired_and_counted() {
+    let cluster = Cluster::new("--nodes 5 --layout raid5");
+    fill(&cluster, &["tree"]);
+    cluster.restart();
+    cluster.run("fault corrupt 1 --blocks 1000");
+    compare(&cluster, &["tree"]);
+    assert!(cluster.status()["nodes"][1]["repaired_blocks"].as_u64().unwrap() > 0);
+    cluster.run("scrub --repair");
+
+    cluster.restart();
+    assert_eq!(cluster.run("fault corrupt 2 --blocks 5"), "Damaged 5 blocks on node 2.\n");
+    for (arguments, code, repaired) in [("scrub", 1, 0), ("scrub", 1, 0), ("scrub --repair", 0, 5)] {
+        let (found_code, report) = cluster.report(arguments);
+        assert_eq!(
+            (found_code, &report["damaged_blocks"], &report["repaired_blocks"]),
+            (code, &json!(5), &json!(repaired))
+        );
+    }
+    cluster.assert_sound();
+}
+
+#[test]
+fn a_file_beyond_repair_is_named_safely() {
+    let cluster = Cluster::new("--nodes 2 --layout raid1");
+    fs::create_dir(cluster.path("folder")).unwrap();
+    let path = cluster.path("folder").join(OsStr::from_bytes(b"\x1b[2J\"\xff\n"));
+    fs::write(&path, "precious").unwrap();
+    cluster.restart();
+    cluster.shell("stripefs fault corrupt 0; stripefs fault corrupt 1");
+    assert_eq!(fs::read(&path).unwrap_err().raw_os_error(), Some(libc::EIO));
+    let (code, report) = cluster.report("scrub --repair");
+    assert_eq!((code, &report["unrepairable_files"]), (1, &json!(["/folder/\x1b[2J\"\\xff\n"])));
+    assert!(cluster.shell("stripefs scrub || true").contains(r#"beyond repair: /folder/\u{1b}[2J"\xff\n"#));
+}
+
+#[test]
+fn scrub_and_fsck_raise_no_alarm_beside_a_busy_writer() {
+    let cluster = Cluster::new("");
+    let churn = "while [ ! -e stop ]; do for n in 1 2 3; do head -c ${n}M /dev/urandom > mnt/$n; done; rm mnt/2; done";
+    let mut writer = cluster.script(churn).spawn().unwrap();
+    (0..3).for_each(|_| cluster.assert_sound());
+    fs::write(cluster.beside("stop"), "").unwrap();
+    assert!(writer.wait().unwrap().success());
+}
+
+#[test]
+fn lost_metadata_comes_back_from_the_nodes_even_without_one_of_them() {
+    let cluster = Cluster::new("");
+    fill(&cluster, &["kept"]);
+    cluster.shell("cp tree/70000 mnt/deleted; cp tree/70000 mnt/shortened; sync mnt; stripefs backup");
+    cluster.shell("cp -r cluster/nodes/0 earlier; rm mnt/deleted; truncate -s 8192 mnt/shortened; cp tree/70000 mnt/later; sync mnt");
+    let used_bytes = cluster.total("used_bytes");
+    eventually("the deleted file was freed", || {
+        cluster.report("fsck").0 == 0 && cluster.total("used_bytes") <= used_bytes
+    });
+    cluster.refuses("stripefs restore", 1, "stripefs down");
+    cluster.kill_everything();
+    // A backup on the timer may have come since, so all are put back to the one that was asked for.
+    cluster.shell("rm -r cluster/meta cluster/nodes/5; for node in cluster/nodes/*; do rm $node/backup-*; done; cp earlier/backup-* cluster/nodes/0");
+    cluster.refuses("stripefs up mnt --daemon", 1, "stripefs restore");
+
+    let told = cluster.run("restore");
+    assert!(told.contains("then: /deleted\n") && told.contains("then: /shortened\n"), "{told}");
+    cluster.shell("stripefs up mnt --daemon; stripefs node replace 5; echo fresh > mnt/fresh");
+    compare(&cluster, &["kept"]);
+    assert_eq!(
+        cluster.shell("cd mnt; stat -c '%n %s' deleted shortened fresh; ls | wc -l"),
+        "deleted 0\nshortened 8192\nfresh 6\n4\n"
+    );
+    for _ in 0..2 {
+        let (code, report) = cluster.report("fsck");
+        assert_eq!((code, report["stray_objects"].as_array().unwrap().len()), (1, 1), "{report}");
+    }
+    cluster.run("fsck --repair");
+    cluster.assert_sound();
+}
+
+#[test]
+fn down_leaves_a_backup_of_everything() {
+    let cluster = Cluster::new("--nodes 3 --layout raid5");
+    fill(&cluster, &["tree"]);
+    cluster.run("down");
+    cluster.refuses("stripefs restore", 1, "--force");
+    cluster.shell("stripefs restore --force; stripefs up mnt --daemon");
+    compare(&cluster, &["tree"]);
+    cluster.assert_sound();
+}

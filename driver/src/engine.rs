@@ -23,11 +23,18 @@ pub(crate) enum Outcome<Failure> {
 }
 
 pub(crate) async fn run<P: Performer>(graph: &Graph, performer: &P) -> Outcome<P::Failure> {
-    let mut awaited: Vec<usize> = graph.steps.iter().map(|step| step.after.len()).collect();
+    let is_awaited = |step: usize| {
+        Safeguard::CommitBarrier.is_on() || !matches!(graph.steps[step].action, Action::PreWrite(_))
+    };
+    let mut awaited: Vec<usize> = graph
+        .steps
+        .iter()
+        .map(|step| step.after.iter().filter(|before| is_awaited(**before)).count())
+        .collect();
     let fire = |index: usize| async move { (index, performer.perform(graph.steps[index].action).await) };
     let mut running: FuturesUnordered<_> = [fire(0)].into_iter().collect();
     let (mut fired, mut failures) = (Vec::new(), Vec::new());
-    let (mut is_committed, mut must_stop, mut must_roll_back) = (false, false, false);
+    let (mut is_committed, mut must_roll_back) = (false, false);
 
     while let Some((index, result)) = running.next().await {
         let action = graph.steps[index].action;
@@ -35,11 +42,9 @@ pub(crate) async fn run<P: Performer>(graph: &Graph, performer: &P) -> Outcome<P
         is_committed |= action == Action::Commit;
         if let Err(failure) = result {
             must_roll_back |= !is_committed;
-            must_stop |=
-                !is_committed && (Safeguard::CommitBarrier.is_on() || !matches!(action, Action::PreWrite(_)));
             failures.push((action, failure));
         }
-        if must_stop {
+        if must_roll_back || !is_awaited(index) {
             continue;
         }
         for (next, _) in graph.steps.iter().enumerate().filter(|(_, step)| step.after.contains(&index)) {

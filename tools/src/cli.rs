@@ -84,6 +84,9 @@ pub enum Command {
         #[arg(long)]
         force: bool,
     },
+    /// Measure a scratch cluster
+    #[command(subcommand)]
+    Bench(BenchCommand),
     /// The processes that `up` starts
     #[command(subcommand, hide = true)]
     Serve(ServeCommand),
@@ -217,6 +220,26 @@ pub enum NodeCommand {
         #[arg(long)]
         no_wait: bool,
     },
+}
+
+#[derive(Subcommand)]
+pub enum BenchCommand {
+    /// Time a rebuild and a catch-up, and compare reads during a rebuild with degraded reads
+    Rebuild(RebuildBench),
+}
+
+#[derive(Args)]
+pub struct RebuildBench {
+    #[arg(long, default_value_t = 6)]
+    pub nodes: u16,
+    #[arg(long, default_value = "raid6")]
+    pub layout: String,
+    /// As for `stripefs up`
+    #[arg(long, default_value = "bandwidth=40M,seek=0ms", value_name = "MODEL")]
+    pub disk: String,
+    /// How much data to store
+    #[arg(long, default_value = "2G", value_parser = parse_size)]
+    pub size: u64,
 }
 
 #[derive(Subcommand)]

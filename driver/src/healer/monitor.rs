@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 use stripefs_wire::NodeId;
 use stripefs_wire::map::NodeState;
 use stripefs_wire::node::NodeStatus;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep_until};
 
 use super::{Healer, report};
 
@@ -31,8 +31,9 @@ impl Healer {
 
     async fn watch(&self, node: NodeId) {
         loop {
+            let next = Instant::now() + PROBE_INTERVAL;
             report("probe", self.probe(node).await.map(drop));
-            sleep(PROBE_INTERVAL).await;
+            sleep_until(next).await;
         }
     }
 

@@ -86,7 +86,7 @@ impl Filesystem {
         Ok(self.session().call(MetaOperation::Sync).await.map(drop)?)
     }
 
-    /// `umount` asks for the free space first, and does not wait for us afterwards.
+    /// `umount /path` asks for the free space first, and does not wait for us afterwards.
     pub(crate) async fn secure_closed_files(self: Arc<Self>) -> Result<()> {
         self.secure_all(|file| file.write_handles == 0).await?;
         Ok(self.session().call(MetaOperation::Sync).await.map(drop)?)

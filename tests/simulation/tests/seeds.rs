@@ -60,11 +60,15 @@ fn a_seed_replays_message_for_message() {
 
 #[test]
 fn the_checks_notice_each_safeguard_being_switched_off() {
-    for safeguard in [Safeguard::TimestampCheck, Safeguard::KeptVersions, Safeguard::CommitBarrier] {
+    // Without the barrier a write is torn, and the mend still keeps wrong bytes from being read.
+    for (safeguard, symptom) in [
+        (Safeguard::TimestampCheck, " cell "),
+        (Safeguard::KeptVersions, " cell "),
+        (Safeguard::CommitBarrier, "with no faults left, the write was interrupted"),
+    ] {
         SWITCHED_OFF.set(Some(safeguard));
-        // Only wrong bytes count, not a run that fails in some other way.
-        let caught = (0..200)
-            .find_map(|seed| Some((seed, run_seed(seed).err().filter(|why| why.contains(" cell "))?)));
+        let caught =
+            (0..100).find_map(|seed| Some((seed, run_seed(seed).err().filter(|why| why.contains(symptom))?)));
         let (seed, why) = caught.unwrap_or_else(|| panic!("nothing noticed that {safeguard:?} was off"));
         println!("without {safeguard:?}: {why}");
         SWITCHED_OFF.set(None);

@@ -1,6 +1,7 @@
 //! One module for each command.
 
 mod backup;
+mod bench;
 mod fault;
 mod fsck;
 mod graph;
@@ -17,11 +18,11 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 
-use crate::cli::{Arguments, Command};
+use crate::cli::{Arguments, BenchCommand, Command};
 use crate::local::{self, Folder};
 
 pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> {
-    if !matches!(command, Command::Serve(_) | Command::Up(_) | Command::Mount { .. }) {
+    if !matches!(command, Command::Serve(_) | Command::Bench(_) | Command::Up(_) | Command::Mount { .. }) {
         // SAFETY: restoring a signal's default action installs no handler and touches no memory.
         // With it, a closed pipe ends the command quietly, as it does other tools.
         unsafe { libc::signal(libc::SIGPIPE, libc::SIG_DFL) };
@@ -42,6 +43,7 @@ pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> 
         Command::Fsck(check) => return fsck::run(&folder()?.open()?, check).await,
         Command::Backup => backup::back_up(&folder()?.open()?).await?,
         Command::Restore { force } => backup::restore(&folder()?.open()?, force).await?,
+        Command::Bench(BenchCommand::Rebuild(arguments)) => bench::rebuild(arguments).await?,
         Command::Serve(command) => crate::serve::run(folder()?, command).await?,
     }
     Ok(ExitCode::SUCCESS)

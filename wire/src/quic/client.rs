@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, Shared};
+use futures_util::future::{BoxFuture, Shared, select_all};
 use parking_lot::Mutex;
 use quinn::{Connection, ConnectionError, Endpoint};
 
@@ -13,6 +13,8 @@ use super::stream::{self, StreamError};
 use super::{PROTOCOL_VERSION, SetupError, settings};
 use crate::credentials::Credentials;
 use crate::{CallError, Frame, Peer, Transport};
+
+const REDIAL_INTERVAL: std::time::Duration = std::time::Duration::from_millis(300);
 
 /// Shared, so that callers waiting on a dead peer all learn of it at once.
 type Attempt = Shared<BoxFuture<'static, Result<Connection, CallError>>>;
@@ -61,9 +63,15 @@ impl Dialer {
         let address = addresses.next().ok_or_else(|| unreachable("the host name has no address"))?;
         let mut config = self.config.clone();
         config.transport_config(settings::transport(address.ip(), true));
-        let connecting =
-            self.endpoint_for(address)?.connect_with(config, address, &peer.identity.host_name());
-        connecting.map_err(unreachable)?.await.map_err(classify)
+        let endpoint = self.endpoint_for(address)?;
+        // One handshake backs off until it would be slow to notice that the peer is there again.
+        let handshake = async |number: u32| {
+            tokio::time::sleep(REDIAL_INTERVAL * number).await;
+            let connecting = endpoint.connect_with(config.clone(), address, &peer.identity.host_name());
+            connecting.map_err(unreachable)?.await.map_err(classify)
+        };
+        let count = settings::SILENCE_LIMIT.div_duration_f32(REDIAL_INTERVAL) as u32;
+        select_all((0..count).map(|number| Box::pin(handshake(number)))).await.0
     }
 
     /// A socket for each connection, so that replies from many nodes do not overflow one buffer.

@@ -157,7 +157,7 @@ fn a_cluster_in_format_version_1_opens_whole() {
     let cluster = Cluster::new("--nodes 4 --layout raid5");
     let (port, archive) =
         (cluster.shell("grep ^port cluster/cluster.toml"), repository().join("tests/system/format-1.tar.gz"));
-    cluster.shell(&format!("stripefs down; rm -r cluster/meta cluster/nodes; tar -xf {archive:?}"));
+    cluster.shell(&format!("stripefs down; rm -r cluster/meta cluster/nodes; tar --xattrs -xf {archive:?}"));
     cluster.up(&format!("--port {}", port.trim_start_matches("port = ").trim()));
     cluster.assert_sound();
     assert_eq!(cluster.shell("rsync -aHXcni --delete expected/ mnt/"), "");

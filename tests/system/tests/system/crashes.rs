@@ -191,7 +191,7 @@ fn every_way_of_asking_for_durability_gives_it() {
         ("o_direct_sync", "dd if=data of=mnt/o_direct_sync oflag=dsync,direct bs=100000"),
         ("root", "cp data mnt/root; sync mnt"),
         ("patience", "cp data mnt/patience; sleep 5"),
-        ("umount", "cp data mnt/umount; umount mnt"),
+        ("umount", "cp data mnt/umount; umount $PWD/mnt"),
         ("unmount", "cp data mnt/unmount; stripefs unmount mnt"),
     ] {
         cluster.shell(script);

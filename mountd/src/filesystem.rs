@@ -6,7 +6,7 @@ use std::time::Duration;
 use stripefs_driver::{Driver, Error as DriverError, Session};
 use stripefs_wire::ObjectId;
 use stripefs_wire::meta::{
-    AttributeChanges, Attributes, Change, MetaAnswer, MetaError, MetaOperation, Query, ROOT,
+    AttributeChanges, Attributes, Change, Kind, MetaAnswer, MetaError, MetaOperation, Query, ROOT,
 };
 
 use crate::error::Result;
@@ -28,6 +28,16 @@ pub struct Space {
     pub total_bytes: u64,
     pub free_bytes: u64,
     pub inodes: u64,
+}
+
+/// The permissions that a write or a new owner leaves a file with, if it has privileges to lose.
+pub fn unprivileged_permissions(attributes: &Attributes) -> Option<u16> {
+    const SET_USER_ID: u16 = 0o4000;
+    const SET_GROUP_ID: u16 = 0o2000;
+    const GROUP_EXECUTE: u16 = 0o010;
+    let privileges = SET_USER_ID | if attributes.permissions & GROUP_EXECUTE != 0 { SET_GROUP_ID } else { 0 };
+    (attributes.kind != Kind::Directory && attributes.permissions & privileges != 0)
+        .then_some(attributes.permissions & !privileges)
 }
 
 impl Filesystem {
@@ -90,8 +100,12 @@ impl Filesystem {
         &self,
         id: ObjectId,
         size: Option<u64>,
-        changes: AttributeChanges,
+        mut changes: AttributeChanges,
+        drops_privileges: bool,
     ) -> Result<Attributes> {
+        if drops_privileges && changes.permissions.is_none() {
+            changes.permissions = unprivileged_permissions(&self.attributes(id).await?);
+        }
         let inode = self.inode(id)?;
         if let Some(size) = size {
             self.truncate(&inode, size).await?;

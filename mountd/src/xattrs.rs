@@ -37,7 +37,7 @@ impl Filesystem {
             )
             .into());
         }
-        // The kernel asks for `security.capability` before every write, which must not wait on the network.
+        // The kernel asks for `security.capability` before writes, which must not wait on the network.
         let known = self.inode(inode)?;
         let while_writing = Some(known.state.lock())
             .filter(|state| state.file.writer.is_some())

@@ -15,7 +15,7 @@ const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 /// A process that is stopped looks silent from inside too, so a probe far over its time proves nothing.
 const OVERSLEPT: Duration = Duration::from_secs(4);
 /// How long after a client's request repairs go on making way.
-const BUSY_SPELL: Duration = Duration::from_secs(2);
+const BUSY_SPELL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Default)]
 pub(super) struct Probe {

@@ -17,11 +17,10 @@ use crate::{Error, Result};
 
 const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
 const HOPELESS_INTERVAL: Duration = Duration::from_secs(20);
-/// The bands mended between pauses, while clients are busy and while they are not.
-const BANDS_WHEN_BUSY: usize = 4;
-const BANDS_WHEN_IDLE: usize = 32;
+/// The bands mended between rests.
+const BANDS_PER_BATCH: usize = 32;
 /// While clients are busy, repairs rest this many times as long as they work.
-const REST_FACTOR: u32 = 3;
+const REST_FACTOR: u32 = 2;
 
 impl Healer {
     pub(super) async fn repair(&self) {
@@ -120,10 +119,8 @@ impl Healer {
         });
 
         while !bands.is_empty() {
-            let (began, is_busy) = (Instant::now(), self.are_clients_busy());
-            let batch: Vec<_> = bands
-                .drain(..bands.len().min(if is_busy { BANDS_WHEN_BUSY } else { BANDS_WHEN_IDLE }))
-                .collect();
+            let began = Instant::now();
+            let batch: Vec<_> = bands.drain(..bands.len().min(BANDS_PER_BATCH)).collect();
             let mut objects: Vec<ObjectId> = batch.iter().map(|(file, _)| file.object).collect();
             self.driver.mend_all(batch, Depth::Versions, self.driver.deadline()).await?;
             objects.dedup();
@@ -132,7 +129,7 @@ impl Healer {
             if self.meta.cluster().map.state(node) == NodeState::Down {
                 return Err(Error::Unavailable);
             }
-            if is_busy {
+            if self.are_clients_busy() && !bands.is_empty() {
                 sleep(began.elapsed() * REST_FACTOR).await;
             }
         }

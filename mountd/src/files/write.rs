@@ -11,6 +11,7 @@ use super::writer::{EVERYTHING, Flight, Writer};
 use super::{DIRTY_LIMIT_BYTES, FileState, Handle, OpenMode};
 use crate::Filesystem;
 use crate::error::{Error, Result};
+use crate::filesystem::unprivileged_permissions;
 use crate::inodes::Inode;
 
 /// Why a write cannot be taken at once.
@@ -28,8 +29,11 @@ impl Filesystem {
         offset: u64,
         bytes: &[u8],
         mode: OpenMode,
+        drops_privileges: bool,
     ) -> Result<bool> {
-        Ok(!handle.bypasses_pages() && !mode.is_direct && self.buffer(handle, offset, bytes, mode)?.is_ok())
+        let is_privileged = || unprivileged_permissions(&handle.inode.state.lock().published).is_some();
+        let needs_waiting = handle.bypasses_pages() || mode.is_direct || drops_privileges && is_privileged();
+        Ok(!needs_waiting && self.buffer(handle, offset, bytes, mode)?.is_ok())
     }
 
     /// `mode` is the descriptor's as it is now, which `fcntl` may have changed.
@@ -110,25 +114,14 @@ impl Filesystem {
         }
     }
 
-    /// The kernel leaves this to us when a write bypasses its pages.
+    /// For a write by an unprivileged process.
     pub(crate) async fn drop_privileges(&self, handle: &Handle) -> Result<()> {
-        const SET_USER_ID: u16 = 0o4000;
-        const EXECUTABLE_SET_GROUP_ID: u16 = 0o2010;
         const CAPABILITIES: &[u8] = b"security.capability";
-        if self.xattr(handle.inode.id, CAPABILITIES.into()).await.is_ok() {
+        if handle.bypasses_pages() && self.xattr(handle.inode.id, CAPABILITIES.into()).await.is_ok() {
             self.remove_xattr(handle.inode.id, CAPABILITIES.into()).await?;
         }
-        let old = handle.inode.state.lock().published.permissions;
-        let new = old
-            & !SET_USER_ID
-            & if old & EXECUTABLE_SET_GROUP_ID == EXECUTABLE_SET_GROUP_ID { !0o2000 } else { !0 };
-        if new != old {
-            self.set_attributes(
-                handle.inode.id,
-                None,
-                AttributeChanges { permissions: Some(new), ..Default::default() },
-            )
-            .await?;
+        if unprivileged_permissions(&handle.inode.state.lock().published).is_some() {
+            self.set_attributes(handle.inode.id, None, AttributeChanges::default(), true).await?;
         }
         Ok(())
     }

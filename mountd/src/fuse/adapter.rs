@@ -98,7 +98,9 @@ fn xattr(reply: ReplyXattr, room: u32, bytes: &[u8]) {
 
 impl fuser::Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        let welcome = InitFlags::FUSE_PARALLEL_DIROPS
+        // Unless we take on clearing set-user-ID bits, the kernel asks a question before every write.
+        let welcome = InitFlags::FUSE_HANDLE_KILLPRIV_V2
+            | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_ASYNC_DIO
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
@@ -139,7 +141,7 @@ impl fuser::Filesystem for Adapter {
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<BsdFileFlags>,
-        _: bool,
+        drops_privileges: bool,
         reply: ReplyAttr,
     ) {
         let now = self.filesystem.session().now();
@@ -152,9 +154,16 @@ impl fuser::Filesystem for Adapter {
             accessed: accessed.map(time),
             modified: modified.map(time),
         };
-        respond!(self, reply, |fs| fs.set_attributes(ObjectId(inode.0), size, changes).await, |set| {
-            reply.attr(&fs.cache_life(), &convert::attributes(&set));
-        });
+        // A request to change nothing is how the kernel announces an unprivileged write, or `chown(-1, -1)`.
+        let drops_privileges = drops_privileges || size.is_none() && changes == AttributeChanges::default();
+        respond!(
+            self,
+            reply,
+            |fs| fs.set_attributes(ObjectId(inode.0), size, changes, drops_privileges).await,
+            |set| {
+                reply.attr(&fs.cache_life(), &convert::attributes(&set));
+            }
+        );
     }
 
     fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
@@ -321,10 +330,10 @@ impl fuser::Filesystem for Adapter {
         let (_context, length) = (self.runtime.enter(), bytes.len() as u32);
         let is_from_pages = write_flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let mode = convert::open_mode(if is_from_pages { libc::O_WRONLY } else { flags.0 });
-        let taken = self
-            .filesystem
-            .handle(handle.0)
-            .and_then(|handle| Ok((self.filesystem.write_now(&handle, offset, bytes, mode)?, handle)));
+        let drops_privileges = write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        let taken = self.filesystem.handle(handle.0).and_then(|handle| {
+            Ok((self.filesystem.write_now(&handle, offset, bytes, mode, drops_privileges)?, handle))
+        });
         let (handle, bytes) = match taken {
             Ok((true, _)) => return reply.written(length),
             Ok((false, handle)) => (handle, bytes.to_vec()),
@@ -334,7 +343,7 @@ impl fuser::Filesystem for Adapter {
             self,
             reply,
             |fs| {
-                if write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+                if drops_privileges {
                     fs.drop_privileges(&handle).await?;
                 }
                 fs.write(&handle, offset, &bytes, mode).await?;

@@ -127,6 +127,19 @@ fn direct_io_goes_to_the_nodes_every_time() {
 }
 
 #[test]
+fn an_unprivileged_change_of_contents_drops_set_user_id() {
+    let cluster = Cluster::new("");
+    let modes = cluster.shell(
+        r#"for change in 'echo x >> f' 'dd if=/dev/zero of=f count=1 oflag=direct conv=notrunc' 'truncate -s 1 f' 'fallocate -p -l 1 f'; do
+               echo data > mnt/f; chmod 6777 mnt/f; echo more >> mnt/f; stat -c %a mnt/f
+               (cd mnt; setpriv --reuid 65534 --regid 65534 --clear-groups sh -c "$change")
+               stat --cached=never -c %a mnt/f
+           done"#,
+    );
+    assert_eq!(modes, "6777\n777\n".repeat(4));
+}
+
+#[test]
 fn a_read_beside_an_append_never_shows_zeros() {
     let cluster = Cluster::new("");
     let mut log = OpenOptions::new().append(true).create_new(true).open(cluster.path("log")).unwrap();

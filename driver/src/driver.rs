@@ -11,7 +11,7 @@ use stripefs_wire::block::Version;
 use stripefs_wire::map::{ClusterMap, NodeState};
 use stripefs_wire::meta::{Attributes, LeaveOut, MetaError, MetaOperation};
 use stripefs_wire::node::{Annotation, LockSession};
-use stripefs_wire::{GroupId, HybridClock, NodeId, ObjectId, SessionId, Timestamp, Transport};
+use stripefs_wire::{Epoch, GroupId, HybridClock, NodeId, ObjectId, SessionId, Timestamp, Transport};
 use tokio::time::{Instant, sleep};
 
 use crate::ledger::Ledger;
@@ -107,6 +107,8 @@ pub struct Driver {
     trusted_after: Mutex<Timestamp>,
     /// What the metadata service has already agreed to, under the latest epoch.
     left_out: Mutex<BTreeSet<LeaveOut>>,
+    /// When a call first found too many nodes down under this epoch.
+    pub(crate) outage: Mutex<Option<(Epoch, Instant)>>,
 }
 
 impl Driver {
@@ -119,6 +121,7 @@ impl Driver {
             ledger: Ledger::default(),
             trusted_after: Mutex::default(),
             left_out: Mutex::default(),
+            outage: Mutex::default(),
         })
     }
 

@@ -52,6 +52,21 @@ impl<'a> Retry<'a> {
         Ok(())
     }
 
+    /// As [`Self::await_news`], when the map has too many nodes down. One outage uses up the patience
+    /// of all calls, so that a program is not made to wait again for each of its files.
+    pub async fn await_nodes(&self, lease: &Lease) -> Result<()> {
+        let began = {
+            let outage = &mut *self.driver.outage.lock();
+            outage.take_if(|(epoch, _)| *epoch != lease.map.epoch);
+            outage.get_or_insert((lease.map.epoch, Instant::now())).1
+        };
+        if began.elapsed() >= self.driver.session.patience {
+            Err(Error::Unavailable)
+        } else {
+            self.await_news(lease).await
+        }
+    }
+
     /// Deals with the failures that need no look at the blocks.
     pub async fn pause(&mut self, lease: &Lease, failures: &[Failure]) -> Result<()> {
         if let Some(Failure::Fatal(error)) =
@@ -102,8 +117,11 @@ impl<'a> Retry<'a> {
         Ok(())
     }
 
-    /// No graph could be selected, or the one that was would write to a suspected node.
+    /// No graph could be selected.
     pub async fn unblock(&mut self, file: &File, stripe: &Stripe, rows: Rows) -> Result<()> {
+        if stripe.absent().len() > file.layout.check_units() {
+            return self.await_nodes(&stripe.lease).await;
+        }
         if std::mem::take(&mut self.erased).is_empty() {
             return self.await_news(&stripe.lease).await;
         }

@@ -182,7 +182,7 @@ impl Driver {
                 }
             }
             if is_waiting {
-                retry.await_news(&lease).await?;
+                retry.await_nodes(&lease).await?;
             }
         }
     }

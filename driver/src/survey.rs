@@ -5,7 +5,7 @@ use std::ops::Range;
 use futures_util::future::join_all;
 use stripefs_wire::NodeId;
 use stripefs_wire::block::{MAX_REQUEST_ROWS, Rows};
-use stripefs_wire::map::ClusterMap;
+use stripefs_wire::map::{ClusterMap, NodeState};
 use stripefs_wire::node::{Access, Answer, Operation};
 
 use crate::attempt::Failure;
@@ -93,7 +93,10 @@ impl Driver {
             if !slots.iter().all(|node| is_usable(*node))
                 && !file.layout.survives(|slot| !is_usable(slots[slot]))
             {
-                retry.await_news(&lease).await?;
+                match file.layout.survives(|slot| lease.map.state(slots[slot]) == NodeState::Down) {
+                    true => retry.await_news(&lease).await?,
+                    false => retry.await_nodes(&lease).await?,
+                }
                 continue;
             }
             match self

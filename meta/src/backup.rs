@@ -12,7 +12,7 @@ use stripefs_wire::meta::Time;
 use stripefs_wire::node::BackupId;
 use stripefs_wire::{Boot, Epoch, NodeId, ObjectId};
 
-use crate::cluster::BOOTS_PER_STORE;
+use crate::cluster::next_store;
 use crate::namespace::Counters;
 use crate::{Cluster, Engine, Result, Standing, invalid, keys};
 
@@ -120,9 +120,9 @@ impl<'a> Restore<'a> {
                 let witnesses = copies.map(|copies| (others, copies)).into_iter().collect();
                 let (entry, standing) =
                     (&mut cluster.map.nodes[node.0 as usize], &mut cluster.standings[node.0 as usize]);
-                let store_of = |boot: Boot| boot.0 / BOOTS_PER_STORE;
+
                 let is_new = standing.marked_through.is_some()
-                    || boots.get(&node).is_some_and(|boot| store_of(*boot) > store_of(entry.boot));
+                    || boots.get(&node).is_some_and(|boot| next_store(*boot) > next_store(entry.boot));
                 *standing = Standing { witnesses, marked_through: is_new.then_some(ObjectId(0)) };
                 (entry.state, entry.since) = (NodeState::Down, cluster.map.epoch);
             }

@@ -13,7 +13,7 @@ use stripefs_wire::{Boot, Epoch, GroupId, NodeId, ObjectId};
 /// more evenly, and makes more sets of failures lose something.
 const ORDERS: u64 = 4;
 /// More starts than any store will see, so that a replaced store is known if it ever comes back.
-pub(crate) const BOOTS_PER_STORE: u64 = 1 << 32;
+const BOOTS_PER_STORE: u64 = 1 << 32;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cluster {
@@ -145,6 +145,14 @@ impl Cluster {
         }
     }
 
+    /// Refuses for good a store that has gone back to `boot`, however often it is started again.
+    pub fn disown_old_copy(&mut self, node: NodeId, boot: Boot) {
+        let entry = &mut self.map.nodes[node.0 as usize];
+        if boot < entry.boot && next_store(boot) == next_store(entry.boot) {
+            entry.boot = next_store(boot);
+        }
+    }
+
     pub(crate) fn replace(&mut self, node: NodeId, force: bool) -> Result<(), MetaError> {
         let relies_on_it = |standing: &Standing| {
             standing.witnesses.iter().any(|(witnesses, copies)| *copies == 1 && witnesses.contains(&node))
@@ -167,11 +175,16 @@ impl Cluster {
             .nodes
             .get_mut(node.0 as usize)
             .ok_or(MetaError::Invalid(format!("there is no node {node}")))?;
-        entry.boot = Boot((entry.boot.0 / BOOTS_PER_STORE + 1) * BOOTS_PER_STORE);
+        entry.boot = next_store(entry.boot);
         self.standings[node.0 as usize] =
             Standing { marked_through: Some(ObjectId(0)), ..Standing::default() };
         Ok(())
     }
+}
+
+/// The number that the store after this one counts its starts from.
+pub(crate) fn next_store(boot: Boot) -> Boot {
+    Boot((boot.0 / BOOTS_PER_STORE + 1).saturating_mul(BOOTS_PER_STORE))
 }
 
 /// Whether every file with `layout` can be read without the nodes that `is_lost` names.

@@ -5,7 +5,7 @@ use stripefs_layout::Layout;
 use stripefs_wire::meta::*;
 use stripefs_wire::{Caller, ClusterId, Identity, Message, ObjectId, Service, SessionId, SystemClock};
 
-use crate::{Meta, RedbEngine};
+use crate::{Engine, Meta, RedbEngine, keys};
 
 struct Bench {
     volume: SimulatedVolume,
@@ -50,8 +50,12 @@ impl Bench {
     }
 
     async fn send(&self, operation: MetaOperation) -> MetaReply {
+        self.send_as(Identity::Client, operation).await
+    }
+
+    async fn send_as(&self, identity: Identity, operation: MetaOperation) -> MetaReply {
         let request = MetaRequest { session: self.session, operation }.to_frame().unwrap();
-        let caller = Caller { identity: Identity::Client, connection: 0 };
+        let caller = Caller { identity, connection: 0 };
         MetaReply::from_frame(self.meta.clone().handle(caller, request).await.unwrap()).unwrap()
     }
 
@@ -152,4 +156,74 @@ async fn a_creation_lost_with_the_power_leaves_garbage_and_its_number_is_not_reu
         bench.meta = open(&bench.volume).await;
         assert_eq!(bench.is_garbage(inode).await, bench.size(inode).await.is_err());
     }
+}
+
+#[tokio::test]
+async fn a_check_finds_and_mends_a_broken_namespace() {
+    let mut bench = Bench::new().await;
+    let folder = bench.create(name(ROOT, "folder"), Kind::Directory).await;
+    let (inner, victim) = (
+        bench.create(name(folder, "inner"), Kind::Fifo).await,
+        bench.create(name(ROOT, "victim"), Kind::Fifo).await,
+    );
+    let volume = bench.volume.kill_process();
+    {
+        let engine = RedbEngine::open(Arc::new(volume.clone()), ClusterId(1), 1 << 16).unwrap();
+        let mut txn = engine.begin().unwrap();
+        [folder, victim].into_iter().for_each(|inode| txn.delete(keys::of(keys::INODE, inode)));
+        txn.commit().unwrap();
+    }
+    bench.meta = open(&volume.kill_process()).await;
+    let problems = async |repair| match bench.send_as(Identity::Admin, MetaOperation::Check { repair }).await
+    {
+        Ok(MetaAnswer::Problems(problems)) => problems.len(),
+        other => panic!("{other:?}"),
+    };
+    // Three entries lead nowhere, one inode has no name, and the root counts a subdirectory too many.
+    assert_eq!([problems(false).await, problems(true).await, problems(false).await], [5, 5, 0]);
+    let found =
+        bench.send(MetaOperation::Query(Query::Lookup(name(ROOT, &format!("lost+found-{inner}"))))).await;
+    assert!(matches!(found, Ok(MetaAnswer::Attributes(attributes)) if attributes.inode == inner));
+}
+
+#[tokio::test(start_paused = true)]
+async fn garbled_requests_leave_the_namespace_sound() {
+    let (mut bench, mut random) = (Bench::new().await, fastrand::Rng::with_seed(1));
+    let folder = bench.create(name(ROOT, "a"), Kind::Directory).await;
+    let inode = bench.create(name(folder, "b"), Kind::File).await;
+    let account =
+        Progress { inode, size: 9, durable_size: 9, blocks: 1, modified: None, changed: None, last: false };
+    let changes = [
+        creation(name(folder, "c"), Kind::Directory),
+        Change::Link { inode, at: name(ROOT, "d") },
+        Change::Rename { from: name(ROOT, "a"), to: name(folder, "c"), mode: RenameMode::Exchange },
+        Change::Remove { at: name(folder, "c"), directory: true },
+        Change::SetXattr { inode, name: "user.a".into(), value: vec![1], mode: XattrMode::Any },
+        Change::Publish(vec![account]),
+    ];
+    for sequence in 10..5000 {
+        let operation = MetaOperation::Change(
+            Ticket { slot: 0, sequence },
+            Time::default(),
+            changes[random.usize(..changes.len())].clone(),
+        );
+        let mut header =
+            MetaRequest { session: bench.session, operation }.to_frame().unwrap().header.to_vec();
+        // The session and the ticket are spared, so that the change is reached.
+        let at = random.usize(5..header.len());
+        header.splice(
+            at..=at,
+            if random.bool() { vec![random.u8(..8)] } else { [vec![255; 9], vec![1]].concat() },
+        );
+        let caller = Caller { identity: Identity::Client, connection: 0 };
+        let _answered_or_refused = bench
+            .meta
+            .clone()
+            .handle(caller, stripefs_wire::Frame { header: header.into(), bulk: vec![] })
+            .await;
+    }
+    assert_eq!(
+        bench.send_as(Identity::Admin, MetaOperation::Check { repair: false }).await,
+        Ok(MetaAnswer::Problems(vec![]))
+    );
 }

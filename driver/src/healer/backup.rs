@@ -13,17 +13,25 @@ use crate::{Error, Result};
 
 const FIRST_BACKUP_AFTER: Duration = Duration::from_secs(5);
 const BACKUP_INTERVAL: Duration = Duration::from_secs(60);
-/// A large store is backed up less often, so that it takes at most one part in this many of the time.
-const REST_FACTOR: u32 = 50;
+/// A large store is backed up less often, so that backups cost each node no more than this.
+const AVERAGE_BYTES_PER_SECOND: u64 = 1 << 20;
+
+#[derive(Clone, Copy)]
+pub(super) struct LastBackup {
+    sequence: u64,
+    copies: u32,
+    bytes: u64,
+}
 
 impl Healer {
     pub(super) async fn back_up_regularly(&self) {
         let mut due = Instant::now() + FIRST_BACKUP_AFTER;
         loop {
             let request = timeout_at(due, self.meta.backup_wanted()).await.ok();
-            let began = Instant::now();
             let copies = self.back_up(request.is_some()).await;
-            due = Instant::now() + BACKUP_INTERVAL.max(began.elapsed() * REST_FACTOR);
+            let stored_bytes = self.last_backup.lock().await.map_or(0, |last| last.bytes);
+            due = Instant::now()
+                + BACKUP_INTERVAL.max(Duration::from_secs(stored_bytes / AVERAGE_BYTES_PER_SECOND));
             match request {
                 // The asker may have gone.
                 Some(asker) => {
@@ -39,10 +47,10 @@ impl Healer {
         let mut last = self.last_backup.lock().await;
         let (mut backup, map) = (self.meta.backup().await?, &self.meta.cluster().map);
         let mut holders: Vec<NodeId> = map.node_ids().filter(|node| map.state(*node).is_readable()).collect();
-        if let Some((_, copies)) = last.filter(|(sequence, copies)| {
-            !always && *sequence == backup.id.sequence && *copies as usize >= holders.len()
-        }) {
-            return Ok(copies);
+        let is_current =
+            |last: &LastBackup| last.sequence == backup.id.sequence && last.copies as usize >= holders.len();
+        if let Some(last) = last.filter(|last| !always && is_current(last)) {
+            return Ok(last.copies);
         }
         let mut offset = 0;
         while !holders.is_empty() {
@@ -55,7 +63,13 @@ impl Healer {
             holders = join_all(holders.into_iter().map(put)).await.into_iter().flatten().collect();
             offset += bytes.len() as u64;
             if is_last && !holders.is_empty() {
-                return Ok(last.insert((backup.id.sequence, holders.len() as u32)).1);
+                return Ok(last
+                    .insert(LastBackup {
+                        sequence: backup.id.sequence,
+                        copies: holders.len() as u32,
+                        bytes: offset,
+                    })
+                    .copies);
             }
         }
         Err(Error::Unavailable)

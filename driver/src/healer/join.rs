@@ -77,7 +77,7 @@ impl Healer {
                 );
             }
             report("join", joined);
-            self.repair_wanted.notify_one();
+            self.repair_wanted.notify_waiters();
         }
     }
 

@@ -31,8 +31,9 @@ pub struct Healer {
     repair_wanted: Notify,
     /// Held while marks are being handed out, so that a node is not called whole in the middle.
     marking: tokio::sync::Mutex<()>,
-    /// Its last commit, and how many nodes have it.
-    last_backup: tokio::sync::Mutex<Option<(u64, u32)>>,
+    /// Held for a batch of mends and the rest after it, so that the nodes take turns.
+    mending: tokio::sync::Mutex<()>,
+    last_backup: tokio::sync::Mutex<Option<backup::LastBackup>>,
 }
 
 impl Healer {
@@ -48,6 +49,7 @@ impl Healer {
             node_returned,
             repair_wanted,
             marking: Default::default(),
+            mending: Default::default(),
             last_backup: Default::default(),
         }
     }

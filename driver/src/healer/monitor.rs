@@ -60,6 +60,9 @@ impl Healer {
             tracing::warn!(%node, cause = ?trouble.unwrap_or("it has restarted"), "marking a node down");
             self.meta.update_cluster(|next| next.mark_down(node, cluster.map.epoch)).await?;
         }
+        if let Some(old) = answer.as_ref().filter(|status| status.boot < entry.boot) {
+            self.meta.update_cluster(|next| next.disown_old_copy(node, old.boot)).await?;
+        }
         if status.is_some() && !self.meta.cluster().map.state(node).is_readable() {
             self.node_returned.notify_one();
         }
@@ -78,7 +81,9 @@ impl Healer {
     }
 
     pub(super) fn status_of(&self, node: NodeId) -> Option<NodeStatus> {
-        self.probes.lock().get(&node)?.status.clone()
+        // The node may have been replaced since it was probed.
+        let boot = self.meta.cluster().map.node(node)?.boot;
+        self.probes.lock().get(&node)?.status.clone().filter(|status| status.boot >= boot)
     }
 
     pub(super) fn are_clients_busy(&self) -> bool {

@@ -19,54 +19,56 @@ const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
 const HOPELESS_INTERVAL: Duration = Duration::from_secs(20);
 /// The bands mended between rests.
 const BANDS_PER_BATCH: usize = 32;
+const STRIPES_IN_A_ROW: u64 = 4;
 /// While clients are busy, repairs rest this many times as long as they work.
 const REST_FACTOR: u32 = 2;
 
 impl Healer {
     pub(super) async fn repair(&self) {
-        // For each node, what the last try began with, and when.
-        let mut tried: BTreeMap<NodeId, (_, Instant)> = BTreeMap::new();
+        join_all(self.meta.cluster().map.node_ids().map(|node| self.keep_whole(node))).await;
+    }
+
+    async fn keep_whole(&self, node: NodeId) {
+        // What the last try began with, and when.
+        let mut tried: Option<(_, Instant)> = None;
         loop {
             let _woken_or_due = timeout(REPAIR_INTERVAL, self.repair_wanted.notified()).await;
             let map = &self.meta.cluster().map;
-            let catching_up = || map.node_ids().filter(|node| map.state(*node) == NodeState::CatchingUp);
-            join_all(catching_up().map(async |node| report("probe", self.probe(node).await.map(drop)))).await;
-            for node in map.node_ids().filter(|node| map.state(*node).is_readable()) {
-                let Some(status) = self.status_of(node) else { continue };
-                // Rows that are beyond repair would otherwise be tried without rest.
-                let situation =
-                    (map.epoch, status.stale_rows, status.unsettled_writes, status.missed_by.clone());
-                if tried
-                    .get(&node)
-                    .is_none_or(|(last, when)| *last != situation || when.elapsed() > HOPELESS_INTERVAL)
-                {
-                    let has_work = status.stale_rows > 0 || status.has_abandoned_writes;
-                    let repaired = self.repair_node(map, node, status).await;
-                    tried.extend((has_work && repaired.is_ok()).then(|| (node, (situation, Instant::now()))));
-                    report("repair", repaired);
-                }
+            let is_catching_up = map.state(node) == NodeState::CatchingUp;
+            if is_catching_up {
+                report("probe", self.probe(node).await.map(drop));
             }
-            report("catch up", self.promote(map, catching_up().collect()).await);
+            let Some(status) = self.status_of(node).filter(|_| map.state(node).is_readable()) else {
+                continue;
+            };
+            // Rows that are beyond repair would otherwise be tried without rest.
+            let situation = (map.epoch, status.stale_rows, status.unsettled_writes, status.missed_by.clone());
+            if tried
+                .as_ref()
+                .is_none_or(|(last, when)| *last != situation || when.elapsed() > HOPELESS_INTERVAL)
+            {
+                let has_work = status.stale_rows > 0 || status.has_abandoned_writes;
+                let repaired = self.repair_node(map, node, status).await;
+                tried = (has_work && repaired.is_ok()).then(|| (situation, Instant::now()));
+                report("repair", repaired);
+            }
+            if is_catching_up {
+                report("catch up", self.promote(map, node).await);
+            }
         }
     }
 
-    /// Calls nodes up once they lack nothing.
-    async fn promote(&self, map: &ClusterMap, nodes: Vec<NodeId>) -> Result<()> {
+    /// Calls a node up once it lacks nothing.
+    async fn promote(&self, map: &ClusterMap, node: NodeId) -> Result<()> {
         let _marking = self.marking.lock().await;
-        let mut whole = Vec::new();
-        for (node, status) in nodes.iter().zip(join_all(nodes.iter().map(|node| self.probe(*node))).await) {
-            whole.extend(
-                status?
-                    .filter(|status| status.stale_rows == 0 && !status.has_abandoned_writes)
-                    .map(|_| *node),
-            );
+        if self
+            .probe(node)
+            .await?
+            .is_some_and(|status| status.stale_rows == 0 && !status.has_abandoned_writes)
+        {
+            self.meta.update_cluster(|cluster| cluster.advance(node, map.epoch, NodeState::Up)).await?;
         }
-        Ok(self
-            .meta
-            .update_cluster(|cluster| {
-                whole.iter().for_each(|node| cluster.advance(*node, map.epoch, NodeState::Up))
-            })
-            .await?)
+        Ok(())
     }
 
     async fn repair_node(&self, map: &ClusterMap, node: NodeId, status: NodeStatus) -> Result<()> {
@@ -118,8 +120,10 @@ impl Healer {
                 .is_ok_and(|stripe| stripe.absent().len() <= file.layout.check_units())
         });
 
+        // Files in different groups then share each batch, so that a declustered rebuild reads from all nodes.
+        bands.sort_by_key(|(file, rows)| (file.layout.stripe_of(rows.start) / STRIPES_IN_A_ROW, file.object));
         while !bands.is_empty() {
-            let began = Instant::now();
+            let (_turn, began) = (self.mending.lock().await, Instant::now());
             let batch: Vec<_> = bands.drain(..bands.len().min(BANDS_PER_BATCH)).collect();
             let mut objects: Vec<ObjectId> = batch.iter().map(|(file, _)| file.object).collect();
             self.driver.mend_all(batch, Depth::Versions, self.driver.deadline()).await?;

@@ -49,6 +49,8 @@ pub struct Files {
     is_stopping: AtomicBool,
     /// Files with a failure that no sync or close has reported. The unmount reports them.
     unreported_losses: AtomicU64,
+    /// Since the root was last synced.
+    has_new_losses: AtomicBool,
 }
 
 impl Default for Files {
@@ -61,6 +63,7 @@ impl Default for Files {
             dirty_fell: Notify::new(),
             read_ahead_bytes: Arc::new(Semaphore::new(READ_AHEAD_LIMIT_BYTES)),
             unreported_losses: AtomicU64::new(0),
+            has_new_losses: AtomicBool::new(false),
             is_stopping: AtomicBool::new(false),
         }
     }
@@ -84,6 +87,7 @@ impl Files {
             tracing::error!(%inode, %error, "writes to a file were lost");
             self.unreported_losses.fetch_add(1, Ordering::SeqCst);
         }
+        self.has_new_losses.store(true, Ordering::SeqCst);
         file.failures.count += 1;
         file.failures.latest = Some(error);
         file.forget_cached_data();

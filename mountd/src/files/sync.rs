@@ -52,6 +52,8 @@ impl Filesystem {
             });
             Ok::<(), Error>(())
         };
+        // Tools take a file without blocks to be all hole, so its first block is published like a size.
+        let data_only = data_only && inode.state.lock().published.blocks > 0;
         match self.with_writer(inode, sizes) {
             Some((stored, published, true)) if stored == published && data_only => {
                 self.sync_data(inode).await?
@@ -83,7 +85,13 @@ impl Filesystem {
         if directory == ROOT {
             self.secure_all(|_| true).await?;
         }
-        Ok(self.session().call(MetaOperation::Sync).await.map(drop)?)
+        self.session().call(MetaOperation::Sync).await?;
+        let has_news = directory == ROOT && self.files.has_new_losses.swap(false, Ordering::SeqCst);
+        if has_news && self.files.unreported_losses.load(Ordering::SeqCst) > 0 {
+            Err(Error::UnreportedLoss)
+        } else {
+            Ok(())
+        }
     }
 
     /// `umount /path` asks for the free space first, and does not wait for us afterwards.

@@ -234,7 +234,8 @@ impl Writer {
         let Some(range) = self.flying.remove(&number) else { return };
         self.queued_bytes -= charge((range.end - range.start) as usize);
         match result {
-            Ok(gained) => self.blocks += gained,
+            // A write that was tried twice finds its own blocks there, and counts none.
+            Ok(gained) => self.blocks = (self.blocks + gained).max(1),
             Err(error) => {
                 self.lose(&range);
                 // Only these say nothing of how other writes will fare.

@@ -129,3 +129,35 @@ async fn after_a_failed_sync_nothing_is_acknowledged() {
     assert!(matches!(bench.write(Rows::new(1, 2), 20, 2).await, Err(Refusal::Failed(_))));
     assert_eq!(bench.node.status().failure.unwrap(), "the disk has no power");
 }
+
+#[tokio::test(start_paused = true)]
+async fn garbled_requests_do_not_stop_the_node() {
+    let (bench, mut random, rows) = (Bench::new().await, fastrand::Rng::with_seed(1), Rows::new(1, 3));
+    for nanos in 10..5000 {
+        let Access { timestamp, .. } = access(rows, nanos);
+        let (write, runs) =
+            (Settled { object: OBJECT, rows, timestamp }, vec![Run { rows, content: Content::Hole }]);
+        for operation in [
+            Operation::Inspect(access(rows, nanos)),
+            Operation::Fetch { object: OBJECT, versions: vec![(rows, timestamp)] },
+            Operation::Write { object: OBJECT, timestamp, linkage: Linkage::default(), runs },
+            Operation::Survey { access: access(rows, nanos), limit: 2 },
+            Operation::Admin(AdminOperation::Mark { doubted: vec![], stale: vec![write] }),
+        ] {
+            let route = Some(Route { epoch: Epoch(1), boot: bench.node.boot });
+            let mut header =
+                NodeRequest { route, settled: vec![write], operation }.to_frame().unwrap().header.to_vec();
+            // The route is spared, so that the operation is reached.
+            let at = random.usize(3..header.len());
+            header.splice(
+                at..=at,
+                if random.bool() { vec![random.u8(..8)] } else { [vec![255; 9], vec![1]].concat() },
+            );
+            let caller = Caller { identity: Identity::Admin, connection: 0 };
+            let _answered_or_refused =
+                bench.node.clone().handle(caller, Frame { header: header.into(), bulk: vec![] }).await;
+        }
+    }
+    let status = bench.node.status();
+    assert_eq!((status.failure, status.queued_bytes), (None, 0));
+}

@@ -26,6 +26,11 @@ pub struct Backups {
     arriving: Mutex<Option<(BackupId, Arc<dyn Device>)>>,
 }
 
+fn seal_of(id: BackupId, length: u64) -> Vec<u8> {
+    let fields = encode(&(id, length));
+    [&fields[..], &crc_fast::crc32_iscsi(&fields).to_le_bytes()].concat()
+}
+
 impl Backups {
     pub fn new(volume: Arc<dyn Volume>, owner: Owner) -> Self {
         Self { volume, owner, arriving: Mutex::default() }
@@ -46,7 +51,10 @@ impl Backups {
         if device.size()? >= BODY_OFFSET {
             device.read_at(SEAL_OFFSET, &mut seal)?;
         }
-        Ok(decode::<Option<(BackupId, u64)>>(&seal).ok().flatten().map(|(id, length)| (id, length, device)))
+        let sealed = decode::<(BackupId, u64)>(&seal)
+            .ok()
+            .filter(|(id, length)| seal.starts_with(&seal_of(*id, *length)));
+        Ok(sealed.map(|(id, length)| (id, length, device)))
     }
 
     pub fn list(&self) -> Result<Vec<BackupId>> {
@@ -69,7 +77,7 @@ impl Backups {
         device.write_at(BODY_OFFSET + offset, bytes)?;
         if is_last {
             device.sync()?;
-            device.write_at(SEAL_OFFSET, &encode(&Some((id, offset + bytes.len() as u64))))?;
+            device.write_at(SEAL_OFFSET, &seal_of(id, offset + bytes.len() as u64))?;
             device.sync()?;
         }
         Ok(())

@@ -8,19 +8,26 @@ use std::time::{Duration, UNIX_EPOCH};
 use anyhow::{Context, Result, bail, ensure};
 use stripefs_driver::{Driver, Error, File};
 use stripefs_meta::Restore;
-use stripefs_wire::block::BLOCK_BYTES;
 use stripefs_wire::meta::{MetaAnswer, MetaOperation, Time};
 use stripefs_wire::node::{AdminOperation, Answer, BackupId, Operation};
 use stripefs_wire::{Identity, NodeId, SystemClock};
 
 use super::inventory::{self, Files};
 use super::up;
-use crate::local::{self, Cluster, MountRecord, Process};
+use crate::local::{self, Cluster, Folder, MountRecord, Process};
 use crate::printable;
 use crate::remote::Remote;
 
 /// In the metadata folder from the start of a restore to its end.
-pub const RESTORING: &str = "restoring";
+const RESTORING: &str = "restoring";
+
+pub fn check_not_restoring(folder: &Folder) -> Result<()> {
+    ensure!(
+        !folder.meta().join(RESTORING).exists(),
+        "a restore was interrupted; run `stripefs down`, and `stripefs restore` again"
+    );
+    Ok(())
+}
 
 pub async fn back_up(cluster: &Cluster) -> Result<()> {
     let MetaAnswer::Copies(copies) =
@@ -51,19 +58,19 @@ pub async fn restore(cluster: &Cluster, force: bool) -> Result<()> {
 
     let restored = restore_with_nodes(cluster, has_a_store).await;
     let stopped = local::stop_all(cluster);
-    let (taken, shortened) = restored?;
+    let (taken, notes) = restored?;
     stopped?;
     fs::remove_file(path.join(RESTORING))
         .and_then(|()| fs::File::open(&path)?.sync_all())
         .context("cannot finish the restore")?;
     let taken = UNIX_EPOCH + Duration::from_secs(taken.seconds.clamp(0, 1 << 37) as u64);
     println!("Restored the metadata as of {}.", humantime::format_rfc3339_seconds(taken));
-    shortened.iter().for_each(|path| println!("shortened or deleted since then: {}", printable(path)));
+    notes.iter().for_each(|note| println!("{}", printable(note)));
     println!("Run `stripefs up`, and then `stripefs fsck` to find the data of files made since.");
     Ok(())
 }
 
-/// Returns when the backup was taken, and the files that have since lost their ends.
+/// Returns when the backup was taken, and what to say of single files.
 async fn restore_with_nodes(cluster: &Cluster, has_a_store: bool) -> Result<(Time, Vec<String>)> {
     let (remote, mut boots, mut copies) =
         (Remote::new(cluster, Identity::Admin)?, BTreeMap::new(), Vec::new());
@@ -137,21 +144,27 @@ async fn download(remote: &Remote<'_>, node: NodeId, id: BackupId, restore: &mut
 
 /// The backup has the old sizes of files that were since truncated or deleted.
 async fn cut_files_to_their_data(driver: &Driver) -> Result<Vec<String>> {
-    let (mut files, mut shortened) = (Files::new(driver), BTreeSet::new());
+    let (mut files, mut shortened, mut unchecked) = (Files::new(driver), BTreeSet::new(), BTreeSet::new());
     while let Some(page) = files.next_page().await? {
         for seen in page.iter().filter(|seen| seen.blocks > 0) {
-            let cut = async {
-                // A sparse file may have ended in a hole all along.
-                let is_dense = seen.blocks == seen.size.div_ceil(BLOCK_BYTES as u64);
-                let is_suspect = is_dense || driver.end_of_data(&File::new(seen)?, seen.size).await? == 0;
-                anyhow::Ok(is_suspect && inventory::cut_to_data(driver, seen).await?)
-            };
-            if cut.await.context(
-                "cannot check the files against the nodes; bring more of them back, and restore again",
-            )? {
+            let file = File::new(seen)?;
+            if !driver.can_reach(&file) {
+                unchecked.insert(seen.inode);
+            // A sparse file may have ended in a hole all along.
+            } else if (inventory::is_dense(seen) || driver.end_of_data(&file, seen.size).await? == 0)
+                && inventory::cut_to_data(driver, seen).await?
+            {
                 shortened.insert(seen.inode);
             }
         }
     }
-    inventory::paths(driver, &shortened).await
+    let mut notes = Vec::new();
+    for (inodes, what) in
+        [(shortened, "shortened or deleted since then"), (unchecked, "not checked, for want of nodes")]
+    {
+        notes.extend(
+            inventory::paths(driver, &inodes).await?.into_iter().map(|path| format!("{what}: {path}")),
+        );
+    }
+    Ok(notes)
 }

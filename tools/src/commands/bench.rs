@@ -18,6 +18,11 @@ const PIECE_BYTES: u64 = 1 << 20;
 const READING_TIME: Duration = Duration::from_secs(4);
 const NODE: &str = "1";
 
+/// A closed pipe must not cut the run short of stopping its cluster.
+macro_rules! say {
+    ($($words:tt)*) => { super::announce(&format!($($words)*)) };
+}
+
 /// A cluster in a temporary folder, which goes when this does.
 struct Scratch {
     home: tempfile::TempDir,
@@ -121,7 +126,7 @@ pub async fn rebuild(arguments: RebuildBench) -> Result<()> {
             "--disk",
             &disk,
         ])?;
-        println!("{layout} on {nodes} nodes, disk model {disk}, {} of data", show_size(size));
+        say!("{layout} on {nodes} nodes, disk model {disk}, {} of data", show_size(size));
         let measured = measure_rebuild(&scratch, size.div_ceil(PIECE_BYTES).max(100));
         measured.and(scratch.run(&["down"]).map(drop))
     })
@@ -136,8 +141,8 @@ fn measure_rebuild(scratch: &Scratch, pieces: u64) -> Result<()> {
     scratch.run(&["node", "stop", NODE])?;
     scratch.write((0..pieces).step_by(100))?;
     let catching_up = scratch.time_healing(&["node", "start", NODE])?;
-    println!("full rebuild            {:8.2} s", full.as_secs_f64());
-    println!(
+    say!("full rebuild            {:8.2} s", full.as_secs_f64());
+    say!(
         "catching up on 1%       {:8.2} s      {:.3} of a full rebuild",
         catching_up.as_secs_f64(),
         catching_up.div_duration_f64(full)
@@ -155,13 +160,9 @@ fn measure_rebuild(scratch: &Scratch, pieces: u64) -> Result<()> {
     let missing_after = scratch.missing_bytes()?;
     ensure!(missing_after > 0, "the rebuild ended before the reading did; use a larger --size");
     let mib = |bytes: f64| bytes / PIECE_BYTES as f64;
-    println!("degraded read           {:8.1} MiB/s", mib(degraded));
-    println!(
-        "read during a rebuild   {:8.1} MiB/s  {:.2} of degraded",
-        mib(rebuilding),
-        rebuilding / degraded
-    );
-    println!(
+    say!("degraded read           {:8.1} MiB/s", mib(degraded));
+    say!("read during a rebuild   {:8.1} MiB/s  {:.2} of degraded", mib(rebuilding), rebuilding / degraded);
+    say!(
         "rebuilt meanwhile       {:8.1} MiB/s",
         mib(missing_before.saturating_sub(missing_after) as f64) / READING_TIME.as_secs_f64()
     );

@@ -28,7 +28,7 @@ struct Report {
     namespace_problems: Vec<String>,
     /// Data that no file owns.
     stray_objects: Vec<u64>,
-    /// They should have data, and no node has any.
+    /// They should have no holes, and no node has any of their data.
     files_without_data: Vec<String>,
     /// Their objects were not checked.
     nodes_down: Vec<u32>,
@@ -64,7 +64,8 @@ async fn check(remote: &Remote<'_>, driver: &Driver, repair: bool) -> Result<Rep
         (inventory::objects(remote, &present).await?, Vec::new(), Files::new(driver));
     while let Some(page) = files.next_page().await? {
         report.files += page.len() as u64;
-        empty.extend(page.into_iter().filter(|file| !strays.remove(&file.inode) && file.blocks > 0));
+        empty
+            .extend(page.into_iter().filter(|file| !strays.remove(&file.inode) && inventory::is_dense(file)));
     }
     if !strays.is_empty() || !empty.is_empty() {
         tokio::time::sleep(SECOND_LOOK_AFTER).await;
@@ -87,7 +88,7 @@ async fn check(remote: &Remote<'_>, driver: &Driver, repair: bool) -> Result<Rep
             remote.ask_meta(MetaOperation::Discard(page.to_vec())).await?;
         }
         for seen in empty.iter().filter(|seen| without_data.contains(&seen.inode)) {
-            inventory::cut_to_data(driver, seen).await?;
+            report.ok &= inventory::cut_to_data(driver, seen).await?;
         }
         driver.session.call(MetaOperation::Reclaim).await?;
     }
@@ -107,7 +108,7 @@ fn print(report: &Report) {
     println!(
         "Checked {} files: {problems} problems{}.",
         report.files,
-        if report.repaired { ", all repaired" } else { "" }
+        if report.repaired && report.ok { ", all repaired" } else { "" }
     );
     report.namespace_problems.iter().for_each(|problem| println!("{}", printable(problem)));
     report.stray_objects.iter().for_each(|object| println!("no file owns object {object}"));

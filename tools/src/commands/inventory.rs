@@ -98,6 +98,10 @@ pub async fn objects(remote: &Remote<'_>, nodes: &[NodeId]) -> Result<BTreeSet<O
     Ok(all)
 }
 
+pub fn is_dense(file: &Attributes) -> bool {
+    file.blocks > 0 && file.blocks == file.size.div_ceil(stripefs_wire::block::BLOCK_BYTES as u64)
+}
+
 /// Shortens a file to the data that is there, so that it does not show zeros for what is not.
 /// Returns whether it did: a file that has changed since `seen` is left alone.
 pub async fn cut_to_data(driver: &Driver, seen: &Attributes) -> Result<bool> {

@@ -13,6 +13,7 @@ use crate::{cli, serve};
 pub async fn run(cluster: &Cluster, mut mount: cli::Mount, daemon: bool) -> Result<()> {
     mount.mountpoint = mountpoint::resolve(&mount.mountpoint)?;
     let lock = cluster.folder.lock()?;
+    super::backup::check_not_restoring(&cluster.folder)?;
     // Lets a mount that was just killed finish dying.
     MountRecord::all(&cluster.folder)?;
     mountpoint::check(&mount.mountpoint, &cluster.folder)?;

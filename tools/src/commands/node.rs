@@ -67,6 +67,11 @@ pub fn start_if_stopped(cluster: &Cluster, node: NodeId) -> Result<()> {
 async fn replace(remote: &Remote<'_>, node: NodeId, force: bool) -> Result<()> {
     let (cluster, process) = (remote.cluster, Process::Node(node));
     let (overview, report) = (remote.overview().await?, status::gather(remote).await?);
+    let path = cluster.folder.node(node);
+    ensure!(
+        path.exists() || !path.is_symlink(),
+        "{path:?} is a link to a folder that is not there; mount its disk, or make the folder on a new one"
+    );
     let has_a_store = cluster.folder.has_blocks(node);
     if has_a_store
         && !force
@@ -76,7 +81,10 @@ async fn replace(remote: &Remote<'_>, node: NodeId, force: bool) -> Result<()> {
         bail!("{reason}, or add --force to erase what is there");
     }
     let is_new = overview.replaced.contains(&node);
-    if has_a_store && is_new && report.nodes[node.0 as usize].state == "rebuilding" {
+    let is_rebuilding = report.nodes[node.0 as usize].state == "rebuilding"
+        && (is_new || report.nodes[node.0 as usize].missing_bytes > 0);
+    if has_a_store && is_rebuilding && !force {
+        eprintln!("Node {node} is already being rebuilt; add --force to start over.");
         return Ok(());
     }
     let is_lost = |other: NodeId| {

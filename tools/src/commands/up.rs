@@ -80,6 +80,7 @@ pub async fn run(folder: Folder, arguments: Up) -> Result<()> {
 
 fn plan(folder: &Folder, arguments: &Up, mount: &cli::Mount) -> Result<Plan> {
     let stored = folder.read_config()?;
+    super::backup::check_not_restoring(folder)?;
     let config = configure(stored.clone(), arguments)?;
     let cluster = Cluster { folder: folder.clone(), config };
     let mounts: Vec<MountRecord> =
@@ -178,10 +179,6 @@ pub fn check_store(cluster: &Cluster, process: Process) -> Result<Option<String>
         ensure!(
             path.join("index").exists(),
             "the metadata store in {path:?} is gone; bring it back with `stripefs restore`"
-        );
-        ensure!(
-            !path.join(super::backup::RESTORING).exists(),
-            "a restore was interrupted; run `stripefs restore` again"
         );
         let checked = Cluster::volume(&path)
             .and_then(|volume| Ok(RedbEngine::check_labels(&*volume, cluster.config.id())?));

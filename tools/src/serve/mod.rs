@@ -102,7 +102,9 @@ async fn meta(cluster: &Cluster) -> Result<()> {
         };
         tokio::select! {
             () = healer.run() => {}
-            copies = last_backup => tracing::info!(?copies, "stopping after a last backup"),
+            copies = last_backup => if !matches!(copies, Ok(Ok(_))) {
+                tracing::warn!(?copies, "stopping without a last backup");
+            },
         }
         anyhow::Ok(())
     };

@@ -24,11 +24,11 @@ fn fsx_passes_on_every_layout() {
              echo $1 $(fsx -f fsx.toml -N {operations} -S $3 -P . mnt/$1/$1)
          }}
          run raid0 256K 1 & run raid1 256K 2 & run raid5 256K 3 & run raid6 256K 4 &
-         run raid4 64K 5 & run rs:3+3 16K 6 & run chained 32K 7 & run interleaved 64K 8 &
+         run raid4 64K 5 & run rs:3+3 16K 6 & run chained 32K 7 & run interleaved 64K 8 & run raid5:3+1 128K 9 &
          wait"
     ));
     println!("{report}");
-    assert_eq!(report.matches("All operations completed A-OK").count(), 8, "{report}");
+    assert_eq!(report.matches("All operations completed A-OK").count(), 9, "{report}");
     cluster.assert_sound();
 }
 

@@ -105,6 +105,11 @@ fn a_full_cluster_says_so_keeps_what_it_has_and_gets_its_space_back() {
         bytes(count).starts_with(&fs::read(path(count)).unwrap()),
         "the last file is not a prefix of what was written"
     );
+    // The failure comes after the write has returned, so only the sync of the root can tell of it.
+    let mut held = File::create(cluster.path("held")).unwrap();
+    held.write_all(&bytes(0)[..MIB - 1]).unwrap();
+    assert_eq!(File::open(&cluster.mount).unwrap().sync_all().unwrap_err().raw_os_error(), Some(libc::EIO));
+    drop(held);
     cluster.refuses("fallocate -l 100M mnt/reserved", 1, "No space left");
     cluster.shell("rm mnt/0 mnt/1; truncate -s 1000 mnt/2");
     (0..2).for_each(|number| write_and_close(&path(number), &bytes(number)).unwrap());

@@ -123,7 +123,8 @@ impl<'a> Restore<'a> {
 
                 let is_new = standing.marked_through.is_some()
                     || boots.get(&node).is_some_and(|boot| next_store(*boot) > next_store(entry.boot));
-                *standing = Standing { witnesses, marked_through: is_new.then_some(ObjectId(0)) };
+                *standing =
+                    Standing { witnesses, joined: Epoch(0), marked_through: is_new.then_some(ObjectId(0)) };
                 (entry.state, entry.since) = (NodeState::Down, cluster.map.epoch);
             }
             txn.save(Key::table(keys::CLUSTER), &cluster);

@@ -28,6 +28,8 @@ pub struct Cluster {
 pub struct Standing {
     /// Sets of nodes that may hold records of what it missed, and how many in the set hold each record.
     pub witnesses: BTreeMap<Vec<NodeId>, u8>,
+    /// When it last joined. Witnesses from before that are of no more use.
+    pub joined: Epoch,
     /// Its store is new, and has been told what it lacks of the files up to this one.
     pub marked_through: Option<ObjectId>,
 }
@@ -114,7 +116,9 @@ impl Cluster {
         }
         match self.map.state(node) {
             _ if witnesses.is_empty() => {}
-            NodeState::Down => self.standings[node.0 as usize].add_witnesses(witnesses.clone(), copies),
+            NodeState::Down if self.standings[node.0 as usize].joined <= epoch => {
+                self.standings[node.0 as usize].add_witnesses(witnesses.clone(), copies)
+            }
             _ => return Err(MetaError::Busy),
         }
         Ok(())
@@ -141,7 +145,7 @@ impl Cluster {
         let entry = &mut self.map.nodes[node.0 as usize];
         if entry.state != NodeState::Down && entry.since <= seen {
             entry.state = state;
-            self.standings[node.0 as usize] = Standing::default();
+            self.standings[node.0 as usize] = Standing { joined: entry.since, ..Standing::default() };
         }
     }
 

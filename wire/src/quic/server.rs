@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use quinn::{Connection, Endpoint, RecvStream, SendStream, VarInt};
+use quinn::{Connection, ConnectionError, Endpoint, RecvStream, SendStream, TransportErrorCode, VarInt};
 use rustls::pki_types::CertificateDer;
 use tokio::sync::Semaphore;
 
@@ -48,6 +48,9 @@ impl QuicServer {
             tokio::spawn(async move {
                 match async { connecting?.await }.await {
                     Ok(connection) => serve_connection(connection, number, service).await,
+                    // A caller may start several handshakes, and drops all but the first to finish.
+                    Err(ConnectionError::ConnectionClosed(close))
+                        if close.error_code == TransportErrorCode::APPLICATION_ERROR => {}
                     Err(error) => tracing::warn!(%from, error = ?error.to_string(), "refused a connection"),
                 }
             });

@@ -119,14 +119,21 @@ impl Mend {
     fn candidates(&self, histories: &[Option<History>]) -> Vec<RowState> {
         let (data, checks) = histories.split_at(self.layout.data_units());
         let real = |(written, stamps): &(Timestamp, Option<RowState>)| Some((*written, stamps.clone()?));
-        let mut candidates: Vec<_> = checks.iter().flatten().flatten().filter_map(real).collect();
+        let recorded = checks.iter().flatten().flatten().filter_map(real);
+        let mut candidates: Vec<_> = recorded.map(|(written, state)| ((written, true), state)).collect();
         let newest: Option<Vec<_>> =
             data.iter().map(|history| history.as_ref()?.iter().find_map(real)).collect();
         if let Some(newest) = newest {
+            // Data that lacks a write is older than that write, however lately another part was repaired.
+            let lacked = data
+                .iter()
+                .flatten()
+                .flat_map(|history| history.iter().take_while(|(_, stamps)| stamps.is_none()));
             let written = newest.iter().map(|(written, _)| *written).max().unwrap_or_default();
-            candidates.push((written, newest.into_iter().flat_map(|(_, stamps)| stamps).collect()));
+            let rank = lacked.map(|(lacked, _)| (*lacked, false)).fold((written, true), Ord::min);
+            candidates.push((rank, newest.into_iter().flat_map(|(_, stamps)| stamps).collect()));
         }
-        candidates.sort_by_key(|(written, _)| Reverse(*written));
+        candidates.sort_by_key(|(rank, _)| Reverse(*rank));
         candidates.into_iter().map(|(_, state)| state).collect()
     }
 

@@ -200,6 +200,25 @@ fn a_torn_write_is_mended_to_its_old_or_new_bytes_whichever_positions_are_then_l
 }
 
 #[test]
+fn a_repair_of_one_block_does_not_undo_a_write_that_another_missed() {
+    let (layout, row) = (layout("rs:2+2"), Rows::new(0, 1));
+    let (mut array, all) = (Array::new(layout), layout.all_positions());
+    array.write(
+        0,
+        layout.stripe_bytes(),
+        Some(vec![1; layout.stripe_bytes() as usize].into()),
+        Positions::NONE,
+        all,
+    );
+    array.write(0, 4096, Some(vec![2; 4096].into()), Positions::one(0), all);
+    let (missed, repair) = (Timestamp { nanos: array.now, client: SessionId(1) }, array.tick());
+    array.store(0, vec![Run { rows: row, content: Content::Missing }], missed);
+    array.store(1, vec![array.versions(1, 0).pop().unwrap().run], repair);
+    assert_eq!(array.mend(row, Positions::NONE).outdated_blocks, 1);
+    assert!(array.read(4096, Positions::NONE).unwrap() == [2; 4096]);
+}
+
+#[test]
 fn a_decode_refuses_blocks_of_different_versions() {
     let layout = layout("raid5");
     let mut array = Array::new(layout);

@@ -154,6 +154,7 @@ async fn a_creation_lost_with_the_power_leaves_garbage_and_its_number_is_not_reu
         let inode = bench.create(name(ROOT, &round.to_string()), Kind::File).await;
         bench.volume = bench.volume.lose_power();
         bench.meta = open(&bench.volume).await;
+        bench.send(MetaOperation::Redeclare { open: vec![], last: true }).await.unwrap();
         assert_eq!(bench.is_garbage(inode).await, bench.size(inode).await.is_err());
     }
 }

@@ -77,8 +77,11 @@ impl<'a> Attempt<'a> {
         }
     }
 
+    /// It pre-writes, which orders it after every mend that has already looked at the rows.
     pub async fn newest(&self, position: usize) -> Result<Vec<Version>, Failure> {
-        Ok(self.versions(position, Operation::Read(self.access())).await?.0)
+        let newest = self.versions(position, Operation::ReadAndPreWrite(self.access(), Room::None)).await;
+        self.release(position).await;
+        Ok(newest?.0)
     }
 
     async fn write(&self, position: usize, linkage: Linkage, runs: Vec<Run>) -> Result<(), Failure> {

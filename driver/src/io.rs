@@ -209,8 +209,7 @@ impl Driver {
         }
         let weak = stripe.positions_where(|state| state != NodeState::Up);
         let may_stand = (failed | weak).len() <= file.layout.check_units()
-            && self.leave_out(file, stripe, failed | missed, (written - failed).len()).await?
-            && Box::pin(self.is_still_newest(attempt, written - failed)).await?;
+            && Box::pin(self.is_still_newest(attempt, written - failed, failed)).await?;
         // Its linkage record would pass the write off as torn, so it is settled before it is acknowledged.
         Ok(may_stand
             && Box::pin(self.mend(file, rows, Depth::Versions, self.deadline())).await?.lost.is_empty()
@@ -219,10 +218,21 @@ impl Driver {
     }
 
     /// Until a node that failed was marked down it could deny the write, so a mend may have undone it.
-    async fn is_still_newest(&self, write: &Attempt<'_>, holders: Positions) -> Result<bool> {
+    async fn is_still_newest(
+        &self,
+        write: &Attempt<'_>,
+        holders: Positions,
+        failed: Positions,
+    ) -> Result<bool> {
         let mut retry = Retry::new(self, self.deadline());
         loop {
             let stripe = self.stripe(write.file, write.rows.start, retry.deadline).await?;
+            let (map, epoch) = (&stripe.lease.map, write.stripe.lease.map.epoch);
+            let is_marked = |node| map.node(node).is_some_and(|entry| entry.since > epoch);
+            if !stripe.nodes_at(failed).into_iter().all(is_marked) {
+                retry.await_news(&stripe.lease).await?;
+                continue;
+            }
             let look = Attempt::new(self, write.file, &stripe, write.rows);
             let (mut shown, mut failures) = (Vec::new(), Vec::new());
             for answer in join_all(holders.iter().map(|position| look.newest(position))).await {

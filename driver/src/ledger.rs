@@ -34,7 +34,7 @@ impl Entry {
         Settled { object: self.file.object, rows: self.rows, timestamp: self.timestamp }
     }
 
-    /// A write can vanish only if a node dropped it, and with it more nodes than the layout can spare
+    /// A write can vanish only if a node dropped it or never had it, and with it more nodes than the layout can spare
     /// were unable to vouch for it.
     pub fn may_have_been_rolled_back(&self, failed: Positions, now: &Stripe) -> Result<bool> {
         let then = Stripe::new(self.lease.clone(), &self.file, self.rows.start)?;
@@ -43,7 +43,7 @@ impl Entry {
                 |stripe: &Stripe, position: usize| stripe.lease.map.node(stripe.nodes[position]).map(field);
             (0..then.nodes.len()).filter(|position| of(&then, *position) != of(now, *position)).collect()
         };
-        let dropped = failed | differing(|node| node.boot.0) & self.written;
+        let dropped = failed | self.missed | differing(|node| node.boot.0) & self.written;
         let shaky =
             dropped | differing(|node| node.since.0) | then.positions_where(|state| state != NodeState::Up);
         Ok(!dropped.is_empty() && shaky.len() > self.file.layout.check_units())

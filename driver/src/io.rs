@@ -97,7 +97,8 @@ impl Driver {
     async fn repair_rot(&self, file: &File, rows: stripefs_wire::block::Rows, retry: &Retry<'_>) {
         if retry.saw_rot {
             // The caller has its answer, so this gets no time for waiting.
-            let findings = Box::pin(self.mend(file, rows, Depth::Blocks, tokio::time::Instant::now())).await;
+            let report = Box::pin(self.mend(file, rows, Depth::Blocks, tokio::time::Instant::now())).await;
+            let findings = report.map(|report| report.findings);
             tracing::warn!(object = %file.object, ?rows, ?findings, "met damaged blocks");
         }
     }
@@ -154,8 +155,7 @@ impl Driver {
                 retry.unblock(file, &stripe, rows).await?;
                 continue;
             };
-            let missed = (band.positions_where(|edit| *edit != Edit::Keep) | file.layout.check_positions())
-                & stripe.absent();
+            let missed = graph.left_out();
             if !(graph.written() & self.suspected(&stripe)).is_empty() {
                 retry.await_news(&stripe.lease).await?;
                 continue;
@@ -210,11 +210,13 @@ impl Driver {
         let weak = stripe.positions_where(|state| state != NodeState::Up);
         let may_stand = (failed | weak).len() <= file.layout.check_units()
             && Box::pin(self.is_still_newest(attempt, written - failed, failed)).await?;
+        if !may_stand {
+            return Ok(false);
+        }
         // Its linkage record would pass the write off as torn, so it is settled before it is acknowledged.
-        Ok(may_stand
-            && Box::pin(self.mend(file, rows, Depth::Versions, self.deadline())).await?.lost.is_empty()
-            && !entry
-                .may_have_been_rolled_back(failed, &self.stripe(file, rows.start, self.deadline()).await?)?)
+        let report = Box::pin(self.mend(file, rows, Depth::Versions, self.deadline())).await?;
+        let now = self.stripe(file, rows.start, self.deadline()).await?;
+        Ok(report.findings.lost.is_empty() && !entry.may_have_been_rolled_back(failed, &now, &[report])?)
     }
 
     /// Until a node that failed was marked down it could deny the write, so a mend may have undone it.

@@ -5,7 +5,7 @@
 
 use parking_lot::Mutex;
 use stripefs_layout::{Findings, Mend, Positions};
-use stripefs_wire::ObjectId;
+use stripefs_wire::Timestamp;
 use stripefs_wire::block::Rows;
 use stripefs_wire::map::NodeState;
 use stripefs_wire::node::{Missed, Settled};
@@ -34,12 +34,22 @@ pub(crate) enum Depth {
     Look,
 }
 
+/// What a mend found in one band.
+#[derive(Debug, Default)]
+pub(crate) struct Report {
+    pub findings: Findings,
+    /// The stamp of each data position, where a state stands.
+    pub states: Vec<(Rows, Vec<Timestamp>)>,
+    /// Rows that are lost may yet be put together when these return.
+    pub absent: Positions,
+}
+
 /// A mend that has run and is not yet durable.
 struct Mended {
     file: File,
     rows: Rows,
     stripe: Stripe,
-    findings: Findings,
+    report: Report,
     /// Empty if the rows were settled already and nothing was rewritten.
     notices: Vec<Settled>,
     missed: Vec<Missed>,
@@ -53,13 +63,8 @@ impl Driver {
         rows: Rows,
         depth: Depth,
         deadline: Instant,
-    ) -> Result<Findings> {
-        Ok(self
-            .mend_all(vec![(*file, rows)], depth, deadline)
-            .await?
-            .pop()
-            .map(|(_, findings)| findings)
-            .unwrap_or_default())
+    ) -> Result<Report> {
+        Ok(self.mend_all(vec![(*file, rows)], depth, deadline).await?.pop().unwrap_or_default())
     }
 
     /// Each batch gets as long as there now is until `deadline`.
@@ -68,7 +73,7 @@ impl Driver {
         bands: Vec<(File, Rows)>,
         depth: Depth,
         deadline: Instant,
-    ) -> Result<Vec<(ObjectId, Findings)>> {
+    ) -> Result<Vec<Report>> {
         let (patience, mut all) = (deadline.saturating_duration_since(Instant::now()), Vec::new());
         for batch in bands.chunks(BANDS_PER_SYNC) {
             let (mut batch, deadline) = (batch.to_vec(), Instant::now() + patience);
@@ -78,7 +83,7 @@ impl Driver {
                     for_all(batch, |(file, rows)| self.mend_band(file, rows, depth, deadline)).await?;
                 let (lease, failures) = match self.settle_mended(&mended).await? {
                     None => {
-                        break all.extend(mended.into_iter().map(|band| (band.file.object, band.findings)));
+                        break all.extend(mended.into_iter().map(|band| band.report));
                     }
                     Some(failures) => (mended[0].stripe.lease.clone(), failures),
                 };
@@ -107,8 +112,10 @@ impl Driver {
             let failures = match mending.run(&graph).await {
                 Outcome::Passed => {
                     let (notices, missed) = mending.to_settle();
-                    let findings = mending.mend.into_inner().findings().clone();
-                    return Ok(Mended { file, rows, stripe, findings, notices, missed });
+                    let mend = mending.mend.into_inner();
+                    let (findings, states) = (mend.findings().clone(), mend.states().to_vec());
+                    let report = Report { findings, states, absent: stripe.absent() };
+                    return Ok(Mended { file, rows, stripe, report, notices, missed });
                 }
                 Outcome::RolledBack(failures) | Outcome::RolledForward(failures) => causes(failures),
             };

@@ -132,9 +132,10 @@ impl<'a> Retry<'a> {
     }
 
     async fn mend(&mut self, file: &File, stripe: &Stripe, rows: Rows, depth: Depth) -> Result<()> {
-        if Box::pin(self.driver.mend(file, rows, depth, self.deadline)).await?.lost.is_empty() {
+        let report = Box::pin(self.driver.mend(file, rows, depth, self.deadline)).await?;
+        if report.findings.lost.is_empty() {
             Ok(())
-        } else if stripe.positions_where(|state| !state.is_readable()).is_empty() {
+        } else if report.absent.is_empty() {
             Err(Error::Damaged)
         } else {
             self.await_news(&stripe.lease).await

@@ -3,7 +3,7 @@
 use stripefs_layout::Findings;
 use stripefs_wire::meta::MAX_FILE_BYTES;
 
-use crate::mend::Depth;
+use crate::mend::{Depth, Report};
 use crate::{Driver, File, Result};
 
 impl Driver {
@@ -15,7 +15,7 @@ impl Driver {
             let holdings = self.holdings(file, unchecked).await?;
             let bands: Vec<_> = holdings.bands(file).into_iter().map(|rows| (*file, rows)).collect();
             checked_rows += bands.iter().map(|(_, rows)| rows.len()).sum::<u64>();
-            for (_, found) in self
+            for Report { findings: found, .. } in self
                 .mend_all(bands, if repairs { Depth::Blocks } else { Depth::Look }, self.deadline())
                 .await?
             {

@@ -16,7 +16,7 @@ use tokio::time::{Instant, timeout};
 use crate::attempt::Failure;
 use crate::driver::Stripe;
 use crate::ledger::Entry;
-use crate::mend::Depth;
+use crate::mend::{Depth, Report};
 use crate::retry::Retry;
 use crate::{Driver, Error, Result};
 
@@ -108,7 +108,7 @@ impl Driver {
                 }
             }
         }
-        // A record of a missed write makes its node drop the old blocks, so the write is synced first.
+        // A record of a missed write makes its node hide the old blocks, so the write is synced first.
         for requests in [holders, witnesses] {
             if let Err(failures) = self.sync_nodes(map, requests).await {
                 retry.pause(&lease, &failures).await?;
@@ -161,24 +161,19 @@ impl Driver {
                 .flat_map(|rows| file.layout.by_stripe(rows))
                 .map(|rows| (file, rows))
                 .collect();
-            let lost: Vec<Rows> = self
-                .mend_all(bands, Depth::Versions, deadline)
-                .await?
-                .into_iter()
-                .flat_map(|(_, found)| found.lost)
-                .collect();
+            let reports = self.mend_all(bands, Depth::Versions, deadline).await?;
 
             let (lease, mut is_waiting) = (self.session.lease(deadline).await?, !waiting.is_empty());
             for entry in reachable {
-                let is_unreadable = lost.iter().any(|rows| rows.overlaps(entry.rows));
+                let has_lost_it =
+                    |report: &&Report| report.findings.lost.iter().any(|rows| rows.overlaps(entry.rows));
                 let now = Stripe::new(lease.clone(), &file, entry.rows.start)?;
-                if is_unreadable && !now.positions_where(|state| !state.is_readable()).is_empty() {
-                    is_waiting = true;
-                } else {
-                    self.ledger.close(
-                        entry,
-                        is_unreadable || entry.may_have_been_rolled_back(Positions::NONE, &now)?,
-                    );
+                match reports.iter().find(has_lost_it) {
+                    Some(report) if !report.absent.is_empty() => is_waiting = true,
+                    Some(_) => self.ledger.close(entry, true),
+                    None => self
+                        .ledger
+                        .close(entry, entry.may_have_been_rolled_back(Positions::NONE, &now, &reports)?),
                 }
             }
             if is_waiting {

@@ -82,6 +82,13 @@ impl Graph {
         self.steps.iter().filter_map(position).collect()
     }
 
+    /// The positions that the graph should write, and does not.
+    pub fn left_out(&self) -> Positions {
+        let missed =
+            |step: &Step| if let Action::LeaveOut(missed) = step.action { Some(missed) } else { None };
+        self.steps.iter().find_map(missed).unwrap_or_default()
+    }
+
     pub fn to_dot(&self, layout: &Layout) -> String {
         let mut dot = format!("digraph \"{layout} {0}\" {{\n  label=\"{layout} {0}\";\n", self.name);
         for (index, step) in self.steps.iter().enumerate() {

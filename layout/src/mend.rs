@@ -4,6 +4,10 @@
 //! position denies a state that it does not hold, unless it is absent or has been told that it may
 //! lack something. A write that was acknowledged is never denied, so a denial marks one that was
 //! not, and that write is rolled back. Of the states that stand, the newest wins.
+//!
+//! A mend tells each absent position that it may differ, and several mends can tell more positions
+//! than a row can spare. So the versions that such marks hide are a last resort, used only when
+//! every position is present with its own store: then the true state is sure to be among them.
 
 use std::cmp::Reverse;
 
@@ -33,6 +37,7 @@ pub struct Mend {
     /// `None` for a position that is absent.
     kept: Vec<Option<Vec<Version>>>,
     verdicts: Vec<Verdict>,
+    states: Vec<(Rows, RowState)>,
     fetched: Vec<Column>,
     rewrites: Vec<Column>,
     findings: Findings,
@@ -62,6 +67,7 @@ impl Mend {
             verify,
             kept,
             verdicts: Vec::new(),
+            states: Vec::new(),
             fetched: empty.clone(),
             rewrites: empty,
             findings,
@@ -69,7 +75,9 @@ impl Mend {
     }
 
     pub fn inspected(&mut self, position: usize, mut versions: Vec<Version>) {
-        versions.sort_by_key(|version| Reverse((version.written, version.linkage.is_some())));
+        versions.sort_by_key(|version| {
+            Reverse((version.outdated_by.unwrap_or(version.written), version.linkage.is_some()))
+        });
         self.kept[position] = Some(versions);
     }
 
@@ -81,13 +89,18 @@ impl Mend {
     /// `nodes` has the node at each position.
     pub fn choose(&mut self, nodes: &[NodeId]) {
         for rows in self.rows.split_by(self.versions().map(|version| version.run.rows)) {
-            let histories: Vec<Option<History>> =
-                (0..self.kept.len()).map(|position| self.history(position, rows)).collect();
             let is_undecided = self
                 .versions()
                 .any(|version| version.run.rows.contains(rows) && self.is_undecided(version, nodes));
-            let candidates = if is_undecided { Vec::new() } else { self.candidates(&histories) };
-            match candidates.into_iter().find_map(|state| self.judge(rows, state, &histories)) {
+            let choose = |doubted_before: Timestamp| {
+                let histories: Vec<Option<History>> = (0..self.kept.len())
+                    .map(|position| self.history(position, rows, doubted_before))
+                    .collect();
+                self.candidates(&histories).into_iter().find_map(|state| self.judge(rows, state, &histories))
+            };
+            let verdict = self.marks_to_doubt(rows).into_iter().filter(|_| !is_undecided).find_map(choose);
+            self.states.extend(verdict.as_ref().map(|verdict| (rows, verdict.state.clone())));
+            match verdict {
                 Some(verdict) if self.verify || verdict.outdated.contains(&true) => {
                     self.verdicts.push(verdict)
                 }
@@ -106,13 +119,31 @@ impl Mend {
         nodes.iter().zip(&self.kept).filter(is_of_no_help).count() > self.layout.check_units()
     }
 
-    fn history(&self, position: usize, rows: Rows) -> Option<History> {
-        let versions = self.kept[position].as_ref()?.iter().filter(|version| version.run.rows.contains(rows));
-        Some(
-            versions
-                .map(|version| (version.written, self.layout.stamps_of(&version.run, position)))
-                .collect(),
-        )
+    /// For each try, the timestamp before which marks are doubted: none, all but the newest, and all.
+    fn marks_to_doubt(&self, rows: Rows) -> Vec<Timestamp> {
+        let holds_something = |kept: &Option<Vec<Version>>| {
+            let mut versions = kept.iter().flatten();
+            versions.any(|version| version.run.rows.contains(rows) && version.run.content != Content::Missing)
+        };
+        let marks = self.versions().filter(|version| version.run.rows.contains(rows));
+        match marks.filter_map(|version| version.outdated_by).max() {
+            Some(newest) if self.kept.iter().all(holds_something) => {
+                vec![Timestamp::ZERO, newest, Timestamp::MAX]
+            }
+            _ => vec![Timestamp::ZERO],
+        }
+    }
+
+    fn history(&self, position: usize, rows: Rows, doubted_before: Timestamp) -> Option<History> {
+        let mut history = History::new();
+        for version in self.kept[position].as_ref()?.iter().filter(|version| version.run.rows.contains(rows))
+        {
+            history.extend(version.outdated_by.map(|mark| (mark, None)));
+            if version.outdated_by.is_none_or(|mark| mark < doubted_before) {
+                history.push((version.written, self.layout.stamps_of(&version.run, position)));
+            }
+        }
+        Some(history)
     }
 
     /// Newest first: each state that a check records, and the one that the newest data forms.
@@ -222,6 +253,11 @@ impl Mend {
 
     pub fn runs_to_write(&self, position: usize) -> Vec<Run> {
         self.rewrites[position].clone()
+    }
+
+    /// The stamp of each data position, in the rows where a state stands.
+    pub fn states(&self) -> &[(Rows, Vec<Timestamp>)] {
+        &self.states
     }
 
     pub fn findings(&self) -> &Findings {

@@ -34,7 +34,7 @@ impl Array {
 
     fn versions(&self, position: usize, row: u64) -> Vec<Version> {
         let run = Run { rows: Rows::new(row, row + 1), content: Content::Hole };
-        let hole = Version { run, written: Timestamp::ZERO, linkage: None };
+        let hole = Version { run, written: Timestamp::ZERO, linkage: None, outdated_by: None };
         [hole].into_iter().chain(self.blocks.get(&(position, row)).cloned().unwrap_or_default()).collect()
     }
 
@@ -47,6 +47,7 @@ impl Array {
         for run in runs {
             for row in run.rows.start..run.rows.end {
                 let version = Version {
+                    outdated_by: None,
                     run: run.slice(Rows::new(row, row + 1)),
                     written,
                     linkage: Some(Linkage::default()),
@@ -216,6 +217,23 @@ fn a_repair_of_one_block_does_not_undo_a_write_that_another_missed() {
     array.store(1, vec![array.versions(1, 0).pop().unwrap().run], repair);
     assert_eq!(array.mend(row, Positions::NONE).outdated_blocks, 1);
     assert!(array.read(4096, Positions::NONE).unwrap() == [2; 4096]);
+}
+
+#[test]
+fn marks_on_more_positions_than_a_row_can_spare_lose_nothing_once_all_are_present() {
+    let (layout, row) = (layout("raid6"), Rows::new(0, 1));
+    let bytes = random_bytes(&mut fastrand::Rng::with_seed(4), layout.stripe_bytes());
+    for marked in subsets(&layout, layout.positions()).filter(|marked| marked.len() > 2) {
+        let mut array = Array::new(layout);
+        array.write(0, layout.stripe_bytes(), Some(bytes.clone()), Positions::NONE, layout.all_positions());
+        for position in marked.iter() {
+            let mark = array.tick();
+            array.blocks.get_mut(&(position, 0)).unwrap()[0].outdated_by = Some(mark);
+        }
+        assert_eq!(array.clone().mend(row, marked.iter().take(1).collect()).lost, [row]);
+        assert_eq!(array.mend(row, Positions::NONE).lost, []);
+        assert!(array.read(layout.stripe_bytes(), Positions::NONE).unwrap() == bytes);
+    }
 }
 
 #[test]

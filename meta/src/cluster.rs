@@ -101,7 +101,7 @@ impl Cluster {
     }
 
     /// Refuses if the node has come back since the request's epoch, unaware of these witnesses.
-    pub(crate) fn leave_out(&mut self, request: &LeaveOut) -> Result<(), MetaError> {
+    pub(crate) fn leave_out(&mut self, request: &LeaveOut, is_from_admin: bool) -> Result<(), MetaError> {
         let LeaveOut { node, epoch, ref witnesses, copies } = *request;
         if witnesses.len() > MAX_POSITIONS
             || witnesses.iter().chain([&node]).any(|node| self.map.node(*node).is_none())
@@ -111,7 +111,9 @@ impl Cluster {
         // One client that cannot reach the nodes must not take the cluster from the others.
         let is_lost = |other| other == node || self.map.state(other) == NodeState::Down;
         let mut redundant = self.layouts.iter().filter(|layout| layout.check_units > 0);
-        if !witnesses.is_empty() || redundant.any(|layout| survives(&self.map, *layout, is_lost)) {
+        if witnesses.is_empty()
+            && (is_from_admin || redundant.any(|layout| survives(&self.map, *layout, is_lost)))
+        {
             self.mark_down(node, epoch);
         }
         match self.map.state(node) {

@@ -165,6 +165,8 @@ pub struct Version {
     pub written: Timestamp,
     /// Present until the version is settled, that is, known to be synced on all its live siblings.
     pub linkage: Option<Linkage>,
+    /// A settled write that the node missed, and that may have replaced this version. Only a mend sees one.
+    pub outdated_by: Option<Timestamp>,
 }
 
 /// The checksums of consecutive blocks from `first_row` on.

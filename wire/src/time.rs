@@ -18,6 +18,8 @@ pub struct Timestamp {
 impl Timestamp {
     /// Before every operation. It is also the stamp of a hole.
     pub const ZERO: Self = Self { nanos: 0, client: SessionId(0) };
+    /// Marks the rows that a new store lacks. Any real write is later, and so replaces the mark.
+    pub const BEFORE_ALL_WRITES: Self = Self { nanos: 1, client: SessionId(0) };
     pub const MAX: Self = Self { nanos: u64::MAX, client: SessionId(u64::MAX) };
 
     /// Whether this is a later timestamp of the same client.

@@ -64,7 +64,8 @@ impl Healer {
                     joiners.push(node);
                 }
             }
-            if joiners.is_empty() {
+            // A node that has only just gone must not be counted on.
+            if joiners.is_empty() || !self.do_all_answer(&boots).await {
                 continue;
             }
             let joined = self.join(&joiners, &boots).await;
@@ -79,6 +80,11 @@ impl Healer {
             report("join", joined);
             self.repair_wanted.notify_waiters();
         }
+    }
+
+    async fn do_all_answer(&self, boots: &BTreeMap<NodeId, Boot>) -> bool {
+        let answers = async |(node, boot): (&NodeId, &Boot)| matches!(self.probe(*node).await, Ok(Some(status)) if status.boot == *boot);
+        !join_all(boots.iter().map(answers)).await.contains(&false)
     }
 
     /// `boots` has every node that answers.

@@ -33,6 +33,9 @@ impl Healer {
         loop {
             let next = Instant::now() + PROBE_INTERVAL;
             report("probe", self.probe(node).await.map(drop));
+            if self.status_of(node).is_some() && !self.meta.cluster().map.state(node).is_readable() {
+                self.node_returned.notify_one();
+            }
             sleep_until(next).await;
         }
     }
@@ -62,9 +65,6 @@ impl Healer {
         }
         if let Some(old) = answer.as_ref().filter(|status| status.boot < entry.boot) {
             self.meta.update_cluster(|next| next.disown_old_copy(node, old.boot)).await?;
-        }
-        if status.is_some() && !self.meta.cluster().map.state(node).is_readable() {
-            self.node_returned.notify_one();
         }
         let mut probes = self.probes.lock();
         let probe = probes.entry(node).or_default();

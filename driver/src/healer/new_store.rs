@@ -12,8 +12,6 @@ use crate::io::for_all;
 use crate::{Error, File, Result};
 
 const FILES_PER_PAGE: u32 = 1024;
-/// Any real write is later, and so replaces the mark.
-const BEFORE_ALL_WRITES: Timestamp = Timestamp { nanos: 1, ..Timestamp::ZERO };
 /// Marking every stripe of a file with more holes than this would fill the node.
 const MAX_UNKNOWN_HOLES: u64 = 1 << 22;
 
@@ -90,7 +88,11 @@ impl Marks<'_> {
             if (0..layout.positions())
                 .any(|position| layout.slot(layout.stripe_of(rows.start), position) == slot)
             {
-                self.unsent.lock().push(Settled { object: file.object, rows, timestamp: BEFORE_ALL_WRITES });
+                self.unsent.lock().push(Settled {
+                    object: file.object,
+                    rows,
+                    timestamp: Timestamp::BEFORE_ALL_WRITES,
+                });
                 self.send(MAX_LIST_ENTRIES).await?;
             }
         }

@@ -14,7 +14,9 @@ use stripefs_wire::meta::{
     Change, LEASE, LeaveOut, MetaAnswer, MetaError, MetaOperation, MetaReply, MetaRequest, Overview,
     SessionKind, TICKET_SLOTS, Ticket, Time, View,
 };
-use stripefs_wire::{Caller, Clock, Epoch, Frame, FrameError, Latest, Message, ObjectId, Service, SessionId};
+use stripefs_wire::{
+    Caller, Clock, Epoch, Frame, FrameError, Identity, Latest, Message, ObjectId, Service, SessionId,
+};
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep, timeout_at};
 
@@ -222,7 +224,7 @@ impl Meta {
                 if !caller.identity.administers() {
                     self.sessions.lock().check(session)?;
                 }
-                self.leave_out(request).await?;
+                self.leave_out(request, caller.identity == Identity::Admin).await?;
             }
             MetaOperation::Check { repair } => return self.check(repair).await.map(MetaAnswer::Problems),
             MetaOperation::Backup => return self.request_backup().await.map(MetaAnswer::Copies),
@@ -330,8 +332,8 @@ impl Meta {
         }
     }
 
-    async fn leave_out(&self, request: LeaveOut) -> Result<()> {
-        self.update_cluster(|cluster| cluster.leave_out(&request)).await??;
+    async fn leave_out(&self, request: LeaveOut, is_from_admin: bool) -> Result<()> {
+        self.update_cluster(|cluster| cluster.leave_out(&request, is_from_admin)).await??;
         if !request.witnesses.is_empty() {
             // Any lease on an older map began before this one was published.
             let (cluster, published_at) = self.cluster.get();

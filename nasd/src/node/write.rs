@@ -138,7 +138,7 @@ impl State {
         let mut placed = Vec::new();
         for Run { mut rows, content } in runs {
             let Content::Blocks(mut blocks) = content else {
-                placed.push((Extent { rows, written: timestamp, held: Held::Hole }, Bytes::new()));
+                placed.push((Extent::new(rows, timestamp, Held::Hole), Bytes::new()));
                 continue;
             };
             while !rows.is_empty() {
@@ -146,10 +146,7 @@ impl State {
                 let part = Rows::new(rows.start, rows.start + (space.end - space.start));
                 let checksums = blocks.checksums.drain(..part.len() as usize).collect();
                 let held = Held::Blocks { address: space.start, stamps: blocks.stamps.clone(), checksums };
-                placed.push((
-                    Extent { rows: part, written: timestamp, held },
-                    blocks.bytes.split_to(part.bytes()),
-                ));
+                placed.push((Extent::new(part, timestamp, held), blocks.bytes.split_to(part.bytes())));
                 rows.start = part.end;
             }
         }

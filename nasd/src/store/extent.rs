@@ -12,6 +12,8 @@ pub struct Extent {
     pub rows: Rows,
     pub written: Timestamp,
     pub held: Held,
+    /// A settled write that this node was told it missed. The blocks stay, since it may have been told too much.
+    pub outdated_by: Option<Timestamp>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,6 +31,28 @@ pub struct Kept {
 }
 
 impl Extent {
+    pub fn new(rows: Rows, written: Timestamp, held: Held) -> Self {
+        Self { rows, written, held, outdated_by: None }
+    }
+
+    /// The place of the extent among the versions of its rows.
+    pub fn rank(&self) -> Timestamp {
+        self.outdated_by.unwrap_or(self.written)
+    }
+
+    /// Whether the rows must be copied from other nodes.
+    pub fn is_stale(&self) -> bool {
+        self.held == Held::Missing || self.outdated_by.is_some()
+    }
+
+    /// The extent as a reader may see it.
+    pub fn shown(self) -> Self {
+        match self.outdated_by {
+            Some(write) => Self::new(self.rows, write, Held::Missing),
+            None => self,
+        }
+    }
+
     /// The part that lies in `rows`, which must overlap it.
     pub fn clip(&self, rows: Rows) -> Self {
         let rows = rows.intersect(self.rows);
@@ -41,7 +65,7 @@ impl Extent {
             },
             other => other.clone(),
         };
-        Self { rows, written: self.written, held }
+        Self { rows, held, ..*self }
     }
 
     pub fn addresses(&self) -> Option<Range<u64>> {
@@ -69,6 +93,7 @@ impl Kept {
             run: Run { rows: self.extent.rows, content },
             written: self.extent.written,
             linkage: self.linkage,
+            outdated_by: self.extent.outdated_by,
         }
     }
 }

@@ -76,11 +76,7 @@ impl Index {
     /// The settled version of every one of `rows`, holes included.
     fn bottom(txn: &Txn, object: ObjectId, rows: Rows) -> Result<Vec<Extent>> {
         let hole = |start, end| {
-            (start < end).then(|| Extent {
-                rows: Rows::new(start, end),
-                written: Timestamp::ZERO,
-                held: Held::Hole,
-            })
+            (start < end).then(|| Extent::new(Rows::new(start, end), Timestamp::ZERO, Held::Hole))
         };
         let (mut extents, mut next_row) = (Vec::new(), rows.start);
         for extent in Self::settled(txn, object, rows, usize::MAX)? {
@@ -109,7 +105,7 @@ impl Index {
 
     /// The newest version of each of `rows`, in row order.
     pub fn newest(&self, txn: &Txn, object: ObjectId, rows: Rows) -> Result<Vec<Kept>> {
-        let bottom = Self::bottom(txn, object, rows)?;
+        let bottom: Vec<_> = Self::bottom(txn, object, rows)?.into_iter().map(Extent::shown).collect();
         let mut all: Vec<_> =
             self.layers(object, rows).map(|layer| (&layer.extent, Some(&layer.linkage))).collect();
         if all.is_empty() {
@@ -232,7 +228,7 @@ impl Index {
     fn fold(&mut self, txn: &mut Txn, object: ObjectId, extent: Extent) -> Result<()> {
         let mut parts = vec![extent.rows];
         for old in Self::settled(txn, object, extent.rows, usize::MAX)? {
-            if old.written > extent.written {
+            if old.rank() > extent.written {
                 self.discard(txn, object, &extent.clip(old.rows))?;
                 parts = parts.into_iter().flat_map(|part| part.without(old.rows)).collect();
                 continue;
@@ -246,17 +242,17 @@ impl Index {
     }
 
     fn put_settled(&mut self, txn: &mut Txn, object: ObjectId, extent: Extent) {
-        if extent.held == Held::Missing {
+        if extent.is_stale() {
             self.stale_rows += extent.rows.len();
             txn.save(keys::stale(object, extent.rows), &());
         }
-        if extent.held != Held::Hole {
+        if extent.held != Held::Hole || extent.is_stale() {
             txn.save(keys::settled(object, extent.rows.end), &extent);
         }
     }
 
     fn remove_settled(&mut self, txn: &mut Txn, object: ObjectId, extent: &Extent) {
-        if extent.held == Held::Missing {
+        if extent.is_stale() {
             self.stale_rows -= extent.rows.len();
             txn.delete(keys::stale(object, extent.rows));
         }
@@ -274,7 +270,7 @@ impl Index {
         let mut lacking = vec![rows];
         for Kept { extent, linkage } in self.kept(txn, object, rows)? {
             let is_the_write = extent.written == write && extent.held != Held::Missing;
-            if is_the_write || linkage.is_none() && extent.written >= write {
+            if is_the_write || linkage.is_none() && extent.rank() >= write {
                 lacking = lacking.into_iter().flat_map(|part| part.without(extent.rows)).collect();
             }
         }
@@ -285,7 +281,7 @@ impl Index {
     pub fn mark_doubted(&mut self, txn: &mut Txn, write: &Unsettled) -> Result<()> {
         for rows in self.lacking(txn, write.object, write.rows, write.timestamp)? {
             self.lift(txn, write.object, rows, |layer| layer.written == write.timestamp);
-            let extent = Extent { rows, written: write.timestamp, held: Held::Missing };
+            let extent = Extent::new(rows, write.timestamp, Held::Missing);
             self.put_layer(
                 txn,
                 write.object,
@@ -295,11 +291,25 @@ impl Index {
         Ok(())
     }
 
-    /// Notes a settled write that this node missed. What it replaced is dropped.
+    /// Notes a settled write that this node missed. The newest version before it is kept, and hidden from readers.
     pub fn mark_stale(&mut self, txn: &mut Txn, write: Settled) -> Result<()> {
-        for rows in self.lacking(txn, write.object, write.rows, write.timestamp)? {
+        let Settled { object, timestamp, .. } = write;
+        for rows in self.lacking(txn, object, write.rows, timestamp)? {
+            if timestamp == Timestamp::BEFORE_ALL_WRITES {
+                // The holes of a new store say nothing of what was there.
+                self.fold(txn, object, Extent::new(rows, timestamp, Held::Missing))?;
+                continue;
+            }
             self.settle(txn, Settled { rows, ..write })?;
-            self.fold(txn, write.object, Extent { rows, written: write.timestamp, held: Held::Missing })?;
+            for old in Self::settled(txn, object, rows, usize::MAX)? {
+                self.remove_settled(txn, object, &old);
+                let parts = old.rows.split_by([rows]);
+                parts.into_iter().for_each(|part| self.put_settled(txn, object, old.clip(part)));
+            }
+            for old in Self::bottom(txn, object, rows)? {
+                self.remove_settled(txn, object, &old);
+                self.put_settled(txn, object, Extent { outdated_by: Some(timestamp), ..old });
+            }
         }
         Ok(())
     }

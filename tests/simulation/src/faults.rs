@@ -42,10 +42,11 @@ impl Faults {
         *self.episode.lock() = Episode { troubled: BTreeSet::new(), has_crash: false };
         let faults = async {
             self.pause().await;
-            match world.random(|random| random.u8(..10)) {
+            match world.random(|random| random.u8(..12)) {
                 0..3 => self.tolerable_crashes().await?,
                 3..5 => self.mayhem(false).await?,
                 5..8 => self.mayhem(true).await?,
+                8..10 => self.rolling_outage().await?,
                 _ => self.blackout().await?,
             }
             world.heal().await
@@ -153,6 +154,32 @@ impl Faults {
                 }
             }
             self.pause().await;
+        }
+        Ok(())
+    }
+
+    /// Nodes go one after another, past what the layout tolerates, and return one after another.
+    async fn rolling_outage(&self) -> Verdict {
+        let world = self.world();
+        let mut nodes = world.nodes.clone();
+        world.random(|random| random.shuffle(&mut nodes));
+        nodes.truncate(world.layout.check_units() + world.random(|random| random.usize(1..=2)));
+        let pause =
+            || sleep(Duration::from_millis(world.random(|random| random.u64(..40) << random.u8(..7))));
+        for _ in 0..world.random(|random| random.u8(1..=2)) {
+            self.episode.lock().has_crash = true;
+            for node in &nodes {
+                tracing::info!(%node, "stop");
+                self.episode.lock().troubled.insert(*node);
+                world.stop(*node).await;
+                pause().await;
+            }
+            self.pause().await;
+            for node in &nodes {
+                world.start(Host::Node(*node)).await?;
+                pause().await;
+            }
+            world.random(|random| random.shuffle(&mut nodes));
         }
         Ok(())
     }

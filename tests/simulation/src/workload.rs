@@ -88,11 +88,15 @@ impl Client {
             sleep(Duration::from_millis(pause_millis)).await;
             let (writable, began) = (if is_shared { files.len() - 1 } else { self.number }, Instant::now());
             // A failure is allowed while faults last. The history holds the write as one that may have happened.
-            let _failed_or_not = match choice {
+            let outcome = match choice {
                 ..45 => self.read(any_file, cells).await,
                 45..92 => self.write(writable, cells, choice >= 86).await,
                 _ => self.sync(writable).await,
             };
+            // No disk here rots, and a later write could hide the loss from the last checks.
+            if outcome == Err(Error::Damaged) {
+                self.workload.history.lock().violation = Some("a stripe was beyond repair".into());
+            }
             if began.elapsed() > LONGEST_CALL {
                 self.workload.history.lock().violation = Some(format!("a call took {:?}", began.elapsed()));
             }

@@ -164,6 +164,13 @@ impl World {
         self.network.0.lock().kill(host);
     }
 
+    /// Ends a node and has it marked down, as `stripefs node stop` does.
+    pub async fn stop(&self, node: NodeId) {
+        self.crash(Host::Node(node));
+        let meta = self.meta.lock().clone().unwrap();
+        meta.update_cluster(|cluster| cluster.mark_down(node, cluster.map.epoch)).await.unwrap();
+    }
+
     /// Gives a crashed node an empty store, as `stripefs node replace` does.
     pub async fn replace(&self, node: NodeId) -> Verdict {
         let (transport, operation) =

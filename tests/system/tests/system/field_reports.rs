@@ -141,8 +141,8 @@ fn a_copy_fails_past_the_tolerance_and_the_same_mount_then_works() {
     });
     (0..3).for_each(|node| _ = cluster.run(&format!("node start {node}")));
     assert!(!copy.wait().unwrap().success());
-    // The first copy's files may be owed errors, or be beyond repair, so this one has files of its own.
-    assert_eq!(cluster.shell("rm -r mnt/tree; cp -r tree mnt/again; diff -r tree mnt/again"), "");
+    // The first copy's files may be owed errors, so this one has files of its own.
+    assert_eq!(cluster.shell("cp -r tree mnt/again; diff -r tree mnt/again"), "");
     cluster.assert_sound();
 }
 

@@ -57,12 +57,21 @@ impl<'a> Attempt<'a> {
             operation,
             Operation::PreWrite(..) | Operation::ReadAndPreWrite(..) | Operation::Inspect(_)
         );
-        let result =
-            self.driver.links.call(&self.stripe.lease.map, self.stripe.nodes[position], operation).await;
+        let result = self
+            .driver
+            .links
+            .call(&self.stripe.lease.map, self.stripe.nodes[position], self.stripe.check_units, operation)
+            .await;
         let mut promised = self.promised.lock();
         match &result {
             // Waiting again on a node that has failed would only delay the retry.
             Err(LinkError::Failed) => *promised = *promised - Positions::one(position),
+            Err(LinkError::Bypassed) => {
+                if pre_writes || promised.has(position) {
+                    self.driver.links.abandon(self.stripe.nodes[position], self.file.object, self.timestamp);
+                }
+                *promised = *promised - Positions::one(position);
+            }
             // A pre-write that was sent twice is refused the second time, and held all the same.
             _ if pre_writes => *promised |= Positions::one(position),
             _ => {}
@@ -71,8 +80,15 @@ impl<'a> Attempt<'a> {
     }
 
     async fn versions(&self, position: usize, operation: Operation) -> Result<(Vec<Version>, u64), Failure> {
-        match self.call(position, operation).await? {
-            Answer::Versions { versions, held_rows } => Ok((versions, held_rows)),
+        let Answer::Versions { mut versions, held_rows, redirects } = self.call(position, operation).await?
+        else {
+            return Err(Failure::Fatal(Error::unexpected_answer()));
+        };
+        if redirects.is_empty() || Box::pin(self.follow(position, &mut versions, redirects)).await {
+            return Ok((versions, held_rows));
+        }
+        match Box::pin(self.call(position, Operation::ReadHere(self.access()))).await? {
+            Answer::Versions { versions, .. } => Ok((versions, held_rows)),
             _ => Err(Failure::Fatal(Error::unexpected_answer())),
         }
     }
@@ -122,7 +138,9 @@ impl<'a> Attempt<'a> {
 impl Driver {
     pub(crate) fn classify(&self, error: LinkError) -> Failure {
         match error {
-            LinkError::Failed | LinkError::Refused(Refusal::Restarted | Refusal::Failed(_)) => Failure::Node,
+            LinkError::Failed
+            | LinkError::Bypassed
+            | LinkError::Refused(Refusal::Restarted | Refusal::Failed(_)) => Failure::Node,
             LinkError::Refused(Refusal::Late(newest)) => {
                 self.clock.observe(newest);
                 Failure::Late

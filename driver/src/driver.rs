@@ -8,14 +8,16 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use stripefs_layout::{Availability, Layout, Positions};
 use stripefs_wire::block::Version;
-use stripefs_wire::map::{ClusterMap, NodeState};
+use stripefs_wire::map::{ClusterMap, NodeState, Presence};
 use stripefs_wire::meta::{Attributes, LeaveOut, MetaError, MetaOperation};
 use stripefs_wire::node::{Annotation, LockSession};
 use stripefs_wire::{Epoch, GroupId, HybridClock, NodeId, ObjectId, SessionId, Timestamp, Transport};
 use tokio::time::{Instant, sleep};
 
+use crate::hedge::Hedges;
 use crate::ledger::Ledger;
 use crate::links::Links;
+use crate::masking::BypassRequests;
 use crate::row_locks::RowLocks;
 use crate::session::Lease;
 use crate::{Error, Result, Session};
@@ -64,6 +66,7 @@ pub(crate) struct Stripe {
     pub lease: Arc<Lease>,
     /// By position.
     pub nodes: Vec<NodeId>,
+    pub check_units: usize,
 }
 
 impl Stripe {
@@ -72,13 +75,25 @@ impl Stripe {
             file.slots(&lease.map).ok_or(Error::Protocol("the file's group is not in the map".into()))?;
         let nodes = (0..file.layout.positions())
             .map(|position| slots[file.layout.slot(file.layout.stripe_of(row), position)]);
-        Ok(Self { nodes: nodes.collect(), lease })
+        Ok(Self { nodes: nodes.collect(), lease, check_units: file.layout.check_units() })
+    }
+
+    pub fn presence(&self, position: usize) -> Presence {
+        self.lease.map.presence(self.nodes[position], self.check_units)
+    }
+
+    /// The absent positions that are only slow.
+    pub fn bypassed(&self) -> Positions {
+        (0..self.nodes.len()).filter(|position| self.presence(*position).is_bypassed).collect()
+    }
+
+    /// Whether a write that did without `positions` would keep the spare that the policy asks for.
+    pub fn can_spare(&self, positions: Positions) -> bool {
+        positions.len() + usize::from(self.lease.map.policy.min_spare) <= self.check_units
     }
 
     pub fn positions_where(&self, condition: impl Fn(NodeState) -> bool) -> Positions {
-        (0..self.nodes.len())
-            .filter(|position| condition(self.lease.map.state(self.nodes[*position])))
-            .collect()
+        (0..self.nodes.len()).filter(|position| condition(self.presence(*position).state)).collect()
     }
 
     pub fn absent(&self) -> Positions {
@@ -103,6 +118,8 @@ pub struct Driver {
     pub(crate) clock: HybridClock,
     pub(crate) locks: RowLocks,
     pub(crate) ledger: Ledger,
+    pub(crate) hedges: Mutex<Hedges>,
+    pub(crate) bypass_requests: BypassRequests,
     /// This client's own unsettled writes are known to be whole if they are later than this.
     trusted_after: Mutex<Timestamp>,
     /// What the metadata service has already agreed to, under the latest epoch.
@@ -119,6 +136,8 @@ impl Driver {
             session,
             locks: RowLocks::default(),
             ledger: Ledger::default(),
+            hedges: Mutex::new(Hedges::new(Instant::now())),
+            bypass_requests: BypassRequests::default(),
             trusted_after: Mutex::default(),
             left_out: Mutex::default(),
             outage: Mutex::default(),
@@ -137,6 +156,7 @@ impl Driver {
             self.session.keep_alive(),
             self.links.report_suspects(),
             self.settle_in_background(),
+            self.mask_slow_nodes(),
             deliver_notices
         );
     }
@@ -172,7 +192,9 @@ impl Driver {
 
     pub(crate) fn availability(&self, stripe: &Stripe, erased: Positions) -> Availability {
         let joining = stripe.positions_where(|state| state == NodeState::Joining);
-        Availability { absent: stripe.absent(), unreadable: joining | erased | self.suspected(stripe) }
+        let (unreadable, costs) =
+            (joining | erased | self.suspected(stripe), self.links.costs(&stripe.nodes));
+        Availability { absent: stripe.absent(), unreadable, costs }
     }
 
     /// Whether a version may be built on and shown without first mending its rows.

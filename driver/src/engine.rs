@@ -22,6 +22,20 @@ pub(crate) enum Outcome<Failure> {
     RolledForward(Vec<(Action, Failure)>),
 }
 
+pub(crate) fn causes<Failure>(failures: Vec<(Action, Failure)>) -> Vec<Failure> {
+    failures.into_iter().map(|(_, failure)| failure).collect()
+}
+
+impl<Failure> Outcome<Failure> {
+    /// For a graph that can simply be run again, whichever way it rolled.
+    pub fn into_result(self) -> Result<(), Vec<Failure>> {
+        match self {
+            Self::Passed => Ok(()),
+            Self::RolledBack(failures) | Self::RolledForward(failures) => Err(causes(failures)),
+        }
+    }
+}
+
 pub(crate) async fn run<P: Performer>(graph: &Graph, performer: &P) -> Outcome<P::Failure> {
     let is_awaited = |step: usize| {
         Safeguard::CommitBarrier.is_on() || !matches!(graph.steps[step].action, Action::PreWrite(_))

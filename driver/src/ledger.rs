@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use stripefs_layout::Positions;
 use stripefs_wire::block::Rows;
-use stripefs_wire::map::{NodeEntry, NodeState};
+use stripefs_wire::map::{NodeState, Presence};
 use stripefs_wire::node::Settled;
 use stripefs_wire::{ObjectId, Timestamp};
 use tokio::sync::Notify;
@@ -54,10 +54,10 @@ impl Entry {
         reports: &[Report],
     ) -> Result<bool> {
         let then = Stripe::new(self.lease.clone(), &self.file, self.rows.start)?;
-        let differing = |field: fn(&NodeEntry) -> u64| -> Positions {
-            let of =
-                |stripe: &Stripe, position: usize| stripe.lease.map.node(stripe.nodes[position]).map(field);
-            (0..then.nodes.len()).filter(|position| of(&then, *position) != of(now, *position)).collect()
+        let differing = |field: fn(Presence) -> u64| -> Positions {
+            (0..then.nodes.len())
+                .filter(|position| field(then.presence(*position)) != field(now.presence(*position)))
+                .collect()
         };
         let dropped = failed | self.missed | differing(|node| node.boot.0) & self.written;
         let shaky =

@@ -6,20 +6,24 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use stripefs_wire::block::{BLOCK_BYTES, MAX_REQUEST_ROWS};
+use stripefs_layout::Cost;
+use stripefs_wire::block::{BLOCK_BYTES, MAX_POSITIONS, MAX_REQUEST_ROWS};
 use stripefs_wire::map::{ClusterMap, NodeState};
+use stripefs_wire::masking::Masking;
 use stripefs_wire::meta::{LeaveOut, MetaOperation};
 use stripefs_wire::node::{
     Answer, MAX_LIST_ENTRIES, NodeReply, NodeRequest, Operation, Refusal, Route, Settled,
 };
-use stripefs_wire::{Boot, CallError, Epoch, NodeId, Peer, Transport};
+use stripefs_wire::{Boot, CallError, Epoch, NodeId, ObjectId, Peer, Timestamp, Transport};
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::Session;
+use crate::speeds::Speeds;
 
 /// A node that takes longer than this over one request, queueing included, counts as failed.
 const CALL_PATIENCE: Duration = Duration::from_secs(12);
+const PROBE_PATIENCE: Duration = Duration::from_millis(200);
 /// How long a node is avoided on this client's word alone.
 const SUSPICION_LIFE: Duration = Duration::from_secs(2);
 /// Always enough for the largest request. A credit is a block.
@@ -30,6 +34,8 @@ const MOST_CREDITS: usize = 4096;
 pub(crate) enum LinkError {
     /// The node gave no answer, has restarted, or has lost its disk.
     Failed,
+    /// The node is slow, and the layout now does without it.
+    Bypassed,
     Refused(Refusal),
 }
 
@@ -38,6 +44,20 @@ pub(crate) struct Links {
     session: Arc<Session>,
     links: Mutex<BTreeMap<NodeId, Arc<Link>>>,
     has_suspects: Notify,
+    speeds: Mutex<Speeds>,
+    probes_wanted: Notify,
+    /// Releases of the pre-writes that bypassed nodes may hold.
+    abandoned: Mutex<Vec<(NodeId, Operation)>>,
+    has_abandoned: Notify,
+}
+
+/// Counts a request against its node for as long as it lives.
+struct Backlog<'a>(&'a Mutex<Speeds>, NodeId, i64);
+
+impl Drop for Backlog<'_> {
+    fn drop(&mut self) {
+        self.0.lock().add_backlog(self.1, -self.2, Instant::now());
+    }
 }
 
 struct Link {
@@ -81,7 +101,16 @@ impl Link {
 
 impl Links {
     pub fn new(transport: Arc<dyn Transport>, session: Arc<Session>) -> Self {
-        Self { transport, session, links: Mutex::default(), has_suspects: Notify::new() }
+        Self {
+            transport,
+            session,
+            links: Mutex::default(),
+            has_suspects: Notify::new(),
+            speeds: Mutex::default(),
+            probes_wanted: Notify::new(),
+            abandoned: Mutex::default(),
+            has_abandoned: Notify::new(),
+        }
     }
 
     fn link(&self, node: NodeId) -> Arc<Link> {
@@ -93,24 +122,31 @@ impl Links {
         self.links.lock().entry(node).or_insert_with(new).clone()
     }
 
-    /// Calls a node as `map` knows it, giving up if a later map says that it has gone.
+    /// Calls a node as `map` knows it, giving up if a later map says that it has gone, or that
+    /// layouts with `check_units` do without it.
     pub async fn call(
         &self,
         map: &ClusterMap,
         node: NodeId,
+        check_units: usize,
         operation: Operation,
     ) -> Result<Answer, LinkError> {
         let (Some(entry), Some(peer)) = (map.node(node), map.peer(node)) else {
             return Err(LinkError::Failed);
         };
         let has_gone = |later: &ClusterMap| {
-            later.epoch > map.epoch
-                && later.node(node).is_none_or(|now| now.state == NodeState::Down || now.boot != entry.boot)
+            let now = later.presence(node, check_units);
+            later.epoch > map.epoch && (now.state == NodeState::Down || now.boot != entry.boot)
         };
+        let blocks = operation.cost().map_or(0, |(_, bytes)| bytes as i64 / BLOCK_BYTES as i64);
+        self.speeds.lock().add_backlog(node, blocks, Instant::now());
+        let _backlog = Backlog(&self.speeds, node, blocks);
         let result = tokio::select! {
             biased;
             result = self.call_at(&peer, node, Route { epoch: map.epoch, boot: entry.boot }, operation) => result,
-            _ = self.session.lease_where(|lease| has_gone(&lease.map)) => Err(LinkError::Failed),
+            later = self.session.lease_where(|lease| has_gone(&lease.map)) => {
+                Err(if later.map.is_bypassed(node) { LinkError::Bypassed } else { LinkError::Failed })
+            }
         };
         if matches!(result, Err(LinkError::Failed)) {
             let suspicion = Suspicion { epoch: map.epoch, raised: Instant::now(), is_reported: false };
@@ -140,11 +176,13 @@ impl Links {
                 NodeRequest { route: Some(route), settled: link.take_notices(route.boot), operation };
             let (mut may_reconnect, mut pause) = (true, Duration::from_millis(1));
             loop {
+                let sent = Instant::now();
                 match stripefs_wire::call::<NodeReply>(&*self.transport, peer, &mut request, CALL_PATIENCE)
                     .await
                 {
                     Ok(reply) => {
                         link.set_credit(reply.credit_bytes);
+                        self.note_answer(node, sent, Some(&reply));
                         if !matches!(reply.result, Err(Refusal::Busy)) {
                             return Ok(reply.result);
                         }
@@ -168,6 +206,67 @@ impl Links {
             tracing::warn!(%node, ?cause, "a request to a node failed");
         }
         Err(LinkError::Failed)
+    }
+
+    /// Without a reply, the wait was given up.
+    fn note_answer(&self, node: NodeId, sent: Instant, reply: Option<&NodeReply>) {
+        if self.session.latest().map.policy.masking == Masking::Full {
+            let (mut speeds, now) = (self.speeds.lock(), Instant::now());
+            reply.inspect(|reply| speeds.told(node, &reply.slow_nodes, now));
+            if speeds.answered(node, sent, now) {
+                self.probes_wanted.notify_one();
+            }
+        }
+    }
+
+    /// What it costs to read each of `nodes`.
+    pub fn costs(&self, nodes: &[NodeId]) -> [Cost; MAX_POSITIONS] {
+        let (mut speeds, now) = (self.speeds.lock(), Instant::now());
+        std::array::from_fn(|position| {
+            nodes.get(position).map(|node| speeds.cost(*node, now)).unwrap_or_default()
+        })
+    }
+
+    /// Has a node probed for a while, since a request that was dropped cannot time it.
+    pub fn watch(&self, node: NodeId) {
+        self.speeds.lock().watch(node, Instant::now());
+        self.probes_wanted.notify_one();
+    }
+
+    /// Waits until there are some, and says of each whether it seems slow.
+    pub async fn nodes_to_probe(&self) -> Vec<(NodeId, bool)> {
+        loop {
+            let nodes = self.speeds.lock().to_probe(Instant::now());
+            if !nodes.is_empty() {
+                return nodes;
+            }
+            self.probes_wanted.notified().await;
+        }
+    }
+
+    pub async fn probe(&self, map: &ClusterMap, node: NodeId, seems_slow: bool) {
+        let (Some(peer), sent) = (map.peer(node), Instant::now()) else { return };
+        let mut request =
+            NodeRequest { route: None, settled: Vec::new(), operation: Operation::Probe { seems_slow } };
+        let reply =
+            stripefs_wire::call::<NodeReply>(&*self.transport, &peer, &mut request, PROBE_PATIENCE).await;
+        self.note_answer(node, sent, reply.as_ref().ok());
+    }
+
+    /// Has a pre-write withdrawn without waiting for its node.
+    pub fn abandon(&self, node: NodeId, object: ObjectId, timestamp: Timestamp) {
+        self.abandoned.lock().push((node, Operation::Release { object, timestamp }));
+        self.has_abandoned.notify_one();
+    }
+
+    /// A pre-write that is not withdrawn expires, and only delays its node's return. Never returns.
+    pub async fn release_abandoned(&self) {
+        loop {
+            self.has_abandoned.notified().await;
+            let (releases, lease) = (std::mem::take(&mut *self.abandoned.lock()), self.session.latest());
+            join_all(releases.into_iter().map(|(node, release)| self.call(&lease.map, node, 0, release)))
+                .await;
+        }
     }
 
     /// Asks a node how it is, in whatever state the map has it.
@@ -224,7 +323,7 @@ impl Links {
             while !link.state.lock().notices.is_empty() {
                 let is_usable =
                     lease.map.state(node) != NodeState::Down && !self.is_suspected(&lease.map, node);
-                if !is_usable || self.call(&lease.map, node, Operation::Notify).await.is_err() {
+                if !is_usable || self.call(&lease.map, node, 0, Operation::Notify).await.is_err() {
                     link.state.lock().notices.clear();
                 }
             }

@@ -13,8 +13,7 @@ use tokio::time::Instant;
 
 use crate::attempt::{Attempt, Failure, Mending};
 use crate::driver::Stripe;
-use crate::engine::Outcome;
-use crate::io::{causes, for_all};
+use crate::parallel::for_all;
 use crate::retry::Retry;
 use crate::settle::SyncRequests;
 use crate::{Driver, File, Result};
@@ -109,15 +108,15 @@ impl Driver {
             let mut attempt = Attempt::new(self, &file, &stripe, rows);
             attempt.timestamp.client.0 |= MENDER;
             let mending = Mending { attempt, mend, repairs: depth != Depth::Look };
-            let failures = match mending.run(&graph).await {
-                Outcome::Passed => {
+            let failures = match mending.run(&graph).await.into_result() {
+                Ok(()) => {
                     let (notices, missed) = mending.to_settle();
                     let mend = mending.mend.into_inner();
                     let (findings, states) = (mend.findings().clone(), mend.states().to_vec());
                     let report = Report { findings, states, absent: stripe.absent() };
                     return Ok(Mended { file, rows, stripe, report, notices, missed });
                 }
-                Outcome::RolledBack(failures) | Outcome::RolledForward(failures) => causes(failures),
+                Err(failures) => failures,
             };
             if failures.contains(&Failure::NoSpace) {
                 return Err(crate::Error::NoSpace);

@@ -29,7 +29,7 @@ pub(crate) struct Retry<'a> {
     /// Positions whose blocks turned out to be of no use.
     pub erased: Positions,
     /// Some of them are damaged, and no healer knows.
-    pub saw_rot: bool,
+    saw_rot: bool,
 }
 
 impl<'a> Retry<'a> {
@@ -139,6 +139,16 @@ impl<'a> Retry<'a> {
             Err(Error::Damaged)
         } else {
             self.await_news(&stripe.lease).await
+        }
+    }
+
+    /// Rewrites the damaged blocks that the call has worked around.
+    pub async fn repair_rot(&self, file: &File, rows: Rows) {
+        if self.saw_rot {
+            // The caller has its answer, so this gets no time for waiting.
+            let report = Box::pin(self.driver.mend(file, rows, Depth::Blocks, Instant::now())).await;
+            let findings = report.map(|report| report.findings);
+            tracing::warn!(object = %file.object, ?rows, ?findings, "met damaged blocks");
         }
     }
 

@@ -41,7 +41,9 @@ impl Driver {
     /// Whether every stripe of the file has enough nodes just now.
     pub fn can_reach(&self, file: &File) -> bool {
         let map = &self.session.latest().map;
-        file.slots(map)
-            .is_some_and(|slots| file.layout.survives(|slot| !map.state(slots[slot]).is_readable()))
+        file.slots(map).is_some_and(|slots| {
+            file.layout
+                .survives(|slot| !map.presence(slots[slot], file.layout.check_units()).state.is_readable())
+        })
     }
 }

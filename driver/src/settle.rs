@@ -129,7 +129,7 @@ impl Driver {
     ) -> std::result::Result<(), Vec<Failure>> {
         let sync = async |(node, mut missed): (NodeId, Vec<Missed>)| loop {
             let page = missed.split_off(missed.len().saturating_sub(MAX_LIST_ENTRIES));
-            if let Err(error) = self.links.call(map, node, Operation::Sync { missed: page }).await {
+            if let Err(error) = self.links.call(map, node, 0, Operation::Sync { missed: page }).await {
                 return Some(self.classify(error));
             } else if missed.is_empty() {
                 return None;
@@ -188,6 +188,6 @@ fn is_whole(entry: &Entry, map: &ClusterMap) -> bool {
     let Ok(then) = Stripe::new(entry.lease.clone(), &entry.file, entry.rows.start) else { return false };
     // Recording a missed write takes all the nodes that were there.
     let mattering = if entry.missed.is_empty() { entry.written } else { entry.file.layout.all_positions() };
-    let since = |map: &ClusterMap, node| map.node(node).map(|entry| entry.since);
+    let since = |map: &ClusterMap, node| map.presence(node, then.check_units).since;
     then.nodes_at(mattering).into_iter().all(|node| since(map, node) == since(&then.lease.map, node))
 }

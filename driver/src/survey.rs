@@ -87,13 +87,13 @@ impl Driver {
             let lease = self.lease_for(file, retry.deadline).await?;
             let slots =
                 file.slots(&lease.map).ok_or(Error::Protocol("the file's group is not in the map".into()))?;
-            let is_usable = |node: NodeId| {
-                lease.map.state(node).is_readable() && !self.links.is_suspected(&lease.map, node)
-            };
+            let state = |node| lease.map.presence(node, file.layout.check_units()).state;
+            let is_usable =
+                |node: NodeId| state(node).is_readable() && !self.links.is_suspected(&lease.map, node);
             if !slots.iter().all(|node| is_usable(*node))
                 && !file.layout.survives(|slot| !is_usable(slots[slot]))
             {
-                match file.layout.survives(|slot| lease.map.state(slots[slot]) == NodeState::Down) {
+                match file.layout.survives(|slot| state(slots[slot]) == NodeState::Down) {
                     true => retry.await_news(&lease).await?,
                     false => retry.await_nodes(&lease).await?,
                 }
@@ -133,7 +133,12 @@ impl Driver {
                 },
                 limit: EXTENTS_PER_PAGE,
             };
-            match self.links.call(map, node, operation).await.map_err(|error| self.classify(error))? {
+            match self
+                .links
+                .call(map, node, file.layout.check_units(), operation)
+                .await
+                .map_err(|error| self.classify(error))?
+            {
                 Answer::Occupied { ranges, surveyed_to } => Ok((Some(ranges), surveyed_to)),
                 _ => Err(Failure::Fatal(Error::unexpected_answer())),
             }

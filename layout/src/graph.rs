@@ -75,6 +75,13 @@ impl Graph {
         self
     }
 
+    /// The positions that the graph reads without writing.
+    pub fn read(&self) -> Positions {
+        let position =
+            |step: &Step| if let Action::Read(position) = step.action { Some(position) } else { None };
+        self.steps.iter().filter_map(position).collect()
+    }
+
     /// The positions that the graph writes.
     pub fn written(&self) -> Positions {
         let position =

@@ -20,7 +20,7 @@ pub use mapping::{Edit, StripeRead, StripeWrite};
 pub use mend::{Findings, Mend};
 pub use positions::Positions;
 pub use scheme::{DEFAULT_UNIT_BYTES, Layout, LayoutError};
-pub use select::Availability;
+pub use select::{Availability, Cost};
 pub use workspace::{Flaw, Workspace};
 
 #[cfg(test)]

@@ -1,7 +1,7 @@
 //! Which graph serves a request, given which positions can be used.
 
 use bytes::Bytes;
-use stripefs_wire::block::Rows;
+use stripefs_wire::block::{MAX_POSITIONS, Rows};
 
 use crate::Computation::{Choose, Decode, Encode, Merge, Rebuild, Update};
 use crate::{Action, Edit, Graph, Layout, Positions, StripeWrite};
@@ -14,18 +14,42 @@ pub struct Availability {
     pub absent: Positions,
     /// Written but not read.
     pub unreadable: Positions,
+    pub costs: [Cost; MAX_POSITIONS],
+}
+
+/// What it costs to read a position.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Cost {
+    /// How many times longer than usual its node takes, if it is slow.
+    pub slowness: Option<u16>,
+    /// The blocks that the node has yet to serve, which decide between equals.
+    pub backlog: u16,
+}
+
+impl Availability {
+    /// A read takes as long as its slowest part.
+    fn slowness(&self, positions: Positions) -> u32 {
+        positions.iter().filter_map(|position| self.costs[position].slowness).max().map_or(1, u32::from)
+    }
 }
 
 impl Layout {
     /// What to read to know all of `wanted`, and the part of it that must then be decoded.
     fn sources(&self, wanted: Positions, availability: Availability) -> Option<(Positions, Positions)> {
         let readable = self.all_positions() - availability.absent - availability.unreadable;
-        let lost = wanted - readable;
-        if lost.is_empty() {
-            return Some((wanted, lost));
+        let direct = (wanted - readable).is_empty().then_some((wanted, Positions::NONE));
+        if direct.is_some() && availability.slowness(wanted) == 1 || readable.len() < self.data_units() {
+            return direct;
         }
-        let sources: Positions = readable.iter().take(self.data_units()).collect();
-        (sources.len() == self.data_units()).then_some((sources, lost))
+        let mut by_cost: Vec<usize> = readable.iter().collect();
+        by_cost.sort_by_key(|position| {
+            let Cost { slowness, backlog } = availability.costs[*position];
+            (slowness, !wanted.has(*position), backlog)
+        });
+        let sources: Positions = by_cost.into_iter().take(self.data_units()).collect();
+        // Going around loads more nodes, so it must be clearly quicker.
+        let is_worth_it = 2 * availability.slowness(sources) <= availability.slowness(wanted);
+        direct.filter(|_| !is_worth_it).or(Some((sources, wanted - sources)))
     }
 
     /// `None`, here and below, means that too many positions are out of use.
@@ -48,7 +72,8 @@ impl Layout {
         // A small write never leaves a node out: it cannot tell whether the row could spare one.
         let can_be_small = self.data_units() > 1 && (touched & out_of_use).is_empty();
         let reconstruct = self.sources(needed, availability);
-        let is_small = can_be_small && reconstruct.is_none_or(|(sources, _)| touched.len() <= sources.len());
+        let cost = |read: Positions| (availability.slowness(read), read.len());
+        let is_small = can_be_small && reconstruct.is_none_or(|(sources, _)| cost(touched) <= cost(sources));
         let (sources, lost) = if is_small { (touched, Positions::NONE) } else { reconstruct? };
         let mut graph = Graph::new(match () {
             () if self.check_units() == 0 => "write",
@@ -91,7 +116,7 @@ impl Layout {
 
     /// One of each kind of graph that this layout runs, chosen as for a real request.
     pub fn example_graphs(&self) -> Vec<Graph> {
-        let without = |count| Availability { absent: (0..count).collect(), unreadable: Positions::NONE };
+        let without = |count| Availability { absent: (0..count).collect(), ..Availability::default() };
         let write = |edit: Edit, count: usize, absent: usize| {
             let mut edits = vec![Edit::Keep; self.data_units()];
             edits[..count].fill(edit);

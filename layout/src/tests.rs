@@ -319,6 +319,32 @@ fn selection_follows_the_size_of_the_write() {
 }
 
 #[test]
+fn selection_goes_around_a_slow_position_by_the_cheapest_way() {
+    let with_slow = |slow: &[usize]| {
+        let mut availability = Availability::default();
+        slow.iter().for_each(|position| availability.costs[*position].slowness = Some(10));
+        availability.costs[4].backlog = 64;
+        availability
+    };
+    let read = |text, slow: &[usize]| -> Vec<usize> {
+        layout(text).select_read(Positions::one(0), with_slow(slow)).unwrap().read().iter().collect()
+    };
+    assert_eq!(read("raid6", &[1]), [0]);
+    assert_eq!(read("raid6", &[0]), [1, 2, 3, 5]);
+    assert_eq!(read("raid6", &[0, 1, 2]), [0]);
+    assert_eq!([read("raid1", &[0]), read("raid0", &[0])], [[1], [0]]);
+
+    let write = |units: u64, slow: usize| {
+        let band = layout("raid6").map_write(0..units * layout("raid6").unit_bytes(), None).next().unwrap();
+        layout("raid6").select_write(&band, with_slow(&[slow])).unwrap().name
+    };
+    assert_eq!(
+        [write(1, 0), write(1, 4), write(2, 3)],
+        ["reconstruct-write", "reconstruct-write", "small-write"]
+    );
+}
+
+#[test]
 fn names_are_read_in_any_case_and_bad_ones_say_why() {
     assert_eq!(Layout::parse(" RAID6\r\n", 20, 4096).unwrap().to_string(), "raid6:8+2");
     let error = |text, nodes| Layout::parse(text, nodes, 4096).unwrap_err().to_string();

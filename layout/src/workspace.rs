@@ -59,6 +59,11 @@ impl Workspace {
         Ok(())
     }
 
+    /// The positions that have been read or decoded.
+    pub fn known(&self) -> Positions {
+        (0..self.old.len()).filter(|position| self.old[*position].is_some()).collect()
+    }
+
     /// The bytes that were read or decoded for a position, in order.
     pub fn bytes(&self, position: usize) -> impl Iterator<Item = Bytes> {
         self.old[position].iter().flatten().filter_map(column::bytes_of)

@@ -125,7 +125,7 @@ impl<'a> Restore<'a> {
                     || boots.get(&node).is_some_and(|boot| next_store(*boot) > next_store(entry.boot));
                 *standing =
                     Standing { witnesses, joined: Epoch(0), marked_through: is_new.then_some(ObjectId(0)) };
-                (entry.state, entry.since) = (NodeState::Down, cluster.map.epoch);
+                (entry.state, entry.since, entry.bypass) = (NodeState::Down, cluster.map.epoch, None);
             }
             txn.save(Key::table(keys::CLUSTER), &cluster);
             txn.commit()?;

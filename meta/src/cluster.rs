@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use stripefs_layout::Layout;
 use stripefs_wire::block::MAX_POSITIONS;
-use stripefs_wire::map::{ClusterMap, LayoutSpec, NodeEntry, NodeState};
+use stripefs_wire::map::{Bypass, ClusterMap, LayoutSpec, NodeEntry, NodeState};
+use stripefs_wire::masking::Masking;
 use stripefs_wire::meta::{LeaveOut, MetaError};
 use stripefs_wire::{Boot, Epoch, GroupId, NodeId, ObjectId};
 
@@ -21,6 +22,9 @@ pub struct Cluster {
     /// One for each node.
     pub standings: Vec<Standing>,
     pub layouts: BTreeSet<LayoutSpec>,
+    /// New files avoid these. It is learnt again after a restart.
+    #[serde(skip)]
+    pub slow_nodes: BTreeSet<NodeId>,
 }
 
 /// What must happen before a node that is down may join.
@@ -44,8 +48,13 @@ impl Standing {
 impl Cluster {
     /// Takes the nodes' addresses from the configuration.
     pub(crate) fn set_addresses(&mut self, addresses: &[String]) {
-        let down =
-            NodeEntry { address: String::new(), state: NodeState::Down, boot: Boot(0), since: Epoch(0) };
+        let down = NodeEntry {
+            address: String::new(),
+            state: NodeState::Down,
+            boot: Boot(0),
+            since: Epoch(0),
+            bypass: None,
+        };
         let count = addresses.len().max(self.map.nodes.len());
         self.map.nodes.resize(count, down);
         self.standings.resize(count, Standing::default());
@@ -74,14 +83,17 @@ impl Cluster {
         Ok(())
     }
 
-    /// The group for a new file: one with as few nodes down as there is.
+    /// The group for a new file: one with as few nodes down as there is, and then as few slow.
     pub(crate) fn place(&self, inode: ObjectId, layout: LayoutSpec) -> Option<GroupId> {
-        let down =
-            |group: &[NodeId]| group.iter().filter(|node| self.map.state(**node) == NodeState::Down).count();
+        let trouble = |group: &[NodeId]| {
+            let down = group.iter().filter(|node| self.map.state(**node) == NodeState::Down).count();
+            (down, group.iter().filter(|node| self.slow_nodes.contains(node)).count())
+        };
         let groups =
             || self.map.groups.iter().zip(0..).filter(|(group, _)| group.len() == usize::from(layout.width));
-        let fewest = groups().map(|(group, _)| down(group)).min()?;
-        let best: Vec<u32> = groups().filter(|(group, _)| down(group) == fewest).map(|(_, id)| id).collect();
+        let fewest = groups().map(|(group, _)| trouble(group)).min()?;
+        let best: Vec<u32> =
+            groups().filter(|(group, _)| trouble(group) == fewest).map(|(_, id)| id).collect();
         // Hashed, so that a job which makes files in a rhythm still uses every group.
         Some(GroupId(best[(inode.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize % best.len()]))
     }
@@ -96,7 +108,28 @@ impl Cluster {
         let since = self.next_epoch();
         let entry = self.map.nodes.get_mut(node.0 as usize);
         if let Some(entry) = entry.filter(|entry| entry.state != NodeState::Down && entry.since <= seen) {
-            (entry.state, entry.since) = (NodeState::Down, since);
+            (entry.state, entry.since, entry.bypass) = (NodeState::Down, since, None);
+        }
+    }
+
+    /// Whether writes can leave `node` out and still keep the spare that the policy asks for.
+    pub fn can_spare(&self, node: NodeId) -> bool {
+        let (policy, entries) = (self.map.policy, self.map.node_ids().zip(&self.map.nodes));
+        let is_whole = |entry: &NodeEntry| entry.state == NodeState::Up && entry.bypass.is_none();
+        let others_out = entries.filter(|(other, entry)| *other != node && !is_whole(entry)).count();
+        let spares = self.layouts.iter().map(|layout| layout.check_units.saturating_sub(policy.min_spare));
+        policy.masking == Masking::Full
+            && self
+                .map
+                .node(node)
+                .is_some_and(|entry| entry.bypass.is_none_or(|bypass| bypass.min_spare == policy.min_spare))
+            && spares.filter(|spare| *spare > 0).min().is_some_and(|spare| others_out < spare.into())
+    }
+
+    pub(crate) fn begin_bypass(&mut self, node: NodeId) {
+        if self.map.state(node).is_readable() && self.can_spare(node) {
+            let bypass = Bypass { since: self.next_epoch(), min_spare: self.map.policy.min_spare };
+            self.map.nodes[node.0 as usize].bypass.get_or_insert(bypass);
         }
     }
 
@@ -116,7 +149,7 @@ impl Cluster {
         {
             self.mark_down(node, epoch);
         }
-        match self.map.state(node) {
+        match self.map.presence(node, MAX_POSITIONS).state {
             _ if witnesses.is_empty() => {}
             NodeState::Down if self.standings[node.0 as usize].joined <= epoch => {
                 self.standings[node.0 as usize].add_witnesses(witnesses.clone(), copies)
@@ -139,15 +172,16 @@ impl Cluster {
     pub fn begin_join(&mut self, node: NodeId, boot: Boot) {
         let since = self.next_epoch();
         let entry = &mut self.map.nodes[node.0 as usize];
-        (entry.state, entry.boot, entry.since) = (NodeState::Joining, boot, since);
+        (entry.state, entry.boot, entry.since, entry.bypass) = (NodeState::Joining, boot, since, None);
     }
 
     /// Moves a node on, unless it has come or gone since `seen`.
     pub fn advance(&mut self, node: NodeId, seen: Epoch, state: NodeState) {
         let entry = &mut self.map.nodes[node.0 as usize];
         if entry.state != NodeState::Down && entry.since <= seen {
-            entry.state = state;
-            self.standings[node.0 as usize] = Standing { joined: entry.since, ..Standing::default() };
+            if std::mem::replace(&mut entry.state, state) == NodeState::Joining {
+                self.standings[node.0 as usize] = Standing { joined: entry.since, ..Standing::default() };
+            }
         }
     }
 

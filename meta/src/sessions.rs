@@ -8,6 +8,8 @@ use stripefs_wire::{Epoch, ObjectId, SessionId};
 /// Silence is counted in ticks of a second, so a pause of this process expires nobody.
 const LEASE_TICKS: u64 = LEASE.as_secs() + 2;
 const EXPIRY_TICKS: u64 = LEASE_TICKS + 3;
+/// A live client renews its lease well within this.
+const PROMPT_TICKS: u64 = 4;
 const MAX_SESSIONS: usize = 4096;
 const MAX_OPEN_FILES: usize = 1 << 20;
 
@@ -74,6 +76,10 @@ impl Sessions {
     /// Whether every client has `epoch`, or has lost its lease.
     pub fn all_know(&self, epoch: Epoch) -> bool {
         self.live.values().all(|session| session.epoch >= epoch || session.silent_ticks > LEASE_TICKS)
+    }
+
+    pub fn is_any_silent(&self) -> bool {
+        self.live.values().any(|session| (PROMPT_TICKS..=LEASE_TICKS).contains(&session.silent_ticks))
     }
 
     pub fn mounts(&self) -> u32 {

@@ -25,7 +25,7 @@ fn creation(at: Name, kind: Kind) -> Change {
 
 async fn open(volume: &SimulatedVolume) -> Arc<Meta> {
     let engine = RedbEngine::open(Arc::new(volume.clone()), ClusterId(1), 1 << 16).unwrap();
-    Meta::open(Box::new(engine), &["node".into()], Arc::new(SystemClock)).await.unwrap()
+    Meta::open(Box::new(engine), &["node".into()], Default::default(), Arc::new(SystemClock)).await.unwrap()
 }
 
 impl Bench {

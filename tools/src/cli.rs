@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, Parser, Subcommand, ValueEnum};
 use stripefs_mountd::MountOptions;
 
-use crate::units::{parse_bandwidth, parse_disk, parse_duration, parse_size};
+use crate::units::{parse_bandwidth, parse_disk, parse_duration, parse_masking, parse_size};
 
 /// A filesystem that stripes files with parity over storage nodes.
 #[derive(Parser)]
@@ -44,6 +44,16 @@ pub enum Command {
         /// Print JSON
         #[arg(long)]
         json: bool,
+    },
+    /// Watch each node's bandwidth, latency, queue, cache and state
+    #[command(after_help = "Example:\n  stripefs top --interval 500ms")]
+    Top {
+        /// The time between frames
+        #[arg(long, default_value = "1s", value_parser = parse_interval, value_name = "DURATION")]
+        interval: Duration,
+        /// Print this many frames as plain text, and end
+        #[arg(long, short = 'n', value_name = "FRAMES")]
+        count: Option<u64>,
     },
     /// Wait until the cluster's health is ok
     Wait {
@@ -113,6 +123,12 @@ pub struct Up {
     /// Each node's disk model: none, hdd, ssd, or like bandwidth=40M,seek=0ms [default: as last time, at first none]
     #[arg(long, value_parser = |text: &str| parse_disk(text).map(|_| text.to_owned()), value_name = "MODEL")]
     pub disk: Option<String>,
+    /// How slow nodes are hidden: off, cache (a global cache), or full (also reading and writing around them) [default: as last time, at first full]
+    #[arg(long, value_parser = |text: &str| parse_masking(text).map(|_| text.trim().to_ascii_lowercase()), value_name = "MODE")]
+    pub masking: Option<String>,
+    /// Writes leave a slow node out only if their stripes can then lose this many more [default: as last time, at first 1]
+    #[arg(long, value_parser = clap::value_parser!(u8).range(0..=4), value_name = "NODES")]
+    pub min_spare: Option<u8>,
     /// The first of the loopback UDP ports to use, one for metadata and one for each node [default: as last time, at first any]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
     pub port: Option<u16>,
@@ -226,6 +242,42 @@ pub enum NodeCommand {
 pub enum BenchCommand {
     /// Time a rebuild and a catch-up, and compare reads during a rebuild with degraded reads
     Rebuild(RebuildBench),
+    /// Slow one node, and compare the masking modes. All cases together take about ten minutes
+    #[command(
+        after_help = "Examples:\n  stripefs bench masking --only read\n  stripefs bench masking --only replay --iolog job.log"
+    )]
+    Masking(MaskingBench),
+}
+
+#[derive(Args)]
+pub struct MaskingBench {
+    /// The cases to run, with commas between [default: all]
+    #[arg(long, value_delimiter = ',', ignore_case = true, value_name = "CASES")]
+    pub only: Vec<MaskingCase>,
+    /// Where the read case puts its chart
+    #[arg(long, default_value = "masking.svg", value_name = "FILE")]
+    pub svg: PathBuf,
+    /// What the replay case replays, from fio's --write_iolog [default: a short mix of reads and writes]
+    #[arg(long, value_name = "FILE")]
+    pub iolog: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum MaskingCase {
+    /// Sequential reads as a fault starts and ends
+    Read,
+    /// Sequential writes with fsync
+    Write,
+    /// Random reads at light load
+    Latency,
+    /// Random reads on raid0, where only the cache can help
+    Cache,
+    /// A process that is stopped most of the time
+    Stutter,
+    /// The locality, web and TPC-B workloads of the fault-masking paper
+    Paper,
+    /// A fio I/O log
+    Replay,
 }
 
 #[derive(Args)]
@@ -256,6 +308,11 @@ fn check_options(text: &str) -> Result<String, String> {
 fn parse_capacity(text: &str) -> Result<u64, String> {
     parse_size(text)
         .and_then(|bytes| if bytes >= 4 << 20 { Ok(bytes) } else { Err("a node needs at least 4M".into()) })
+}
+
+fn parse_interval(text: &str) -> Result<Duration, String> {
+    let is_sane = |interval: &Duration| *interval >= Duration::from_millis(100);
+    Some(parse_duration(text)?).filter(is_sane).ok_or("the interval must be at least 100ms".into())
 }
 
 fn parse_factor(text: &str) -> Result<f64, String> {

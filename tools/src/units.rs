@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use stripefs_nasd::DiskProfile;
+use stripefs_wire::masking::Masking;
 
 const PREFIXES: [&str; 6] = ["", "K", "M", "G", "T", "P"];
 
@@ -69,6 +70,16 @@ pub fn parse_disk(text: &str) -> Result<DiskProfile, String> {
         }
     }
     Ok(profile)
+}
+
+pub fn parse_masking(text: &str) -> Result<Masking, String> {
+    match &*text.trim().to_ascii_lowercase() {
+        "off" => Ok(Masking::Off),
+        "cache" => Ok(Masking::Cache),
+        "full" => Ok(Masking::Full),
+        "paper" => Ok(Masking::Paper),
+        _ => Err(format!("unknown masking {text:?}; use off, cache or full")),
+    }
 }
 
 #[cfg(test)]

@@ -8,6 +8,7 @@ mod frame;
 mod ids;
 mod latest;
 pub mod map;
+pub mod masking;
 pub mod meta;
 pub mod node;
 pub mod quic;

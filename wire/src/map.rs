@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::masking::Masking;
 use crate::{Boot, Epoch, GroupId, Identity, NodeId, Peer};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -11,6 +12,21 @@ pub struct ClusterMap {
     pub nodes: Vec<NodeEntry>,
     /// Indexed by [`GroupId`]; gives the node in each slot.
     pub groups: Vec<Vec<NodeId>>,
+    pub policy: Policy,
+}
+
+/// How clients deal with slow nodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Policy {
+    pub masking: Masking,
+    /// A write leaves a slow node out only if its stripe can then lose this many more.
+    pub min_spare: u8,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self { masking: Masking::default(), min_spare: 1 }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,6 +37,24 @@ pub struct NodeEntry {
     pub boot: Boot,
     /// When the node last went down or began to join.
     pub since: Epoch,
+    pub bypass: Option<Bypass>,
+}
+
+/// A slow node counts as down for the layouts that can spare it. It comes back by joining.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Bypass {
+    pub since: Epoch,
+    /// Layouts with no more check units than this go on using the node.
+    pub min_spare: u8,
+}
+
+/// A node's entry as the files of one layout must take it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Presence {
+    pub state: NodeState,
+    pub boot: Boot,
+    pub since: Epoch,
+    pub is_bypassed: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -47,6 +81,20 @@ impl ClusterMap {
 
     pub fn state(&self, id: NodeId) -> NodeState {
         self.node(id).map_or(NodeState::Down, |node| node.state)
+    }
+
+    pub fn presence(&self, id: NodeId, check_units: usize) -> Presence {
+        let Some(&NodeEntry { state, boot, since, bypass, .. }) = self.node(id) else {
+            return Presence { state: NodeState::Down, boot: Boot(0), since: Epoch(0), is_bypassed: false };
+        };
+        match bypass.filter(|bypass| check_units > bypass.min_spare.into()) {
+            Some(Bypass { since, .. }) => Presence { state: NodeState::Down, boot, since, is_bypassed: true },
+            None => Presence { state, boot, since, is_bypassed: false },
+        }
+    }
+
+    pub fn is_bypassed(&self, id: NodeId) -> bool {
+        self.node(id).is_some_and(|node| node.bypass.is_some())
     }
 
     pub fn node_ids(&self) -> impl Iterator<Item = NodeId> + use<> {

@@ -41,6 +41,8 @@ pub enum MetaOperation {
     },
     /// Marks a node down. Returns once no client can still read from it.
     LeaveOut(LeaveOut),
+    /// Asks that writes may leave a slow node out. The request lapses unless it is repeated.
+    Bypass(NodeId),
     /// Makes every acknowledged change durable.
     Sync,
     /// Returns once the data of deleted files has been freed on the nodes that are up.

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::block::{BLOCK_BYTES, Linkage, MAX_REQUEST_ROWS, Rows, Run, Version};
+use crate::masking::{CachedRun, PeerOperation, Redirect, Report, RunName};
 use crate::{Boot, Epoch, Message, NodeId, ObjectId, Timestamp};
 
 /// The most entries in a list that a request or a paged reply carries.
@@ -97,6 +98,13 @@ pub enum Room {
 pub enum Operation {
     /// The newest version of each block.
     Read(Access),
+    /// The same without redirects, after a holder has failed to deliver.
+    ReadHere(Access),
+    /// Follows redirects. The answer has all the runs or none.
+    ReadCached {
+        owner: NodeId,
+        runs: Vec<RunName>,
+    },
     /// A promise to accept the write with this timestamp.
     PreWrite(Access, Room),
     ReadAndPreWrite(Access, Room),
@@ -130,7 +138,12 @@ pub enum Operation {
     },
     /// Carries only the request's notices.
     Notify,
+    /// Does nothing, so that a client can time the answer.
+    Probe {
+        seems_slow: bool,
+    },
     Status,
+    Peer(PeerOperation),
     Admin(AdminOperation),
 }
 
@@ -219,23 +232,38 @@ pub enum Lane {
     Write,
 }
 
+fn total_rows(ranges: impl Iterator<Item = Rows>) -> u64 {
+    ranges.map(Rows::len).fold(0, u64::saturating_add)
+}
+
 impl Operation {
     /// The credit that the operation takes while it is at the node, in bytes.
     pub fn cost(&self) -> Option<(Lane, u64)> {
         let bytes = |rows: u64| (rows.min(MAX_REQUEST_ROWS) + 1) * BLOCK_BYTES as u64;
         match self {
-            Self::Read(access) | Self::ReadAndPreWrite(access, _) => {
+            Self::Read(access) | Self::ReadHere(access) | Self::ReadAndPreWrite(access, _) => {
                 Some((Lane::Read, bytes(access.rows.len())))
             }
-            Self::PreWrite(..) | Self::Inspect(_) | Self::Survey { .. } => Some((Lane::Read, bytes(0))),
-            Self::Fetch { versions, .. } => Some((
-                Lane::Write,
-                bytes(versions.iter().map(|(rows, _)| rows.len()).fold(0, u64::saturating_add)),
-            )),
-            Self::Write { runs, .. } => {
-                Some((Lane::Write, bytes(runs.iter().map(|run| run.rows.len()).fold(0, u64::saturating_add))))
+            Self::ReadCached { runs, .. } => {
+                Some((Lane::Read, bytes(total_rows(runs.iter().map(|run| run.rows)))))
             }
-            Self::Release { .. } | Self::Sync { .. } | Self::Notify | Self::Status | Self::Admin(_) => None,
+            Self::Peer(PeerOperation::Place { runs, .. }) => {
+                Some((Lane::Write, bytes(total_rows(runs.iter().map(|run| run.name.rows)))))
+            }
+            Self::PreWrite(..) | Self::Inspect(_) | Self::Survey { .. } => Some((Lane::Read, bytes(0))),
+            Self::Fetch { versions, .. } => {
+                Some((Lane::Write, bytes(total_rows(versions.iter().map(|(rows, _)| *rows)))))
+            }
+            Self::Write { runs, .. } => {
+                Some((Lane::Write, bytes(total_rows(runs.iter().map(|run| run.rows)))))
+            }
+            Self::Release { .. }
+            | Self::Sync { .. }
+            | Self::Notify
+            | Self::Probe { .. }
+            | Self::Status
+            | Self::Peer(PeerOperation::Gossip(_))
+            | Self::Admin(_) => None,
         }
     }
 }
@@ -244,6 +272,8 @@ impl Operation {
 pub struct NodeReply {
     /// How many bytes the caller may have outstanding in each lane.
     pub credit_bytes: u64,
+    /// The nodes that gossip says are slow, and how many times slower than the rest.
+    pub slow_nodes: Vec<(NodeId, u16)>,
     pub result: Result<Answer, Refusal>,
 }
 
@@ -254,7 +284,10 @@ pub enum Answer {
     Versions {
         versions: Vec<Version>,
         held_rows: u64,
+        redirects: Vec<Redirect>,
     },
+    Cached(Vec<CachedRun>),
+    Reports(Vec<Report>),
     /// Nothing is said about rows from `surveyed_to` on.
     Occupied {
         ranges: Vec<Rows>,
@@ -306,28 +339,60 @@ pub struct NodeStatus {
     pub failure: Option<String>,
     pub capacity_bytes: u64,
     pub used_bytes: u64,
-    /// Bytes per second while the disk was busy, from measured service times.
+    /// Bytes a second of service time, cache hits included.
     pub perceived_bandwidth: u64,
-    pub cache_hits: u64,
-    pub cache_misses: u64,
+    /// How many times longer than its peers' the disk takes, while the node counts as slow.
+    pub slowness: Option<u16>,
+    /// A client finds it slow to answer.
+    pub seems_slow: bool,
+    pub cache: CacheStatus,
+    pub served: Served,
     pub queued_bytes: u64,
     pub faults: Vec<Fault>,
     pub unsettled_writes: u64,
     /// Some have been unsettled for longer than a live writer would leave them.
     pub has_abandoned_writes: bool,
     pub stale_rows: u64,
-    /// The nodes for which this one holds records of missed writes.
-    pub missed_by: Vec<NodeId>,
+    /// The nodes for which this one holds records of missed writes, and the rows in those.
+    pub missed_by: Vec<(NodeId, u64)>,
     /// Counts the reads and writes of clients, so that repairs can make way for them.
     pub client_requests: u64,
     /// Blocks that were found damaged and rewritten since the node started.
     pub repaired_blocks: u64,
 }
 
+impl NodeStatus {
+    pub fn is_slow(&self) -> bool {
+        self.slowness.is_some() || self.seems_slow
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CacheStatus {
+    pub local_hits: u64,
+    /// Reads of other nodes' blocks that this one has answered.
+    pub global_hits: u64,
+    pub misses: u64,
+    pub local_bytes: u64,
+    pub global_bytes: u64,
+}
+
+/// Sums over the requests that moved blocks, since the node started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Served {
+    pub requests: u64,
+    pub bytes: u64,
+    /// From arrival to answer.
+    pub micros: u64,
+}
+
 impl Message for NodeRequest {
     fn bulk_parts(&mut self) -> Vec<(&mut Bytes, usize)> {
         match &mut self.operation {
             Operation::Write { runs, .. } => runs.iter_mut().filter_map(Run::bulk_part).collect(),
+            Operation::Peer(PeerOperation::Place { runs, .. }) => {
+                runs.iter_mut().map(CachedRun::bulk_part).collect()
+            }
             _ => Vec::new(),
         }
     }
@@ -339,6 +404,7 @@ impl Message for NodeReply {
             Ok(Answer::Versions { versions, .. }) => {
                 versions.iter_mut().filter_map(|version| version.run.bulk_part()).collect()
             }
+            Ok(Answer::Cached(runs)) => runs.iter_mut().map(CachedRun::bulk_part).collect(),
             _ => Vec::new(),
         }
     }

@@ -64,12 +64,25 @@ impl Healer {
                     joiners.push(node);
                 }
             }
+            let returning = joiners.clone();
+            for node in cluster.map.node_ids().filter(|node| self.meta.is_bypass_over(*node)) {
+                let can_be_told =
+                    cluster.awaited_witnesses(node, |witness| boots.contains_key(&witness)).is_empty();
+                if can_be_told && boots.contains_key(&node) {
+                    joiners.push(node);
+                } else if !can_be_told {
+                    // Writes would otherwise wait for it in vain.
+                    let marked =
+                        self.meta.update_cluster(|next| next.mark_down(node, cluster.map.epoch)).await;
+                    report("join", marked.map_err(Error::from));
+                }
+            }
             // A node that has only just gone must not be counted on.
             if joiners.is_empty() || !self.do_all_answer(&boots).await {
                 continue;
             }
             let joined = self.join(&joiners, &boots).await;
-            for node in joiners.iter().filter(|_| joined.is_ok()) {
+            for node in returning.iter().filter(|_| joined.is_ok()) {
                 let penalty = records.get(node).map_or(Duration::ZERO, |record| record.penalty * 2);
                 let penalty = penalty.clamp(Duration::from_secs(1), LONGEST_PENALTY);
                 records.insert(

@@ -3,15 +3,19 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use stripefs_meta::Cluster;
 use stripefs_wire::NodeId;
 use stripefs_wire::map::NodeState;
+use stripefs_wire::masking::Masking;
 use stripefs_wire::node::NodeStatus;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Healer, report};
 
 const PROBE_PATIENCE: Duration = Duration::from_secs(3);
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
+/// Writes wait while a node is bypassed that they can no longer spare.
+const BYPASS_INTERVAL: Duration = Duration::from_millis(100);
 /// A process that is stopped looks silent from inside too, so a probe far over its time proves nothing.
 const OVERSLEPT: Duration = Duration::from_secs(4);
 /// How long after a client's request repairs go on making way.
@@ -26,13 +30,40 @@ pub(super) struct Probe {
 
 impl Healer {
     pub(super) async fn monitor(&self) {
-        join_all(self.meta.cluster().map.node_ids().map(|node| self.watch(node))).await;
+        tokio::join!(
+            join_all(self.meta.cluster().map.node_ids().map(|node| self.watch(node))),
+            self.watch_bypasses()
+        );
+    }
+
+    async fn watch_bypasses(&self) {
+        loop {
+            let is_any = self.meta.cluster().map.nodes.iter().any(|node| node.bypass.is_some());
+            sleep(if is_any { BYPASS_INTERVAL } else { PROBE_INTERVAL }).await;
+            if self.meta.cluster().map.node_ids().any(|node| self.meta.is_bypass_over(node)) {
+                self.node_returned.notify_one();
+            }
+        }
+    }
+
+    async fn note_slowness(&self, node: NodeId) -> crate::Result<()> {
+        let cluster = self.meta.cluster();
+        let is_slow = cluster.map.policy.masking == Masking::Full
+            && self.status_of(node).is_some_and(|status| status.is_slow());
+        if is_slow != cluster.slow_nodes.contains(&node) {
+            let note = |cluster: &mut Cluster| {
+                if is_slow { cluster.slow_nodes.insert(node) } else { cluster.slow_nodes.remove(&node) }
+            };
+            self.meta.update_cluster(note).await?;
+        }
+        Ok(())
     }
 
     async fn watch(&self, node: NodeId) {
         loop {
             let next = Instant::now() + PROBE_INTERVAL;
             report("probe", self.probe(node).await.map(drop));
+            report("probe", self.note_slowness(node).await);
             if self.status_of(node).is_some() && !self.meta.cluster().map.state(node).is_readable() {
                 self.node_returned.notify_one();
             }

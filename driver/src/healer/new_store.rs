@@ -8,7 +8,7 @@ use stripefs_wire::node::{AdminOperation, MAX_LIST_ENTRIES, Settled};
 use stripefs_wire::{Boot, NodeId, ObjectId, Timestamp};
 
 use super::Healer;
-use crate::io::for_all;
+use crate::parallel::for_all;
 use crate::{Error, File, Result};
 
 const FILES_PER_PAGE: u32 = 1024;
@@ -55,8 +55,10 @@ impl Marks<'_> {
         let (file, map) = (File::new(inode)?, &self.cluster.map);
         let (layout, slots) = (file.layout, file.slots(map).unwrap_or_default());
         let Some(slot) = slots.iter().position(|holder| *holder == self.node) else { return Ok(()) };
-        let asked: Vec<Option<NodeId>> =
-            slots.iter().map(|holder| map.state(*holder).is_readable().then_some(*holder)).collect();
+        let asked: Vec<Option<NodeId>> = slots
+            .iter()
+            .map(|holder| map.presence(*holder, layout.check_units()).state.is_readable().then_some(*holder))
+            .collect();
 
         let mut unsurveyed = layout.rows_around(&(0..MAX_FILE_BYTES));
         if !layout.survives(|slot| asked[slot].is_none()) {

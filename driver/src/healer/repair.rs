@@ -72,7 +72,9 @@ impl Healer {
     }
 
     async fn repair_node(&self, map: &ClusterMap, node: NodeId, status: NodeStatus) -> Result<()> {
-        for target in status.missed_by.into_iter().filter(|target| map.state(*target).is_readable()) {
+        // A bypassed node is told when it joins.
+        let can_be_told = |target: &NodeId| map.state(*target).is_readable() && !map.is_bypassed(*target);
+        for target in status.missed_by.into_iter().map(|(target, _)| target).filter(can_be_told) {
             let _marking = self.marking.lock().await;
             self.hand_over_missed(map, node, status.boot, target).await?;
         }
@@ -116,8 +118,10 @@ impl Healer {
         // Waiting on a stripe that cannot be mended now would hold up those that can.
         let lease = self.driver.session.lease(self.driver.deadline()).await?;
         bands.retain(|(file, rows)| {
-            Stripe::new(lease.clone(), file, rows.start)
-                .is_ok_and(|stripe| stripe.absent().len() <= file.layout.check_units())
+            Stripe::new(lease.clone(), file, rows.start).is_ok_and(|stripe| {
+                stripe.absent().len() <= file.layout.check_units()
+                    && !stripe.nodes_at(stripe.bypassed()).contains(&node)
+            })
         });
 
         // Files in different groups then share each batch, so that a declustered rebuild reads from all nodes.
@@ -130,7 +134,8 @@ impl Healer {
             objects.dedup();
             // A mend that races with a deletion can leave blocks behind it.
             objects.into_iter().try_for_each(|object| self.meta.discard_if_gone(object))?;
-            if self.meta.cluster().map.state(node) == NodeState::Down {
+            let map = &self.meta.cluster().map;
+            if map.state(node) == NodeState::Down || map.is_bypassed(node) && !lease.map.is_bypassed(node) {
                 return Err(Error::Unavailable);
             }
             if self.are_clients_busy() && !bands.is_empty() {

@@ -2,6 +2,7 @@
 
 mod maintenance;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,13 +10,14 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use stripefs_kv::Key;
 use stripefs_layout::Layout;
-use stripefs_wire::map::NodeState;
+use stripefs_wire::block::MAX_POSITIONS;
+use stripefs_wire::map::{NodeState, Policy};
 use stripefs_wire::meta::{
     Change, LEASE, LeaveOut, MetaAnswer, MetaError, MetaOperation, MetaReply, MetaRequest, Overview,
     SessionKind, TICKET_SLOTS, Ticket, Time, View,
 };
 use stripefs_wire::{
-    Caller, Clock, Epoch, Frame, FrameError, Identity, Latest, Message, ObjectId, Service, SessionId,
+    Caller, Clock, Epoch, Frame, FrameError, Identity, Latest, Message, NodeId, ObjectId, Service, SessionId,
 };
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep, timeout_at};
@@ -28,6 +30,8 @@ use crate::{Cluster, Engine, Result, invalid, keys};
 const TICK: Duration = Duration::from_secs(1);
 /// How long a watch is held when there is no news. It paces the renewal of leases.
 const WATCH_HOLD: Duration = Duration::from_secs(2);
+/// Longer rides out more pauses in writing, and is slower to restore redundancy.
+const BYPASS_LIFE: Duration = Duration::from_secs(2);
 /// Inodes looked at in one transaction of a sweep.
 const SWEEP_BATCH: usize = 16;
 
@@ -38,6 +42,8 @@ pub struct Meta {
     /// Published only once durable, with the time of that.
     cluster: Latest<(Arc<Cluster>, Instant)>,
     updating_cluster: tokio::sync::Mutex<()>,
+    /// When a client last asked for each node to be bypassed.
+    bypass_requests: Mutex<BTreeMap<NodeId, Instant>>,
     /// Rung when the map or a session changes.
     news: Notify,
     /// The number of the last garbage entry that the nodes which are up have deleted.
@@ -70,6 +76,7 @@ impl Meta {
     pub async fn open(
         engine: Box<dyn Engine>,
         addresses: &[String],
+        policy: Policy,
         clock: Arc<dyn Clock>,
     ) -> Result<Arc<Self>> {
         let (requests, requested) = mpsc::channel(8);
@@ -81,6 +88,7 @@ impl Meta {
             sessions: Mutex::default(),
             cluster: Latest::new((Arc::default(), Instant::now())),
             updating_cluster: tokio::sync::Mutex::new(()),
+            bypass_requests: Mutex::default(),
             news: Notify::new(),
             reclaimed: Latest::new(0),
             reclaim_wanted: Notify::new(),
@@ -99,7 +107,11 @@ impl Meta {
         meta.lost_inodes = lost_inodes;
         meta.sweep()?;
         meta.sync().await?;
-        meta.update_cluster(|cluster| cluster.set_addresses(addresses)).await?;
+        let configure = |cluster: &mut Cluster| {
+            cluster.set_addresses(addresses);
+            cluster.map.policy = policy;
+        };
+        meta.update_cluster(configure).await?;
         Ok(Arc::new(meta))
     }
 
@@ -226,6 +238,7 @@ impl Meta {
                 }
                 self.leave_out(request, caller.identity == Identity::Admin).await?;
             }
+            MetaOperation::Bypass(node) => self.bypass(session, node).await?,
             MetaOperation::Check { repair } => return self.check(repair).await.map(MetaAnswer::Problems),
             MetaOperation::Backup => return self.request_backup().await.map(MetaAnswer::Copies),
             MetaOperation::Discard(objects) => {
@@ -337,10 +350,29 @@ impl Meta {
         if !request.witnesses.is_empty() {
             // Any lease on an older map began before this one was published.
             let (cluster, published_at) = self.cluster.get();
-            let since = cluster.map.node(request.node).map_or(Epoch(0), |node| node.since);
+            let since = cluster.map.presence(request.node, MAX_POSITIONS).since;
             self.wait_until(published_at + LEASE + TICK, || self.sessions.lock().all_know(since)).await;
         }
         Ok(())
+    }
+
+    async fn bypass(&self, session: SessionId, node: NodeId) -> Result<()> {
+        self.sessions.lock().check(session)?;
+        self.cluster().map.node(node).ok_or(invalid("there is no such node"))?;
+        self.bypass_requests.lock().insert(node, Instant::now());
+        // Writes would wait for a silent client's lease, which is worse than waiting for the node.
+        if !self.sessions.lock().is_any_silent() {
+            self.update_cluster(|cluster| cluster.begin_bypass(node)).await?;
+        }
+        Ok(())
+    }
+
+    /// Whether a node is bypassed, and should no longer be.
+    pub fn is_bypass_over(&self, node: NodeId) -> bool {
+        let is_wanted =
+            self.bypass_requests.lock().get(&node).is_some_and(|when| when.elapsed() < BYPASS_LIFE);
+        let cluster = self.cluster();
+        cluster.map.is_bypassed(node) && !(is_wanted && cluster.can_spare(node))
     }
 
     async fn change(

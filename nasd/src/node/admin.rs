@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use stripefs_cache::VersionId;
 use stripefs_kv::disk::blocking;
 use stripefs_wire::block::BLOCK_BYTES;
-use stripefs_wire::node::{AdminOperation, Answer, NodeStatus, Refusal, Route, Settled, Unsettled};
+use stripefs_wire::node::{
+    AdminOperation, Answer, CacheStatus, NodeStatus, Refusal, Route, Settled, Unsettled,
+};
 use tokio::time::{Instant, timeout_at};
 
 use super::{Node, Outcome};
@@ -19,9 +20,8 @@ const DELETIONS_PER_REQUEST: usize = 2048;
 
 impl Node {
     pub(super) fn status(&self) -> NodeStatus {
-        let (mut state, now) = (self.state.lock(), Instant::now());
-        // A failure here shows as `failure` below.
-        let missed_by = self.transact(&mut state, |_, txn| Index::missed_by(txn)).unwrap_or_default();
+        let (state, now) = (self.state.lock(), Instant::now());
+        let (local_bytes, global_bytes) = state.index.cache.split();
         let faults = self.disk.model.lock().active_faults(now).collect();
         NodeStatus {
             boot: self.boot,
@@ -29,14 +29,16 @@ impl Node {
             capacity_bytes: (state.capacity_blocks - state.reserve_blocks()) * BLOCK_BYTES as u64,
             used_bytes: state.index.space.used_blocks() * BLOCK_BYTES as u64,
             perceived_bandwidth: self.disk.perceived_bandwidth(),
-            cache_hits: state.cache_hits,
-            cache_misses: state.cache_misses,
+            slowness: state.gossip.own().slowness,
+            seems_slow: state.seems_slow_until.is_some_and(|until| now < until),
+            cache: CacheStatus { local_bytes, global_bytes, ..state.cache_counts },
+            served: state.served,
             queued_bytes: state.credits.queued_bytes(),
             faults,
             unsettled_writes: state.index.unsettled_count() as u64,
             has_abandoned_writes: !state.index.list_unsettled(None, ABANDONED_AFTER, now).is_empty(),
             stale_rows: state.index.stale_rows(),
-            missed_by,
+            missed_by: state.index.missed_by(),
             client_requests: state.client_requests,
             repaired_blocks: state.repaired_blocks,
         }
@@ -57,8 +59,8 @@ impl Node {
                 transact(&mut |_, txn| Index::list_stale(txn, after).map(Answer::Stale))
             }
             AdminOperation::Mark { doubted, stale } => self.mark(&doubted, &stale).await,
-            AdminOperation::ForgetMissed(records) => transact(&mut |_, txn| {
-                records.iter().try_for_each(|missed| Index::forget_missed(txn, missed)).map(|()| Answer::Done)
+            AdminOperation::ForgetMissed(records) => transact(&mut |index, txn| {
+                records.iter().try_for_each(|missed| index.forget_missed(txn, missed)).map(|()| Answer::Done)
             }),
             AdminOperation::Delete(objects) => {
                 if objects.iter().filter(|range| self.state.lock().ordering.revoke(range)).count() > 0 {
@@ -156,7 +158,7 @@ impl Node {
                 self.disk.segments.read(addresses.start, &mut block)?;
                 block[0] = block[0].wrapping_add(1);
                 self.disk.segments.write(addresses.start, &block)?;
-                index.cache.evict(VersionId { object: *object, written: extent.written }, extent.rows);
+                index.cache.evict(extent.name(*object));
                 corrupted += 1;
             }
             Ok(Answer::Corrupted { blocks: corrupted })

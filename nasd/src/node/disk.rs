@@ -7,9 +7,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use stripefs_cache::{MissCost, PerceivedBandwidth, Request};
 use stripefs_kv::disk::{Volume, blocking};
 use stripefs_kv::{StorageError, Store};
 use stripefs_wire::block::BLOCK_BYTES;
+use stripefs_wire::masking::Masking;
 use stripefs_wire::node::FaultEffect;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -38,48 +40,74 @@ pub struct Disk {
     pub model: Mutex<DiskModel>,
     /// The modelled head, which serves one request at a time in order of arrival.
     head: tokio::sync::Mutex<()>,
-    meter: Mutex<Meter>,
+    pub meter: Mutex<Meter>,
 }
 
-#[derive(Default)]
-struct Meter {
-    /// Sums in which older requests count for less and less.
-    bytes: f64,
-    busy_seconds: f64,
+/// It sees only how long requests take, never the model.
+pub struct Meter {
+    pub bandwidth: PerceivedBandwidth,
+    pub miss_cost: MissCost,
     waiting: usize,
+    /// Those of the waiting that are not syncs.
+    transferring: usize,
     /// The later of the last completion and the end of the last idle spell.
-    progressed: Option<Instant>,
+    progressed: Instant,
+    /// The same, leaving syncs aside.
+    transferred: Instant,
+    last_end: u64,
+}
+
+impl Meter {
+    /// How long transfers have waited without one ending.
+    pub fn silence(&self) -> Duration {
+        if self.transferring > 0 { self.transferred.elapsed() } else { Duration::ZERO }
+    }
 }
 
 /// Counts a request as waiting for as long as it lives.
 struct Timing<'a> {
     meter: &'a Mutex<Meter>,
-    bytes: u64,
+    began: Instant,
+    /// Empty for a sync.
+    blocks: Range<u64>,
 }
 
 impl Drop for Timing<'_> {
     fn drop(&mut self) {
-        const KEPT: f64 = 0.95;
         let (mut meter, now) = (self.meter.lock(), Instant::now());
+        // The time before the previous request ended was spent in the queue.
+        let service = now - std::mem::replace(&mut meter.progressed, now).max(self.began);
         meter.waiting -= 1;
-        let busy = meter.progressed.replace(now).map_or(Duration::ZERO, |since| now - since);
-        if self.bytes > 0 {
-            meter.bytes = meter.bytes * KEPT + self.bytes as f64;
-            meter.busy_seconds = meter.busy_seconds * KEPT + busy.as_secs_f64();
+        if !self.blocks.is_empty() {
+            let is_sequential = std::mem::replace(&mut meter.last_end, self.blocks.end) == self.blocks.start;
+            let request = Request { blocks: self.blocks.end - self.blocks.start, is_sequential };
+            (meter.transferring, meter.transferred) = (meter.transferring - 1, now);
+            meter.bandwidth.record(request.blocks * BLOCK_BYTES as u64, service, now.into_std());
+            meter.miss_cost.record(request, service, now.into_std());
         }
     }
 }
 
 impl Disk {
-    pub fn new(volume: Arc<dyn Volume>, segments: Segments, profile: DiskProfile) -> Self {
-        let (segments, model) = (Arc::new(segments), Mutex::new(DiskModel::new(profile)));
-        Self { volume, segments, model, head: tokio::sync::Mutex::new(()), meter: Mutex::default() }
+    pub fn new(volume: Arc<dyn Volume>, segments: Segments, profile: DiskProfile, masking: Masking) -> Self {
+        let (segments, model, now) =
+            (Arc::new(segments), Mutex::new(DiskModel::new(profile)), Instant::now());
+        let meter = Meter {
+            bandwidth: PerceivedBandwidth::new(masking, now.into_std()),
+            miss_cost: MissCost::default(),
+            waiting: 0,
+            transferring: 0,
+            progressed: now,
+            transferred: now,
+            last_end: 0,
+        };
+        Self { volume, segments, model, head: tokio::sync::Mutex::new(()), meter: Mutex::new(meter) }
     }
 
-    /// Bytes per second of busy time, or 0 before the first request.
     pub fn perceived_bandwidth(&self) -> u64 {
-        let meter = self.meter.lock();
-        (meter.bytes / meter.busy_seconds.max(1e-6)) as u64
+        let mut meter = self.meter.lock();
+        let is_idle = meter.transferring == 0;
+        meter.bandwidth.get(is_idle, Instant::now().into_std())
     }
 
     /// Why the disk cannot be used just now, if it cannot.
@@ -89,17 +117,21 @@ impl Disk {
             return Some(DiskError::Modelled.to_string());
         }
         let meter = self.meter.lock();
-        let silence = meter.progressed.filter(|_| meter.waiting > 0).map(|since| now - since)?;
+        let silence = (meter.waiting > 0).then(|| now - meter.progressed)?;
         (silence >= STUCK_AFTER).then(|| format!("the disk has finished nothing for {} s", silence.as_secs()))
     }
 
-    fn time(&self, blocks: u64) -> Timing<'_> {
-        let mut meter = self.meter.lock();
+    fn time(&self, blocks: Range<u64>) -> Timing<'_> {
+        let (mut meter, began) = (self.meter.lock(), Instant::now());
         if meter.waiting == 0 {
-            meter.progressed = Some(Instant::now());
+            meter.progressed = began;
+        }
+        if meter.transferring == 0 {
+            meter.transferred = began;
         }
         meter.waiting += 1;
-        Timing { meter: &self.meter, bytes: blocks * BLOCK_BYTES as u64 }
+        meter.transferring += usize::from(!blocks.is_empty());
+        Timing { meter: &self.meter, began, blocks }
     }
 
     async fn delay(&self, blocks: Range<u64>) -> Result<(), DiskError> {
@@ -131,7 +163,7 @@ impl Disk {
     }
 
     pub async fn read(&self, blocks: Range<u64>) -> Result<Bytes, DiskError> {
-        let _timing = self.time(blocks.end - blocks.start);
+        let _timing = self.time(blocks.clone());
         self.delay(blocks.clone()).await?;
         let mut bytes = vec![0; (blocks.end - blocks.start) as usize * BLOCK_BYTES];
         if self.segments.read_if_cached(blocks.start, &mut bytes) {
@@ -145,7 +177,8 @@ impl Disk {
     /// Writes each piece at its address.
     pub async fn write(&self, pieces: BTreeMap<u64, Bytes>) -> Result<(), DiskError> {
         let total_bytes: usize = pieces.values().map(Bytes::len).sum();
-        let _timing = self.time((total_bytes / BLOCK_BYTES) as u64);
+        let first = pieces.keys().next().copied().unwrap_or(0);
+        let _timing = self.time(first..first + (total_bytes / BLOCK_BYTES) as u64);
         for (address, bytes) in &pieces {
             self.delay(*address..address + (bytes.len() / BLOCK_BYTES) as u64).await?;
         }
@@ -155,7 +188,7 @@ impl Disk {
     }
 
     pub async fn sync(&self, store: &Arc<Store>) -> Result<(), DiskError> {
-        let _timing = self.time(0);
+        let _timing = self.time(0..0);
         self.delay(0..0).await?;
         let segments = self.segments.clone();
         Ok(store.sync(move || segments.sync()).await?)

@@ -2,6 +2,8 @@
 
 mod admin;
 mod disk;
+mod load;
+mod peers;
 mod read;
 mod upkeep;
 mod validate;
@@ -12,15 +14,18 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use stripefs_cache::BlockCache;
+use stripefs_cache::{GlobalCache, Gossip};
 use stripefs_kv::disk::Volume;
 use stripefs_kv::{Format, Logging, Owner, Settings, StorageError, Store};
-use stripefs_wire::node::{Answer, NodeReply, NodeRequest, Operation, Refusal, Route};
+use stripefs_wire::masking::{Masking, Report};
+use stripefs_wire::node::{Answer, CacheStatus, NodeReply, NodeRequest, Operation, Refusal, Route, Served};
 use stripefs_wire::{
-    Boot, Caller, Clock, ClusterId, Epoch, Frame, FrameError, Message, NodeId, Service, Timestamp,
+    Boot, Caller, Clock, ClusterId, Epoch, Frame, FrameError, Identity, Message, NodeId, Service, Timestamp,
 };
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
+use self::load::Via;
 use crate::DiskProfile;
 use crate::credits::Credits;
 use crate::ordering::Ordering;
@@ -34,6 +39,8 @@ type Outcome<T = Answer> = Result<T, Refusal>;
 pub struct NodeConfig {
     pub cluster: ClusterId,
     pub id: NodeId,
+    pub node_count: u32,
+    pub masking: Masking,
     pub cache_bytes: u64,
     /// The host's free space may set a lower limit.
     pub capacity_bytes: u64,
@@ -65,6 +72,8 @@ pub struct Node {
     backups: Arc<Backups>,
     state: Mutex<State>,
     promise_ended: Notify,
+    /// Rung when the cache has something for a peer.
+    has_deliveries: Notify,
 }
 
 struct State {
@@ -79,8 +88,12 @@ struct State {
     readers: BTreeMap<u64, usize>,
     capacity_blocks: u64,
     failure: Option<String>,
-    cache_hits: u64,
-    cache_misses: u64,
+    gossip: Gossip,
+    /// What every reply tells its client.
+    slow_nodes: Vec<(NodeId, u16)>,
+    seems_slow_until: Option<Instant>,
+    cache_counts: CacheStatus,
+    served: Served,
     client_requests: u64,
     repaired_blocks: u64,
 }
@@ -119,7 +132,7 @@ impl Node {
         let store = Store::open(volume.clone(), config.store_settings())?;
         let (index, record) = {
             let mut txn = store.begin()?;
-            let index = Index::load(&*txn, BlockCache::new(config.cache_bytes))?;
+            let index = Index::load(&*txn, GlobalCache::new(config.id, config.masking, config.cache_bytes))?;
             let mut record = NodeRecord::load(&*txn)?;
             record.boot.0 += 1;
             record.save(&mut *txn);
@@ -139,16 +152,32 @@ impl Node {
             readers: BTreeMap::new(),
             capacity_blocks: 0,
             failure: None,
-            cache_hits: 0,
-            cache_misses: 0,
+            gossip: Gossip::new(
+                Report { node: config.id, serial: (record.boot, 0), ..Report::default() },
+                config.node_count,
+            ),
+            slow_nodes: Vec::new(),
+            seems_slow_until: None,
+            cache_counts: CacheStatus::default(),
+            served: Served::default(),
             client_requests: 0,
             repaired_blocks: 0,
         };
-        let disk = disk::Disk::new(volume.clone(), segments, config.disk);
-        let (state, promise_ended) = (Mutex::new(state), Notify::new());
+        let disk = disk::Disk::new(volume.clone(), segments, config.disk, config.masking);
+        let (state, promise_ended, has_deliveries) = (Mutex::new(state), Notify::new(), Notify::new());
         let backups = Arc::new(Backups::new(volume.clone(), config.store_settings().owner));
-        let node =
-            Self { backups, config, boot: record.boot, clock, volume, store, disk, state, promise_ended };
+        let node = Self {
+            backups,
+            config,
+            boot: record.boot,
+            clock,
+            volume,
+            store,
+            disk,
+            state,
+            promise_ended,
+            has_deliveries,
+        };
         node.measure_capacity()?;
         Ok(Arc::new(node))
     }
@@ -166,7 +195,7 @@ impl Node {
             let mut state = self.state.lock();
             state.epoch = state.epoch.max(route.epoch);
             state.client_requests +=
-                u64::from(!caller.identity.administers() && request.operation.cost().is_some());
+                u64::from(caller.identity == Identity::Client && request.operation.cost().is_some());
             if !request.settled.is_empty() {
                 self.transact(&mut state, |index, txn| {
                     request.settled.iter().try_for_each(|notice| index.settle(txn, *notice))
@@ -174,8 +203,12 @@ impl Node {
             }
         }
         match request.operation {
-            Operation::Read(access) => self.read(route, access, None).await,
-            Operation::ReadAndPreWrite(access, room) => self.read(route, access, Some(room)).await,
+            Operation::Read(access) => self.read(route, access, None, Via::AnyCache).await,
+            Operation::ReadHere(access) => self.read(route, access, None, Via::OwnCache).await,
+            Operation::ReadAndPreWrite(access, room) => {
+                self.read(route, access, Some(room), Via::AnyCache).await
+            }
+            Operation::ReadCached { owner, runs } => Ok(self.read_hosted(owner, runs)),
             Operation::PreWrite(access, room) => self.pre_write(route, access, room).await,
             Operation::Inspect(access) => self.inspect(route, access).await,
             Operation::Fetch { object, versions } => self.fetch(object, &versions).await,
@@ -186,6 +219,8 @@ impl Node {
             Operation::Sync { missed } => self.record_and_sync(route, &missed).await,
             Operation::Survey { access, limit } => self.survey(route, access, limit),
             Operation::Notify => Ok(Answer::Done),
+            Operation::Probe { seems_slow } => Ok(self.note_probe(seems_slow)),
+            Operation::Peer(operation) => self.answer_peer(caller.identity, operation),
             Operation::Status => Ok(Answer::Status(self.status())),
             Operation::Admin(operation) => self.administer(route, operation).await,
         }
@@ -262,19 +297,31 @@ impl Service for Node {
         request: Frame,
     ) -> BoxFuture<'static, Result<Frame, FrameError>> {
         Box::pin(async move {
+            let (arrived, mut moved_bytes) = (Instant::now(), request.bulk_bytes());
             let request = NodeRequest::from_frame(request)?;
             let cost = request.operation.cost();
             let is_admitted = cost
                 .is_none_or(|(lane, bytes)| self.state.lock().credits.admit(caller.connection, lane, bytes));
             let result = if is_admitted { self.answer(caller, request).await } else { Err(Refusal::Busy) };
-            let credit_bytes = {
-                let credits = &mut self.state.lock().credits;
-                if let Some((lane, bytes)) = cost.filter(|_| is_admitted) {
-                    credits.release(caller.connection, lane, bytes);
-                }
-                credits.grant(self.disk.perceived_bandwidth())
-            };
-            NodeReply { credit_bytes, result }.to_frame()
+
+            let mut reply = NodeReply { credit_bytes: 0, slow_nodes: Vec::new(), result };
+            moved_bytes += reply.bulk_parts().iter().map(|(_, length)| length).sum::<usize>();
+            let mut state = self.state.lock();
+            if let Some((lane, bytes)) = cost.filter(|_| is_admitted) {
+                state.credits.release(caller.connection, lane, bytes);
+            }
+            if moved_bytes > 0 && is_admitted {
+                state.served.requests += 1;
+                state.served.bytes += moved_bytes as u64;
+                state.served.micros += arrived.elapsed().as_micros() as u64;
+            }
+            if state.index.cache.has_deliveries() {
+                self.has_deliveries.notify_one();
+            }
+            reply.credit_bytes = state.credits.grant(self.disk.perceived_bandwidth());
+            reply.slow_nodes.clone_from(&state.slow_nodes);
+            drop(state);
+            reply.to_frame()
         })
     }
 }

@@ -1,14 +1,13 @@
-//! Reads and pre-writes: taking a place in the order, and answering from the cache or the disk.
+//! Reads and pre-writes: taking a place in the order, and finding the versions to answer with.
 
 use std::time::Duration;
 
-use stripefs_cache::VersionId;
-use stripefs_wire::block::{BLOCK_BYTES, Rows, Version};
+use stripefs_wire::block::Rows;
 use stripefs_wire::node::{Access, Annotation, Answer, Refusal, Room, Route};
 use stripefs_wire::{ObjectId, Timestamp};
 use tokio::time::{Instant, timeout_at};
 
-use super::disk::DiskError;
+use super::load::Via;
 use super::{Node, Outcome, State};
 use crate::guard;
 use crate::ordering::{Decision, Promise};
@@ -50,15 +49,19 @@ fn held_rows(kept: &[Kept]) -> u64 {
 }
 
 impl Node {
-    pub(super) async fn read(&self, route: Route, access: Access, room: Option<Room>) -> Outcome {
+    pub(super) async fn read(&self, route: Route, access: Access, room: Option<Room>, via: Via) -> Outcome {
         let found = self.take_turn(route, access, Intent::Read, room).await?;
-        let held_rows = held_rows(&found.kept);
-        Ok(Answer::Versions { versions: self.load(access.object, found, true).await?, held_rows })
+        let (versions, redirects) = self.load(access.object, &found.kept, via).await?;
+        Ok(Answer::Versions { versions, held_rows: held_rows(&found.kept), redirects })
     }
 
     pub(super) async fn pre_write(&self, route: Route, access: Access, room: Room) -> Outcome {
         let found = self.take_turn(route, access, Intent::PreWrite, Some(room)).await?;
-        Ok(Answer::Versions { versions: Vec::new(), held_rows: held_rows(&found.kept) })
+        Ok(Answer::Versions {
+            versions: Vec::new(),
+            held_rows: held_rows(&found.kept),
+            redirects: Vec::new(),
+        })
     }
 
     pub(super) async fn inspect(&self, route: Route, access: Access) -> Outcome {
@@ -66,6 +69,7 @@ impl Node {
         Ok(Answer::Versions {
             versions: found.kept.drain(..).map(|kept| kept.into_version(None)).collect(),
             held_rows: 0,
+            redirects: Vec::new(),
         })
     }
 
@@ -81,7 +85,8 @@ impl Node {
             }
             self.pin(&mut state, kept)
         };
-        Ok(Answer::Versions { versions: self.load(object, found, false).await?, held_rows: 0 })
+        let (versions, redirects) = self.load(object, &found.kept, Via::Disk).await?;
+        Ok(Answer::Versions { versions, held_rows: 0, redirects })
     }
 
     pub(super) fn survey(&self, route: Route, access: Access, limit: u32) -> Outcome {
@@ -225,42 +230,5 @@ impl Node {
         let mut state = self.state.lock();
         state.synced_ceiling_nanos = state.synced_ceiling_nanos.max(raised);
         Ok(())
-    }
-
-    async fn load(&self, object: ObjectId, mut found: Found<'_>, uses_cache: bool) -> Outcome<Vec<Version>> {
-        let mut versions = Vec::with_capacity(found.kept.len());
-        for mut kept in std::mem::take(&mut found.kept) {
-            let (version, rows) = (VersionId { object, written: kept.extent.written }, kept.extent.rows);
-            let mut bytes = None;
-            if let Some(blocks) = kept.extent.addresses() {
-                bytes = uses_cache.then(|| self.state.lock().cached(version, rows)).flatten();
-                if bytes.is_none() {
-                    match self.disk.read(blocks).await {
-                        Ok(read) if uses_cache => self.state.lock().index.cache.insert(
-                            version,
-                            rows.start,
-                            bytes.insert(read).clone(),
-                        ),
-                        Ok(read) => bytes = Some(read),
-                        // A bad sector costs its blocks, not the node: the client repairs them.
-                        Err(DiskError::Real(error)) => {
-                            tracing::error!(%object, offset = rows.start * BLOCK_BYTES as u64, %error, "cannot read blocks");
-                            kept.extent.held = Held::Missing;
-                        }
-                        Err(modelled) => return Err(self.state.lock().disk_refusal(modelled)),
-                    }
-                }
-            }
-            versions.push(kept.into_version(bytes));
-        }
-        Ok(versions)
-    }
-}
-
-impl State {
-    fn cached(&mut self, version: VersionId, rows: Rows) -> Option<bytes::Bytes> {
-        let bytes = self.index.cache.get(version, rows);
-        *(if bytes.is_some() { &mut self.cache_hits } else { &mut self.cache_misses }) += 1;
-        bytes
     }
 }

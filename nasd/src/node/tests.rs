@@ -11,6 +11,8 @@ const OBJECT: ObjectId = ObjectId(2);
 const CONFIG: NodeConfig = NodeConfig {
     cluster: ClusterId(1),
     id: NodeId(0),
+    node_count: 1,
+    masking: Masking::Full,
     cache_bytes: 1 << 20,
     capacity_bytes: 64 * BLOCK_BYTES as u64,
     host_sharers: 1,

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use stripefs_kv::disk::blocking;
+use stripefs_wire::Transport;
 use stripefs_wire::block::BLOCK_BYTES;
 use stripefs_wire::node::Room;
 use tokio::time::{Instant, sleep};
@@ -16,8 +17,12 @@ const TICKS_PER_GENERATION: u64 = 3;
 const HOST_MARGIN_BYTES: u64 = 64 << 20;
 
 impl Node {
-    /// Never returns.
-    pub async fn run_upkeep(&self) {
+    /// The node's background work. `addresses` has every node's. Never returns.
+    pub async fn run(&self, transport: &dyn Transport, addresses: &[String]) {
+        tokio::join!(self.keep_up(), self.mask(transport, addresses));
+    }
+
+    async fn keep_up(&self) {
         let mut last_sequence = self.store.sequence();
         for tick in 1_u64.. {
             sleep(TICK).await;

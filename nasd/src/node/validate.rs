@@ -1,6 +1,7 @@
 //! Refuses requests that make no sense, so that nothing further in need doubt them.
 
 use stripefs_wire::block::{BLOCK_BYTES, Content, Linkage, MAX_POSITIONS, MAX_REQUEST_ROWS, Rows, Run};
+use stripefs_wire::masking::{MAX_REPORTS, PeerOperation};
 use stripefs_wire::meta::MAX_FILE_BYTES;
 use stripefs_wire::node::{
     Access, AdminOperation, MAX_LIST_ENTRIES, NodeRequest, Operation, Refusal, Settled,
@@ -37,12 +38,21 @@ fn run(run: &Run) -> bool {
 pub fn request(request: &NodeRequest) -> Result<(), Refusal> {
     let is_valid = match &request.operation {
         Operation::Read(access)
+        | Operation::ReadHere(access)
         | Operation::PreWrite(access, _)
         | Operation::ReadAndPreWrite(access, _)
         | Operation::Inspect(access) => rows(access.rows),
         Operation::Fetch { versions, .. } => {
             list(versions, |(wanted, _)| rows(*wanted))
                 && versions.iter().map(|(wanted, _)| wanted.len()).sum::<u64>() <= MAX_REQUEST_ROWS
+        }
+        Operation::ReadCached { runs, .. } => {
+            list(runs, |run| rows(run.rows))
+                && runs.iter().map(|run| run.rows.len()).sum::<u64>() <= MAX_REQUEST_ROWS
+        }
+        Operation::Peer(PeerOperation::Gossip(reports)) => reports.len() <= MAX_REPORTS,
+        Operation::Peer(PeerOperation::Place { runs, invalid }) => {
+            list(runs, |run| rows(run.name.rows)) && list(invalid, |run| rows(run.rows))
         }
         Operation::Write { linkage: nodes, runs, .. } => {
             linkage(nodes)
@@ -59,7 +69,11 @@ pub fn request(request: &NodeRequest) -> Result<(), Refusal> {
             list(doubted, |write| rows(write.rows) && linkage(&write.linkage)) && list(stale, notice)
         }
         Operation::Admin(AdminOperation::Delete(objects)) => list(objects, |range| !range.is_empty()),
-        Operation::Release { .. } | Operation::Notify | Operation::Status | Operation::Admin(_) => true,
+        Operation::Release { .. }
+        | Operation::Notify
+        | Operation::Probe { .. }
+        | Operation::Status
+        | Operation::Admin(_) => true,
     };
     if is_valid && list(&request.settled, notice) {
         return Ok(());
@@ -72,6 +86,8 @@ pub fn needs_route(request: &NodeRequest) -> bool {
     let is_about_the_node = matches!(
         request.operation,
         Operation::Status
+            | Operation::Probe { .. }
+            | Operation::Peer(_)
             | Operation::Admin(
                 AddFault(_)
                     | ClearFaults

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use stripefs_cache::VersionId;
 use stripefs_wire::block::{Content, Linkage, Rows, Run};
 use stripefs_wire::node::{Answer, Missed, Refusal, Room, Route, Settled};
 use stripefs_wire::safeguard::Safeguard;
@@ -66,7 +65,7 @@ impl Node {
                     repaired_blocks += restated_rows(index, txn, object, &extent)?;
                 }
                 if is_one_allocation && !bytes.is_empty() {
-                    index.cache.insert(VersionId { object, written: timestamp }, rows.start, bytes);
+                    index.cache.insert_written(extent.name(object), bytes);
                 }
                 index.add(txn, object, extent, &linkage, Instant::now())?;
                 if !Safeguard::KeptVersions.is_on() {
@@ -92,8 +91,8 @@ impl Node {
         {
             let mut state = self.state.lock();
             state.check_epoch(route)?;
-            self.transact(&mut state, |_, txn| {
-                missed.iter().try_for_each(|missed| Index::record_missed(txn, missed))
+            self.transact(&mut state, |index, txn| {
+                missed.iter().try_for_each(|missed| index.record_missed(txn, missed))
             })?;
         }
         self.sync().await.map(|()| Answer::Done)

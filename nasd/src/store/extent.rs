@@ -4,8 +4,9 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use stripefs_wire::Timestamp;
 use stripefs_wire::block::{Blocks, Content, Linkage, Rows, Run, Version};
+use stripefs_wire::masking::RunName;
+use stripefs_wire::{ObjectId, Timestamp};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Extent {
@@ -33,6 +34,11 @@ pub struct Kept {
 impl Extent {
     pub fn new(rows: Rows, written: Timestamp, held: Held) -> Self {
         Self { rows, written, held, outdated_by: None }
+    }
+
+    /// What the cache calls its blocks.
+    pub fn name(&self, object: ObjectId) -> RunName {
+        RunName { object, written: self.written, rows: self.rows }
     }
 
     /// The place of the extent among the versions of its rows.

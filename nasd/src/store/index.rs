@@ -8,11 +8,11 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
-use stripefs_cache::{BlockCache, VersionId};
+use stripefs_cache::GlobalCache;
 use stripefs_kv::Key;
 use stripefs_wire::block::{Linkage, MAX_REQUEST_ROWS, Rows};
 use stripefs_wire::node::{MAX_LIST_ENTRIES, Settled, Unsettled};
-use stripefs_wire::{ObjectId, Timestamp};
+use stripefs_wire::{NodeId, ObjectId, Timestamp};
 use tokio::time::Instant;
 
 use super::space::Space;
@@ -29,15 +29,23 @@ struct Layer {
 
 pub struct Index {
     pub space: Space,
-    pub cache: BlockCache,
+    pub cache: GlobalCache,
     /// A copy of the table of that name, by object, first row and timestamp.
     unsettled: BTreeMap<UnsettledKey, Layer>,
     stale_rows: u64,
+    /// The rows in the records of what each other node has missed.
+    pub(super) missed_rows: BTreeMap<NodeId, u64>,
 }
 
 impl Index {
-    pub fn load(txn: &Txn, cache: BlockCache) -> Result<Self> {
-        let mut index = Self { space: Space::load(txn)?, cache, unsettled: BTreeMap::new(), stale_rows: 0 };
+    pub fn load(txn: &Txn, cache: GlobalCache) -> Result<Self> {
+        let mut index = Self {
+            space: Space::load(txn)?,
+            cache,
+            unsettled: BTreeMap::new(),
+            stale_rows: 0,
+            missed_rows: Self::count_missed(txn)?,
+        };
         for (key, (extent, linkage)) in
             txn.load_range::<(Extent, _)>(Key::table(keys::UNSETTLED).prefixed(), usize::MAX)?
         {
@@ -261,7 +269,7 @@ impl Index {
 
     fn discard(&mut self, txn: &mut Txn, object: ObjectId, extent: &Extent) -> Result<()> {
         let Some(blocks) = extent.addresses() else { return Ok(()) };
-        self.cache.forget(VersionId { object, written: extent.written }, extent.rows);
+        self.cache.invalidate(extent.name(object));
         self.space.count_owners(txn, blocks, -1)
     }
 

@@ -15,7 +15,7 @@ pub use backups::Backups;
 pub use extent::{Extent, Held, Kept};
 pub use index::Index;
 pub use records::NodeRecord;
-pub use segments::Segments;
+pub use segments::{SEGMENT_BLOCKS, Segments};
 
 pub type Result<T> = std::result::Result<T, stripefs_kv::StorageError>;
 pub type Txn<'a> = dyn stripefs_kv::Transaction + 'a;

@@ -1,5 +1,7 @@
 //! The index's small tables: the node's own record, lock sessions, and what other nodes have missed.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use stripefs_kv::Key;
 use stripefs_wire::block::Rows;
@@ -39,17 +41,22 @@ impl Index {
         txn.save(keys::object(keys::GUARD, object), &session);
     }
 
-    pub fn record_missed(txn: &mut Txn, missed: &Missed) -> Result<()> {
-        if txn.load(&key_of(missed))? < Some(missed.write.timestamp) {
+    pub fn record_missed(&mut self, txn: &mut Txn, missed: &Missed) -> Result<()> {
+        let recorded = txn.load(&key_of(missed))?;
+        if recorded.is_none() {
+            *self.missed_rows.entry(missed.node).or_default() += missed.write.rows.len();
+        }
+        if recorded < Some(missed.write.timestamp) {
             txn.save(key_of(missed), &missed.write.timestamp);
         }
         Ok(())
     }
 
     /// Keeps the record if a later write has renewed it.
-    pub fn forget_missed(txn: &mut Txn, missed: &Missed) -> Result<()> {
+    pub fn forget_missed(&mut self, txn: &mut Txn, missed: &Missed) -> Result<()> {
         if txn.load(&key_of(missed))? == Some(missed.write.timestamp) {
             txn.delete(key_of(missed));
+            *self.missed_rows.entry(missed.node).or_default() -= missed.write.rows.len();
         }
         Ok(())
     }
@@ -67,15 +74,23 @@ impl Index {
         txn.load_range(range, MAX_LIST_ENTRIES)?.into_iter().map(entry).collect()
     }
 
-    /// The nodes that have records here.
-    pub fn missed_by(txn: &Txn) -> Result<Vec<NodeId>> {
-        let (mut unread, mut nodes) = (Key::table(keys::MISSED).prefixed(), Vec::new());
-        while let Some((key, _)) = txn.scan(unread.clone(), 1)?.pop() {
-            let [node] = key.numbers()?;
-            nodes.push(NodeId(node as u32));
-            unread.start = Key::table(keys::MISSED).number(node + 1);
+    /// The nodes that have records here, with the rows in them.
+    pub fn missed_by(&self) -> Vec<(NodeId, u64)> {
+        self.missed_rows.iter().map(|(node, rows)| (*node, *rows)).filter(|(_, rows)| *rows > 0).collect()
+    }
+
+    pub(super) fn count_missed(txn: &Txn) -> Result<BTreeMap<NodeId, u64>> {
+        let (mut unread, mut counts) = (Key::table(keys::MISSED).prefixed(), BTreeMap::<_, u64>::new());
+        loop {
+            let page = txn.scan(unread.clone(), MAX_LIST_ENTRIES)?;
+            let Some((last, _)) = page.last() else { return Ok(counts) };
+            unread.start = last.clone().next();
+            for (key, _) in page {
+                let [node, _, start, end] = key.numbers()?;
+                let count = counts.entry(NodeId(node as u32)).or_default();
+                *count = count.saturating_add(Rows::new(start, end).len());
+            }
         }
-        Ok(nodes)
     }
 
     pub fn list_stale(txn: &Txn, after: Option<(ObjectId, Rows)>) -> Result<Vec<(ObjectId, Rows)>> {

@@ -4,9 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use parking_lot::Mutex;
 use stripefs_wire::NodeId;
-use tokio::time::sleep;
+use stripefs_wire::node::FaultEffect;
+use tokio::time::{Instant, sleep};
 
 use crate::workload::Workload;
 use crate::{Host, Verdict, World};
@@ -17,14 +19,27 @@ struct Episode {
     has_crash: bool,
 }
 
+/// Shows that the masking of slow disks was at work.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Masked {
+    pub global_hits: u64,
+    pub bypasses: u64,
+    pub hedges: u64,
+}
+
 pub struct Faults {
     workload: Arc<Workload>,
     episode: Mutex<Episode>,
+    pub masked: Mutex<Masked>,
 }
 
 impl Faults {
     pub fn new(workload: Arc<Workload>) -> Self {
-        Self { workload, episode: Mutex::new(Episode { troubled: BTreeSet::new(), has_crash: false }) }
+        Self {
+            workload,
+            masked: Mutex::default(),
+            episode: Mutex::new(Episode { troubled: BTreeSet::new(), has_crash: false }),
+        }
     }
 
     fn world(&self) -> &World {
@@ -42,6 +57,9 @@ impl Faults {
         *self.episode.lock() = Episode { troubled: BTreeSet::new(), has_crash: false };
         let faults = async {
             self.pause().await;
+            if world.random(|random| random.bool()) {
+                self.limp().await;
+            }
             match world.random(|random| random.u8(..12)) {
                 0..3 => self.tolerable_crashes().await?,
                 3..5 => self.mayhem(false).await?,
@@ -100,8 +118,28 @@ impl Faults {
         }
         let (steps, millis) = self.world().random(|random| (random.u64(..8), random.u64(..300)));
         self.world().stop_disk(host, steps);
+        *self.world().unreadable_until.lock() = Instant::now() + Duration::from_millis(millis);
         sleep(Duration::from_millis(millis)).await;
         self.world().crash(host);
+    }
+
+    /// Slows a disk or two for long enough to be masked. The faults that follow find them so.
+    async fn limp(&self) {
+        let world = self.world();
+        for node in self.some_nodes(world.random(|random| 1 + usize::from(random.u8(..4) == 0))) {
+            let effect = world.random(|random| match random.u8(..10) {
+                0 => FaultEffect::Stall,
+                _ => FaultEffect::Seek(Duration::from_millis(random.u64(5..100))),
+            });
+            tracing::info!(%node, ?effect, "limp");
+            world.inject(node, effect).await;
+        }
+        sleep(Duration::from_millis(world.random(|random| random.u64(1000..6000)))).await;
+        let statuses = join_all(world.nodes.iter().map(|node| world.status(*node))).await;
+        let mut masked = self.masked.lock();
+        masked.global_hits +=
+            statuses.into_iter().flatten().map(|status| status.cache.global_hits).sum::<u64>();
+        masked.bypasses += u64::from(world.is_any_bypassed());
     }
 
     /// No more nodes than the layout tolerates, and perhaps their disks, with clients or the metadata service.

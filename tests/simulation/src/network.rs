@@ -51,6 +51,8 @@ pub struct State {
     pub has_panicked: bool,
     /// Sums up every message, to show that a seed replays.
     pub fingerprint: u64,
+    /// The bytes that nodes have sent to each other, blocks aside.
+    pub peer_bytes: u64,
 }
 
 impl State {
@@ -60,6 +62,9 @@ impl State {
             .header
             .iter()
             .fold(self.fingerprint, |sum, byte| sum.wrapping_mul(31).wrapping_add((*byte).into()));
+        if matches!((from, to), (Host::Node(_), Host::Node(_))) {
+            self.peer_bytes += frame.header.len() as u64;
+        }
         let luck = if from == to { u32::MAX } else { self.random.u32(..10_000) };
         let longest_millis = match luck {
             _ if self.cuts.contains(&(from, to)) || luck < self.mishaps => return None,
@@ -94,6 +99,7 @@ impl Network {
             tripwire: None,
             has_panicked: false,
             fingerprint: 0,
+            peer_bytes: 0,
         })))
     }
 
@@ -130,9 +136,12 @@ impl Network {
         };
         let caller = match from {
             Host::Client(number) => Caller { identity: Identity::Client, connection: number },
-            Host::Meta | Host::Node(_) => Caller { identity: Identity::Meta, connection: u64::MAX },
+            Host::Node(node) => {
+                Caller { identity: Identity::Node(node), connection: u64::MAX - 1 - u64::from(node.0) }
+            }
+            Host::Meta => Caller { identity: Identity::Meta, connection: u64::MAX },
         };
-        if to != Host::Meta {
+        if to != Host::Meta && !matches!(from, Host::Node(_)) {
             tracing::trace!(?from, ?to, request = describe(&request));
         }
         let network = self.clone();

@@ -5,9 +5,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use stripefs_layout::{Findings, Layout};
+use stripefs_wire::map::Policy;
+use stripefs_wire::masking::Masking;
 use tokio::time::{sleep, timeout};
 
-use crate::faults::Faults;
+use crate::faults::{Faults, Masked};
 use crate::workload::Workload;
 use crate::{Host, Verdict, World, simulate};
 
@@ -25,6 +27,9 @@ const CLUSTERS: [(&str, usize); 12] = [
     ("chained", 3),
     ("interleaved", 4),
 ];
+/// A spare of none lets writes leave a slow node out in every redundant layout.
+const POLICIES: [(Masking, u8); 5] =
+    [(Masking::Full, 1), (Masking::Full, 0), (Masking::Paper, 1), (Masking::Full, 1), (Masking::Cache, 1)];
 const EPISODES: usize = 3;
 const CLIENTS: u64 = 3;
 
@@ -32,18 +37,21 @@ const CLIENTS: u64 = 3;
 pub struct Summary {
     pub writes: usize,
     pub cells_read: usize,
+    pub masked: Masked,
     pub fingerprint: u64,
 }
 
 pub fn run_seed(seed: u64) -> Verdict<Summary> {
     let (text, nodes) = CLUSTERS[(seed % CLUSTERS.len() as u64) as usize];
     let layout = Layout::parse(text, nodes, 8192).unwrap();
+    let (masking, min_spare) = POLICIES[(seed / CLUSTERS.len() as u64 % POLICIES.len() as u64) as usize];
+    let policy = Policy { masking, min_spare };
     let run = async {
-        timeout(Duration::from_secs(3600), run(World::new(seed, layout, nodes).await))
+        timeout(Duration::from_secs(3600), run(World::new(seed, layout, nodes, policy).await))
             .await
             .unwrap_or(Err("it got stuck".into()))
     };
-    simulate(run).map_err(|why| format!("seed {seed} ({layout} on {nodes} nodes): {why}"))
+    simulate(run).map_err(|why| format!("seed {seed} ({layout} on {nodes} nodes, {policy:?}): {why}"))
 }
 
 async fn run(world: Arc<World>) -> Verdict<Summary> {
@@ -56,6 +64,7 @@ async fn run(world: Arc<World>) -> Verdict<Summary> {
         files,
         history: Default::default(),
         is_over: AtomicBool::new(false),
+        hedges: Default::default(),
         working: Default::default(),
     });
     (0..CLIENTS).for_each(|number| workload.start_client(number));
@@ -78,6 +87,7 @@ async fn run(world: Arc<World>) -> Verdict<Summary> {
     Ok(Summary {
         writes: history.writes.len(),
         cells_read: history.read_count(),
+        masked: Masked { hedges: workload.hedges.load(Ordering::Relaxed), ..*faults.masked.lock() },
         fingerprint: network.fingerprint,
     })
 }

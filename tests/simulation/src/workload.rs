@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -23,6 +23,7 @@ pub struct Workload {
     pub files: Vec<File>,
     pub history: Mutex<History>,
     pub is_over: AtomicBool,
+    pub hedges: AtomicU64,
     /// The tasks still at work, by client.
     pub working: Mutex<BTreeMap<u64, usize>>,
 }
@@ -64,6 +65,7 @@ impl Workload {
         self.world.network.spawn(host, async move {
             let client = workload.connect(number).await;
             tokio::join!(client.work(), client.work());
+            workload.hedges.fetch_add(client.driver.hedge_count(), Ordering::Relaxed);
             workload.working.lock().remove(&number);
         });
     }
@@ -94,7 +96,7 @@ impl Client {
                 _ => self.sync(writable).await,
             };
             // No disk here rots, and a later write could hide the loss from the last checks.
-            if outcome == Err(Error::Damaged) {
+            if outcome == Err(Error::Damaged) && began > *world.unreadable_until.lock() {
                 self.workload.history.lock().violation = Some("a stripe was beyond repair".into());
             }
             if began.elapsed() > LONGEST_CALL {

@@ -4,15 +4,18 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use parking_lot::Mutex;
 use stripefs_driver::{DEFAULT_PATIENCE, Driver, File, Healer, Session, ask_meta};
 use stripefs_kv::disk::SimulatedVolume;
 use stripefs_layout::Layout;
 use stripefs_meta::{Meta, RedbEngine};
 use stripefs_nasd::{DiskProfile, Node, NodeConfig};
-use stripefs_wire::map::NodeState;
+use stripefs_wire::map::{NodeState, Policy};
 use stripefs_wire::meta::{Change, Kind, MetaOperation, Name, NewInode, ROOT, SessionKind, Time};
-use stripefs_wire::node::{Answer, NodeReply, NodeRequest, NodeStatus, Operation};
+use stripefs_wire::node::{
+    AdminOperation, Answer, Fault, FaultEffect, NodeReply, NodeRequest, NodeStatus, Operation,
+};
 use stripefs_wire::{Boot, Clock, ClusterId, Identity, NodeId, Peer, SessionId};
 use tokio::time::{Instant, sleep};
 
@@ -22,6 +25,8 @@ use crate::network::{Host, Network};
 const CLUSTER: ClusterId = ClusterId(1);
 /// Small, so that checkpoints are among the things that crashes interrupt.
 const CHECKPOINT_BYTES: u64 = 32 << 10;
+/// Less than a node's share of the files, so that blocks are evicted.
+const CACHE_BYTES: u64 = 32 << 10;
 const START_OF_TIME_NANOS: u64 = 1_800_000_000_000_000_000;
 const HEALING_PATIENCE: Duration = Duration::from_secs(300);
 
@@ -50,6 +55,9 @@ pub struct World {
     pub network: Arc<Network>,
     pub layout: Layout,
     pub nodes: Vec<NodeId>,
+    pub policy: Policy,
+    /// Until then some running node cannot read its disk.
+    pub unreadable_until: Mutex<Instant>,
     began: Instant,
     volumes: Mutex<BTreeMap<Host, SimulatedVolume>>,
     meta: Mutex<Option<Arc<Meta>>>,
@@ -59,27 +67,30 @@ fn peer(identity: Identity) -> Peer {
     Peer { address: identity.to_string(), identity }
 }
 
-fn node_config(id: NodeId) -> NodeConfig {
-    let (cache_bytes, capacity_bytes, disk) = (32 << 10, 1 << 30, DiskProfile::NONE);
-    NodeConfig {
-        cluster: CLUSTER,
-        id,
-        cache_bytes,
-        capacity_bytes,
-        host_sharers: 1,
-        disk,
-        checkpoint_bytes: CHECKPOINT_BYTES,
-    }
-}
-
 impl World {
+    fn node_config(&self, id: NodeId) -> NodeConfig {
+        NodeConfig {
+            cluster: CLUSTER,
+            id,
+            node_count: self.nodes.len() as u32,
+            masking: self.policy.masking,
+            cache_bytes: CACHE_BYTES,
+            capacity_bytes: 1 << 30,
+            host_sharers: 1,
+            disk: DiskProfile::NONE,
+            checkpoint_bytes: CHECKPOINT_BYTES,
+        }
+    }
+
     /// A healthy cluster.
-    pub async fn new(seed: u64, layout: Layout, nodes: usize) -> Arc<Self> {
+    pub async fn new(seed: u64, layout: Layout, nodes: usize, policy: Policy) -> Arc<Self> {
         let (network, nodes) = (Network::new(seed), (0..nodes as u32).map(NodeId).collect());
         let world = Arc::new(Self {
             network,
             layout,
             nodes,
+            policy,
+            unreadable_until: Mutex::new(Instant::now()),
             began: Instant::now(),
             volumes: Mutex::default(),
             meta: Mutex::default(),
@@ -90,7 +101,9 @@ impl World {
         Meta::format(&engine, &world.addresses(), layout, (0, 0), Time::default()).await.unwrap();
         drop(engine);
         for node in &world.nodes {
-            Node::create(world.new_volume(Host::Node(*node)), &node_config(*node), 1, Boot(0)).await.unwrap();
+            Node::create(world.new_volume(Host::Node(*node)), &world.node_config(*node), 1, Boot(0))
+                .await
+                .unwrap();
         }
         world.heal().await.unwrap();
         world
@@ -135,14 +148,16 @@ impl World {
         };
         let failed = |error: &dyn std::fmt::Display| format!("{host:?} cannot start: {error}");
         if let Host::Node(id) = host {
-            let node =
-                Node::open(volume, node_config(id), self.clock()).await.map_err(|error| failed(&error))?;
+            let node = Node::open(volume, self.node_config(id), self.clock())
+                .await
+                .map_err(|error| failed(&error))?;
             self.network.listen(host, node.clone());
-            self.network.spawn(host, async move { node.run_upkeep().await });
+            let (transport, addresses) = (self.network.transport(host), self.addresses());
+            self.network.spawn(host, async move { node.run(&*transport, &addresses).await });
             return Ok(());
         }
         let engine = RedbEngine::open(volume, CLUSTER, CHECKPOINT_BYTES).map_err(|error| failed(&error))?;
-        let meta = Meta::open(Box::new(engine), &self.addresses(), self.clock())
+        let meta = Meta::open(Box::new(engine), &self.addresses(), self.policy, self.clock())
             .await
             .map_err(|error| failed(&error))?;
         *self.meta.lock() = Some(meta.clone());
@@ -179,7 +194,7 @@ impl World {
             ask_meta(&*transport, &peer(Identity::Meta), SessionId(0), operation, DEFAULT_PATIENCE).await;
         replaced.map_err(|error| format!("cannot replace node {node}: {error}"))?;
         let boot = self.meta.lock().as_ref().unwrap().cluster().map.nodes[node.0 as usize].boot;
-        Node::create(self.new_volume(Host::Node(node)), &node_config(node), 1, boot)
+        Node::create(self.new_volume(Host::Node(node)), &self.node_config(node), 1, boot)
             .await
             .map_err(|error| error.to_string())
     }
@@ -229,7 +244,11 @@ impl World {
     /// The nodes that the map does not have up, or that are not running.
     pub fn troubled_nodes(&self) -> Vec<NodeId> {
         let cluster = self.meta.lock().as_ref().map(|meta| meta.cluster());
-        let is_up = |node| cluster.as_ref().is_some_and(|cluster| cluster.map.state(node) == NodeState::Up);
+        let is_up = |node| {
+            cluster.as_ref().is_some_and(|cluster| {
+                cluster.map.state(node) == NodeState::Up && !cluster.map.is_bypassed(node)
+            })
+        };
         self.nodes
             .iter()
             .copied()
@@ -237,12 +256,31 @@ impl World {
             .collect()
     }
 
-    pub async fn status(&self, node: NodeId) -> Option<NodeStatus> {
-        let mut request = NodeRequest { route: None, settled: Vec::new(), operation: Operation::Status };
+    pub fn is_any_bypassed(&self) -> bool {
+        self.meta
+            .lock()
+            .as_ref()
+            .is_some_and(|meta| self.nodes.iter().any(|node| meta.cluster().map.is_bypassed(*node)))
+    }
+
+    /// Sends a request that needs no route, as an administrator.
+    pub async fn ask(&self, node: NodeId, operation: Operation) -> Option<NodeReply> {
+        let mut request = NodeRequest { route: None, settled: Vec::new(), operation };
         let (transport, peer) = (self.network.transport(Host::Meta), peer(Identity::Node(node)));
-        let reply: NodeReply =
-            stripefs_wire::call(&*transport, &peer, &mut request, DEFAULT_PATIENCE).await.ok()?;
-        if let Ok(Answer::Status(status)) = reply.result { Some(status) } else { None }
+        stripefs_wire::call(&*transport, &peer, &mut request, DEFAULT_PATIENCE).await.ok()
+    }
+
+    pub async fn status(&self, node: NodeId) -> Option<NodeStatus> {
+        if let Ok(Answer::Status(status)) = self.ask(node, Operation::Status).await?.result {
+            Some(status)
+        } else {
+            None
+        }
+    }
+
+    pub async fn inject(&self, node: NodeId, effect: FaultEffect) {
+        let fault = Fault { effect, after: Duration::ZERO, lasting: None };
+        self.ask(node, Operation::Admin(AdminOperation::AddFault(fault))).await;
     }
 
     /// Ends every fault, and demands that the cluster becomes whole.
@@ -254,11 +292,15 @@ impl World {
         }
         let deadline = Instant::now() + HEALING_PATIENCE;
         loop {
-            let statuses =
-                futures_util::future::join_all(self.nodes.iter().map(|node| self.status(*node))).await;
+            join_all(
+                self.nodes.iter().map(|node| self.ask(*node, Operation::Admin(AdminOperation::ClearFaults))),
+            )
+            .await;
+            let statuses = join_all(self.nodes.iter().map(|node| self.status(*node))).await;
             let cluster = self.meta.lock().as_ref().unwrap().cluster();
             let is_whole = |(status, entry): (&Option<NodeStatus>, &stripefs_wire::map::NodeEntry)| {
                 entry.state == NodeState::Up
+                    && entry.bypass.is_none()
                     && status.as_ref().is_some_and(|status| {
                         status.boot == entry.boot && status.stale_rows == 0 && status.missed_by.is_empty()
                     })

@@ -59,7 +59,8 @@ async fn write(
 
 /// Returns how many runs had nodes fail.
 async fn exhaust(layout: Layout, nodes: usize) -> usize {
-    let (world, mut random, mut runs) = (World::new(0, layout, nodes).await, fastrand::Rng::with_seed(0), 0);
+    let (world, mut random, mut runs) =
+        (World::new(0, layout, nodes, Default::default()).await, fastrand::Rng::with_seed(0), 0);
     let driver = world.client(Host::Client(0)).await;
     let (file, mut model) =
         (world.create_file(&driver, "file").await, vec![0; layout.stripe_bytes() as usize]);

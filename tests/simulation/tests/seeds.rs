@@ -3,7 +3,8 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use stripefs_simulation::run_seed;
+use parking_lot::Mutex;
+use stripefs_simulation::{Summary, run_seed};
 use stripefs_wire::safeguard::{SWITCHED_OFF, Safeguard};
 
 fn seeds() -> Range<u64> {
@@ -18,8 +19,7 @@ fn every_promise_holds_under_random_faults() {
     if std::env::var_os("TRACE").is_some() {
         tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE).without_time().init();
     }
-    let (seeds, taken, writes, cells_read) =
-        (seeds(), AtomicU64::new(0), AtomicU64::new(0), AtomicU64::new(0));
+    let (seeds, taken, summaries) = (seeds(), AtomicU64::new(0), Mutex::new(Vec::new()));
     let work = || {
         let mut failures = Vec::new();
         while let Some(seed) =
@@ -27,10 +27,7 @@ fn every_promise_holds_under_random_faults() {
         {
             match std::panic::catch_unwind(|| run_seed(seed)).unwrap_or(Err(format!("seed {seed} panicked")))
             {
-                Ok(summary) => {
-                    writes.fetch_add(summary.writes as u64, Ordering::Relaxed);
-                    cells_read.fetch_add(summary.cells_read as u64, Ordering::Relaxed);
-                }
+                Ok(summary) => summaries.lock().push(summary),
                 Err(why) => failures.push(why),
             }
         }
@@ -41,7 +38,17 @@ fn every_promise_holds_under_random_faults() {
             (0..std::thread::available_parallelism().unwrap().get()).map(|_| scope.spawn(work)).collect();
         workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect()
     });
-    println!("seeds {seeds:?}: {writes:?} writes and {cells_read:?} cells read");
+    let total = |part: fn(&Summary) -> u64| summaries.lock().iter().map(part).sum::<u64>();
+    let (writes, cells_read) = (total(|each| each.writes as u64), total(|each| each.cells_read as u64));
+    let masked = [
+        total(|each| each.masked.global_hits),
+        total(|each| each.masked.hedges),
+        total(|each| each.masked.bypasses),
+    ];
+    println!(
+        "seeds {seeds:?}: {writes} writes, {cells_read} cells read, {masked:?} global hits, hedges and bypasses"
+    );
+    assert!(seeds.end - seeds.start < 100 || !masked.contains(&0));
     let replay = "SEEDS=N TRACE=1 cargo test --release -p stripefs-simulation every_promise";
     assert!(
         failures.is_empty(),

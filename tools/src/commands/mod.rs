@@ -12,13 +12,14 @@ mod node;
 mod progress;
 mod scrub;
 mod status;
+mod top;
 mod up;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
 
-use crate::cli::{Arguments, BenchCommand, Command};
+use crate::cli::{Arguments, Command};
 use crate::local::{self, Folder};
 
 pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> {
@@ -43,7 +44,8 @@ pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> 
         Command::Fsck(check) => return fsck::run(&folder()?.open()?, check).await,
         Command::Backup => backup::back_up(&folder()?.open()?).await?,
         Command::Restore { force } => backup::restore(&folder()?.open()?, force).await?,
-        Command::Bench(BenchCommand::Rebuild(arguments)) => bench::rebuild(arguments).await?,
+        Command::Bench(command) => bench::run(command).await?,
+        Command::Top { interval, count } => top::run(&folder()?.open()?, interval, count).await?,
         Command::Serve(command) => crate::serve::run(folder()?, command).await?,
     }
     Ok(ExitCode::SUCCESS)

@@ -81,14 +81,14 @@ async fn replace(remote: &Remote<'_>, node: NodeId, force: bool) -> Result<()> {
         bail!("{reason}, or add --force to erase what is there");
     }
     let is_new = overview.replaced.contains(&node);
-    let is_rebuilding = report.nodes[node.0 as usize].state == "rebuilding"
-        && (is_new || report.nodes[node.0 as usize].missing_bytes > 0);
+    let is_rebuilding = report.nodes[node.0 as usize].is_catching_up()
+        && (is_new || report.nodes[node.0 as usize].status.stale_rows > 0);
     if has_a_store && is_rebuilding && !force {
         eprintln!("Node {node} is already being rebuilt; add --force to start over.");
         return Ok(());
     }
     let is_lost = |other: NodeId| {
-        other == node || report.nodes.get(other.0 as usize).is_none_or(|other| other.state != "up")
+        other == node || report.nodes.get(other.0 as usize).is_none_or(|other| !other.is_whole)
     };
     let at_risk =
         overview.layouts.iter().find(|layout| !stripefs_meta::survives(&overview.map, **layout, is_lost));
@@ -112,10 +112,10 @@ async fn follow_rebuild(remote: &Remote<'_>, node: NodeId) -> Result<()> {
     loop {
         let report = &status::gather(remote).await?.nodes[node.0 as usize];
         total_bytes = report.missing_bytes.max(total_bytes);
-        if total_bytes > 0 || report.state == "up" {
+        if total_bytes > 0 || report.is_whole {
             bar.show(total_bytes - report.missing_bytes, total_bytes);
         }
-        if report.state == "up" {
+        if report.is_whole {
             return Ok(());
         }
         if report.missing_bytes != last_change.0 {

@@ -42,8 +42,11 @@ pub async fn run(cluster: &Cluster, Check { repair, json }: Check) -> Result<Exi
     let remote = Remote::new(cluster, Identity::Admin)?;
     let mut report = remote.with_driver(async |driver| scrub(driver, repair).await).await?;
     let map = remote.overview().await?.map;
-    report.nodes_down =
-        map.node_ids().filter(|node| !map.state(*node).is_readable()).map(|node| node.0).collect();
+    report.nodes_down = map
+        .node_ids()
+        .filter(|node| !map.state(*node).is_readable() || map.is_bypassed(*node))
+        .map(|node| node.0)
+        .collect();
     if json {
         println!("{}", serde_json::to_string_pretty(&report)?);
     } else {

@@ -8,7 +8,7 @@ use serde::Serialize;
 use stripefs_layout::Layout;
 use stripefs_wire::map::NodeState;
 use stripefs_wire::meta::Overview;
-use stripefs_wire::node::{Fault, FaultEffect, NodeStatus};
+use stripefs_wire::node::{CacheStatus, Fault, FaultEffect, NodeStatus};
 use stripefs_wire::{Identity, NodeId};
 use tokio::time::{Instant, sleep};
 
@@ -24,6 +24,9 @@ const BLOCK_BYTES: u64 = stripefs_wire::block::BLOCK_BYTES as u64;
 pub struct Report {
     pub health: &'static str,
     epoch: Option<u64>,
+    pub masking: String,
+    /// What the nodes lack between them. The stripes that it belongs to have less than full redundancy.
+    pub missing_bytes: u64,
     layouts: Vec<String>,
     meta: MetaReport,
     mounts: Vec<MountReport>,
@@ -45,7 +48,7 @@ struct MountReport {
 
 #[derive(Serialize)]
 pub struct NodeReport {
-    id: u32,
+    pub id: u32,
     pid: Option<i32>,
     pub state: &'static str,
     pub problem: Option<String>,
@@ -57,29 +60,70 @@ pub struct NodeReport {
     pub missing_bytes: u64,
     repaired_blocks: u64,
     perceived_bandwidth: u64,
+    slowness: Option<u16>,
+    bypassed: bool,
     cache: CacheReport,
     faults: Vec<String>,
+    /// It is in use and lacks nothing, however slow.
+    #[serde(skip)]
+    pub is_whole: bool,
+    #[serde(skip)]
+    pub status: NodeStatus,
 }
 
 #[derive(Serialize)]
 struct CacheReport {
     local_hits: u64,
-    /// Nodes do not cache each other's blocks, so there are none.
     global_hits: u64,
     misses: u64,
+    local_bytes: u64,
+    global_bytes: u64,
+}
+
+impl NodeReport {
+    pub fn is_catching_up(&self) -> bool {
+        !self.is_whole && self.state != "down"
+    }
+
+    pub fn notes(&self) -> String {
+        let slowness = self.slowness.map(|slowness| format!("disk {slowness} times slower than its peers"));
+        let stutter = (self.status.seems_slow && slowness.is_none()).then(|| "slow to answer".into());
+        let bypassed = self.bypassed.then(|| "left out of writes".into());
+        let missing = (self.missing_bytes > 0).then(|| format!("{} to copy", show_size(self.missing_bytes)));
+        let repaired =
+            (self.repaired_blocks > 0).then(|| format!("{} blocks repaired", self.repaired_blocks));
+        let faults = self.faults.iter().map(|fault| format!("fault: {fault}"));
+        let notes =
+            [self.problem.clone(), slowness, stutter, bypassed, missing, repaired].into_iter().flatten();
+        printable(&notes.chain(faults).collect::<Vec<_>>().join("; "))
+    }
+}
+
+impl Report {
+    pub fn redundancy(&self) -> String {
+        match self.missing_bytes {
+            0 if self.health == "ok" => "full".into(),
+            0 => "reduced until every node is back in use".into(),
+            bytes => format!("reduced in the stripes of {} that nodes have yet to copy", show_size(bytes)),
+        }
+    }
 }
 
 pub async fn gather(remote: &Remote<'_>) -> Result<Report> {
     let Cluster { folder, config } = remote.cluster;
     let (overview, statuses) =
         tokio::join!(remote.overview(), join_all(config.node_ids().map(|node| remote.node_status(node))));
-    let nodes = config
-        .node_ids()
-        .zip(statuses)
-        .map(|(node, status)| describe_node(remote.cluster, node, status, overview.as_ref().ok()));
+    // Each witness records all of a write that a node missed, so the longest list is the nearest.
+    let records: Vec<(NodeId, u64)> =
+        statuses.iter().flatten().flat_map(|status| status.missed_by.clone()).collect();
+    let missed_rows =
+        |node| records.iter().filter(|(other, _)| *other == node).map(|(_, rows)| *rows).max().unwrap_or(0);
+    let nodes = config.node_ids().zip(statuses).map(|(node, status)| {
+        describe_node(remote.cluster, node, status, missed_rows(node), overview.as_ref().ok())
+    });
     let nodes: Vec<NodeReport> = nodes.collect::<Result<_>>()?;
     let health = match &overview {
-        Ok(_) if nodes.iter().all(|node| node.state == "up") => "ok",
+        Ok(_) if nodes.iter().all(|node| node.is_whole) => "ok",
         Ok(overview) if can_serve_all(overview, &nodes) => "degraded",
         _ => "failed",
     };
@@ -101,7 +145,8 @@ pub async fn gather(remote: &Remote<'_>) -> Result<Report> {
         overview.ok().map(|overview| overview.map.epoch.0),
         MountRecord::all(folder)?.into_iter().filter_map(live).collect(),
     );
-    Ok(Report { health, epoch, layouts, meta, mounts, nodes })
+    let missing_bytes = nodes.iter().map(|node| node.missing_bytes).fold(0, u64::saturating_add);
+    Ok(Report { health, epoch, masking: config.masking.clone(), missing_bytes, layouts, meta, mounts, nodes })
 }
 
 fn can_serve_all(overview: &Overview, nodes: &[NodeReport]) -> bool {
@@ -113,6 +158,7 @@ fn describe_node(
     cluster: &Cluster,
     node: NodeId,
     status: Result<NodeStatus>,
+    missed_rows: u64,
     overview: Option<&Overview>,
 ) -> Result<NodeReport> {
     let (path, entry) = (cluster.folder.node(node), overview.and_then(|overview| overview.map.node(node)));
@@ -138,13 +184,19 @@ fn describe_node(
             )
         }
         (Ok(status), Some(entry))
-            if entry.state != NodeState::Up || status.boot != entry.boot || status.stale_rows > 0 =>
+            if entry.state != NodeState::Up
+                || status.boot != entry.boot
+                || status.stale_rows > 0
+                || missed_rows > 0 =>
         {
             ("rebuilding", None)
         }
         (Ok(_), _) => ("up", None),
     };
-    let status = status.unwrap_or_default();
+    let (status, bypassed) = (status.unwrap_or_default(), entry.is_some_and(|entry| entry.bypass.is_some()));
+    let is_whole = state == "up" && !bypassed;
+    let state = if state != "down" && (status.is_slow() || bypassed) { "slow" } else { state };
+    let CacheStatus { local_hits, global_hits, misses, local_bytes, global_bytes } = status.cache;
     Ok(NodeReport {
         id: node.0,
         pid: Process::Node(node).pid(&cluster.folder)?.map(|pid| pid.as_raw_pid()),
@@ -154,11 +206,15 @@ fn describe_node(
         data_dir: path.to_string_lossy().into(),
         used_bytes: status.used_bytes,
         capacity_bytes: status.capacity_bytes,
-        missing_bytes: status.stale_rows.saturating_mul(BLOCK_BYTES),
+        missing_bytes: status.stale_rows.saturating_add(missed_rows).saturating_mul(BLOCK_BYTES),
         repaired_blocks: status.repaired_blocks,
         perceived_bandwidth: status.perceived_bandwidth,
-        cache: CacheReport { local_hits: status.cache_hits, global_hits: 0, misses: status.cache_misses },
+        slowness: status.slowness,
+        bypassed,
+        cache: CacheReport { local_hits, global_hits, misses, local_bytes, global_bytes },
         faults: status.faults.iter().map(describe_fault).collect(),
+        is_whole,
+        status,
     })
 }
 
@@ -178,7 +234,7 @@ pub async fn run(cluster: &Cluster, json: bool) -> Result<()> {
         println!("{}", serde_json::to_string_pretty(&report)?);
         return Ok(());
     }
-    println!("health:   {}", report.health);
+    println!("health:   {}; redundancy is {}", report.health, report.redundancy());
     match (&report.meta.problem, report.meta.pid) {
         (None, Some(pid)) => println!("metadata: pid {pid}\nlayouts:  {}", report.layouts.join(", ")),
         (problem, _) => println!("metadata: {}", printable(problem.as_deref().unwrap_or("not running"))),
@@ -191,12 +247,6 @@ pub async fn run(cluster: &Cluster, json: bool) -> Result<()> {
         "node", "state", "pid", "used", "capacity", "bandwidth"
     );
     for node in &report.nodes {
-        let missing = (node.missing_bytes > 0).then(|| format!("{} to copy", show_size(node.missing_bytes)));
-        let repaired =
-            (node.repaired_blocks > 0).then(|| format!("{} blocks repaired", node.repaired_blocks));
-        let faults = node.faults.iter().map(|fault| format!("fault: {fault}"));
-        let notes: Vec<String> =
-            node.problem.clone().into_iter().chain(missing).chain(repaired).chain(faults).collect();
         let known = |bytes: u64, unit: &str| if bytes == 0 { "-".into() } else { show_size(bytes) + unit };
         let (pid, used) = (node.pid.map_or("-".into(), |pid| pid.to_string()), known(node.used_bytes, ""));
         let (capacity, bandwidth) = (known(node.capacity_bytes, ""), known(node.perceived_bandwidth, "/s"));
@@ -204,7 +254,7 @@ pub async fn run(cluster: &Cluster, json: bool) -> Result<()> {
             "{:>4}  {:<10} {pid:>8} {used:>11} {capacity:>11} {bandwidth:>13}  {}",
             node.id,
             node.state,
-            notes.join("; ")
+            node.notes()
         );
         println!("{}", printable(line.trim_end()));
     }
@@ -222,7 +272,7 @@ pub async fn wait(cluster: &Cluster, patience: Duration) -> Result<()> {
             let unwell = report
                 .nodes
                 .iter()
-                .find(|node| node.state != "up")
+                .find(|node| !node.is_whole)
                 .map(|node| format!("node {} is {}", node.id, node.state));
             let cause = report.meta.problem.or(unwell).unwrap_or_default();
             bail!(

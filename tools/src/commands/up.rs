@@ -161,6 +161,8 @@ fn configure(stored: Option<Config>, arguments: &Up) -> Result<Config> {
     config.cache_bytes = arguments.cache.unwrap_or(config.cache_bytes);
     config.capacity_bytes = arguments.capacity.or(config.capacity_bytes);
     config.disk = arguments.disk.clone().unwrap_or(config.disk);
+    config.masking = arguments.masking.clone().unwrap_or(config.masking);
+    config.min_spare = arguments.min_spare.unwrap_or(config.min_spare);
     config.check().map_err(|error| Usage(error.to_string()))?;
     Ok(config)
 }

@@ -4,9 +4,10 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 use stripefs_layout::Layout;
 use stripefs_nasd::NodeConfig;
+use stripefs_wire::map::Policy;
 use stripefs_wire::{ClusterId, Identity, NodeId, Peer};
 
-use crate::units::parse_disk;
+use crate::units::{parse_disk, parse_masking};
 
 const MAGIC: &str = "stripefs-cluster";
 const VERSION: u32 = 1;
@@ -29,6 +30,8 @@ pub struct Config {
     pub cache_bytes: u64,
     pub capacity_bytes: Option<u64>,
     pub disk: String,
+    pub masking: String,
+    pub min_spare: u8,
 }
 
 #[derive(Deserialize)]
@@ -51,6 +54,8 @@ impl Config {
             cache_bytes: DEFAULT_CACHE_BYTES,
             capacity_bytes: None,
             disk: "none".into(),
+            masking: "full".into(),
+            min_spare: Policy::default().min_spare,
         }
     }
 
@@ -95,6 +100,13 @@ impl Config {
         Ok(Layout::parse(&self.layout, self.nodes.into(), self.stripe_unit_bytes)?)
     }
 
+    pub fn policy(&self) -> Result<Policy> {
+        Ok(Policy {
+            masking: parse_masking(&self.masking).map_err(anyhow::Error::msg)?,
+            min_spare: self.min_spare,
+        })
+    }
+
     pub fn node_ids(&self) -> impl Iterator<Item = NodeId> + use<> {
         (0..u32::from(self.nodes)).map(NodeId)
     }
@@ -111,6 +123,8 @@ impl Config {
         Ok(NodeConfig {
             cluster: self.id(),
             id,
+            node_count: self.nodes.into(),
+            masking: self.policy()?.masking,
             cache_bytes: self.cache_bytes,
             capacity_bytes: self.capacity_bytes.unwrap_or(u64::MAX),
             host_sharers: self.nodes.into(),

@@ -8,7 +8,7 @@ use stripefs_meta::{Meta, RedbEngine};
 use stripefs_mountd::{Filesystem, Mount};
 use stripefs_nasd::Node;
 use stripefs_wire::meta::SessionKind;
-use stripefs_wire::quic::QuicServer;
+use stripefs_wire::quic::{QuicClient, QuicServer};
 use stripefs_wire::{Identity, NodeId, SystemClock};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -74,10 +74,12 @@ async fn node(cluster: &Cluster, id: NodeId) -> Result<()> {
     let (server, path) = (listen(cluster, Identity::Node(id))?, cluster.folder.node(id));
     let node = Node::open(Cluster::volume(&path)?, cluster.config.node(id)?, Arc::new(SystemClock)).await;
     let node = node.with_context(|| format!("cannot open the store in {path:?}"))?;
+    let (peers, addresses) =
+        (QuicClient::new(cluster.credentials(Identity::Node(id))?)?, cluster.config.node_addresses());
     Child::tell_parent(Ok(()));
     tokio::select! {
         () = server.serve(node.clone()) => bail!("the socket has failed"),
-        () = node.run_upkeep() => {}
+        () = node.run(&peers, &addresses) => {}
         () = stop.received() => {}
     }
     server.close().await;
@@ -90,7 +92,13 @@ async fn meta(cluster: &Cluster) -> Result<()> {
     let (server, path) = (listen(cluster, Identity::Meta)?, cluster.folder.meta());
     let engine = RedbEngine::open(Cluster::volume(&path)?, cluster.config.id(), CHECKPOINT_BYTES);
     let engine = engine.with_context(|| format!("cannot open the store in {path:?}"))?;
-    let meta = Meta::open(Box::new(engine), &cluster.config.node_addresses(), Arc::new(SystemClock)).await?;
+    let meta = Meta::open(
+        Box::new(engine),
+        &cluster.config.node_addresses(),
+        cluster.config.policy()?,
+        Arc::new(SystemClock),
+    )
+    .await?;
     let heal_until_stopped = async {
         let driver =
             Remote::new(cluster, Identity::Meta)?.driver(SessionKind::Healer, Healer::PATIENCE).await?;

@@ -3,6 +3,7 @@ mod conformance;
 mod crashes;
 mod field_reports;
 mod files;
+mod masking;
 mod model;
 mod redundancy;
 mod repair;

@@ -1,108 +1,23 @@
-//! Reading and writing: map the request, select a graph, run it, and select again if it fails.
+//! Writing: map the request, select a graph, run it, and select again if it fails.
 
 use std::ops::Range;
 
 use bytes::Bytes;
-use futures_util::StreamExt;
 use futures_util::future::join_all;
-use futures_util::stream::FuturesUnordered;
-use stripefs_layout::{Action, Edit, Positions, StripeRead, StripeWrite};
+use stripefs_layout::{Action, Edit, Positions, StripeWrite};
 use stripefs_wire::block::{Content, Linkage, Version};
 use stripefs_wire::map::NodeState;
 use stripefs_wire::node::Room;
 
 use crate::attempt::{Attempt, Failure, Transfer};
-use crate::engine::Outcome;
+use crate::engine::{Outcome, causes};
 use crate::ledger::Entry;
 use crate::mend::Depth;
+use crate::parallel::for_all;
 use crate::retry::Retry;
 use crate::{Driver, Error, File, Result};
 
-/// How many bands of one request are under way at once.
-const PARALLEL_BANDS: usize = 32;
-
-pub(crate) fn causes(failures: Vec<(Action, Failure)>) -> Vec<Failure> {
-    failures.into_iter().map(|(_, failure)| failure).collect()
-}
-
-/// Runs `work` on every item, in any order. After a failure it starts no more, but lets those under way finish.
-pub(crate) async fn for_all<Item, T, F>(items: Vec<Item>, work: impl Fn(Item) -> F) -> Result<Vec<T>>
-where
-    F: Future<Output = Result<T>>,
-{
-    let (mut items, mut results, mut failure) = (items.into_iter(), Vec::new(), None);
-    let mut running: FuturesUnordered<F> = items.by_ref().take(PARALLEL_BANDS).map(&work).collect();
-    while let Some(result) = running.next().await {
-        match result {
-            Ok(result) => results.push(result),
-            Err(error) => failure = failure.or(Some(error)),
-        }
-        running.extend(items.next().filter(|_| failure.is_none()).map(&work));
-    }
-    failure.map_or(Ok(results), Err)
-}
-
 impl Driver {
-    /// The bytes of `range`, in pieces. Holes, and whatever is past the file's end, read as zeros.
-    pub async fn read(&self, file: &File, range: Range<u64>) -> Result<Vec<Bytes>> {
-        let bands =
-            for_all(file.layout.map_read(range.clone()).collect(), |band| self.read_band(file, band)).await?;
-        let mut pieces: Vec<(u64, Bytes)> = bands.into_iter().flatten().collect();
-        pieces.sort_by_key(|(offset, _)| *offset);
-        let clip = |(offset, bytes): (u64, Bytes)| {
-            let (start, end) = (range.start.max(offset), range.end.min(offset + bytes.len() as u64));
-            (start < end).then(|| bytes.slice((start - offset) as usize..(end - offset) as usize))
-        };
-        Ok(pieces.into_iter().filter_map(clip).collect())
-    }
-
-    async fn read_band(
-        &self,
-        file: &File,
-        StripeRead { rows, wanted }: StripeRead,
-    ) -> Result<Vec<(u64, Bytes)>> {
-        let mut retry = Retry::new(self, self.deadline());
-        let _lock = self.locks.lock(file.object, rows, false).await;
-        let workspace = loop {
-            let stripe = self.stripe(file, rows.start, retry.deadline).await?;
-            let Some(graph) = file.layout.select_read(wanted, self.availability(&stripe, retry.erased))
-            else {
-                retry.unblock(file, &stripe, rows).await?;
-                continue;
-            };
-            let transfer =
-                Transfer::new(Attempt::new(self, file, &stripe, rows), Linkage::default(), &[], Room::None);
-            match transfer.run(&graph).await {
-                Outcome::Passed => break transfer.workspace.into_inner(),
-                Outcome::RolledBack(failures) | Outcome::RolledForward(failures) => {
-                    retry.recover(file, &stripe, rows, &causes(failures)).await?;
-                }
-            }
-        };
-        // Had the session ended meanwhile, the file could have been deleted and read as a hole.
-        self.lease_for(file, retry.deadline).await?;
-        self.repair_rot(file, rows, &retry).await;
-
-        let mut pieces = Vec::new();
-        for position in wanted.iter() {
-            let mut offset = file.layout.bytes_of(rows, position).start;
-            for bytes in workspace.bytes(position) {
-                offset += bytes.len() as u64;
-                pieces.push((offset - bytes.len() as u64, bytes));
-            }
-        }
-        Ok(pieces)
-    }
-
-    async fn repair_rot(&self, file: &File, rows: stripefs_wire::block::Rows, retry: &Retry<'_>) {
-        if retry.saw_rot {
-            // The caller has its answer, so this gets no time for waiting.
-            let report = Box::pin(self.mend(file, rows, Depth::Blocks, tokio::time::Instant::now())).await;
-            let findings = report.map(|report| report.findings);
-            tracing::warn!(object = %file.object, ?rows, ?findings, "met damaged blocks");
-        }
-    }
-
     /// Returns how many blocks the file gained. The bytes are durable only after [`Self::sync`].
     pub async fn write(&self, file: &File, offset: u64, bytes: Bytes) -> Result<i64> {
         let bands = file.layout.map_write(offset..offset + bytes.len() as u64, Some(bytes)).collect();
@@ -150,13 +65,18 @@ impl Driver {
         let _lock = self.locks.lock(file.object, rows, true).await;
         let gained = loop {
             let stripe = self.stripe(file, rows.start, retry.deadline).await?;
-            let selected = file.layout.select_write(&band, self.availability(&stripe, retry.erased));
+            let availability = self.availability(&stripe, retry.erased);
+            let selected = file.layout.select_write(&band, availability);
             let Some(graph) = selected else {
                 retry.unblock(file, &stripe, rows).await?;
                 continue;
             };
             let missed = graph.left_out();
-            if !(graph.written() & self.suspected(&stripe)).is_empty() {
+            self.request_bypass(&stripe, graph.written() | missed, &availability);
+            // Once another node is down, a bypassed one is needed, and the healer is bringing it back.
+            let needs_bypassed =
+                !(missed & stripe.bypassed()).is_empty() && !stripe.can_spare(stripe.absent());
+            if needs_bypassed || !(graph.written() & self.suspected(&stripe)).is_empty() {
                 retry.await_news(&stripe.lease).await?;
                 continue;
             }
@@ -184,7 +104,7 @@ impl Driver {
             }
             retry.recover(file, &stripe, rows, &causes(failures)).await?;
         };
-        self.repair_rot(file, rows, &retry).await;
+        retry.repair_rot(file, rows).await;
         Ok(gained)
     }
 
@@ -229,9 +149,7 @@ impl Driver {
         let mut retry = Retry::new(self, self.deadline());
         loop {
             let stripe = self.stripe(write.file, write.rows.start, retry.deadline).await?;
-            let (map, epoch) = (&stripe.lease.map, write.stripe.lease.map.epoch);
-            let is_marked = |node| map.node(node).is_some_and(|entry| entry.since > epoch);
-            if !stripe.nodes_at(failed).into_iter().all(is_marked) {
+            if !failed.iter().all(|position| stripe.presence(position).since > write.stripe.lease.map.epoch) {
                 retry.await_news(&stripe.lease).await?;
                 continue;
             }

@@ -1,0 +1,66 @@
+//! The background side of going around slow nodes: probing them, and having writes leave them out.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use stripefs_layout::{Availability, Positions};
+use stripefs_wire::NodeId;
+use stripefs_wire::map::NodeState;
+use stripefs_wire::meta::MetaOperation;
+use tokio::sync::Notify;
+use tokio::time::sleep;
+
+use crate::Driver;
+use crate::driver::Stripe;
+
+const PROBE_INTERVAL: Duration = Duration::from_millis(30);
+/// Well within the time after which a bypass lapses.
+const BYPASS_RENEWAL: Duration = Duration::from_millis(250);
+
+/// The slow nodes that writes have met since the metadata service was last asked.
+#[derive(Default)]
+pub(crate) struct BypassRequests {
+    nodes: Mutex<BTreeSet<NodeId>>,
+    added: Notify,
+}
+
+impl Driver {
+    /// Asks for the slow nodes among `touched` to be left out of writes, if the stripe can spare them all.
+    pub(crate) fn request_bypass(&self, stripe: &Stripe, touched: Positions, availability: &Availability) {
+        let is_slow = |position: &usize| availability.costs[*position].slowness.is_some();
+        let slow: Positions = (0..stripe.nodes.len()).filter(is_slow).collect();
+        if !(slow & touched).is_empty() && stripe.can_spare(slow | stripe.absent()) {
+            self.bypass_requests.nodes.lock().extend(stripe.nodes_at(slow & touched));
+            self.bypass_requests.added.notify_one();
+        }
+    }
+
+    /// Never returns.
+    pub(crate) async fn mask_slow_nodes(&self) {
+        tokio::join!(self.probe_slow_nodes(), self.send_bypass_requests(), self.links.release_abandoned());
+    }
+
+    async fn probe_slow_nodes(&self) {
+        loop {
+            let (nodes, lease) = (self.links.nodes_to_probe().await, self.session.latest());
+            let present = nodes.into_iter().filter(|(node, _)| lease.map.state(*node) != NodeState::Down);
+            join_all(present.map(|(node, seems_slow)| self.links.probe(&lease.map, node, seems_slow))).await;
+            sleep(PROBE_INTERVAL).await;
+        }
+    }
+
+    async fn send_bypass_requests(&self) {
+        loop {
+            self.bypass_requests.added.notified().await;
+            let nodes = std::mem::take(&mut *self.bypass_requests.nodes.lock());
+            for node in nodes {
+                if let Err(error) = self.session.call(MetaOperation::Bypass(node)).await {
+                    tracing::debug!(%node, %error, "writes will go on waiting for a slow node");
+                }
+            }
+            sleep(BYPASS_RENEWAL).await;
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! What a node does with its peers to mask a slow disk: gossip, probing itself, and placing blocks.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::future::join_all;
+use futures_util::stream::FuturesUnordered;
+use stripefs_cache::{Delivery, PERIOD, Request};
+use stripefs_wire::masking::{Masking, PeerOperation, Report};
+use stripefs_wire::node::{Answer, NodeReply, NodeRequest, Operation, Refusal};
+use stripefs_wire::{Frame, Identity, NodeId, Peer, Transport};
+use tokio::time::{Instant, sleep};
+
+use super::{Node, Outcome};
+
+const PEER_PATIENCE: Duration = Duration::from_secs(1);
+/// With no clients and no news, gossip is this many times rarer.
+const IDLE_FACTOR: u64 = 10;
+/// After a slow probe, the disk is left alone this many times as long, within the limit.
+const PROBE_REST_FACTOR: u32 = 4;
+const LONGEST_PROBE_REST: Duration = Duration::from_secs(2);
+const PROBE_GAP: Duration = Duration::from_millis(25);
+/// How long a client's complaint shows in the node's status.
+const COMPLAINT_LIFE: Duration = Duration::from_secs(1);
+
+struct Peers<'a> {
+    transport: &'a dyn Transport,
+    addresses: &'a [String],
+}
+
+impl Peers<'_> {
+    /// Nothing depends on these messages, so a failure needs no handling but to go on.
+    async fn call(&self, node: NodeId, operation: PeerOperation) -> Option<NodeReply> {
+        let peer =
+            Peer { address: self.addresses.get(node.0 as usize)?.clone(), identity: Identity::Node(node) };
+        let mut request =
+            NodeRequest { route: None, settled: Vec::new(), operation: Operation::Peer(operation) };
+        let reply = stripefs_wire::call(self.transport, &peer, &mut request, PEER_PATIENCE).await;
+        reply.inspect_err(|error| tracing::debug!(%node, %error, "a peer did not answer")).ok()
+    }
+}
+
+impl Node {
+    pub(super) async fn mask(&self, transport: &dyn Transport, addresses: &[String]) {
+        if self.config.masking == Masking::Off {
+            return;
+        }
+        let (peers, neighbours) = (Peers { transport, addresses }, self.state.lock().gossip.neighbours());
+        let turns = (0..)
+            .zip(&neighbours)
+            .map(|(turn, node)| self.gossip_with(&peers, *node, turn, neighbours.len() as u32));
+        tokio::join!(self.report(), join_all(turns), self.probe_disk(), self.deliver(&peers));
+    }
+
+    async fn report(&self) {
+        loop {
+            sleep(PERIOD).await;
+            let (bandwidth, now) = (self.disk.perceived_bandwidth(), Instant::now().into_std());
+            let (state, meter) = (&mut *self.state.lock(), &mut *self.disk.meter.lock());
+            meter.miss_cost.judge(&state.gossip.peers(), meter.silence(), now);
+            let (miss_micros, slowness) = (meter.miss_cost.micros(), meter.miss_cost.slowness());
+            if slowness.is_some() != state.gossip.own().slowness.is_some() {
+                tracing::info!(?slowness, "the disk's speed has changed, beside its peers'");
+            }
+            let update = |own: &mut Report| {
+                (own.perceived_bandwidth, own.miss_micros, own.slowness) = (bandwidth, miss_micros, slowness);
+            };
+            state.gossip.renew(update, now);
+            state.index.cache.steer(state.gossip.own(), &state.gossip.peers());
+            state.slow_nodes = state.gossip.slow_nodes();
+        }
+    }
+
+    /// The neighbours take turns, so a node starts one exchange in each period.
+    async fn gossip_with(&self, peers: &Peers<'_>, neighbour: NodeId, turn: u32, turns: u32) {
+        sleep(PERIOD * turn).await;
+        let mut served = 0;
+        for round in u64::from(turn).. {
+            let (next, message) = {
+                let (state, now) = (&mut *self.state.lock(), Instant::now());
+                let is_busy = std::mem::replace(&mut served, state.served.requests) != served;
+                let is_due = is_busy || state.gossip.has_news() || round.is_multiple_of(IDLE_FACTOR);
+                (now + PERIOD * turns, is_due.then(|| state.gossip.message(now.into_std())))
+            };
+            if let Some(message) = message
+                && let Some(NodeReply { result: Ok(Answer::Reports(reports)), .. }) =
+                    peers.call(neighbour, PeerOperation::Gossip(message)).await
+            {
+                self.state.lock().gossip.hear(reports, Instant::now().into_std());
+            }
+            tokio::time::sleep_until(next).await;
+        }
+    }
+
+    /// Clients avoid a slow node, so only its own reads can show that it has recovered.
+    async fn probe_disk(&self) {
+        while self.config.masking != Masking::Paper {
+            let probe = self.disk.meter.lock().miss_cost.probe(Instant::now().into_std());
+            let Some((request, healthy)) = probe else {
+                sleep(PERIOD).await;
+                continue;
+            };
+            let began = Instant::now();
+            let last = self.read_sample(request).await;
+            let rest = if last <= healthy { Duration::ZERO } else { began.elapsed() * PROBE_REST_FACTOR };
+            sleep(rest.clamp(PROBE_GAP, LONGEST_PROBE_REST)).await;
+        }
+    }
+
+    /// Reads some blocks as `request` did, and returns how long that took.
+    async fn read_sample(&self, Request { blocks, is_sequential }: Request) -> Duration {
+        let (end, serial) = {
+            let state = self.state.lock();
+            (state.index.space.frontier().min(crate::store::SEGMENT_BLOCKS), state.gossip.own().serial.1)
+        };
+        let start = 1 + serial.wrapping_mul(0x9e37_79b9_7f4a_7c15) % end.saturating_sub(blocks).max(1);
+        let lead_in = is_sequential.then_some(start - 1..start);
+        let mut took = Duration::MAX;
+        for range in lead_in.into_iter().chain(std::iter::once(start..start + blocks)) {
+            let began = Instant::now();
+            // The blocks may hold nothing. An error in any that do is met by whoever reads them.
+            if let Err(error) = self.disk.read(range).await {
+                tracing::debug!(%error, "a probe of the disk failed");
+            }
+            took = began.elapsed();
+        }
+        took
+    }
+
+    /// Sends evicted blocks and invalidations, within the credit that each peer has granted.
+    async fn deliver(&self, peers: &Peers<'_>) {
+        // For each peer, its grant and the bytes on their way to it.
+        let mut credits = BTreeMap::<NodeId, (u64, u64)>::new();
+        let mut sending = FuturesUnordered::new();
+        let first_grant = (Frame::MAX_BULK_BYTES as u64, 0);
+        loop {
+            let credit = |node| {
+                let (granted, used) = credits.get(&node).copied().unwrap_or(first_grant);
+                granted.saturating_sub(used)
+            };
+            let delivery = self.state.lock().index.cache.next_delivery(credit);
+            if let Some(Delivery { holder, runs, invalid }) = delivery {
+                let names: Vec<_> = runs.iter().map(|run| run.name).collect();
+                let bytes = names.iter().map(|name| name.rows.bytes() as u64).sum::<u64>().max(4096);
+                credits.entry(holder).or_insert(first_grant).1 += bytes;
+                sending.push(async move {
+                    (holder, names, bytes, peers.call(holder, PeerOperation::Place { runs, invalid }).await)
+                });
+                continue;
+            }
+            tokio::select! {
+                biased;
+                Some((holder, names, bytes, reply)) = sending.next() => {
+                    let (granted, used) = credits.entry(holder).or_insert(first_grant);
+                    *used -= bytes;
+                    *granted = reply.as_ref().map_or(0, |reply| reply.credit_bytes).max(first_grant.0);
+                    if reply.is_some_and(|reply| reply.result.is_ok()) {
+                        let cache = &mut self.state.lock().index.cache;
+                        names.into_iter().for_each(|name| cache.delivered(holder, name));
+                    }
+                }
+                () = self.has_deliveries.notified() => {}
+            }
+        }
+    }
+
+    pub(super) fn answer_peer(&self, caller: Identity, operation: PeerOperation) -> Outcome {
+        let Identity::Node(peer) = caller else { return Err(Refusal::Forbidden) };
+        if self.config.masking == Masking::Off || peer == self.config.id {
+            return Err(Refusal::Invalid("this node takes no part in the global cache".into()));
+        }
+        let (mut state, now) = (self.state.lock(), Instant::now().into_std());
+        match operation {
+            PeerOperation::Gossip(reports) => {
+                let answer = state.gossip.message(now);
+                state.gossip.hear(reports, now);
+                Ok(Answer::Reports(answer))
+            }
+            PeerOperation::Place { runs, invalid } => {
+                state.index.cache.host(peer, runs, &invalid);
+                Ok(Answer::Done)
+            }
+        }
+    }
+
+    pub(super) fn note_probe(&self, seems_slow: bool) -> Answer {
+        if seems_slow {
+            self.state.lock().seems_slow_until = Some(Instant::now() + COMPLAINT_LIFE);
+        }
+        Answer::Done
+    }
+}

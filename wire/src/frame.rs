@@ -1,6 +1,6 @@
 //! A message as it travels: a small serialized header, then bulk bytes that serde never sees.
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -28,6 +28,13 @@ impl Frame {
 
     pub fn bulk_bytes(&self) -> usize {
         self.bulk.iter().map(Bytes::len).sum()
+    }
+
+    /// The lengths of the header and the bulk, from the bytes that come before them on a stream.
+    pub fn parse_lengths(prefix: [u8; 8]) -> Result<[usize; 2], FrameError> {
+        let mut prefix = &prefix[..];
+        let (header_bytes, bulk_bytes) = (prefix.get_u32_le() as usize, prefix.get_u32_le() as usize);
+        Self::check_size(header_bytes, bulk_bytes).map(|()| [header_bytes, bulk_bytes])
     }
 
     pub fn check_size(header_bytes: usize, bulk_bytes: usize) -> Result<(), FrameError> {

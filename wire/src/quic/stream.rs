@@ -38,14 +38,13 @@ pub(super) async fn send(stream: &mut SendStream, frame: Frame) -> Result<(), St
 
 /// Reads the lengths alone, so that nothing is allocated for a frame that is too large.
 pub(super) async fn receive_lengths(stream: &mut RecvStream) -> Result<Lengths, StreamError> {
-    let mut lengths = [[0; 4]; 2];
-    match stream.read_exact(lengths.as_flattened_mut()).await {
+    let mut prefix = [0; 8];
+    match stream.read_exact(&mut prefix).await {
         Ok(()) => {}
         Err(ReadExactError::FinishedEarly(_)) => return Err(FrameError::Length.into()),
         Err(ReadExactError::ReadError(error)) => return Err(error.into()),
     }
-    let [header_bytes, bulk_bytes] = lengths.map(|length| u32::from_le_bytes(length) as usize);
-    Frame::check_size(header_bytes, bulk_bytes)?;
+    let [header_bytes, bulk_bytes] = Frame::parse_lengths(prefix)?;
     Ok(Lengths { header_bytes, bulk_bytes })
 }
 

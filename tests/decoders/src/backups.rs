@@ -1,0 +1,50 @@
+//! Metadata backups: their pages, and the seal that a node puts on its copy.
+
+use std::collections::BTreeMap;
+
+use crc_fast::crc32_iscsi;
+use stripefs_meta::Restore;
+use stripefs_wire::meta::Time;
+use stripefs_wire::{Boot, NodeId, ObjectId};
+
+use crate::volumes::{self, EMPTY_STORE, LABEL_BYTES, USED_NODE};
+use crate::{input, samples, services};
+
+/// Small and odd, so that pages and their headers arrive in pieces.
+const FEED_BYTES: usize = 61;
+
+pub fn page(body: &[u8]) -> Vec<u8> {
+    [&(body.len() as u32).to_le_bytes(), &crc32_iscsi(body).to_le_bytes(), body].concat()
+}
+
+/// When sealed, each part of the input is a page's body.
+pub fn pages(input: &[u8]) -> bool {
+    let bytes = match input::sealing(input) {
+        (true, bodies) => input::parts(bodies).into_iter().flat_map(page).collect(),
+        (false, bytes) => bytes.to_vec(),
+    };
+    let volume = EMPTY_STORE.copy();
+    let restored = services::block_on(async {
+        let engine = samples::open_engine(&volume)?;
+        let mut restore = Restore::new(&engine);
+        for piece in bytes.chunks(FEED_BYTES) {
+            restore.feed(piece).await.ok()?;
+        }
+        // The nodes' answers come from the wire, so they too are as high as can be.
+        restore
+            .finish(&BTreeMap::from([(NodeId(0), Boot(u64::MAX))]), ObjectId(u64::MAX), Time::default())
+            .await
+            .ok()
+    });
+    restored.is_some() && services::ask_meta(&volume, &samples::probing_a_restore())
+}
+
+pub fn seal(input: &[u8]) -> bool {
+    let bytes = match input::sealing(input) {
+        (true, fields) => [fields, &crc32_iscsi(fields).to_le_bytes()].concat(),
+        (false, bytes) => bytes.to_vec(),
+    };
+    let volume = USED_NODE.copy();
+    volumes::overwrite(&volume, "backup-0", LABEL_BYTES, &bytes);
+    services::ask_node(&volume, &samples::reading_a_backup(2))
+}

@@ -1,0 +1,416 @@
+//! Every valid value that the checks start from, and how the services are made and started.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::Serialize;
+use stripefs_kv::disk::SimulatedVolume;
+use stripefs_kv::encode;
+use stripefs_layout::Layout;
+use stripefs_meta::{Meta, RedbEngine};
+use stripefs_nasd::{DiskProfile, Node, NodeConfig};
+use stripefs_wire::block::{Blocks, Content, Linkage, Rows, Run, Version};
+use stripefs_wire::meta::*;
+use stripefs_wire::node::*;
+use stripefs_wire::{
+    Boot, Clock, ClusterId, Epoch, Identity, Message, NodeId, ObjectId, SessionId, Timestamp,
+};
+
+use crate::config::Config;
+use crate::input::{RAW, SEALED, join};
+use crate::records::CLUSTER_KEY;
+use crate::volumes::{self, Entry, META_STORE, NEW_META, NEW_NODE, NODE_STORE, SALT, USED_META, USED_NODE};
+use crate::{backups, services, settings, stores};
+
+pub const CLUSTER: ClusterId = ClusterId(1);
+pub const CHECKPOINT_BYTES: u64 = 8192;
+pub const OBJECT: ObjectId = ObjectId(2);
+pub const ROWS: Rows = Rows { start: 4, end: 6 };
+const BACKUP: BackupId = BackupId { epoch: Epoch(1), sequence: 1, taken: Time { seconds: 1, nanos: 0 } };
+const BACKUP_BODY: &[u8] = b"pages";
+const NODES: usize = 3;
+
+struct StoppedClock;
+
+impl Clock for StoppedClock {
+    fn unix_nanos(&self) -> u64 {
+        0
+    }
+}
+
+fn node_config() -> NodeConfig {
+    NodeConfig {
+        cluster: CLUSTER,
+        id: NodeId(0),
+        cache_bytes: 1 << 20,
+        capacity_bytes: 1 << 20,
+        host_sharers: 1,
+        disk: DiskProfile::NONE,
+        checkpoint_bytes: CHECKPOINT_BYTES,
+    }
+}
+
+fn addresses() -> Vec<String> {
+    vec!["node".into(); NODES]
+}
+
+fn layout(text: &str, nodes: usize) -> Layout {
+    Layout::parse(text, nodes, 64 << 10).unwrap()
+}
+
+pub async fn create_node(volume: &SimulatedVolume) {
+    Node::create(Arc::new(volume.clone()), &node_config(), SALT, Boot(0)).await.unwrap();
+}
+
+pub async fn open_node(volume: &SimulatedVolume) -> Option<Arc<Node>> {
+    Node::open(Arc::new(volume.clone()), node_config(), Arc::new(StoppedClock)).await.ok()
+}
+
+pub fn open_engine(volume: &SimulatedVolume) -> Option<RedbEngine> {
+    RedbEngine::open(Arc::new(volume.clone()), CLUSTER, CHECKPOINT_BYTES).ok()
+}
+
+pub async fn format_meta(volume: &SimulatedVolume) {
+    let engine = open_engine(volume).unwrap();
+    Meta::format(&engine, &addresses(), layout("raid5", NODES), (0, 0), Time::default()).await.unwrap();
+}
+
+pub async fn open_meta(volume: &SimulatedVolume) -> Option<Arc<Meta>> {
+    Meta::open(Box::new(open_engine(volume)?), &addresses(), Arc::new(StoppedClock)).await.ok()
+}
+
+fn script(messages: &[impl Serialize]) -> Vec<u8> {
+    join(messages.iter().map(encode))
+}
+
+fn after_byte(first: u8, rest: impl AsRef<[u8]>) -> Vec<u8> {
+    [&[first], rest.as_ref()].concat()
+}
+
+// Requests to a node.
+
+/// Each start's timestamps are above the ceiling that the one before left.
+fn timestamp(boot: u64, step: u64) -> Timestamp {
+    Timestamp { nanos: ((boot - 1) << 40) + step, client: SessionId(1) }
+}
+
+fn access(rows: Rows, timestamp: Timestamp) -> Access {
+    let update = LockSession { shared: 1, exclusive: 1 };
+    let annotation = Some(Annotation { verify_shared: None, verify_exclusive: 1, update });
+    Access { object: OBJECT, rows, timestamp, annotation }
+}
+
+fn linkage() -> Linkage {
+    Linkage { written: vec![NodeId(0), NodeId(1)], missed: vec![NodeId(2)] }
+}
+
+fn blocks(rows: Rows, stamps: Vec<Timestamp>) -> Run {
+    let checksums = vec![0; rows.len() as usize];
+    Run { rows, content: Content::Blocks(Blocks { stamps, checksums, bytes: Bytes::new() }) }
+}
+
+fn write_of(rows: Rows, timestamp: Timestamp) -> Settled {
+    Settled { object: OBJECT, rows, timestamp }
+}
+
+fn missed() -> Missed {
+    Missed { node: NodeId(2), write: write_of(ROWS, timestamp(1, 1)) }
+}
+
+fn to_node(boot: u64, settled: Vec<Settled>, operation: Operation) -> NodeRequest {
+    NodeRequest { route: Some(Route { epoch: Epoch(1), boot: Boot(boot) }), settled, operation }
+}
+
+fn node_fillers() -> Vec<NodeRequest> {
+    let send = |operation| to_node(1, vec![], operation);
+    let write = |rows, timestamp| {
+        let runs = vec![blocks(rows, vec![timestamp])];
+        [
+            send(Operation::PreWrite(access(rows, timestamp), Room::Ordinary)),
+            send(Operation::Write { object: OBJECT, timestamp, linkage: linkage(), runs }),
+        ]
+    };
+    let doubted =
+        Unsettled { object: OBJECT, rows: Rows::new(0, 2), timestamp: timestamp(1, 3), linkage: linkage() };
+    let stale = vec![write_of(Rows::new(8, 10), timestamp(1, 4))];
+    let backup =
+        AdminOperation::PutBackup { id: BACKUP, offset: 0, bytes: BACKUP_BODY.into(), is_last: true };
+    let rest = [
+        send(Operation::Admin(AdminOperation::Mark { doubted: vec![doubted], stale })),
+        send(Operation::Admin(backup)),
+        to_node(1, vec![missed().write], Operation::Sync { missed: vec![missed()] }),
+    ];
+    [&write(ROWS, timestamp(1, 1))[..], &write(Rows::new(5, 8), timestamp(1, 2)), &rest].concat()
+}
+
+fn backup_readers(boot: u64) -> Vec<NodeRequest> {
+    let operations = [AdminOperation::ListBackups, AdminOperation::GetBackup { id: BACKUP, offset: 1 }];
+    operations.map(|operation| to_node(boot, vec![], Operation::Admin(operation))).into()
+}
+
+/// These store no blocks: a simulated file is not sparse, so a far address would fill the memory.
+fn node_probes(boot: u64) -> Vec<NodeRequest> {
+    let (all, at) = (Rows::new(0, 16), |step| timestamp(boot, step));
+    let admin = Operation::Admin;
+    let fault = Fault { effect: FaultEffect::Factor(2.0), after: Duration::ZERO, lasting: None };
+    let looks = [
+        Operation::Status,
+        admin(AdminOperation::AddFault(fault)),
+        Operation::Read(access(Rows::new(4, 7), at(10))),
+        Operation::Survey { access: access(all, at(11)), limit: 2 },
+        Operation::Inspect(access(all, at(12))),
+        Operation::Fetch { object: OBJECT, versions: vec![(ROWS, timestamp(1, 1))] },
+        Operation::Release { object: OBJECT, timestamp: at(12) },
+        admin(AdminOperation::ClearFaults),
+        admin(AdminOperation::ListUnsettled { after: None, only_abandoned: false }),
+        admin(AdminOperation::ListMissed { node: NodeId(2), after: None }),
+        admin(AdminOperation::ListStale { after: None }),
+        admin(AdminOperation::ListObjects { after: ObjectId(0) }),
+        admin(AdminOperation::Corrupt { blocks: 2 }),
+        admin(AdminOperation::ForgetMissed(vec![missed()])),
+    ];
+    let delete = admin(AdminOperation::Delete(vec![OBJECT..ObjectId(9)]));
+    let changes =
+        [to_node(boot, vec![write_of(all, at(13))], delete), to_node(boot, vec![], Operation::Status)];
+    looks.into_iter().map(|operation| to_node(boot, vec![], operation)).chain(changes).collect()
+}
+
+fn node_requests() -> Vec<NodeRequest> {
+    [node_fillers(), backup_readers(1), node_probes(1)].concat()
+}
+
+pub fn filling_a_node() -> Vec<u8> {
+    script(&node_fillers())
+}
+
+pub fn probing_a_node(boot: u64) -> Vec<u8> {
+    script(&node_probes(boot))
+}
+
+pub fn reading_a_backup(boot: u64) -> Vec<u8> {
+    script(&backup_readers(boot))
+}
+
+// Requests to the metadata service.
+
+const FILE: ObjectId = ObjectId(2);
+const DIRECTORY: ObjectId = ObjectId(3);
+const SYMLINK: ObjectId = ObjectId(4);
+const HOLD: Hold = Hold { inode: FILE, token: 1 };
+
+fn name(directory: ObjectId, name: &str) -> Name {
+    Name { directory, name: name.into() }
+}
+
+fn create(at: Name, kind: Kind) -> Change {
+    let link_target = if kind == Kind::Symlink { b"target".into() } else { vec![] };
+    let new = NewInode { kind, permissions: 0o755, uid: 0, gid: 0, device: 0, link_target };
+    Change::Create { at, new, open: (kind == Kind::File).then_some(1) }
+}
+
+fn publish() -> Change {
+    let changed = Some(Time::default());
+    let progress =
+        Progress { inode: FILE, size: 9, durable_size: 1, blocks: 1, modified: None, changed, last: false };
+    Change::Publish(vec![progress])
+}
+
+fn ticketed(first_sequence: u64, changes: Vec<Change>) -> Vec<MetaOperation> {
+    let ticketed =
+        |(change, sequence)| MetaOperation::Change(Ticket { slot: 0, sequence }, Time::default(), change);
+    changes.into_iter().zip(first_sequence..).map(ticketed).collect()
+}
+
+fn to_meta(session: u64, operations: Vec<MetaOperation>) -> Vec<MetaRequest> {
+    operations.into_iter().map(|operation| MetaRequest { session: SessionId(session), operation }).collect()
+}
+
+fn meta_fillers() -> Vec<MetaRequest> {
+    let changes = vec![
+        create(name(ROOT, "file"), Kind::File),
+        create(name(ROOT, "directory"), Kind::Directory),
+        create(name(DIRECTORY, "symlink"), Kind::Symlink),
+        create(name(ROOT, "orphan"), Kind::File),
+        Change::Remove { at: name(ROOT, "orphan"), directory: false },
+        Change::SetXattr { inode: FILE, name: b"user.a".into(), value: b"b".into(), mode: XattrMode::Any },
+        publish(),
+    ];
+    let leave_out = LeaveOut { node: NodeId(2), epoch: Epoch(0), witnesses: vec![NodeId(0)], copies: 1 };
+    let first = vec![MetaOperation::Start(SessionKind::Mount), MetaOperation::LeaveOut(leave_out)];
+    to_meta(1, [first, ticketed(1, changes)].concat())
+}
+
+fn meta_probes(session: u64) -> Vec<MetaRequest> {
+    let queries = [
+        Query::Lookup(name(ROOT, "file")),
+        Query::ReadLink(SYMLINK),
+        Query::ReadDirectory { directory: ROOT, after: 0, limit: 9 },
+        Query::ListXattrs(FILE),
+        Query::Inodes { after: ObjectId(0), limit: 9 },
+    ];
+    let changes = vec![
+        Change::OpenForWriting(HOLD),
+        publish(),
+        Change::SetLayout { directory: DIRECTORY, layout: layout("raid1", NODES).spec() },
+        create(name(DIRECTORY, "new"), Kind::File),
+        create(name(ROOT, "moved"), Kind::Directory),
+        Change::Rename { from: name(ROOT, "moved"), to: name(DIRECTORY, "moved"), mode: RenameMode::Replace },
+        Change::Remove { at: name(DIRECTORY, "moved"), directory: true },
+        Change::Link { inode: SYMLINK, at: name(ROOT, "link") },
+        Change::Remove { at: name(ROOT, "file"), directory: false },
+        Change::Close(vec![HOLD]),
+    ];
+    let first = vec![
+        MetaOperation::Start(SessionKind::Tool),
+        MetaOperation::Redeclare { open: vec![HOLD], last: true },
+        MetaOperation::Watch { epoch: Epoch(0), mounts: 0 },
+        MetaOperation::Overview,
+        MetaOperation::Check { repair: true },
+    ];
+    let last = vec![
+        MetaOperation::Replace { node: NodeId(1), force: true },
+        MetaOperation::Discard(vec![FILE]),
+        MetaOperation::End(SessionId(session)),
+    ];
+    to_meta(session, [first, queries.map(MetaOperation::Query).into(), ticketed(20, changes), last].concat())
+}
+
+fn meta_requests() -> Vec<MetaRequest> {
+    [meta_fillers(), meta_probes(1)].concat()
+}
+
+pub fn filling_the_metadata() -> Vec<u8> {
+    script(&meta_fillers())
+}
+
+pub fn probing_the_metadata() -> Vec<u8> {
+    script(&meta_probes(1))
+}
+
+/// A restore ends every session, so these run under the one that they start.
+pub fn probing_a_restore() -> Vec<u8> {
+    script(&meta_probes(2))
+}
+
+// The inputs of the checks.
+
+pub fn frame_lengths() -> Vec<Vec<u8>> {
+    [[9_u32, 0], [4 << 20, 1 << 20]].map(|lengths| lengths.map(u32::to_le_bytes).concat()).into()
+}
+
+fn frames(messages: impl IntoIterator<Item = impl Message>) -> Vec<Vec<u8>> {
+    messages.into_iter().map(|message| after_byte(0, encode(&message))).collect()
+}
+
+pub fn node_request_frames() -> Vec<Vec<u8>> {
+    frames(node_requests())
+}
+
+pub fn node_reply_frames() -> Vec<Vec<u8>> {
+    let (replies, _) = services::node_replies(&NEW_NODE.copy(), &script(&node_requests())).unwrap();
+    frames(replies.into_iter().flatten())
+}
+
+pub fn meta_request_frames() -> Vec<Vec<u8>> {
+    frames(meta_requests())
+}
+
+pub fn meta_reply_frames() -> Vec<Vec<u8>> {
+    let replies = services::meta_replies(&NEW_META.copy(), &script(&meta_requests())).unwrap();
+    frames(replies.into_iter().flatten().chain([Err(MetaError::Invalid("reason".into()))]))
+}
+
+pub fn stripe_replies() -> Vec<Vec<u8>> {
+    let written = timestamp(1, 1);
+    let reply = |stamps: usize| {
+        let runs = [
+            blocks(Rows::new(4, 5), vec![written; stamps]),
+            Run { rows: Rows::new(5, 6), content: Content::Hole },
+        ];
+        let versions = runs.map(|run| Version { run, written, linkage: Some(Linkage::default()) }).into();
+        encode(&NodeReply { credit_bytes: 0, result: Ok(Answer::Versions { versions, held_rows: 1 }) })
+    };
+    let stripe = |(text, nodes, absent): (&str, usize, usize)| {
+        let layout = layout(text, nodes);
+        let replies = (0..layout.positions()).map(|position| match position {
+            _ if position < absent => Bytes::new(),
+            _ if position < layout.data_units() => reply(1),
+            _ => reply(layout.data_units()),
+        });
+        after_byte(SEALED, join([encode(&layout.spec())].into_iter().chain(replies)))
+    };
+    [("raid1", 2, 0), ("raid5", 4, 0), ("raid5", 3, 1), ("raid6", 4, 2)].map(stripe).into()
+}
+
+pub fn node_scripts() -> Vec<Vec<u8>> {
+    vec![script(&node_requests())]
+}
+
+pub fn meta_scripts() -> Vec<Vec<u8>> {
+    vec![script(&meta_requests())]
+}
+
+pub fn labels() -> Vec<Vec<u8>> {
+    [RAW, SEALED].map(|sealing| after_byte(sealing, stores::right_label())).into()
+}
+
+pub fn journals() -> Vec<Vec<u8>> {
+    let records = [1_u64, 2, 3].map(|sequence| {
+        let body = encode(&vec![(vec![b'k', sequence as u8], Some(vec![1_u8, 2])), (vec![b'k', 1], None)]);
+        [&[0, sequence, sequence - 1].map(u64::to_le_bytes).concat(), &body[..]].concat()
+    });
+    let whole: Vec<u8> = records.iter().flat_map(|fields| stores::journal_record(fields)).collect();
+    vec![after_byte(RAW, whole), after_byte(SEALED, join(records))]
+}
+
+/// These flip no bits. Most changes to them do.
+pub fn index_damage() -> Vec<Vec<u8>> {
+    vec![[9, 0, 0, 0, 64, 0, 0, 0].into(), [0, 9, 0, 0, 0, 0, 9, 0].into()]
+}
+
+fn meta_entries() -> Vec<Entry> {
+    volumes::entries(&USED_META.copy(), META_STORE).unwrap()
+}
+
+pub fn node_records() -> Vec<Vec<u8>> {
+    volumes::entries(&USED_NODE.copy(), NODE_STORE).unwrap().into_iter().map(join).collect()
+}
+
+pub fn namespace_records() -> Vec<Vec<u8>> {
+    meta_entries().into_iter().filter(|[key, _]| key != CLUSTER_KEY).map(join).collect()
+}
+
+pub fn cluster_records() -> Vec<Vec<u8>> {
+    meta_entries().into_iter().filter(|[key, _]| key == CLUSTER_KEY).map(|[_, value]| value).collect()
+}
+
+pub fn backup_pages() -> Vec<Vec<u8>> {
+    let bodies = [encode(&meta_entries()), encode(&Vec::<Entry>::new())];
+    let whole: Vec<u8> = bodies.iter().flat_map(|body| backups::page(body)).collect();
+    vec![after_byte(SEALED, join(bodies)), after_byte(RAW, whole)]
+}
+
+pub fn backup_seals() -> Vec<Vec<u8>> {
+    [RAW, SEALED].map(|sealing| after_byte(sealing, encode(&(BACKUP, BACKUP_BODY.len() as u64)))).into()
+}
+
+pub fn layout_specs() -> Vec<Vec<u8>> {
+    let texts = ["raid0", "raid1", "raid4", "raid5", "raid6", "rs:3+3", "chained", "interleaved"];
+    texts.map(|text| encode(&layout(text, 6).spec()).into()).into()
+}
+
+/// The keys are new each time, so a failure is replayed from the input that it prints.
+pub fn credentials() -> Vec<Vec<u8>> {
+    let folder = tempfile::tempdir().unwrap();
+    stripefs_wire::credentials::create(folder.path(), CLUSTER, &[Identity::Client]).unwrap();
+    vec![join(settings::CREDENTIAL_FILES.map(|name| std::fs::read(folder.path().join(name)).unwrap()))]
+}
+
+pub fn cluster_configs() -> Vec<Vec<u8>> {
+    // A configuration draws its id from this generator.
+    fastrand::seed(0);
+    let mut config = Config::new(6, layout("rs:3+2", 6), 20_000);
+    (config.capacity_bytes, config.disk) = (Some(1 << 30), "hdd,bandwidth=1.5M/s,seek=8ms".into());
+    vec![config.text().unwrap().into()]
+}

@@ -50,7 +50,12 @@ impl Space {
             let Some((last, _)) = page.last() else { return Ok(space) };
             unread.start = last.clone().next();
             for (key, owners) in page {
-                let mut start = key.numbers::<1>()?[0] * CHUNK_BLOCKS;
+                let [chunk] = key.numbers()?;
+                let blocks: u64 = owners.iter().map(|(length, _)| u64::from(*length)).sum();
+                if blocks != CHUNK_BLOCKS || chunk >= u64::MAX / CHUNK_BLOCKS {
+                    return Err(StorageError::Damaged(format!("chunk {chunk} has impossible owner counts")));
+                }
+                let mut start = chunk * CHUNK_BLOCKS;
                 for (length, count) in owners {
                     if count > 0 {
                         space.advance_frontier(start);

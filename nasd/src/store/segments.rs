@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::RwLock;
 use stripefs_kv::disk::{Device, Volume};
-use stripefs_kv::{Format, Owner};
+use stripefs_kv::{Format, Owner, StorageError};
 use stripefs_wire::block::BLOCK_BYTES;
 
 use super::Result;
@@ -46,17 +46,22 @@ impl Segments {
     }
 
     fn locate(&self, address: u64) -> Result<(Arc<Segment>, u64)> {
-        let (number, offset) =
-            ((address / SEGMENT_BLOCKS) as usize, address % SEGMENT_BLOCKS * BLOCK_BYTES as u64);
-        if let Some(found) = self.files.read().get(number) {
-            return Ok((found.clone(), offset));
-        }
-        let mut files = self.files.write();
-        while files.len() <= number {
-            let device = FORMAT.create(&*self.volume, &name(files.len()), self.owner)?;
-            files.push(segment(device));
-        }
-        Ok((files[number].clone(), offset))
+        let found = self.files.read().get((address / SEGMENT_BLOCKS) as usize).cloned();
+        let found = found.ok_or_else(|| StorageError::Damaged(format!("no file holds block {address}")))?;
+        Ok((found, address % SEGMENT_BLOCKS * BLOCK_BYTES as u64))
+    }
+
+    /// Only for addresses that were allocated. One from the index may be anything.
+    fn locate_or_create(&self, address: u64) -> Result<(Arc<Segment>, u64)> {
+        self.locate(address).or_else(|_| {
+            let mut files = self.files.write();
+            while files.len() as u64 <= address / SEGMENT_BLOCKS {
+                let device = FORMAT.create(&*self.volume, &name(files.len()), self.owner)?;
+                files.push(segment(device));
+            }
+            drop(files);
+            self.locate(address)
+        })
     }
 
     pub fn read(&self, address: u64, into: &mut [u8]) -> Result<()> {
@@ -69,7 +74,7 @@ impl Segments {
     }
 
     pub fn write(&self, address: u64, bytes: &[u8]) -> Result<()> {
-        let (segment, offset) = self.locate(address)?;
+        let (segment, offset) = self.locate_or_create(address)?;
         segment.device.write_at(offset, bytes)?;
         segment.is_dirty.store(true, Ordering::SeqCst);
         if bytes.len() >= 16 * BLOCK_BYTES {
@@ -79,7 +84,7 @@ impl Segments {
     }
 
     pub fn trim(&self, address: u64, blocks: u64) -> Result<()> {
-        let (segment, offset) = self.locate(address)?;
+        let (segment, offset) = self.locate_or_create(address)?;
         Ok(segment.device.trim(offset, blocks * BLOCK_BYTES as u64)?)
     }
 

@@ -36,5 +36,5 @@ pub fn session(table: u8, session: SessionId) -> Key {
 
 /// The keys of `table` whose first number is above `number`.
 pub fn after(table: u8, number: u64) -> std::ops::Range<Key> {
-    Key::table(table).number(number).next()..Key::table(table).prefixed().end
+    Key::table(table).number(number).prefixed().end..Key::table(table).prefixed().end
 }

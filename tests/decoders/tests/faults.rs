@@ -14,6 +14,11 @@ fn record(key: &[u8], value: impl serde::Serialize) -> Vec<u8> {
 }
 
 #[test]
+fn a_key_that_is_too_long_does_not_hold_up_a_sweep() {
+    assert!(NAMESPACE_RECORDS.check(&record(&key(b'o', &[99, 1]), ())));
+}
+
+#[test]
 fn owner_counts_outside_their_chunk_are_damage() {
     assert!(!NODE_RECORDS.check(&record(&key(b'o', &[u64::MAX]), vec![(256_u16, 1_u16)])));
     assert!(!NODE_RECORDS.check(&record(&key(b'o', &[0]), vec![(u16::MAX, 1_u16); 200])));

@@ -110,7 +110,8 @@ impl Namespace<'_, '_> {
             }
             Problem::LinkCount { inode, recorded, found } => {
                 self.update(inode, |inode| {
-                    inode.attributes.links = (inode.attributes.links + found).saturating_sub(recorded);
+                    inode.attributes.links =
+                        inode.attributes.links.saturating_add(found).saturating_sub(recorded);
                     Ok(())
                 })?;
             }

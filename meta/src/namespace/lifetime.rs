@@ -9,7 +9,7 @@ use stripefs_wire::map::{LayoutSpec, Placement};
 use stripefs_wire::meta::{Attributes, Hold, Kind, MetaError, NewInode, ROOT};
 use stripefs_wire::{GroupId, ObjectId, SessionId};
 
-use super::{Inode, MAX_BATCH, Namespace};
+use super::{Inode, MAX_BATCH, Namespace, check_counts};
 use crate::{Result, Txn, invalid, keys};
 
 /// Half of this is more inodes than can be made between two syncs.
@@ -29,7 +29,9 @@ pub struct Counters {
 
 impl Counters {
     pub fn load(txn: &Txn) -> Result<Self> {
-        Ok(txn.load(&Key::table(keys::COUNTERS))?.unwrap_or_default())
+        let counters: Self = txn.load(&Key::table(keys::COUNTERS))?.unwrap_or_default();
+        let Self { next_inode, inode_limit, inodes, last_session, last_garbage } = counters;
+        check_counts([next_inode, inode_limit, inodes, last_session, last_garbage]).map(|()| counters)
     }
 
     pub fn update<T>(txn: &mut Txn, change: impl FnOnce(&mut Self) -> T) -> Result<T> {
@@ -210,7 +212,7 @@ impl Namespace<'_, '_> {
         for name in self.stored_xattr_names(&attributes)? {
             self.txn.delete(keys::of(keys::XATTR, inode).bytes(&name));
         }
-        Counters::update(self.txn, |counters| counters.inodes -= 1)?;
+        Counters::update(self.txn, |counters| counters.inodes = counters.inodes.saturating_sub(1))?;
         if attributes.kind == Kind::File { self.add_garbage(inode..ObjectId(inode.0 + 1)) } else { Ok(()) }
     }
 

@@ -7,7 +7,7 @@ mod names;
 mod writers;
 
 use serde::{Deserialize, Serialize};
-use stripefs_kv::Key;
+use stripefs_kv::{Key, StorageError};
 use stripefs_wire::meta::{Attributes, Change, Hold, Kind, MetaAnswer, MetaError, Query, Time};
 use stripefs_wire::{ObjectId, SessionId};
 
@@ -19,6 +19,8 @@ use crate::{Cluster, Result, Txn, keys};
 
 /// The most inodes that one request may name or get back.
 const MAX_BATCH: usize = 1024;
+/// No count gets this far by itself, and from here none can overflow.
+pub const MAX_COUNT: u64 = 1 << 63;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Inode {
@@ -29,6 +31,13 @@ pub struct Inode {
     /// Of a file: the last session to open it for writing, and that opening's lock session.
     last_writer: SessionId,
     lock_session: u64,
+}
+
+fn check_counts(counts: impl IntoIterator<Item = u64>) -> Result<()> {
+    if counts.into_iter().any(|count| count > MAX_COUNT) {
+        return Err(StorageError::Damaged("a stored count is impossibly high".into()).into());
+    }
+    Ok(())
 }
 
 /// One request's view of everything.
@@ -100,12 +109,26 @@ impl Namespace<'_, '_> {
         Ok(self.load(inode)?.attributes)
     }
 
+    fn find(&self, inode: ObjectId) -> Result<Option<Inode>> {
+        let found = self.txn.load::<Inode>(&keys::of(keys::INODE, inode))?;
+        if let Some(Inode { attributes, last_cursor, lock_session, .. }) = &found {
+            check_counts([
+                inode.0,
+                attributes.revision,
+                attributes.content_revision,
+                *last_cursor,
+                *lock_session,
+            ])?;
+        }
+        Ok(found)
+    }
+
     fn load(&self, inode: ObjectId) -> Result<Inode> {
-        self.txn.load(&keys::of(keys::INODE, inode))?.ok_or(MetaError::Gone)
+        self.find(inode)?.ok_or(MetaError::Gone)
     }
 
     pub fn load_directory(&self, inode: ObjectId) -> Result<Inode> {
-        match self.txn.load::<Inode>(&keys::of(keys::INODE, inode))? {
+        match self.find(inode)? {
             Some(found) if found.attributes.kind == Kind::Directory => Ok(found),
             Some(_) => Err(MetaError::NotDirectory),
             None => Err(MetaError::NotFound),

@@ -1,6 +1,9 @@
 //! Directory entries. Each is stored twice: by name for lookups, and by cursor for listings.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
+use stripefs_kv::StorageError;
 use stripefs_wire::ObjectId;
 use stripefs_wire::meta::{
     Attributes, DirectoryEntry, Kind, MAX_NAME_BYTES, MetaAnswer, MetaError, Name, NewInode, ROOT, RenameMode,
@@ -53,7 +56,8 @@ impl Namespace<'_, '_> {
     pub(super) fn bind(&mut self, at: &Name, target: Option<&Attributes>) -> Result<Attributes> {
         let (mut directory, old) = (self.load_directory(at.directory)?, self.entry(at)?);
         if let Some(old) = old {
-            directory.attributes.links -= u32::from(self.attributes(old.inode)?.kind == Kind::Directory);
+            let was_directory = self.attributes(old.inode)?.kind == Kind::Directory;
+            directory.attributes.links = directory.attributes.links.saturating_sub(was_directory.into());
             self.txn.delete(keys::entry(at));
             self.txn.delete(keys::cursor(at.directory, old.cursor));
         }
@@ -137,10 +141,13 @@ impl Namespace<'_, '_> {
     }
 
     pub(super) fn move_under(&mut self, moved: &Attributes, parent: ObjectId) -> Result<Attributes> {
-        let mut ancestor = parent;
+        let (mut ancestor, mut passed) = (parent, BTreeSet::new());
         while moved.kind == Kind::Directory && ancestor != ROOT {
             if ancestor == moved.inode {
                 return Err(invalid("a directory cannot be moved into itself"));
+            }
+            if !passed.insert(ancestor) {
+                return Err(StorageError::Damaged(format!("directory {ancestor} is its own ancestor")).into());
             }
             ancestor = self.load_directory(ancestor)?.parent;
         }

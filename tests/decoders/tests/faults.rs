@@ -3,7 +3,8 @@
 
 use stripefs_decoders::input::join;
 use stripefs_decoders::*;
-use stripefs_kv::encode;
+use stripefs_kv::{decode, encode};
+use stripefs_wire::meta::Attributes;
 
 fn key(table: u8, numbers: &[u64]) -> Vec<u8> {
     [table].into_iter().chain(numbers.iter().flat_map(|number| number.to_be_bytes())).collect()
@@ -11,6 +12,35 @@ fn key(table: u8, numbers: &[u64]) -> Vec<u8> {
 
 fn record(key: &[u8], value: impl serde::Serialize) -> Vec<u8> {
     join([key, &encode(&value)])
+}
+
+/// Attributes, parent, last cursor, last writer and lock session.
+type Inode = (Attributes, u64, u64, u64, u64);
+
+fn inode_with(number: u64, change: impl FnOnce(&mut Inode)) -> Vec<u8> {
+    let (key, samples) = (key(b'i', &[number]), (NAMESPACE_RECORDS.samples)());
+    let start = join([&key[..], &[]]);
+    let mut inode =
+        decode(samples.iter().find_map(|sample| sample.strip_prefix(&start[..])).unwrap()).unwrap();
+    change(&mut inode);
+    record(&key, inode)
+}
+
+#[test]
+fn counts_that_would_overflow_are_damage() {
+    for input in [
+        record(b"c", [6, u64::MAX, 5, 1, 0]),
+        record(b"c", [6, 9, 5, u64::MAX, 0]),
+        inode_with(2, |(attributes, ..)| attributes.revision = u64::MAX),
+        inode_with(1, |(_, _, last_cursor, ..)| *last_cursor = u64::MAX),
+    ] {
+        assert!(!NAMESPACE_RECORDS.check(&input));
+    }
+}
+
+#[test]
+fn a_directory_that_is_its_own_ancestor_fails_a_rename() {
+    assert!(!NAMESPACE_RECORDS.check(&inode_with(3, |(_, parent, ..)| *parent = 3)));
 }
 
 #[test]

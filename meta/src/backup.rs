@@ -13,7 +13,7 @@ use stripefs_wire::node::BackupId;
 use stripefs_wire::{Boot, Epoch, NodeId, ObjectId};
 
 use crate::cluster::next_store;
-use crate::namespace::Counters;
+use crate::namespace::{Counters, MAX_COUNT};
 use crate::{Cluster, Engine, Result, Standing, invalid, keys};
 
 const ENTRIES_PER_SCAN: usize = 8;
@@ -21,6 +21,8 @@ const ENTRIES_PER_SCAN: usize = 8;
 const PAGE_BYTES: usize = 512 << 10;
 /// Inode numbers skipped past the highest seen, in case a node that is away holds higher ones.
 const INODE_MARGIN: u64 = 1 << 24;
+/// More than a cluster can be made with. A restore takes memory for the square of their number.
+const MAX_NODES: usize = 1024;
 
 /// The store at one moment, a page at a time.
 pub struct Backup {
@@ -103,13 +105,19 @@ impl<'a> Restore<'a> {
             let mut txn = self.engine.begin()?;
             // No counter has been rising by one each microsecond.
             let fresh = now.micros();
+            // A client can store an object under a number that no file ever had.
+            let highest = highest.0.min(MAX_COUNT / 2);
             Counters::update(&mut *txn, |counters| {
-                counters.inode_limit = counters.inode_limit.max(highest.0) + INODE_MARGIN;
+                counters.inode_limit = counters.inode_limit.max(highest) + INODE_MARGIN;
                 counters.next_inode = counters.inode_limit;
                 counters.last_session = counters.last_session.max(fresh);
             })?;
             let mut cluster: Cluster =
                 txn.load(&Key::table(keys::CLUSTER))?.ok_or(invalid("the backup has no cluster map"))?;
+            let nodes = cluster.map.nodes.len();
+            if nodes > MAX_NODES || nodes != cluster.standings.len() || cluster.map.epoch.0 > MAX_COUNT {
+                return Err(invalid("the backup's cluster map is damaged"));
+            }
             cluster.map.epoch = Epoch(fresh.max(cluster.map.epoch.0 + 1));
             // A write is recorded on as many nodes as its stripe has data units.
             let redundant = cluster.layouts.iter().filter(|layout| layout.check_units > 0);

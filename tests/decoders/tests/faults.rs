@@ -1,9 +1,10 @@
 //! Inputs that once caused a panic, a hang or an allocation without bound. Records are written as
 //! tuples of their fields, since their types are private.
 
-use stripefs_decoders::input::join;
+use stripefs_decoders::input::{SEALED, join};
 use stripefs_decoders::*;
 use stripefs_kv::{decode, encode};
+use stripefs_meta::Cluster;
 use stripefs_wire::meta::Attributes;
 
 fn key(table: u8, numbers: &[u64]) -> Vec<u8> {
@@ -12,6 +13,28 @@ fn key(table: u8, numbers: &[u64]) -> Vec<u8> {
 
 fn record(key: &[u8], value: impl serde::Serialize) -> Vec<u8> {
     join([key, &encode(&value)])
+}
+
+fn cluster_with(change: impl FnOnce(&mut Cluster)) -> Vec<u8> {
+    let mut cluster = decode(&(CLUSTER_RECORD.samples)()[0]).unwrap();
+    change(&mut cluster);
+    encode(&cluster).into()
+}
+
+#[test]
+fn a_backup_with_an_impossible_cluster_record_is_refused() {
+    let crowd = |cluster: &mut Cluster| {
+        cluster.map.nodes.resize(5000, cluster.map.nodes[0].clone());
+        cluster.standings.resize(5000, Default::default());
+    };
+    for cluster in [
+        cluster_with(|cluster| cluster.standings.clear()),
+        cluster_with(|cluster| cluster.map.epoch.0 = u64::MAX),
+        cluster_with(crowd),
+    ] {
+        let pages = join([&encode(&vec![(key(b'm', &[]), cluster)])[..], &[0]]);
+        assert!(!BACKUP_PAGES.check(&[&[SEALED], &pages[..]].concat()));
+    }
 }
 
 /// Attributes, parent, last cursor, last writer and lock session.

@@ -72,6 +72,12 @@ fn a_key_that_is_too_long_does_not_hold_up_a_sweep() {
 }
 
 #[test]
+#[ignore = "a listing of stale rows never gets past such a key"]
+fn a_key_that_is_too_long_does_not_hold_up_a_node() {
+    assert!(NODE_RECORDS.check(&record(&key(b's', &[99, 1, 2, 3]), ())));
+}
+
+#[test]
 fn owner_counts_outside_their_chunk_are_damage() {
     assert!(!NODE_RECORDS.check(&record(&key(b'o', &[u64::MAX]), vec![(256_u16, 1_u16)])));
     assert!(!NODE_RECORDS.check(&record(&key(b'o', &[0]), vec![(u16::MAX, 1_u16); 200])));
@@ -87,4 +93,23 @@ fn extent(end_row: u64, address: u64) -> Vec<u8> {
 fn reading_an_address_past_the_last_file_makes_no_files() {
     assert!(NODE_RECORDS.check(&extent(5, 1)));
     assert!(!NODE_RECORDS.check(&extent(5, 1 << 40)));
+}
+
+#[test]
+#[ignore = "an extent is not checked when it is loaded"]
+fn an_impossible_extent_is_damage() {
+    assert!(!NODE_RECORDS.check(&extent(9, 1)));
+    assert!(!NODE_RECORDS.check(&extent(5, u64::MAX)));
+}
+
+#[test]
+#[ignore = "the space map is not compared with the block files"]
+fn owner_counts_past_the_last_file_are_damage() {
+    assert!(!NODE_RECORDS.check(&record(&key(b'o', &[1 << 22]), vec![(256_u16, 1_u16)])));
+}
+
+#[test]
+#[ignore = "the epoch is not checked at a start"]
+fn an_epoch_that_would_overflow_is_damage() {
+    assert!(!CLUSTER_RECORD.check(&cluster_with(|cluster| cluster.map.epoch.0 = u64::MAX)));
 }

@@ -23,7 +23,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use self::maintenance::BackupRequest;
-use crate::namespace::{Counters, Namespace};
+use crate::namespace::{Counters, MAX_COUNT, Namespace};
 use crate::sessions::Sessions;
 use crate::{Cluster, Engine, Result, invalid, keys};
 
@@ -97,10 +97,13 @@ impl Meta {
             for (key, kind) in namespace.txn.load_range(Key::table(keys::SESSION).prefixed(), usize::MAX)? {
                 namespace.sessions.add(SessionId(key.numbers::<1>()?[0]), kind, false);
             }
-            let cluster = namespace
+            let cluster: Cluster = namespace
                 .txn
                 .load(&Key::table(keys::CLUSTER))?
                 .ok_or(invalid("the metadata store is empty"))?;
+            if cluster.map.epoch.0 > MAX_COUNT {
+                return Err(invalid("the cluster map's epoch is impossibly high"));
+            }
             namespace.renew_inode_numbers().map(|lost| (Arc::new(cluster), lost))
         })?;
         meta.cluster.set((cluster, Instant::now()));

@@ -132,9 +132,14 @@ impl Node {
         let store = Store::open(volume.clone(), config.store_settings())?;
         let (index, record) = {
             let mut txn = store.begin()?;
-            let index = Index::load(&*txn, GlobalCache::new(config.id, config.masking, config.cache_bytes))?;
+            let index = Index::load(
+                &*txn,
+                GlobalCache::new(config.id, config.masking, config.cache_bytes),
+                Segments::end_address(&*volume)?,
+            )?;
             let mut record = NodeRecord::load(&*txn)?;
-            record.boot.0 += 1;
+            let exhausted = StorageError::Damaged("the count of starts is impossibly high".into());
+            record.boot.0 = record.boot.0.checked_add(1).ok_or(exhausted)?;
             record.save(&mut *txn);
             txn.commit()?;
             (index, record)

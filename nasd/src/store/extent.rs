@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use stripefs_wire::block::{Blocks, Content, Linkage, Rows, Run, Version};
+use stripefs_kv::StorageError;
+use stripefs_wire::block::{Blocks, Content, Linkage, MAX_REQUEST_ROWS, Rows, Run, Version};
 use stripefs_wire::masking::RunName;
 use stripefs_wire::{ObjectId, Timestamp};
 
@@ -57,6 +58,21 @@ impl Extent {
             Some(write) => Self::new(self.rows, write, Held::Missing),
             None => self,
         }
+    }
+
+    /// Refuses a stored extent that no request could have made.
+    pub fn check(&self, fits_its_key: bool) -> Result<(), StorageError> {
+        let rows = self.rows.len();
+        let is_whole = match &self.held {
+            Held::Blocks { address, checksums, .. } => {
+                checksums.len() as u64 == rows && address.checked_add(rows).is_some()
+            }
+            _ => true,
+        };
+        if fits_its_key && is_whole && (1..=MAX_REQUEST_ROWS).contains(&rows) {
+            return Ok(());
+        }
+        Err(StorageError::Damaged(format!("the extent at row {} is impossible", self.rows.start)))
     }
 
     /// The part that lies in `rows`, which must overlap it.

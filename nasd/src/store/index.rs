@@ -37,10 +37,18 @@ pub struct Index {
     pub(super) missed_rows: BTreeMap<NodeId, u64>,
 }
 
+fn load_settled(txn: &Txn, range: Range<Key>, limit: usize) -> Result<Vec<(Key, Extent)>> {
+    let found = txn.load_range::<Extent>(range, limit)?;
+    for (key, extent) in &found {
+        extent.check(*key == keys::settled(ObjectId(key.numbers::<1>()?[0]), extent.rows.end))?;
+    }
+    Ok(found)
+}
+
 impl Index {
-    pub fn load(txn: &Txn, cache: GlobalCache) -> Result<Self> {
+    pub fn load(txn: &Txn, cache: GlobalCache, end_address: u64) -> Result<Self> {
         let mut index = Self {
-            space: Space::load(txn)?,
+            space: Space::load(txn, end_address)?,
             cache,
             unsettled: BTreeMap::new(),
             stale_rows: 0,
@@ -49,12 +57,14 @@ impl Index {
         for (key, (extent, linkage)) in
             txn.load_range::<(Extent, _)>(Key::table(keys::UNSETTLED).prefixed(), usize::MAX)?
         {
-            let key = (ObjectId(key.numbers::<1>()?[0]), extent.rows.start, extent.written);
+            let object = ObjectId(key.numbers::<1>()?[0]);
+            extent.check(key == keys::unsettled(object, extent.rows.start, extent.written))?;
+            let key = (object, extent.rows.start, extent.written);
             index.unsettled.insert(key, Layer { extent, linkage, arrived: None });
         }
         let mut page = Self::list_stale(txn, None)?;
         while let Some(last) = page.last().copied() {
-            index.stale_rows += page.iter().map(|(_, rows)| rows.len()).sum::<u64>();
+            index.stale_rows += page.iter().map(|(_, rows)| rows.len().min(MAX_REQUEST_ROWS)).sum::<u64>();
             page = Self::list_stale(txn, Some(last))?;
         }
         Ok(index)
@@ -71,12 +81,11 @@ impl Index {
     /// The settled extents that overlap `rows`, unclipped; at most `limit` and one.
     fn settled(txn: &Txn, object: ObjectId, rows: Rows, limit: usize) -> Result<Vec<Extent>> {
         let after = |row: u64| keys::settled(object, row).next();
-        let mut found = txn.load_range::<Extent>(after(rows.start)..after(rows.end), limit)?;
+        let mut found = load_settled(txn, after(rows.start)..after(rows.end), limit)?;
         if found.len() < limit && found.last().is_none_or(|(_, last)| last.rows.end < rows.end) {
             let straddling = after(rows.end)..after(rows.end + MAX_REQUEST_ROWS);
-            found.extend(
-                txn.load_range::<Extent>(straddling, 1)?.pop().filter(|(_, next)| next.rows.overlaps(rows)),
-            );
+            found
+                .extend(load_settled(txn, straddling, 1)?.pop().filter(|(_, next)| next.rows.overlaps(rows)));
         }
         Ok(found.into_iter().map(|(_, extent)| extent).collect())
     }
@@ -261,7 +270,7 @@ impl Index {
 
     fn remove_settled(&mut self, txn: &mut Txn, object: ObjectId, extent: &Extent) {
         if extent.is_stale() {
-            self.stale_rows -= extent.rows.len();
+            self.stale_rows = self.stale_rows.saturating_sub(extent.rows.len());
             txn.delete(keys::stale(object, extent.rows));
         }
         txn.delete(keys::settled(object, extent.rows.end));
@@ -339,7 +348,7 @@ impl Index {
     /// Deletes from `objects` until `budget` runs out, and takes what it used from it.
     pub fn delete(&mut self, txn: &mut Txn, objects: &Range<ObjectId>, budget: &mut usize) -> Result<()> {
         let in_table = |table| keys::object(table, objects.start)..keys::object(table, objects.end);
-        for (key, extent) in txn.load_range::<Extent>(in_table(keys::SETTLED), *budget)? {
+        for (key, extent) in load_settled(txn, in_table(keys::SETTLED), *budget)? {
             let object = ObjectId(key.numbers::<1>()?[0]);
             self.remove_settled(txn, object, &extent);
             self.discard(txn, object, &extent)?;
@@ -382,9 +391,7 @@ impl Index {
     /// Some extents that hold blocks, for fault injection.
     pub fn sample(&self, txn: &Txn) -> Result<Vec<(ObjectId, Extent)>> {
         let mut found = Vec::new();
-        for (key, extent) in
-            txn.load_range::<Extent>(Key::table(keys::SETTLED).prefixed(), 8 * MAX_LIST_ENTRIES)?
-        {
+        for (key, extent) in load_settled(txn, Key::table(keys::SETTLED).prefixed(), 8 * MAX_LIST_ENTRIES)? {
             found.push((ObjectId(key.numbers::<1>()?[0]), extent));
         }
         found.extend(self.unsettled.iter().map(|(key, layer)| (key.0, layer.extent.clone())));

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use stripefs_kv::Key;
+use stripefs_kv::{Key, StorageError};
 use stripefs_wire::block::Rows;
 use stripefs_wire::node::{LockSession, MAX_LIST_ENTRIES, Missed, Settled};
 use stripefs_wire::{Boot, NodeId, ObjectId, Timestamp};
@@ -44,7 +44,8 @@ impl Index {
     pub fn record_missed(&mut self, txn: &mut Txn, missed: &Missed) -> Result<()> {
         let recorded = txn.load(&key_of(missed))?;
         if recorded.is_none() {
-            *self.missed_rows.entry(missed.node).or_default() += missed.write.rows.len();
+            let count = self.missed_rows.entry(missed.node).or_default();
+            *count = count.saturating_add(missed.write.rows.len());
         }
         if recorded < Some(missed.write.timestamp) {
             txn.save(key_of(missed), &missed.write.timestamp);
@@ -63,7 +64,7 @@ impl Index {
 
     pub fn list_missed(txn: &Txn, node: NodeId, after: Option<Settled>) -> Result<Vec<Missed>> {
         let mut range = Key::table(keys::MISSED).number(node.0.into()).prefixed();
-        range.start = after.map_or(range.start, |write| key_of(&Missed { node, write }).next());
+        range.start = after.map_or(range.start, |write| key_of(&Missed { node, write }).prefixed().end);
         let entry = |(key, timestamp): (Key, Timestamp)| {
             let [_, object, start, end] = key.numbers()?;
             Ok(Missed {
@@ -95,7 +96,7 @@ impl Index {
 
     pub fn list_stale(txn: &Txn, after: Option<(ObjectId, Rows)>) -> Result<Vec<(ObjectId, Rows)>> {
         let mut range = Key::table(keys::STALE).prefixed();
-        range.start = after.map_or(range.start, |(object, rows)| keys::stale(object, rows).next());
+        range.start = after.map_or(range.start, |(object, rows)| keys::stale(object, rows).prefixed().end);
         let entry = |(key, _): (Key, _)| {
             key.numbers().map(|[object, start, end]| (ObjectId(object), Rows::new(start, end)))
         };

@@ -38,6 +38,15 @@ impl Segments {
         FORMAT.create(volume, &name(0), owner).map(drop)
     }
 
+    /// The address after the last that the files in `volume` have room for.
+    pub fn end_address(volume: &dyn Volume) -> Result<u64> {
+        let mut files = 0;
+        while volume.open(&name(files))?.is_some() {
+            files += 1;
+        }
+        Ok(files as u64 * SEGMENT_BLOCKS)
+    }
+
     /// Opens the files that hold addresses below `end`, and at least the first.
     pub fn open(volume: Arc<dyn Volume>, owner: Owner, end: u64) -> Result<Self> {
         let open = |number| FORMAT.open(&*volume, &name(number), owner).map(segment);

@@ -42,7 +42,8 @@ fn chunks(blocks: &Range<u64>) -> Range<u64> {
 }
 
 impl Space {
-    pub fn load(txn: &Txn) -> Result<Self> {
+    /// The block files end at `end_address`.
+    pub fn load(txn: &Txn, end_address: u64) -> Result<Self> {
         let mut space = Self::default();
         let mut unread = Key::table(keys::OWNERS).prefixed();
         loop {
@@ -52,7 +53,7 @@ impl Space {
             for (key, owners) in page {
                 let [chunk] = key.numbers()?;
                 let blocks: u64 = owners.iter().map(|(length, _)| u64::from(*length)).sum();
-                if blocks != CHUNK_BLOCKS || chunk >= u64::MAX / CHUNK_BLOCKS {
+                if blocks != CHUNK_BLOCKS || chunk >= end_address / CHUNK_BLOCKS {
                     return Err(StorageError::Damaged(format!("chunk {chunk} has impossible owner counts")));
                 }
                 let mut start = chunk * CHUNK_BLOCKS;

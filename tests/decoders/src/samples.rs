@@ -11,6 +11,7 @@ use stripefs_layout::Layout;
 use stripefs_meta::{Meta, RedbEngine};
 use stripefs_nasd::{DiskProfile, Node, NodeConfig};
 use stripefs_wire::block::{Blocks, Content, Linkage, Rows, Run, Version};
+use stripefs_wire::masking::{CachedRun, Masking, PeerOperation, Report, RunName};
 use stripefs_wire::meta::*;
 use stripefs_wire::node::*;
 use stripefs_wire::{
@@ -43,6 +44,8 @@ fn node_config() -> NodeConfig {
     NodeConfig {
         cluster: CLUSTER,
         id: NodeId(0),
+        node_count: 3,
+        masking: Masking::Full,
         cache_bytes: 1 << 20,
         capacity_bytes: 1 << 20,
         host_sharers: 1,
@@ -77,7 +80,9 @@ pub async fn format_meta(volume: &SimulatedVolume) {
 }
 
 pub async fn open_meta(volume: &SimulatedVolume) -> Option<Arc<Meta>> {
-    Meta::open(Box::new(open_engine(volume)?), &addresses(), Arc::new(StoppedClock)).await.ok()
+    Meta::open(Box::new(open_engine(volume)?), &addresses(), Default::default(), Arc::new(StoppedClock))
+        .await
+        .ok()
 }
 
 fn script(messages: &[impl Serialize]) -> Vec<u8> {
@@ -156,8 +161,27 @@ fn node_probes(boot: u64) -> Vec<NodeRequest> {
     let fault = Fault { effect: FaultEffect::Factor(2.0), after: Duration::ZERO, lasting: None };
     let looks = [
         Operation::Status,
+        Operation::Peer(PeerOperation::Gossip(vec![Report {
+            node: NodeId(1),
+            slowness: Some(3),
+            ..Report::default()
+        }])),
+        Operation::Peer(PeerOperation::Place {
+            runs: vec![CachedRun {
+                name: RunName { object: OBJECT, written: at(1), rows: ROWS },
+                is_hot: true,
+                bytes: vec![1; ROWS.bytes()].into(),
+            }],
+            invalid: Vec::new(),
+        }),
         admin(AdminOperation::AddFault(fault)),
         Operation::Read(access(Rows::new(4, 7), at(10))),
+        Operation::ReadHere(access(Rows::new(4, 7), at(10))),
+        Operation::ReadCached {
+            owner: NodeId(1),
+            runs: vec![RunName { object: OBJECT, written: at(1), rows: ROWS }],
+        },
+        Operation::Probe { seems_slow: true },
         Operation::Survey { access: access(all, at(11)), limit: 2 },
         Operation::Inspect(access(all, at(12))),
         Operation::Fetch { object: OBJECT, versions: vec![(ROWS, timestamp(1, 1))] },
@@ -328,8 +352,14 @@ pub fn stripe_replies() -> Vec<Vec<u8>> {
             blocks(Rows::new(4, 5), vec![written; stamps]),
             Run { rows: Rows::new(5, 6), content: Content::Hole },
         ];
-        let versions = runs.map(|run| Version { run, written, linkage: Some(Linkage::default()) }).into();
-        encode(&NodeReply { credit_bytes: 0, result: Ok(Answer::Versions { versions, held_rows: 1 }) })
+        let versions = runs
+            .map(|run| Version { run, written, linkage: Some(Linkage::default()), outdated_by: None })
+            .into();
+        encode(&NodeReply {
+            credit_bytes: 0,
+            slow_nodes: vec![(NodeId(1), 3)],
+            result: Ok(Answer::Versions { versions, held_rows: 1, redirects: Vec::new() }),
+        })
     };
     let stripe = |(text, nodes, absent): (&str, usize, usize)| {
         let layout = layout(text, nodes);

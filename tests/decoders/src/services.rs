@@ -24,7 +24,10 @@ pub fn block_on<T>(work: impl Future<Output = T>) -> T {
 }
 
 async fn ask<Reply: Message>(service: Arc<dyn Service>, request: Frame) -> Option<Reply> {
-    let handling = tokio::spawn(service.handle(Caller { identity: Identity::Admin, connection: 0 }, request));
+    let is_from_a_peer = NodeRequest::from_frame(request.clone())
+        .is_ok_and(|request| matches!(request.operation, stripefs_wire::node::Operation::Peer(_)));
+    let identity = if is_from_a_peer { Identity::Node(stripefs_wire::NodeId(1)) } else { Identity::Admin };
+    let handling = tokio::spawn(service.handle(Caller { identity, connection: 0 }, request));
     let reply = tokio::time::timeout(PATIENCE, handling).await.ok()?.ok()?.ok()?;
     Some(Reply::from_frame(reply).expect("a service's reply decodes"))
 }

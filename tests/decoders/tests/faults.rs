@@ -72,7 +72,6 @@ fn a_key_that_is_too_long_does_not_hold_up_a_sweep() {
 }
 
 #[test]
-#[ignore = "a listing of stale rows never gets past such a key"]
 fn a_key_that_is_too_long_does_not_hold_up_a_node() {
     assert!(NODE_RECORDS.check(&record(&key(b's', &[99, 1, 2, 3]), ())));
 }
@@ -86,7 +85,7 @@ fn owner_counts_outside_their_chunk_are_damage() {
 /// Rows 4 to 5 of object 2, unless `end_row` says otherwise, with one checksum.
 fn extent(end_row: u64, address: u64) -> Vec<u8> {
     let blocks = (2_u8, address, vec![(1_u64, 1_u64)], vec![0_u32]);
-    record(&key(b'b', &[2, 5]), ([4, end_row], [1_u64, 1], blocks))
+    record(&key(b'b', &[2, 5]), ([4, end_row], [1_u64, 1], blocks, None::<u8>))
 }
 
 #[test]
@@ -96,20 +95,17 @@ fn reading_an_address_past_the_last_file_makes_no_files() {
 }
 
 #[test]
-#[ignore = "an extent is not checked when it is loaded"]
 fn an_impossible_extent_is_damage() {
     assert!(!NODE_RECORDS.check(&extent(9, 1)));
     assert!(!NODE_RECORDS.check(&extent(5, u64::MAX)));
 }
 
 #[test]
-#[ignore = "the space map is not compared with the block files"]
 fn owner_counts_past_the_last_file_are_damage() {
     assert!(!NODE_RECORDS.check(&record(&key(b'o', &[1 << 22]), vec![(256_u16, 1_u16)])));
 }
 
 #[test]
-#[ignore = "the epoch is not checked at a start"]
 fn an_epoch_that_would_overflow_is_damage() {
     assert!(!CLUSTER_RECORD.check(&cluster_with(|cluster| cluster.map.epoch.0 = u64::MAX)));
 }

@@ -61,10 +61,8 @@ properties! {
     label: LABEL, 2000;
     journal: JOURNAL, 30;
     index_file: INDEX_FILE, 40;
-    #[ignore = "extents and the space map are not fully checked when they are loaded"]
     node_records: NODE_RECORDS, 40;
     namespace_records: NAMESPACE_RECORDS, 50;
-    #[ignore = "the epoch is not checked at a start"]
     cluster_record: CLUSTER_RECORD, 40;
     backup_pages: BACKUP_PAGES, 40;
     backup_seal: BACKUP_SEAL, 20;

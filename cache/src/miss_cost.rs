@@ -108,10 +108,11 @@ impl MissCost {
                 peers.iter().map(|peer| peer.miss_micros[index]).filter(|micros| *micros > 0).collect();
             known.sort_unstable();
             let floor = FLOOR_MICROS + FLOOR_MICROS_PER_BLOCK * f64::from(1 << (index / 2));
-            class.usual_micros =
-                known.get(known.len().saturating_sub(1) / 2).map(|median| floor.max((*median).into()));
+            class.usual_micros = known.get(known.len() / 2).map(|median| floor.max((*median).into()));
         }
-        let counted = self.classes.iter().filter(|class| self.slowness.is_some() || class.age(now) <= FRESH);
+        let counted = self.classes.iter().filter(|class| {
+            self.slowness.is_some() || class.age(now) <= FRESH && class.samples.len() == SAMPLES
+        });
         let longest_usual = self.classes.iter().filter_map(|class| class.usual_micros).reduce(f64::max);
         let stall =
             longest_usual.filter(|_| silence >= OVERDUE).map(|usual| silence.as_micros() as f64 / usual);

@@ -161,7 +161,7 @@ pub(crate) struct Transfer<'a> {
     pub attempt: Attempt<'a>,
     pub workspace: Mutex<Workspace>,
     linkage: Linkage,
-    edits: &'a [Edit],
+    pub edits: &'a [Edit],
     room: Room,
     /// The blocks that the edited data positions held before.
     pub held_blocks: Mutex<u64>,

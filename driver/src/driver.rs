@@ -87,9 +87,10 @@ impl Stripe {
         (0..self.nodes.len()).filter(|position| self.presence(*position).is_bypassed).collect()
     }
 
-    /// Whether a write that did without `positions` would keep the spare that the policy asks for.
+    /// Whether a write that did without `positions`, and all that are not up, would keep the spare that the policy asks for.
     pub fn can_spare(&self, positions: Positions) -> bool {
-        positions.len() + usize::from(self.lease.map.policy.min_spare) <= self.check_units
+        let out = positions | self.positions_where(|state| state != NodeState::Up);
+        out.len() + usize::from(self.lease.map.policy.min_spare) <= self.check_units
     }
 
     pub fn positions_where(&self, condition: impl Fn(NodeState) -> bool) -> Positions {
@@ -194,7 +195,7 @@ impl Driver {
         let joining = stripe.positions_where(|state| state == NodeState::Joining);
         let (unreadable, costs) =
             (joining | erased | self.suspected(stripe), self.links.costs(&stripe.nodes));
-        Availability { absent: stripe.absent(), unreadable, costs }
+        Availability { absent: stripe.absent(), unreadable, bypassed: stripe.bypassed(), costs }
     }
 
     /// Whether a version may be built on and shown without first mending its rows.

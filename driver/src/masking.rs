@@ -31,7 +31,7 @@ impl Driver {
     pub(crate) fn request_bypass(&self, stripe: &Stripe, touched: Positions, availability: &Availability) {
         let is_slow = |position: &usize| availability.costs[*position].slowness.is_some();
         let slow: Positions = (0..stripe.nodes.len()).filter(is_slow).collect();
-        if !(slow & touched).is_empty() && stripe.can_spare(slow | stripe.absent()) {
+        if !(slow & touched).is_empty() && stripe.can_spare(slow) {
             self.bypass_requests.nodes.lock().extend(stripe.nodes_at(slow & touched));
             self.bypass_requests.added.notify_one();
         }

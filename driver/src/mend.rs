@@ -8,6 +8,7 @@ use stripefs_layout::{Findings, Mend, Positions};
 use stripefs_wire::Timestamp;
 use stripefs_wire::block::Rows;
 use stripefs_wire::map::NodeState;
+use stripefs_wire::meta::MetaOperation;
 use stripefs_wire::node::{Missed, Settled};
 use tokio::time::Instant;
 
@@ -109,6 +110,14 @@ impl Driver {
             attempt.timestamp.client.0 |= MENDER;
             let mending = Mending { attempt, mend, repairs: depth != Depth::Look };
             let failures = match mending.run(&graph).await.into_result() {
+                Ok(())
+                    if !stripe.bypassed().is_empty() && !mending.mend.lock().findings().lost.is_empty() =>
+                {
+                    for node in stripe.nodes_at(stripe.bypassed()) {
+                        self.session.call(MetaOperation::EndBypass(node)).await?;
+                    }
+                    vec![Failure::OldEpoch(stripe.lease.map.epoch)]
+                }
                 Ok(()) => {
                     let (notices, missed) = mending.to_settle();
                     let mend = mending.mend.into_inner();

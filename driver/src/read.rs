@@ -108,7 +108,9 @@ impl Reading<'_> {
                 tokio::select! {
                     biased;
                     outcome = &mut running => break outcome,
-                    Outcome::Passed = Box::pin(second.run(&other)) => {}
+                    outcome = Box::pin(second.run(&other)) => if outcome != Outcome::Passed {
+                        continue;
+                    },
                 }
                 self.stripe.nodes_at(laggards).into_iter().for_each(|node| self.driver.links.watch(node));
                 return Ok(second.workspace.into_inner());

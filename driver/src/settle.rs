@@ -94,26 +94,22 @@ impl Driver {
         let map = &lease.map;
         troubled.extend(open.extract_if(.., |_, entries| !entries.iter().all(|entry| is_whole(entry, map))));
 
-        let (mut holders, mut witnesses) = (SyncRequests::new(), SyncRequests::new());
-        let mut notices = Vec::new();
+        let (mut requests, mut notices) = (SyncRequests::new(), Vec::new());
         for entry in open.values().flatten() {
             let stripe = Stripe::new(entry.lease.clone(), &entry.file, entry.rows.start)?;
             for node in stripe.nodes_at(entry.written) {
-                holders.entry(node).or_default();
+                requests.entry(node).or_default();
                 notices.push((node, entry.notice()));
             }
             for node in stripe.nodes_at(entry.missed) {
                 for witness in stripe.nodes_at(entry.file.layout.all_positions() - stripe.absent()) {
-                    witnesses.entry(witness).or_default().push(Missed { node, write: entry.notice() });
+                    requests.entry(witness).or_default().push(Missed { node, write: entry.notice() });
                 }
             }
         }
-        // A record of a missed write makes its node hide the old blocks, so the write is synced first.
-        for requests in [holders, witnesses] {
-            if let Err(failures) = self.sync_nodes(map, requests).await {
-                retry.pause(&lease, &failures).await?;
-                return retry.await_news(&lease).await;
-            }
+        if let Err(failures) = self.sync_nodes(map, requests).await {
+            retry.pause(&lease, &failures).await?;
+            return retry.await_news(&lease).await;
         }
         for (node, notice) in notices {
             self.links.queue_notice(node, map.nodes[node.0 as usize].boot, notice);

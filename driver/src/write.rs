@@ -73,9 +73,9 @@ impl Driver {
             };
             let missed = graph.left_out();
             self.request_bypass(&stripe, graph.written() | missed, &availability);
-            // Once another node is down, a bypassed one is needed, and the healer is bringing it back.
+            // Once another node is in trouble, a bypassed one is needed, and the healer is bringing it back.
             let needs_bypassed =
-                !(missed & stripe.bypassed()).is_empty() && !stripe.can_spare(stripe.absent());
+                !(missed & stripe.bypassed()).is_empty() && !stripe.can_spare(Positions::NONE);
             if needs_bypassed || !(graph.written() & self.suspected(&stripe)).is_empty() {
                 retry.await_news(&stripe.lease).await?;
                 continue;
@@ -176,13 +176,8 @@ impl Driver {
 
 fn blocks_gained(transfer: &Transfer) -> i64 {
     let workspace = transfer.workspace.lock();
-    let runs = transfer
-        .attempt
-        .file
-        .layout
-        .data_positions()
-        .iter()
-        .flat_map(|position| workspace.runs_to_write(position));
+    let edited = (0..transfer.edits.len()).filter(|position| transfer.edits[*position] != Edit::Keep);
+    let runs = edited.flat_map(|position| workspace.runs_to_write(position));
     let stored: u64 = runs.filter(|run| run.content != Content::Hole).map(|run| run.rows.len()).sum();
     stored as i64 - *transfer.held_blocks.lock() as i64
 }

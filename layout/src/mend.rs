@@ -123,7 +123,11 @@ impl Mend {
     fn marks_to_doubt(&self, rows: Rows) -> Vec<Timestamp> {
         let holds_something = |kept: &Option<Vec<Version>>| {
             let mut versions = kept.iter().flatten();
-            versions.any(|version| version.run.rows.contains(rows) && version.run.content != Content::Missing)
+            versions.any(|version| {
+                version.run.rows.contains(rows)
+                    && version.linkage.is_none()
+                    && version.run.content != Content::Missing
+            })
         };
         let marks = self.versions().filter(|version| version.run.rows.contains(rows));
         match marks.filter_map(|version| version.outdated_by).max() {

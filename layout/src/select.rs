@@ -14,6 +14,8 @@ pub struct Availability {
     pub absent: Positions,
     /// Written but not read.
     pub unreadable: Positions,
+    /// Those of the absent that are only slow.
+    pub bypassed: Positions,
     pub costs: [Cost; MAX_POSITIONS],
 }
 
@@ -84,7 +86,13 @@ impl Layout {
             () => "reconstruct-write",
         });
 
-        let written = touched - availability.absent;
+        let (mut written, missed) = (touched - availability.absent, touched & availability.absent);
+        if !(missed & availability.bypassed).is_empty() {
+            // A slow node cannot return until one of these says what it missed. So there must be more of
+            // them than can fail, and unchanged blocks are stored again to make up the number.
+            let lacking = (self.check_units() + 1).saturating_sub(written.len());
+            written |= (needed - touched - availability.absent).iter().take(lacking).collect();
+        }
         let read = |position| match written.has(position) {
             true => Action::ReadAndPreWrite(position),
             false => Action::Read(position),
@@ -98,7 +106,6 @@ impl Layout {
         let mut ready = graph.then(&merged, checking);
         ready.extend(promised.into_iter().filter(|step| !START.contains(step)));
         // This comes last, because a node that is left out must wait for the others before it can return.
-        let missed = touched - written;
         let ready = graph.then(&ready, (!missed.is_empty()).then_some(Action::LeaveOut(missed)));
         Some(graph.commit(&ready, written))
     }

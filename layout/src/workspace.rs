@@ -69,8 +69,9 @@ impl Workspace {
         self.old[position].iter().flatten().filter_map(column::bytes_of)
     }
 
+    /// What the position holds after the write, if that has been computed or read.
     pub fn runs_to_write(&self, position: usize) -> Vec<Run> {
-        self.new[position].clone().unwrap_or_default()
+        self.new[position].clone().or_else(|| self.old[position].clone()).unwrap_or_default()
     }
 
     pub fn compute(&mut self, computation: Computation) -> Result<(), Flaw> {

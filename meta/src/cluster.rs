@@ -116,7 +116,12 @@ impl Cluster {
     pub fn can_spare(&self, node: NodeId) -> bool {
         let (policy, entries) = (self.map.policy, self.map.node_ids().zip(&self.map.nodes));
         let is_whole = |entry: &NodeEntry| entry.state == NodeState::Up && entry.bypass.is_none();
-        let others_out = entries.filter(|(other, entry)| *other != node && !is_whole(entry)).count();
+        let shares_a_group = |other: &NodeId| {
+            self.map.groups.iter().any(|group| group.contains(&node) && group.contains(other))
+        };
+        let others_out = entries
+            .filter(|(other, entry)| *other != node && !is_whole(entry) && shares_a_group(other))
+            .count();
         let spares = self.layouts.iter().map(|layout| layout.check_units.saturating_sub(policy.min_spare));
         policy.masking == Masking::Full
             && self

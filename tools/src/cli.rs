@@ -274,6 +274,8 @@ pub enum MaskingCase {
     Cache,
     /// A process that is stopped most of the time
     Stutter,
+    /// No fault, where masking should cost nothing
+    Healthy,
     /// The locality, web and TPC-B workloads of the fault-masking paper
     Paper,
     /// A fio I/O log

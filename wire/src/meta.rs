@@ -43,6 +43,8 @@ pub enum MetaOperation {
     LeaveOut(LeaveOut),
     /// Asks that writes may leave a slow node out. The request lapses unless it is repeated.
     Bypass(NodeId),
+    /// Ends a bypass and refuses another for a while, since the node's blocks are needed.
+    EndBypass(NodeId),
     /// Makes every acknowledged change durable.
     Sync,
     /// Returns once the data of deleted files has been freed on the nodes that are up.

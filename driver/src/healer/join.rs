@@ -57,7 +57,10 @@ impl Healer {
             let mut joiners = Vec::new();
             for (&node, &boot) in boots.iter().filter(|(node, _)| !cluster.map.state(**node).is_readable()) {
                 if let Some(through) = cluster.standings[node.0 as usize].marked_through {
-                    report("rebuild", self.mark_new_store(node, boot, through).await);
+                    // Writes may be waiting for a bypass to end.
+                    if !cluster.map.node_ids().any(|other| self.meta.is_bypass_over(other)) {
+                        report("rebuild", self.mark_new_store(node, boot, through).await);
+                    }
                 } else if cluster.awaited_witnesses(node, |witness| boots.contains_key(&witness)).is_empty()
                     && records.get_mut(&node).is_none_or(|record| record.may_join(boot))
                 {

@@ -20,6 +20,8 @@ const HOPELESS_INTERVAL: Duration = Duration::from_secs(20);
 /// The bands mended between rests.
 const BANDS_PER_BATCH: usize = 32;
 const STRIPES_IN_A_ROW: u64 = 4;
+/// A bypassed node is told what it missed in lots of this size, which keeps its join short.
+const MOST_UNTOLD_ROWS: u64 = 16_384;
 /// While clients are busy, repairs rest this many times as long as they work.
 const REST_FACTOR: u32 = 2;
 
@@ -72,9 +74,10 @@ impl Healer {
     }
 
     async fn repair_node(&self, map: &ClusterMap, node: NodeId, status: NodeStatus) -> Result<()> {
-        // A bypassed node is told when it joins.
-        let can_be_told = |target: &NodeId| map.state(*target).is_readable() && !map.is_bypassed(*target);
-        for target in status.missed_by.into_iter().map(|(target, _)| target).filter(can_be_told) {
+        let is_due = |(target, rows): &(NodeId, u64)| {
+            map.state(*target).is_readable() && (!map.is_bypassed(*target) || *rows >= MOST_UNTOLD_ROWS)
+        };
+        for (target, _) in status.missed_by.into_iter().filter(is_due) {
             let _marking = self.marking.lock().await;
             self.hand_over_missed(map, node, status.boot, target).await?;
         }

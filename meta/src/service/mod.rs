@@ -1,5 +1,6 @@
 //! The service: requests from clients, and the passing of time.
 
+mod bypass;
 mod maintenance;
 
 use std::collections::BTreeMap;
@@ -30,8 +31,6 @@ use crate::{Cluster, Engine, Result, invalid, keys};
 const TICK: Duration = Duration::from_secs(1);
 /// How long a watch is held when there is no news. It paces the renewal of leases.
 const WATCH_HOLD: Duration = Duration::from_secs(2);
-/// Longer rides out more pauses in writing, and is slower to restore redundancy.
-const BYPASS_LIFE: Duration = Duration::from_secs(2);
 /// Inodes looked at in one transaction of a sweep.
 const SWEEP_BATCH: usize = 16;
 
@@ -42,8 +41,7 @@ pub struct Meta {
     /// Published only once durable, with the time of that.
     cluster: Latest<(Arc<Cluster>, Instant)>,
     updating_cluster: tokio::sync::Mutex<()>,
-    /// When a client last asked for each node to be bypassed.
-    bypass_requests: Mutex<BTreeMap<NodeId, Instant>>,
+    bypass_requests: Mutex<BTreeMap<NodeId, bypass::Request>>,
     /// Rung when the map or a session changes.
     news: Notify,
     /// The number of the last garbage entry that the nodes which are up have deleted.
@@ -241,7 +239,8 @@ impl Meta {
                 }
                 self.leave_out(request, caller.identity == Identity::Admin).await?;
             }
-            MetaOperation::Bypass(node) => self.bypass(session, node).await?,
+            MetaOperation::Bypass(node) => self.request_bypass(session, node, true).await?,
+            MetaOperation::EndBypass(node) => self.request_bypass(session, node, false).await?,
             MetaOperation::Check { repair } => return self.check(repair).await.map(MetaAnswer::Problems),
             MetaOperation::Backup => return self.request_backup().await.map(MetaAnswer::Copies),
             MetaOperation::Discard(objects) => {
@@ -357,25 +356,6 @@ impl Meta {
             self.wait_until(published_at + LEASE + TICK, || self.sessions.lock().all_know(since)).await;
         }
         Ok(())
-    }
-
-    async fn bypass(&self, session: SessionId, node: NodeId) -> Result<()> {
-        self.sessions.lock().check(session)?;
-        self.cluster().map.node(node).ok_or(invalid("there is no such node"))?;
-        self.bypass_requests.lock().insert(node, Instant::now());
-        // Writes would wait for a silent client's lease, which is worse than waiting for the node.
-        if !self.sessions.lock().is_any_silent() {
-            self.update_cluster(|cluster| cluster.begin_bypass(node)).await?;
-        }
-        Ok(())
-    }
-
-    /// Whether a node is bypassed, and should no longer be.
-    pub fn is_bypass_over(&self, node: NodeId) -> bool {
-        let is_wanted =
-            self.bypass_requests.lock().get(&node).is_some_and(|when| when.elapsed() < BYPASS_LIFE);
-        let cluster = self.cluster();
-        cluster.map.is_bypassed(node) && !(is_wanted && cluster.can_spare(node))
     }
 
     async fn change(

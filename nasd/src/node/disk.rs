@@ -67,6 +67,7 @@ impl Meter {
 /// Counts a request as waiting for as long as it lives.
 struct Timing<'a> {
     meter: &'a Mutex<Meter>,
+    /// Moved on by any time spent waiting for the head.
     began: Instant,
     /// Empty for a sync.
     blocks: Range<u64>,
@@ -75,9 +76,8 @@ struct Timing<'a> {
 impl Drop for Timing<'_> {
     fn drop(&mut self) {
         let (mut meter, now) = (self.meter.lock(), Instant::now());
-        // The time before the previous request ended was spent in the queue.
-        let service = now - std::mem::replace(&mut meter.progressed, now).max(self.began);
-        meter.waiting -= 1;
+        let service = now - self.began;
+        (meter.waiting, meter.progressed) = (meter.waiting - 1, now);
         if !self.blocks.is_empty() {
             let is_sequential = std::mem::replace(&mut meter.last_end, self.blocks.end) == self.blocks.start;
             let request = Request { blocks: self.blocks.end - self.blocks.start, is_sequential };
@@ -134,12 +134,13 @@ impl Disk {
         Timing { meter: &self.meter, began, blocks }
     }
 
-    async fn delay(&self, blocks: Range<u64>) -> Result<(), DiskError> {
+    async fn delay(&self, blocks: Range<u64>, timing: &mut Timing<'_>) -> Result<(), DiskError> {
         let mut arrived = Instant::now();
         if self.model.lock().is_transparent(arrived) {
             return Ok(());
         }
         let _head = self.head.lock().await;
+        timing.began += arrived.elapsed();
         let done = loop {
             let service =
                 self.model.lock().serve(blocks.start, blocks.end - blocks.start, arrived, Instant::now());
@@ -163,8 +164,8 @@ impl Disk {
     }
 
     pub async fn read(&self, blocks: Range<u64>) -> Result<Bytes, DiskError> {
-        let _timing = self.time(blocks.clone());
-        self.delay(blocks.clone()).await?;
+        let mut timing = self.time(blocks.clone());
+        self.delay(blocks.clone(), &mut timing).await?;
         let mut bytes = vec![0; (blocks.end - blocks.start) as usize * BLOCK_BYTES];
         if self.segments.read_if_cached(blocks.start, &mut bytes) {
             return Ok(bytes.into());
@@ -178,9 +179,9 @@ impl Disk {
     pub async fn write(&self, pieces: BTreeMap<u64, Bytes>) -> Result<(), DiskError> {
         let total_bytes: usize = pieces.values().map(Bytes::len).sum();
         let first = pieces.keys().next().copied().unwrap_or(0);
-        let _timing = self.time(first..first + (total_bytes / BLOCK_BYTES) as u64);
+        let mut timing = self.time(first..first + (total_bytes / BLOCK_BYTES) as u64);
         for (address, bytes) in &pieces {
-            self.delay(*address..address + (bytes.len() / BLOCK_BYTES) as u64).await?;
+            self.delay(*address..address + (bytes.len() / BLOCK_BYTES) as u64, &mut timing).await?;
         }
         let segments = self.segments.clone();
         let job = move || pieces.iter().try_for_each(|(address, bytes)| segments.write(*address, bytes));
@@ -188,8 +189,8 @@ impl Disk {
     }
 
     pub async fn sync(&self, store: &Arc<Store>) -> Result<(), DiskError> {
-        let _timing = self.time(0..0);
-        self.delay(0..0).await?;
+        let mut timing = self.time(0..0);
+        self.delay(0..0, &mut timing).await?;
         let segments = self.segments.clone();
         Ok(store.sync(move || segments.sync()).await?)
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use stripefs_kv::{Key, StorageError};
+use stripefs_kv::Key;
 use stripefs_wire::block::Rows;
 use stripefs_wire::node::{LockSession, MAX_LIST_ENTRIES, Missed, Settled};
 use stripefs_wire::{Boot, NodeId, ObjectId, Timestamp};

@@ -109,6 +109,12 @@ async fn check_the_healed_cluster(workload: &Arc<Workload>) -> Verdict {
         client.sync(index).await.map_err(failed)?;
     }
     client.driver.deliver_notices().await;
+    // A node may have seemed slow by chance, and have been left out of those writes.
+    sleep(Duration::from_secs(1)).await;
+    if !world.troubled_nodes().is_empty() {
+        sleep(Duration::from_secs(25)).await;
+        world.heal().await?;
+    }
     for node in &world.nodes {
         let unsettled = world.status(*node).await.map(|status| status.unsettled_writes);
         if unsettled != Some(0) {

@@ -34,6 +34,8 @@ pub struct Client {
     number: usize,
     /// The tags of writes that are acknowledged and that no sync has answered for.
     unsynced: Mutex<Vec<u64>>,
+    /// How many syncs have reported a loss, by file. Such a report also answers for writes under way.
+    losses: Mutex<BTreeMap<usize, u64>>,
     syncing: tokio::sync::Mutex<()>,
 }
 
@@ -53,6 +55,7 @@ impl Workload {
             driver,
             number: number as usize,
             unsynced: Mutex::default(),
+            losses: Mutex::default(),
             syncing: Default::default(),
         })
     }
@@ -123,6 +126,8 @@ impl Client {
             ..files[index]
         };
         let bytes = cells.start * CELL_BYTES..cells.end * CELL_BYTES;
+        let losses = || self.losses.lock().get(&index).copied();
+        let losses_before = losses();
         let written = match is_punch {
             true => self.driver.punch(&file, bytes).await,
             false => {
@@ -134,7 +139,7 @@ impl Client {
         tracing::debug!(client = self.number, file = index, ?cells, tag, is_punch, ?written, "wrote");
         written?;
         history.lock().acknowledge(tag, world.now());
-        self.unsynced.lock().push(tag);
+        self.unsynced.lock().extend((losses() == losses_before).then_some(tag));
         Ok(())
     }
 
@@ -150,7 +155,10 @@ impl Client {
                 covered.iter().for_each(|tag| history.lock().writes[*tag as usize - 1].is_synced = true);
                 self.unsynced.lock().retain(|tag| !covered.contains(tag));
             }
-            Some(Error::Lost) => self.unsynced.lock().retain(|tag| !is_of_file(tag)),
+            Some(Error::Lost) => {
+                self.unsynced.lock().retain(|tag| !is_of_file(tag));
+                *self.losses.lock().entry(file).or_default() += 1;
+            }
             Some(_) => {}
         }
         failure.map_or(Ok(()), Err)

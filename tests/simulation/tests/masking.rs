@@ -97,6 +97,27 @@ fn speed_never_costs_the_last_redundancy() {
 }
 
 #[test]
+fn two_deaths_during_a_bypass_cost_only_the_rows_that_left_the_slow_node_out() {
+    for dead in [[1, 4], [1, 5], [4, 5], [2, 3]] {
+        simulate(async {
+            let (world, driver, file) = limping("raid6", 6).await;
+            let cold = file.layout.stripe_bytes()..2 * file.layout.stripe_bytes();
+            world.heal().await.unwrap();
+            driver.write(&file, cold.start, vec![7; 4 * 4096].into()).await.unwrap();
+            world
+                .inject(world.node_at(&file, 0), FaultEffect::Bandwidth { bytes_per_second: 40 << 10 })
+                .await;
+            for _ in 0..100 {
+                driver.write(&file, 0, vec![8; 4096].into()).await.unwrap();
+            }
+            assert!(world.is_any_bypassed());
+            dead.into_iter().for_each(|position| world.crash(Host::Node(world.node_at(&file, position))));
+            assert!(driver.read(&file, cold).await.unwrap().concat() == [7; 4 * 4096]);
+        });
+    }
+}
+
+#[test]
 fn a_node_that_was_left_out_catches_up_once_writes_pause() {
     simulate(async {
         let (world, driver, file) = limping("raid6", 6).await;

@@ -44,6 +44,7 @@ pub fn run(arguments: &MaskingBench) -> Result<()> {
             MaskingCase::Latency => latency()?,
             MaskingCase::Cache => cache()?,
             MaskingCase::Stutter => stutter()?,
+            MaskingCase::Healthy => healthy()?,
             MaskingCase::Paper => paper()?,
             MaskingCase::Replay => replay(&log)?,
         }
@@ -189,39 +190,71 @@ fn cache() -> Result<()> {
     )
 }
 
+const UNMODELLED: &str = "--nodes 6 --layout raid6 --cache 8M";
+
+/// What to call it, and how to measure its rate for some time.
+type Job = (&'static str, fn(&Scratch, Duration) -> Result<f64>);
+
+/// The last leaves the file with another size.
+const JOBS: [Job; 4] = [
+    ("sequential read, MiB/s", |scratch, time| Ok(scratch.read_rate(time, 0)? / MIB)),
+    ("random reads/s", |scratch, time| {
+        Ok(workloads::random_reads(PIECES * PIECE_BYTES, 4)
+            .replay(&scratch.file(), time)?
+            .requests_per_second())
+    }),
+    ("synced 4 KiB writes/s", |scratch, time| {
+        Ok(workloads::synced_writes(PIECES * PIECE_BYTES)
+            .replay(&scratch.file(), time)?
+            .requests_per_second())
+    }),
+    ("sequential write, MiB/s", write_for),
+];
+
 fn stutter() -> Result<()> {
     let title = "One process stopped for 90 ms in every 100: raid6 on 6 nodes, no disk model";
-    let labels = [
-        "sequential read, healthy, MiB/s",
-        "  stuttering, of healthy",
-        "random reads, healthy, reads/s",
-        "  stuttering, of healthy",
-        "synced 4 KiB writes, healthy, writes/s",
-        "  stuttering, of healthy",
-        "sequential write, healthy, MiB/s",
-        "  stuttering, of healthy",
-    ];
-    Scratch::with("--nodes 6 --layout raid6 --cache 8M", |scratch| {
+    let labels: [&str; 8] = std::array::from_fn(|row| [JOBS[row / 2].0, "  stuttering, of that"][row % 2]);
+    Scratch::with(UNMODELLED, |scratch| {
         table(scratch, (title, &["off", "full"]), labels, |_| {
             scratch.write(0..PIECES)?;
-            let (time, file_bytes) = (4 * SECOND, PIECES * PIECE_BYTES);
-            let replay = |trace: Trace| Ok(trace.replay(&scratch.file(), time)?.requests_per_second());
-            let jobs: [&dyn Fn() -> Result<f64>; 4] = [
-                &|| Ok(scratch.read_rate(time, 0)? / MIB),
-                &|| replay(workloads::random_reads(file_bytes, 4)),
-                &|| replay(workloads::synced_writes(file_bytes)),
-                &|| write_for(scratch, time),
-            ];
             let mut figures = [0.0; 8];
-            for (job, pair) in jobs.iter().zip(figures.chunks_mut(2)) {
+            for ((_, job), pair) in JOBS.iter().zip(figures.chunks_mut(2)) {
                 // The machine's speed drifts, so the healthy figure is from before and after.
+                let job = || job(scratch, 4 * SECOND);
                 let (before, stuttering) = (job()?, scratch.stuttering(2, job)?);
-                scratch.run("wait --timeout 10m")?;
+                scratch.restart("")?;
                 let healthy = (before + job()?) / 2.0;
                 pair.copy_from_slice(&[healthy, stuttering / healthy]);
             }
             Ok(figures)
         })
+    })
+}
+
+/// The CPU is the limit here and its speed drifts, so the modes take many short turns.
+fn healthy() -> Result<()> {
+    const ROUNDS: usize = 7;
+    say!("No fault, no disk model: the median of {ROUNDS} turns of `full` over `off`");
+    Scratch::with(UNMODELLED, |scratch| {
+        scratch.write(0..PIECES)?;
+        for (name, job) in JOBS {
+            let rate = |mode: &str| {
+                scratch.restart(&format!("--masking {mode}")).and_then(|()| job(scratch, SECOND))
+            };
+            let round = |round: usize| match round % 2 {
+                0 => anyhow::Ok(rate("full")? / rate("off")?),
+                _ => Ok(rate("off")?.recip() * rate("full")?),
+            };
+            let mut ratios = (0..ROUNDS).map(round).collect::<Result<Vec<f64>>>()?;
+            ratios.sort_by(f64::total_cmp);
+            say!(
+                "  {name:<44}{:>9.2}  from {:.2} to {:.2}",
+                ratios[ROUNDS / 2],
+                ratios[0],
+                ratios[ROUNDS - 1]
+            );
+        }
+        Ok(())
     })
 }
 

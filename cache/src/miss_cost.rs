@@ -175,7 +175,7 @@ mod tests {
         let mut bench = Bench::new();
         assert_eq!(bench.serve(SMALL, [10; 20]), None);
         assert_eq!(bench.serve(SMALL, [900, 900, 10, 10, 10]), None);
-        assert_eq!(bench.serve(LARGE, [10; 8]), Some(5));
+        assert_eq!(bench.serve(LARGE, [10; 10]), Some(5));
     }
 
     #[test]

@@ -48,7 +48,7 @@ impl<'a> Attempt<'a> {
             object: self.file.object,
             rows: self.rows,
             timestamp: self.timestamp,
-            annotation: self.file.annotation(),
+            annotation: self.file.annotation,
         }
     }
 
@@ -148,7 +148,7 @@ impl Driver {
             LinkError::Refused(Refusal::Expired | Refusal::Busy) => Failure::Late,
             LinkError::Refused(Refusal::OldEpoch(epoch)) => Failure::OldEpoch(epoch),
             LinkError::Refused(Refusal::NoSpace) => Failure::NoSpace,
-            LinkError::Refused(Refusal::Fenced(_)) => Failure::Fatal(Error::Fenced),
+            LinkError::Refused(Refusal::Fenced(owner)) => Failure::Fatal(Error::Superseded(owner)),
             LinkError::Refused(refusal @ (Refusal::Forbidden | Refusal::Invalid(_))) => {
                 Failure::Fatal(Error::Protocol(refusal.to_string()))
             }

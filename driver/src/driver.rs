@@ -32,8 +32,8 @@ pub struct File {
     pub group: GroupId,
     /// The session whose hold keeps the file from being deleted. Without one, any session will do.
     pub session: Option<SessionId>,
-    /// Present if nobody else writes the file.
-    pub lock_session: Option<u64>,
+    /// What the nodes' guards are to check.
+    pub annotation: Option<Annotation>,
 }
 
 impl File {
@@ -41,19 +41,31 @@ impl File {
         let placement = attributes.placement.ok_or(Error::Protocol("the inode has no layout".into()))?;
         let layout =
             Layout::from_spec(placement.layout).map_err(|error| Error::Protocol(error.to_string()))?;
-        Ok(Self {
-            object: attributes.inode,
-            layout,
-            group: placement.group,
-            session: None,
-            lock_session: None,
-        })
+        Ok(Self { object: attributes.inode, layout, group: placement.group, session: None, annotation: None })
     }
 
-    pub(crate) fn annotation(&self) -> Option<Annotation> {
-        let number = self.lock_session?;
-        let update = LockSession { shared: number, exclusive: number };
-        Some(Annotation { verify_shared: Some(number), verify_exclusive: number, update })
+    /// Under a shared lock session, which only a later exclusive one ends.
+    pub fn shared(self, update: LockSession) -> Self {
+        Self {
+            annotation: Some(Annotation { verify_shared: None, verify_exclusive: update.exclusive, update }),
+            ..self
+        }
+    }
+
+    /// Under an exclusive lock session, which any later one ends.
+    pub fn exclusive(self, update: LockSession) -> Self {
+        Self {
+            annotation: Some(Annotation {
+                verify_shared: Some(update.shared),
+                verify_exclusive: update.exclusive,
+                update,
+            }),
+            ..self
+        }
+    }
+
+    pub(crate) fn is_exclusive(&self) -> bool {
+        self.annotation.is_some_and(|annotation| annotation.verify_shared.is_some())
     }
 
     pub(crate) fn slots<'a>(&self, map: &'a ClusterMap) -> Option<&'a [NodeId]> {
@@ -116,7 +128,7 @@ pub struct Usage {
 pub struct Driver {
     pub session: Arc<Session>,
     pub(crate) links: Links,
-    pub(crate) clock: HybridClock,
+    pub(crate) clock: Arc<HybridClock>,
     pub(crate) locks: RowLocks,
     pub(crate) ledger: Ledger,
     pub(crate) hedges: Mutex<Hedges>,
@@ -131,9 +143,10 @@ pub struct Driver {
 
 impl Driver {
     pub fn new(transport: Arc<dyn Transport>, session: Arc<Session>) -> Arc<Self> {
+        let clock = Arc::new(HybridClock::new(session.clock.clone(), session.id()));
         Arc::new(Self {
-            links: Links::new(transport, session.clone()),
-            clock: HybridClock::new(session.clock.clone(), session.id()),
+            links: Links::new(transport, session.clone(), clock.clone()),
+            clock,
             session,
             locks: RowLocks::default(),
             ledger: Ledger::default(),
@@ -239,6 +252,15 @@ impl Driver {
             }
         }
         Ok(true)
+    }
+
+    /// Whether a write to `file` should neither wait for nodes nor find them full.
+    pub fn expects_success(&self, file: &File) -> bool {
+        let map = &self.session.latest().map;
+        let is_fit = |node: NodeId| map.state(node).is_readable() && !self.links.is_suspected(map, node);
+        // A file that has no group yet may be given any.
+        map.node_ids().filter(|node| !is_fit(*node)).count() <= file.layout.check_units()
+            && self.links.are_all_roomy()
     }
 
     /// Nodes that do not answer are taken to be like those that do.

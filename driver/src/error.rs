@@ -13,6 +13,17 @@ pub enum Error {
     NoSpace,
     #[error("the session under which the file was opened has ended")]
     Fenced,
+    #[error("another client has taken over the file")]
+    Superseded(stripefs_wire::node::LockSession),
+    #[error("another client changed the data first")]
+    Conflict,
+    #[error("too few lock managers can be reached")]
+    TooFewVoters,
+    #[error("the transaction reads or writes too much")]
+    TooLarge,
+    /// Never leaves the driver: it recovers the block with this number and goes on.
+    #[error("a transaction has prepared the block")]
+    Prepared(u64, stripefs_wire::Timestamp),
     #[error("more blocks are damaged than the layout can make up for")]
     Damaged,
     #[error("writes that were not yet synced were lost with the nodes that held them")]
@@ -28,6 +39,11 @@ pub enum Error {
 }
 
 impl Error {
+    /// Nothing that happens before a transaction's commit leaves its outcome open.
+    pub fn before_commit(self) -> Self {
+        if matches!(self, Self::Interrupted | Self::Lost) { Self::Conflict } else { self }
+    }
+
     pub fn unexpected_answer() -> Self {
         Self::Protocol("the answer is not of the kind that was asked for".into())
     }

@@ -78,6 +78,7 @@ pub(crate) struct Ledger {
 struct State {
     entries: BTreeMap<(ObjectId, Timestamp), Entry>,
     recorded_count: u64,
+    loss_count: u64,
     /// Objects that have lost writes which nobody has been told of.
     losses: BTreeSet<ObjectId>,
 }
@@ -124,8 +125,13 @@ impl Ledger {
     pub fn close(&self, entry: &Entry, is_lost: bool) {
         let mut state = self.state.lock();
         if state.entries.remove(&(entry.file.object, entry.timestamp)).is_some() && is_lost {
+            state.loss_count += 1;
             state.losses.insert(entry.file.object);
         }
+    }
+
+    pub fn loss_count(&self) -> u64 {
+        self.state.lock().loss_count
     }
 
     pub fn take_loss(&self, object: ObjectId) -> bool {

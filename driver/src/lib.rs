@@ -23,10 +23,12 @@ mod session;
 mod settle;
 mod speeds;
 mod survey;
+pub mod transactions;
+mod unleased;
 mod write;
 
 pub use driver::{Driver, File, Usage};
 pub use error::{Error, Result};
 pub use healer::Healer;
-pub use session::{DEFAULT_PATIENCE, Session, ask_meta};
+pub use session::{DEFAULT_PATIENCE, Declaration, Session, ask_meta};
 pub use survey::Occupancy;

@@ -14,7 +14,7 @@ use stripefs_wire::meta::{LeaveOut, MetaOperation};
 use stripefs_wire::node::{
     Answer, MAX_LIST_ENTRIES, NodeReply, NodeRequest, Operation, Refusal, Route, Settled,
 };
-use stripefs_wire::{Boot, CallError, Epoch, NodeId, ObjectId, Peer, Timestamp, Transport};
+use stripefs_wire::{Boot, CallError, Epoch, HybridClock, NodeId, ObjectId, Peer, Timestamp, Transport};
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -42,6 +42,7 @@ pub(crate) enum LinkError {
 pub(crate) struct Links {
     transport: Arc<dyn Transport>,
     session: Arc<Session>,
+    clock: Arc<HybridClock>,
     links: Mutex<BTreeMap<NodeId, Arc<Link>>>,
     has_suspects: Notify,
     speeds: Mutex<Speeds>,
@@ -71,6 +72,8 @@ struct LinkState {
     /// Notices mean something only to the start that took the writes.
     notices: Vec<(Boot, Settled)>,
     suspicion: Option<Suspicion>,
+    /// As its last answer had it.
+    is_roomy: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -100,10 +103,11 @@ impl Link {
 }
 
 impl Links {
-    pub fn new(transport: Arc<dyn Transport>, session: Arc<Session>) -> Self {
+    pub fn new(transport: Arc<dyn Transport>, session: Arc<Session>, clock: Arc<HybridClock>) -> Self {
         Self {
             transport,
             session,
+            clock,
             links: Mutex::default(),
             has_suspects: Notify::new(),
             speeds: Mutex::default(),
@@ -182,7 +186,12 @@ impl Links {
                 {
                     Ok(reply) => {
                         link.set_credit(reply.credit_bytes);
-                        self.note_answer(node, sent, Some(&reply));
+                        link.state.lock().is_roomy = reply.is_roomy;
+                        self.clock.observe(Timestamp { nanos: reply.newest_nanos, ..Timestamp::ZERO });
+                        // A lock manager makes clients wait for each other.
+                        if !matches!(request.operation, Operation::Lock { .. }) {
+                            self.note_answer(node, sent, Some(&reply));
+                        }
                         if !matches!(reply.result, Err(Refusal::Busy)) {
                             return Ok(reply.result);
                         }
@@ -280,6 +289,13 @@ impl Links {
             Ok(Answer::Status(status)) => Some(status),
             _ => None,
         }
+    }
+
+    /// Whether some nodes have been heard from, and all of those that are in use have ample room.
+    pub fn are_all_roomy(&self) -> bool {
+        let (map, links) = (&self.session.latest().map, self.links.lock());
+        !links.is_empty()
+            && links.iter().all(|(node, link)| link.state.lock().is_roomy || !map.state(*node).is_readable())
     }
 
     pub fn is_suspected(&self, map: &ClusterMap, node: NodeId) -> bool {

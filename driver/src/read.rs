@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use stripefs_layout::{Graph, Positions, StripeRead, Workspace};
-use stripefs_wire::block::{Linkage, Rows};
+use stripefs_wire::Timestamp;
+use stripefs_wire::block::{BLOCK_BYTES, Linkage, Rows};
 use stripefs_wire::masking::Masking;
 use stripefs_wire::node::Room;
 use tokio::time::{Instant, timeout};
@@ -16,30 +17,61 @@ use crate::driver::Stripe;
 use crate::engine::Outcome;
 use crate::parallel::for_all;
 use crate::retry::Retry;
-use crate::{Driver, File, Result};
+use crate::{Driver, Error, File, Result};
 
 /// How often a waiting read looks whether one of its nodes has been found slow.
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
 
+/// Consecutive blocks of a file with one stamp.
+pub(crate) struct Piece {
+    offset: u64,
+    pub stamp: Timestamp,
+    pub bytes: Bytes,
+}
+
 impl Driver {
     /// The bytes of `range`, in pieces. Holes, and whatever is past the file's end, read as zeros.
     pub async fn read(&self, file: &File, range: Range<u64>) -> Result<Vec<Bytes>> {
-        let bands =
-            for_all(file.layout.map_read(range.clone()).collect(), |band| self.read_band(file, band)).await?;
-        let mut pieces: Vec<(u64, Bytes)> = bands.into_iter().flatten().collect();
-        pieces.sort_by_key(|(offset, _)| *offset);
-        let clip = |(offset, bytes): (u64, Bytes)| {
+        let clip = |Piece { offset, bytes, .. }| {
             let (start, end) = (range.start.max(offset), range.end.min(offset + bytes.len() as u64));
             (start < end).then(|| bytes.slice((start - offset) as usize..(end - offset) as usize))
         };
-        Ok(pieces.into_iter().filter_map(clip).collect())
+        Ok(self.read_pieces(file, range.clone(), true).await?.into_iter().filter_map(clip).collect())
     }
 
-    async fn read_band(&self, file: &File, band: StripeRead) -> Result<Vec<(u64, Bytes)>> {
+    /// The whole blocks that hold `range`, in order. With `recovers`, no transaction has any of them prepared.
+    pub(crate) async fn read_pieces(
+        &self,
+        file: &File,
+        range: Range<u64>,
+        recovers: bool,
+    ) -> Result<Vec<Piece>> {
+        let read = |band: StripeRead| async move {
+            let deadline = self.deadline();
+            loop {
+                let pieces = self.read_band(file, band.clone()).await?;
+                match pieces.iter().find(|piece| recovers && piece.stamp.as_commit_session().is_some()) {
+                    Some(_) if Instant::now() >= deadline => return Err(Error::Conflict),
+                    Some(piece) => self.recover(file, piece.offset / BLOCK_BYTES as u64, piece.stamp).await?,
+                    None => return Ok(pieces),
+                }
+            }
+        };
+        let mut pieces: Vec<Piece> =
+            for_all(file.layout.map_read(range).collect(), read).await?.into_iter().flatten().collect();
+        pieces.sort_by_key(|piece| piece.offset);
+        Ok(pieces)
+    }
+
+    async fn read_band(&self, file: &File, band: StripeRead) -> Result<Vec<Piece>> {
         let (StripeRead { rows, wanted }, mut retry) = (band, Retry::new(self, self.deadline()));
         let _lock = self.locks.lock(file.object, rows, false).await;
         let workspace = loop {
-            let stripe = self.stripe(file, rows.start, retry.deadline).await?;
+            let lapsed = self.lapsed_lease(file);
+            let stripe = match lapsed.clone() {
+                Some(lease) => Stripe::new(lease, file, rows.start)?,
+                None => self.stripe(file, rows.start, retry.deadline).await?,
+            };
             let Some(graph) = file.layout.select_read(wanted, self.availability(&stripe, retry.erased))
             else {
                 retry.unblock(file, &stripe, rows).await?;
@@ -47,20 +79,24 @@ impl Driver {
             };
             let reading = Reading { driver: self, file, stripe: &stripe, rows, wanted, erased: retry.erased };
             match reading.run(&graph).await {
-                Ok(workspace) => break workspace,
+                Ok(workspace) if lapsed.is_none() && self.lapsed_lease(file).is_none() => {
+                    // Had the session ended meanwhile, the file could have been deleted and read as a hole.
+                    self.lease_for(file, retry.deadline).await?;
+                    break workspace;
+                }
+                Ok(workspace) if self.is_confirmed(&stripe).await => break workspace,
+                Ok(_) => retry.await_news(&stripe.lease).await?,
                 Err(failures) => retry.recover(file, &stripe, rows, &failures).await?,
             }
         };
-        // Had the session ended meanwhile, the file could have been deleted and read as a hole.
-        self.lease_for(file, retry.deadline).await?;
         retry.repair_rot(file, rows).await;
 
         let mut pieces = Vec::new();
         for position in wanted.iter() {
             let mut offset = file.layout.bytes_of(rows, position).start;
-            for bytes in workspace.bytes(position) {
+            for (stamp, bytes) in workspace.stamped(position) {
                 offset += bytes.len() as u64;
-                pieces.push((offset - bytes.len() as u64, bytes));
+                pieces.push(Piece { offset: offset - bytes.len() as u64, stamp, bytes });
             }
         }
         Ok(pieces)

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use stripefs_layout::{Flaw, Positions};
-use stripefs_wire::block::Rows;
+use stripefs_wire::block::{BLOCK_BYTES, Rows};
 use stripefs_wire::map::NodeState;
 use stripefs_wire::meta::MetaOperation;
 use tokio::time::{Instant, sleep, timeout};
@@ -100,6 +100,18 @@ impl<'a> Retry<'a> {
         rows: Rows,
         failures: &[Failure],
     ) -> Result<()> {
+        for failure in failures {
+            match *failure {
+                Failure::Flaw(Flaw::Changed) => return Err(Error::Conflict),
+                Failure::Flaw(Flaw::Prepared(position, mark)) => {
+                    return Err(Error::Prepared(
+                        file.layout.bytes_of(rows, position).start / BLOCK_BYTES as u64,
+                        mark,
+                    ));
+                }
+                _ => {}
+            }
+        }
         self.pause(&stripe.lease, failures).await?;
         for failure in failures {
             if let Failure::Flaw(flaw @ (Flaw::Missing(position) | Flaw::Rotten(position))) = failure {

@@ -1,18 +1,20 @@
 //! A client's session with the metadata service: its lease on the cluster map, and its requests.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use stripefs_wire::map::ClusterMap;
 use stripefs_wire::meta::{
     Attributes, Change, Hold, LEASE, MetaAnswer, MetaError, MetaOperation, MetaReply, MetaRequest, Query,
     SessionKind, TICKET_SLOTS, Ticket, Time,
 };
+use stripefs_wire::sharing::{Claim, FileLock, Recall};
 use stripefs_wire::{CallError, Clock, Epoch, Latest, ObjectId, Peer, SessionId, Transport};
 use tokio::sync::Semaphore;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::{Error, Result};
 
@@ -34,7 +36,18 @@ pub(crate) struct Lease {
     ends: (Instant, u64),
 }
 
+/// What a client has to tell a restarted service, besides its holds.
+#[derive(Default)]
+pub struct Declaration {
+    pub locks: Vec<FileLock>,
+    pub batches: u64,
+}
+
+/// Gives up the rights that a restarted service no longer knows of.
+type Declarer = Box<dyn Fn() -> BoxFuture<'static, Result<Declaration>> + Send + Sync>;
+
 pub struct Session {
+    declarer: OnceLock<Declarer>,
     transport: Arc<dyn Transport>,
     peer: Peer,
     kind: SessionKind,
@@ -88,7 +101,17 @@ impl Session {
             holds: BTreeMap::new(),
         };
         let (lease, slots) = (Latest::new(Arc::new(lapsed)), Semaphore::new(TICKET_SLOTS.into()));
-        let session = Self { transport, peer, kind, clock, patience, lease, slots, state: Mutex::new(state) };
+        let session = Self {
+            declarer: OnceLock::new(),
+            transport,
+            peer,
+            kind,
+            clock,
+            patience,
+            lease,
+            slots,
+            state: Mutex::new(state),
+        };
         session.begin().await?;
         Ok(Arc::new(session))
     }
@@ -120,15 +143,54 @@ impl Session {
             return Err(Error::unexpected_answer());
         };
         self.lease.set(Arc::new(Lease { session, map: view.map, mounts: view.mounts, ends }));
-        if view.wants_open_files {
-            let open: Vec<Hold> =
-                self.state.lock().holds.iter().map(|(&inode, &token)| Hold { inode, token }).collect();
-            let pages = open.chunks(HOLDS_PER_REQUEST).map(|page| (page.to_vec(), false));
-            for (open, last) in pages.chain([(Vec::new(), true)]).collect::<Vec<_>>() {
-                self.ask(session, MetaOperation::Redeclare { open, last }, WATCH_PATIENCE).await?;
+        if view.wants_open_files { self.redeclare(session).await } else { Ok(()) }
+    }
+
+    /// `declarer` is asked after each restart of the service. It must be safe to drop.
+    pub fn set_declarer(&self, declarer: Declarer) {
+        self.declarer.get_or_init(|| declarer);
+    }
+
+    async fn redeclare(&self, session: SessionId) -> Result<()> {
+        let Declaration { locks, batches } = match self.declarer.get() {
+            Some(declarer) => {
+                timeout(WATCH_PATIENCE, declarer()).await.map_err(|_| MetaError::Contended)??
             }
+            None => Declaration::default(),
+        };
+        let open: Vec<Hold> =
+            self.state.lock().holds.iter().map(|(&inode, &token)| Hold { inode, token }).collect();
+        let page = |open: &[Hold], locks: &[FileLock], last| MetaOperation::Redeclare {
+            open: open.into(),
+            locks: locks.into(),
+            batches,
+            last,
+        };
+        let mut pages: Vec<_> = open.chunks(HOLDS_PER_REQUEST).map(|open| page(open, &[], false)).collect();
+        pages.extend(locks.chunks(HOLDS_PER_REQUEST).map(|locks| page(&[], locks, false)));
+        pages.push(page(&[], &[], true));
+        for page in pages {
+            self.ask(session, page, WATCH_PATIENCE).await?;
         }
         Ok(())
+    }
+
+    /// Waits for recalls with serials above `after`, for as long as it takes.
+    pub async fn recalls(&self, after: &mut u64) -> Vec<Recall> {
+        loop {
+            match self.ask(self.id(), MetaOperation::AwaitRecalls { after: *after }, CALL_PATIENCE).await {
+                Ok(MetaAnswer::Recalls(recalls)) if let [.., Recall { serial, .. }] = recalls[..] => {
+                    *after = serial;
+                    return recalls;
+                }
+                Ok(MetaAnswer::Recalls(_)) => {}
+                _ => {
+                    // The service may have restarted, and a recall does no harm if it comes twice.
+                    *after = 0;
+                    sleep(RETRY_PAUSE).await;
+                }
+            }
+        }
     }
 
     /// Keeps the lease, and begins a new session if this one expires. Never returns.
@@ -175,7 +237,19 @@ impl Session {
         Time::now(&*self.clock)
     }
 
-    fn is_valid(&self, lease: &Lease) -> bool {
+    /// How long the lease on session `id` has left to run.
+    pub fn lease_left(&self, id: SessionId) -> Duration {
+        let lease = self.lease.get();
+        let is_usable = lease.session == id && self.is_valid(&lease);
+        if is_usable { lease.ends.0.saturating_duration_since(Instant::now()) } else { Duration::ZERO }
+    }
+
+    /// Waits for a valid lease, and returns its session.
+    pub async fn await_lease(&self) -> Result<SessionId> {
+        Ok(self.lease(Instant::now() + self.patience).await?.session)
+    }
+
+    pub(crate) fn is_valid(&self, lease: &Lease) -> bool {
         Instant::now() < lease.ends.0 && self.clock.unix_nanos() < lease.ends.1
     }
 
@@ -200,9 +274,14 @@ impl Session {
 
     /// Sends `operation` until it is answered or patience runs out.
     pub async fn call(&self, operation: MetaOperation) -> Result<MetaAnswer> {
+        self.call_within(None, operation).await
+    }
+
+    /// The same. With `only`, it is never sent under a later session.
+    pub async fn call_within(&self, only: Option<SessionId>, operation: MetaOperation) -> Result<MetaAnswer> {
         let (deadline, mut may_have_run) = (Instant::now() + self.patience, false);
         loop {
-            let session = self.id();
+            let session = only.unwrap_or(self.id());
             let patience =
                 CALL_PATIENCE.min(deadline.saturating_duration_since(Instant::now()).max(WATCH_PATIENCE));
             match self.ask(session, operation.clone(), patience).await {
@@ -210,6 +289,8 @@ impl Session {
                     may_have_run = matches!(operation, MetaOperation::Change(..));
                     sleep(RETRY_PAUSE).await;
                 }
+                Err(Error::Meta(MetaError::Contended)) if Instant::now() < deadline => {}
+                Err(Error::Meta(MetaError::Expired)) if only.is_some() => return Err(Error::Fenced),
                 // The record of what the old session did has gone with it.
                 Err(Error::Meta(MetaError::Expired)) if may_have_run => return Err(Error::Interrupted),
                 Err(Error::Meta(MetaError::Expired)) => {
@@ -240,15 +321,11 @@ impl Session {
         }
     }
 
-    /// Returns the file, and the lock session under which to write it.
-    pub async fn open_for_writing(&self, hold: Hold) -> Result<(Attributes, u64)> {
-        match self.send_change(Change::OpenForWriting(hold)).await? {
-            MetaAnswer::Writable(attributes, lock_session) => Ok((attributes, lock_session)),
-            _ => Err(Error::unexpected_answer()),
-        }
+    pub async fn open_for_writing(&self, hold: Hold, claim: Claim) -> Result<Attributes> {
+        self.change(Change::OpenForWriting(hold, claim)).await?.pop().ok_or_else(Error::unexpected_answer)
     }
 
-    async fn send_change(&self, change: Change) -> Result<MetaAnswer> {
+    pub async fn send_change(&self, change: Change) -> Result<MetaAnswer> {
         struct Slot<'a>(&'a Session, u8);
         impl Drop for Slot<'_> {
             fn drop(&mut self) {
@@ -285,7 +362,7 @@ impl Session {
             [std::mem::take(&mut state.unclosed), holds].concat()
         };
         while !unclosed.is_empty() {
-            let rest = unclosed.len().saturating_sub(TICKET_SLOTS.into());
+            let rest = unclosed.len().saturating_sub(HOLDS_PER_REQUEST / 4);
             if let Err(error) = self.change(Change::Close(unclosed[rest..].to_vec())).await {
                 self.state.lock().unclosed.append(&mut unclosed);
                 return Err(error);

@@ -143,7 +143,7 @@ impl Driver {
             self.ledger.retain_open(&mut entries);
             let Some(first) = entries.first() else { return Ok(()) };
             // A later writer's session does not make these writes any less ours to finish.
-            let file = crate::File { session: None, lock_session: None, ..first.file };
+            let file = crate::File { session: None, annotation: None, ..first.file };
             // A stripe that is out of reach must not keep the entries of the others open.
             let lease = self.session.lease(deadline).await?;
             let is_out_of_reach = |entry: &&Entry| {

@@ -78,6 +78,11 @@ impl Driver {
         })
     }
 
+    /// Shows the file's lock session to the guard on each of its nodes that can be reached.
+    pub async fn fence(&self, file: &File) -> Result<()> {
+        self.holdings(file, file.layout.rows_of(0)).await.map(drop)
+    }
+
     /// Asks enough of the file's nodes to account for every stripe.
     pub(crate) async fn holdings(&self, file: &File, rows: Rows) -> Result<Holdings> {
         let mut retry = Retry::new(self, self.deadline());
@@ -129,7 +134,7 @@ impl Driver {
                     object: file.object,
                     rows,
                     timestamp: self.trusted_after(),
-                    annotation: file.annotation(),
+                    annotation: file.annotation,
                 },
                 limit: EXTENTS_PER_PAGE,
             };

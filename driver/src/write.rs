@@ -5,6 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use stripefs_layout::{Action, Edit, Positions, StripeWrite};
+use stripefs_wire::Timestamp;
 use stripefs_wire::block::{Content, Linkage, Version};
 use stripefs_wire::map::NodeState;
 use stripefs_wire::node::Room;
@@ -20,8 +21,13 @@ use crate::{Driver, Error, File, Result};
 impl Driver {
     /// Returns how many blocks the file gained. The bytes are durable only after [`Self::sync`].
     pub async fn write(&self, file: &File, offset: u64, bytes: Bytes) -> Result<i64> {
-        let bands = file.layout.map_write(offset..offset + bytes.len() as u64, Some(bytes)).collect();
-        Ok(for_all(bands, |band| self.write_band(file, band, Room::Ordinary)).await?.into_iter().sum())
+        let range = offset..offset + bytes.len() as u64;
+        let bands = file.layout.map_write(range.clone(), Some(bytes.clone())).collect();
+        match for_all(bands, |band| self.edit(file, band, Room::Ordinary)).await {
+            // Another writer has changed one of the blocks since, perhaps only in other bytes.
+            Err(Error::Interrupted) if Box::pin(self.read(file, range)).await?.concat() == bytes => Ok(0),
+            gained => Ok(gained?.into_iter().sum()),
+        }
     }
 
     /// Makes `range` a hole, at a cost that follows what is stored there. Returns the change in blocks.
@@ -50,23 +56,34 @@ impl Driver {
                 .flat_map(|stripe| layout.map_write(in_range(stripe), None))
                 .filter(has_effect)
                 .collect();
-            gained += for_all(bands, |band| self.write_band(file, band, Room::Reserve))
-                .await?
-                .into_iter()
-                .sum::<i64>();
+            gained +=
+                for_all(bands, |band| self.edit(file, band, Room::Reserve)).await?.into_iter().sum::<i64>();
             range.start = occupancy.surveyed_to;
         }
         Ok(gained)
     }
 
-    async fn write_band(&self, file: &File, band: StripeWrite, room: Room) -> Result<i64> {
+    async fn edit(&self, file: &File, band: StripeWrite, room: Room) -> Result<i64> {
+        let deadline = self.deadline();
+        loop {
+            match self.write_band(file, &band, room).await {
+                Err(Error::Prepared(..)) if tokio::time::Instant::now() >= deadline => {
+                    return Err(Error::Conflict);
+                }
+                Err(Error::Prepared(number, mark)) => self.recover(file, number, mark).await?,
+                written => return written,
+            }
+        }
+    }
+
+    pub(crate) async fn write_band(&self, file: &File, band: &StripeWrite, room: Room) -> Result<i64> {
         self.make_ledger_room().await?;
         let (rows, mut retry) = (band.rows, Retry::new(self, self.deadline()));
         let _lock = self.locks.lock(file.object, rows, true).await;
         let gained = loop {
             let stripe = self.stripe(file, rows.start, retry.deadline).await?;
             let availability = self.availability(&stripe, retry.erased);
-            let selected = file.layout.select_write(&band, availability);
+            let selected = file.layout.select_write(band, availability);
             let Some(graph) = selected else {
                 retry.unblock(file, &stripe, rows).await?;
                 continue;
@@ -98,9 +115,12 @@ impl Driver {
                     incomplete?;
                 }
             }
-            // Writing again could undo what another writer has done since this one took effect.
-            if file.lock_session.is_none() {
+            if band.edits.iter().any(|edit| matches!(edit, Edit::Swap(_))) {
                 return Err(Error::Interrupted);
+            }
+            // Writing again could undo what another writer has done since this one took effect.
+            if !file.is_exclusive() && Box::pin(self.took_effect(&transfer.attempt, band, &failures)).await? {
+                break blocks_gained(&transfer);
             }
             retry.recover(file, &stripe, rows, &causes(failures)).await?;
         };
@@ -137,6 +157,41 @@ impl Driver {
         let report = Box::pin(self.mend(file, rows, Depth::Versions, self.deadline())).await?;
         let now = self.stripe(file, rows.start, self.deadline()).await?;
         Ok(report.findings.lost.is_empty() && !entry.may_have_been_rolled_back(failed, &now, &[report])?)
+    }
+
+    /// Has a torn write decided for good. Fails if later writes have hidden which way that went.
+    async fn took_effect(
+        &self,
+        write: &Attempt<'_>,
+        band: &StripeWrite,
+        failures: &[(Action, Failure)],
+    ) -> Result<bool> {
+        let Attempt { file, stripe, rows, timestamp, .. } = *write;
+        let report = self.mend(file, rows, Depth::Versions, self.deadline()).await?;
+        let now = self.stripe(file, rows.start, self.deadline()).await?;
+        let edited = band.positions_where(|edit| *edit != Edit::Keep);
+        let are_all = |condition: &dyn Fn(Timestamp) -> bool| {
+            report.states.iter().all(|(_, stamps)| edited.iter().all(|position| condition(stamps[position])))
+        };
+        // A hole has no age. But a punch needs an exclusive session, which would fence the next try.
+        let is_older = |stamp: Timestamp| {
+            let may_be_punched = stamp == Timestamp::ZERO && file.annotation.is_none();
+            stamp < timestamp && stamp.as_commit_session().is_none() && !may_be_punched
+        };
+        // A node that refused the write and has been up ever since has denied it to every mend.
+        let is_steady_refusal = |failure: &(Action, Failure)| {
+            let (Action::Write(position), Failure::Late | Failure::OldEpoch(_)) = failure else {
+                return false;
+            };
+            let (before, after) = (stripe.presence(*position), now.presence(*position));
+            [before.state, after.state] == [NodeState::Up; 2] && before.since == after.since
+        };
+        match () {
+            () if !report.findings.lost.is_empty() => Err(Error::Interrupted),
+            () if are_all(&|stamp| stamp == timestamp) => Ok(true),
+            () if are_all(&is_older) || failures.iter().any(is_steady_refusal) => Ok(false),
+            () => Err(Error::Interrupted),
+        }
     }
 
     /// Until a node that failed was marked down it could deny the write, so a mend may have undone it.

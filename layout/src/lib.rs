@@ -16,7 +16,7 @@ mod workspace;
 
 pub use column::zeros;
 pub use graph::{Action, Computation, Graph, Step};
-pub use mapping::{Edit, StripeRead, StripeWrite};
+pub use mapping::{Edit, StripeRead, StripeWrite, Swap};
 pub use mend::{Findings, Mend};
 pub use positions::Positions;
 pub use scheme::{DEFAULT_UNIT_BYTES, Layout, LayoutError};

@@ -5,6 +5,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
+use stripefs_wire::Timestamp;
 use stripefs_wire::block::{BLOCK_BYTES, Rows};
 
 use crate::{Layout, Positions, zeros};
@@ -34,6 +35,18 @@ pub enum Edit {
         offset: usize,
         bytes: Bytes,
     },
+    /// The band has one row.
+    Swap(Swap),
+}
+
+/// A change to one block that is made only if the block has the stamp `expected`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Swap {
+    pub expected: Timestamp,
+    /// In place of the write's timestamp.
+    pub stamp: Option<Timestamp>,
+    /// Without these the block keeps its bytes.
+    pub bytes: Option<Bytes>,
 }
 
 impl StripeWrite {

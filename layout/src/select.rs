@@ -68,7 +68,8 @@ impl Layout {
             return None;
         }
         let touched = write.positions_where(|edit| *edit != Edit::Keep) | self.check_positions();
-        let needed = write.positions_where(|edit| matches!(edit, Edit::Keep | Edit::Patch { .. }));
+        let needed =
+            write.positions_where(|edit| matches!(edit, Edit::Keep | Edit::Patch { .. } | Edit::Swap(_)));
         let out_of_use = availability.absent | availability.unreadable;
 
         // A small write never leaves a node out: it cannot tell whether the row could spare one.

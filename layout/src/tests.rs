@@ -35,7 +35,10 @@ impl Array {
     fn versions(&self, position: usize, row: u64) -> Vec<Version> {
         let run = Run { rows: Rows::new(row, row + 1), content: Content::Hole };
         let hole = Version { run, written: Timestamp::ZERO, linkage: None, outdated_by: None };
-        [hole].into_iter().chain(self.blocks.get(&(position, row)).cloned().unwrap_or_default()).collect()
+        let written = self.blocks.get(&(position, row)).cloned().unwrap_or_default();
+        // Only a settled version is marked, and that has replaced the hole.
+        let has_hole = written.iter().all(|version| version.outdated_by.is_none());
+        has_hole.then_some(hole).into_iter().chain(written).collect()
     }
 
     fn tick(&mut self) -> Timestamp {

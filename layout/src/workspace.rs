@@ -16,6 +16,10 @@ pub enum Flaw {
     Rotten(usize),
     /// They are not from one version of the row.
     Torn,
+    /// The block to be swapped has another stamp.
+    Changed,
+    /// The block to be patched has a transaction's stamp.
+    Prepared(usize, Timestamp),
 }
 
 pub struct Workspace {
@@ -74,10 +78,31 @@ impl Workspace {
         self.new[position].clone().or_else(|| self.old[position].clone()).unwrap_or_default()
     }
 
+    /// The stamp and the bytes of each run that was read or decoded for a data position.
+    pub fn stamped(&self, position: usize) -> impl Iterator<Item = (Timestamp, Bytes)> {
+        let stamped =
+            move |run| Some((*self.layout.stamps_of(run, position)?.first()?, column::bytes_of(run)?));
+        self.old[position].iter().flatten().filter_map(stamped)
+    }
+
+    /// Whether the old blocks allow the edits that depend on them.
+    fn check_edits(&self) -> Result<(), Flaw> {
+        for (position, edit) in self.edits.iter().enumerate() {
+            match (edit, self.stamped(position).next()) {
+                (Edit::Swap(swap), Some((stamp, _))) if stamp != swap.expected => return Err(Flaw::Changed),
+                (Edit::Patch { .. }, Some((stamp, _))) if stamp.as_commit_session().is_some() => {
+                    return Err(Flaw::Prepared(position, stamp));
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
     pub fn compute(&mut self, computation: Computation) -> Result<(), Flaw> {
         match computation {
             Computation::Decode(lost) => self.decode(lost),
-            Computation::Merge => self.merge(),
+            Computation::Merge => self.check_edits().map(|()| self.merge())?,
             Computation::Encode => self.encode(),
             Computation::Update => self.update(),
             Computation::Choose | Computation::Rebuild => unreachable!("only the mend graph has these steps"),
@@ -129,6 +154,10 @@ impl Workspace {
             let (stamp, bytes) = match edit {
                 Edit::Keep => continue,
                 Edit::Replace(bytes) => (self.timestamp, bytes.clone()),
+                Edit::Swap(swap) => (
+                    swap.stamp.unwrap_or(self.timestamp),
+                    swap.bytes.clone().or(self.bytes(position).next())?,
+                ),
                 Edit::Punch => (Timestamp::ZERO, Bytes::new()),
                 Edit::Patch { offset, bytes } => {
                     let mut block = self.bytes(position).next()?.to_vec();

@@ -183,10 +183,11 @@ impl Cluster {
     /// Moves a node on, unless it has come or gone since `seen`.
     pub fn advance(&mut self, node: NodeId, seen: Epoch, state: NodeState) {
         let entry = &mut self.map.nodes[node.0 as usize];
-        if entry.state != NodeState::Down && entry.since <= seen {
-            if std::mem::replace(&mut entry.state, state) == NodeState::Joining {
-                self.standings[node.0 as usize] = Standing { joined: entry.since, ..Standing::default() };
-            }
+        if entry.state != NodeState::Down
+            && entry.since <= seen
+            && std::mem::replace(&mut entry.state, state) == NodeState::Joining
+        {
+            self.standings[node.0 as usize] = Standing { joined: entry.since, ..Standing::default() };
         }
     }
 

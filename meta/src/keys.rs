@@ -5,6 +5,7 @@ use stripefs_wire::meta::Name;
 use stripefs_wire::{ObjectId, SessionId};
 
 pub const ABANDONED: u8 = b'a';
+pub const BATCHES: u8 = b'b';
 pub const COUNTERS: u8 = b'c';
 pub const CURSOR: u8 = b'd';
 pub const ENTRY: u8 = b'e';
@@ -13,6 +14,7 @@ pub const INODE: u8 = b'i';
 pub const LINK_TARGET: u8 = b'l';
 pub const CLUSTER: u8 = b'm';
 pub const ORPHAN: u8 = b'o';
+pub const LOG: u8 = b'r';
 pub const SESSION: u8 = b's';
 pub const TICKET: u8 = b't';
 pub const WRITER: u8 = b'w';

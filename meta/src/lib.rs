@@ -4,8 +4,10 @@
 
 mod backup;
 mod cluster;
+mod control;
 mod engine;
 mod keys;
+mod locks;
 mod namespace;
 mod service;
 mod sessions;
@@ -13,6 +15,7 @@ mod sessions;
 pub use backup::{Backup, Restore};
 pub use cluster::{Cluster, Standing, survives};
 pub use engine::{Engine, RedbEngine};
+pub use locks::LockTable;
 pub use service::Meta;
 
 use stripefs_wire::meta::MetaError;

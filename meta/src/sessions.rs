@@ -1,13 +1,17 @@
-//! The live sessions, and the files that they hold open. Pure, and kept only in memory.
+//! The live sessions, and the files, rights and locks that they hold. Pure, and kept only in memory.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use stripefs_wire::meta::{Hold, LEASE, MetaError, SessionKind};
 use stripefs_wire::{Epoch, ObjectId, SessionId};
 
+use crate::LockTable;
+use crate::control::Rights;
+
 /// Silence is counted in ticks of a second, so a pause of this process expires nobody.
 const LEASE_TICKS: u64 = LEASE.as_secs() + 2;
-const EXPIRY_TICKS: u64 = LEASE_TICKS + 3;
+/// By now the session's lease has ended, and it has not yet expired.
+const LAPSE_TICKS: u64 = LEASE_TICKS - 1;
 /// A live client renews its lease well within this.
 const PROMPT_TICKS: u64 = 4;
 const MAX_SESSIONS: usize = 4096;
@@ -22,10 +26,13 @@ struct Session {
     has_declared: bool,
     /// With the token of each file's latest opening.
     open: BTreeMap<ObjectId, u64>,
+    last_lock_sequence: u64,
 }
 
 #[derive(Default)]
 pub struct Sessions {
+    pub rights: Rights,
+    pub locks: LockTable,
     live: BTreeMap<SessionId, Session>,
     /// Files that a rename replaced in this tick and the last. Someone who has just looked one up
     /// must still be able to open it.
@@ -40,12 +47,21 @@ impl Sessions {
     pub fn add(&mut self, id: SessionId, kind: SessionKind, has_declared: bool) {
         self.live.insert(
             id,
-            Session { kind, silent_ticks: 0, epoch: Epoch(0), has_declared, open: BTreeMap::new() },
+            Session {
+                kind,
+                silent_ticks: 0,
+                epoch: Epoch(0),
+                has_declared,
+                open: BTreeMap::new(),
+                last_lock_sequence: 0,
+            },
         );
     }
 
     pub fn remove(&mut self, id: SessionId) {
         self.live.remove(&id);
+        self.rights.end_session(id);
+        self.locks.end_session(id);
     }
 
     fn get(&mut self, id: SessionId) -> Result<&mut Session, MetaError> {
@@ -68,9 +84,38 @@ impl Sessions {
         self.live.values_mut().for_each(|session| session.silent_ticks += 1);
         self.live
             .iter()
-            .filter(|(_, session)| session.silent_ticks > EXPIRY_TICKS)
+            .filter(|(_, session)| session.silent_ticks > LEASE_TICKS)
             .map(|(id, _)| *id)
             .collect()
+    }
+
+    /// Whether the last tick took a client past the end of its lease.
+    pub fn has_one_lapsed(&self) -> bool {
+        self.live.values().any(|session| session.silent_ticks == LAPSE_TICKS)
+    }
+
+    pub fn is_mount(&self, id: SessionId) -> bool {
+        self.live.get(&id).is_some_and(|session| session.kind == SessionKind::Mount)
+    }
+
+    /// Whether the session must see what mounts have done and not yet told.
+    pub fn is_coherent(&self, id: SessionId) -> bool {
+        self.live
+            .get(&id)
+            .is_some_and(|session| matches!(session.kind, SessionKind::Mount | SessionKind::Library))
+    }
+
+    pub fn have_mounts_declared(&self, except: Option<SessionId>) -> bool {
+        self.live.iter().all(|(id, session)| {
+            session.has_declared || session.kind != SessionKind::Mount || Some(*id) == except
+        })
+    }
+
+    /// Refuses a lock request that a later one has overtaken.
+    pub fn check_lock_order(&mut self, id: SessionId, sequence: u64) -> Result<(), MetaError> {
+        let last = &mut self.get(id)?.last_lock_sequence;
+        *last = sequence.max(*last);
+        if *last == sequence { Ok(()) } else { Err(crate::invalid("the request was superseded")) }
     }
 
     /// Whether every client has `epoch`, or has lost its lease.

@@ -3,6 +3,7 @@ use std::sync::Arc;
 use stripefs_kv::disk::SimulatedVolume;
 use stripefs_layout::Layout;
 use stripefs_wire::meta::*;
+use stripefs_wire::sharing::{Claim, Deferred, Right};
 use stripefs_wire::{Caller, ClusterId, Identity, Message, ObjectId, Service, SessionId, SystemClock};
 
 use crate::{Engine, Meta, RedbEngine, keys};
@@ -86,7 +87,13 @@ impl Bench {
 #[tokio::test(start_paused = true)]
 async fn a_change_sent_again_after_a_restart_is_made_once() {
     let mut bench = Bench::new().await;
-    let first = bench.change(creation(name(ROOT, "a"), Kind::Directory)).await;
+    let Ok(MetaAnswer::Touched(mut touched)) = bench.change(creation(name(ROOT, "a"), Kind::Directory)).await
+    else {
+        panic!()
+    };
+    // The right to cache was the old service's to give.
+    touched.iter_mut().for_each(|attributes| assert!(std::mem::take(&mut attributes.may_cache)));
+    let first = Ok(MetaAnswer::Touched(touched));
     bench.meta = open(&bench.volume.kill_process()).await;
     bench.sequence -= 1;
     assert_eq!(bench.change(creation(name(ROOT, "a"), Kind::Directory)).await, first);
@@ -113,7 +120,10 @@ async fn an_open_file_outlives_its_name_and_a_restart_until_it_is_closed() {
     bench.meta = open(&bench.volume.kill_process()).await;
     bench.change(Change::Remove { at: name(ROOT, "a"), directory: false }).await.unwrap();
     let hold = Hold { inode, token: 1 };
-    bench.send(MetaOperation::Redeclare { open: vec![hold], last: true }).await.unwrap();
+    bench
+        .send(MetaOperation::Redeclare { open: vec![hold], locks: vec![], batches: 0, last: true })
+        .await
+        .unwrap();
     assert!(!bench.is_garbage(inode).await);
     bench.change(Change::Close(vec![hold])).await.unwrap();
     assert!(bench.is_garbage(inode).await);
@@ -132,12 +142,14 @@ async fn a_dead_writer_s_file_falls_back_to_its_durable_size() {
         modified: None,
         changed: None,
         last: false,
+        then_shares: false,
     };
     bench.change(Change::Publish(vec![account])).await.unwrap();
     let writer = bench.session;
     bench.start_session().await;
-    assert_eq!(bench.size(inode).await, Ok(900));
-    assert_eq!(bench.change(Change::OpenForWriting(Hold { inode, token: 1 })).await, Err(MetaError::Busy));
+    assert_eq!(bench.size(inode).await, Err(MetaError::Contended));
+    let opening = Change::OpenForWriting(Hold { inode, token: 1 }, Claim::IfIdle);
+    assert_eq!(bench.change(opening).await, Err(MetaError::Busy));
     assert_eq!(bench.send(MetaOperation::End(writer)).await, Err(MetaError::Forbidden));
 
     let reader = std::mem::replace(&mut bench.session, writer);
@@ -154,9 +166,39 @@ async fn a_creation_lost_with_the_power_leaves_garbage_and_its_number_is_not_reu
         let inode = bench.create(name(ROOT, &round.to_string()), Kind::File).await;
         bench.volume = bench.volume.lose_power();
         bench.meta = open(&bench.volume).await;
-        bench.send(MetaOperation::Redeclare { open: vec![], last: true }).await.unwrap();
+        bench
+            .send(MetaOperation::Redeclare { open: vec![], locks: vec![], batches: 0, last: true })
+            .await
+            .unwrap();
         assert_eq!(bench.is_garbage(inode).await, bench.size(inode).await.is_err());
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_batch_is_applied_once_and_one_after_a_gap_ends_the_session() {
+    let mut bench = Bench::new().await;
+    assert_eq!(bench.change(Change::Control(ROOT)).await, Ok(MetaAnswer::Control(Right::Deep)));
+    let Ok(MetaAnswer::Numbers(numbers)) = bench.change(Change::ReserveInodes).await else { panic!() };
+    let number = |index| ObjectId(numbers.start.0 + index);
+    let batch = |sequence, index: u64| {
+        let change = creation(name(ROOT, &index.to_string()), Kind::Fifo);
+        let deferred =
+            Deferred { time: Time::default(), number: Some(number(index)), takes_control: false, change };
+        MetaOperation::Batch(sequence, vec![deferred])
+    };
+    for _ in 0..2 {
+        bench.send(batch(1, 0)).await.unwrap();
+    }
+    let owner = bench.session;
+    bench.start_session().await;
+    assert_eq!(bench.size(number(0)).await, Err(MetaError::Contended));
+    assert_eq!(bench.change(Change::Control(ROOT)).await, Err(MetaError::Busy));
+
+    let other = std::mem::replace(&mut bench.session, owner);
+    assert_eq!(bench.send(batch(3, 2)).await, Err(MetaError::Expired));
+    bench.session = other;
+    assert_eq!([bench.size(number(0)).await, bench.size(number(2)).await], [Ok(0), Err(MetaError::Gone)]);
+    assert!(bench.is_garbage(number(1)).await && !bench.is_garbage(number(0)).await);
 }
 
 #[tokio::test]
@@ -192,8 +234,16 @@ async fn garbled_requests_leave_the_namespace_sound() {
     let (mut bench, mut random) = (Bench::new().await, fastrand::Rng::with_seed(1));
     let folder = bench.create(name(ROOT, "a"), Kind::Directory).await;
     let inode = bench.create(name(folder, "b"), Kind::File).await;
-    let account =
-        Progress { inode, size: 9, durable_size: 9, blocks: 1, modified: None, changed: None, last: false };
+    let account = Progress {
+        inode,
+        size: 9,
+        durable_size: 9,
+        blocks: 1,
+        modified: None,
+        changed: None,
+        last: false,
+        then_shares: false,
+    };
     let changes = [
         creation(name(folder, "c"), Kind::Directory),
         Change::Link { inode, at: name(ROOT, "d") },

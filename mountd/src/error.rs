@@ -21,6 +21,12 @@ pub enum Error {
     BufferTooSmall,
     #[error("there is nothing of that kind past the offset")]
     PastEnd,
+    #[error("another process holds a lock that is in the way")]
+    Locked,
+    #[error("a signal ended the wait")]
+    Interrupted,
+    #[error("the kernel would not update its copy of a file that has changed: {0}")]
+    StalePages(String),
     #[error("the mount is stopping")]
     Stopping,
     #[error("some writes failed after they had returned, and no program was told; the log names the files")]
@@ -38,7 +44,9 @@ impl Error {
         match self {
             Self::Driver(DriverError::Meta(error)) => meta_errno(error),
             Self::Driver(DriverError::NoSpace) => libc::ENOSPC,
-            Self::Driver(_) | Self::Stopping | Self::UnreportedLoss => libc::EIO,
+            Self::Driver(_) | Self::StalePages(_) | Self::Stopping | Self::UnreportedLoss => libc::EIO,
+            Self::Locked => libc::EAGAIN,
+            Self::Interrupted => libc::EINTR,
             Self::Invalid => libc::EINVAL,
             Self::Unsupported => libc::EOPNOTSUPP,
             Self::BadHandle => libc::EBADF,
@@ -65,6 +73,8 @@ fn meta_errno(error: &MetaError) -> i32 {
         MetaError::Busy => libc::EBUSY,
         MetaError::Forbidden => libc::EPERM,
         MetaError::TooFewNodes { .. } | MetaError::Invalid(_) => libc::EINVAL,
-        MetaError::Expired | MetaError::Storage(_) => libc::EIO,
+        MetaError::Deadlock => libc::EDEADLK,
+        MetaError::TooManyLocks => libc::ENOLCK,
+        MetaError::Contended | MetaError::Expired | MetaError::Storage(_) => libc::EIO,
     }
 }

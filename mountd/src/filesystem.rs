@@ -1,26 +1,37 @@
 //! The filesystem, apart from any kernel: its state, attributes and free space.
 
-use std::sync::{Arc, Weak};
+use std::collections::BTreeSet;
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
-use stripefs_driver::{Driver, Error as DriverError, Session};
+use parking_lot::Mutex;
+use stripefs_driver::{Driver, Error as DriverError, File, Session};
 use stripefs_wire::ObjectId;
 use stripefs_wire::meta::{
     AttributeChanges, Attributes, Change, Kind, MetaAnswer, MetaError, MetaOperation, Query, ROOT,
 };
+use stripefs_wire::sharing::Right;
 
+use crate::control::Control;
 use crate::error::Result;
 use crate::files::Files;
-use crate::inodes::{Inode, Inodes};
+use crate::inodes::{Asked, Inode, InodeState, Inodes};
+use crate::locks::Locks;
+use crate::pages::Kernel;
 
-/// How long the only mount, and its kernel, go on using names and attributes without asking.
-pub const CACHE_LIFE: Duration = Duration::from_secs(1);
+/// How long the only mount's kernel goes on using a name without asking.
+const NAME_LIFE: Duration = Duration::from_secs(1);
 
 pub struct Filesystem {
     this: Weak<Self>,
     pub(crate) driver: Arc<Driver>,
     pub(crate) inodes: Inodes,
     pub(crate) files: Files,
+    pub(crate) control: Control,
+    pub(crate) locks: Locks,
+    pub(crate) kernel: OnceLock<Box<dyn Kernel>>,
+    /// The recalls that are being answered.
+    pub(crate) answering: Mutex<BTreeSet<(ObjectId, Right)>>,
 }
 
 /// What can be stored under one layout, after its redundancy.
@@ -47,13 +58,34 @@ impl Filesystem {
             driver,
             inodes: Inodes::default(),
             files: Files::default(),
+            control: Control::default(),
+            locks: Locks::default(),
+            kernel: OnceLock::new(),
+            answering: Mutex::default(),
         });
+        let this = filesystem.this.clone();
+        filesystem.session().set_declarer(Box::new(move || {
+            let this = this.upgrade();
+            Box::pin(async move { this.ok_or(DriverError::Fenced)?.declare().await })
+        }));
         if !filesystem.session().is_only_mount() {
-            // Another mount may have been alone until now, and needs time to stop trusting its caches.
-            tokio::time::sleep(CACHE_LIFE + CACHE_LIFE / 4).await;
+            // Another mount may have been alone until now, and its kernel needs time to forget the names it has.
+            tokio::time::sleep(NAME_LIFE + NAME_LIFE / 4).await;
         }
-        filesystem.inodes.reference(filesystem.session().attributes(Query::Attributes(ROOT)).await?);
+        let asked = filesystem.asking();
+        filesystem.inodes.reference(filesystem.session().attributes(Query::Attributes(ROOT)).await?, asked);
         Ok(filesystem)
+    }
+
+    /// The background work that every other method relies on. Never returns.
+    pub async fn run(&self) {
+        tokio::join!(
+            self.make_passes(),
+            self.follow_sessions(),
+            self.answer_recalls(),
+            self.send_batches(),
+            self.release_idle_control()
+        );
     }
 
     /// For work that outlasts a call.
@@ -65,35 +97,109 @@ impl Filesystem {
         &self.driver.session
     }
 
-    /// With several mounts, nothing is cached.
-    pub(crate) fn cache_life(&self) -> Duration {
-        if self.session().is_only_mount() { CACHE_LIFE } else { Duration::ZERO }
+    /// How long the kernel may keep a name. Taking one back would need a lock of the kernel's.
+    pub(crate) fn name_life(&self) -> Duration {
+        if self.session().is_only_mount() { NAME_LIFE } else { Duration::ZERO }
+    }
+
+    /// An inode's attributes, and how long the kernel may keep them and read its pages without asking.
+    pub(crate) fn describe(&self, inode: &Inode) -> (Attributes, Duration) {
+        let mut state = inode.state.lock();
+        state.least_kernel_size = state.least_kernel_size.min(state.attributes().size);
+        let session = state.cached_in.filter(|_| state.file.are_pages_current());
+        (state.attributes(), session.map_or(Duration::ZERO, |session| self.session().lease_left(session)))
+    }
+
+    pub(crate) fn asking(&self) -> Asked {
+        self.inodes.asking(self.session().id())
+    }
+
+    pub(crate) fn is_cached(&self, state: &InodeState) -> bool {
+        state.cached_in.is_some_and(|session| !self.session().lease_left(session).is_zero())
+    }
+
+    /// The session under which nobody else can have changed the inode, if there is one.
+    fn keeper(&self, state: &InodeState) -> Option<stripefs_wire::SessionId> {
+        let writer = state.file.writer.as_ref().filter(|writer| !writer.is_finishing);
+        let controller = self.inodes.is_pending(state).then(|| self.session().id());
+        state.cached_in.or(writer.and_then(|writer| writer.file.session)).or(controller)
+    }
+
+    pub(crate) fn is_current(&self, state: &InodeState) -> bool {
+        self.keeper(state).is_some_and(|session| !self.session().lease_left(session).is_zero())
     }
 
     pub(crate) fn inode(&self, id: ObjectId) -> Result<Arc<Inode>> {
         Ok(self.inodes.get(id).ok_or(MetaError::Gone)?)
     }
 
-    /// Makes a change, and returns the inode that it is about.
-    pub(crate) async fn change(&self, change: Change) -> Result<Attributes> {
-        let touched = self.session().change(change).await?;
-        let first = touched.first().cloned().ok_or_else(DriverError::unexpected_answer)?;
-        self.inodes.absorb(touched);
-        Ok(first)
+    /// Sends a change after all that were deferred.
+    pub(crate) async fn request(&self, change: Change) -> Result<MetaAnswer> {
+        self.flush_changes().await?;
+        let answer = self.session().send_change(change).await;
+        if matches!(answer, Err(DriverError::MetaUnavailable(_) | DriverError::Interrupted)) {
+            // It may have been made all the same.
+            self.stop_all_caching().await;
+        }
+        Ok(answer?)
+    }
+
+    /// The same, taking in and returning the inodes that it touched.
+    pub(crate) async fn send(&self, change: Change) -> Result<Vec<Attributes>> {
+        let asked = self.asking();
+        let MetaAnswer::Touched(touched) = self.request(change).await? else {
+            return Err(DriverError::unexpected_answer().into());
+        };
+        self.inodes.absorb(&touched, asked);
+        // An inode that has been changed here meanwhile takes in no news until that has landed.
+        for inode in touched.iter().filter_map(|attributes| self.inodes.get(attributes.inode)) {
+            self.flush_changes_to(&inode).await?;
+        }
+        self.inodes.absorb(&touched, asked);
+        Ok(touched)
+    }
+
+    /// Makes every change so far survive a power loss.
+    pub(crate) async fn sync_changes(&self) -> Result<()> {
+        self.flush_changes().await?;
+        Ok(self.session().call(MetaOperation::Sync).await.map(drop)?)
     }
 
     pub(crate) async fn attributes(&self, id: ObjectId) -> Result<Attributes> {
-        let (inode, cache_life) = (self.inode(id)?, self.cache_life());
-        self.drop_expired_writer(&inode).await;
-        if inode.state.lock().fetched.elapsed() >= cache_life {
-            match self.session().attributes(Query::Attributes(id)).await {
-                Ok(attributes) => inode.state.lock().absorb(attributes),
-                // A removed directory or FIFO lives on in the kernel while it is in use.
-                Err(DriverError::Meta(MetaError::Gone)) if inode.state.lock().published.links == 0 => {}
-                Err(error) => return Err(error.into()),
-            }
-        }
+        let inode = self.inode(id)?;
+        self.revalidate(&inode).await?;
         Ok(inode.state.lock().attributes())
+    }
+
+    /// Sees to it that what is known of the inode is current.
+    pub(crate) async fn revalidate(&self, inode: &Arc<Inode>) -> Result<()> {
+        self.drop_expired_writer(inode).await;
+        let open_file = {
+            let state = inode.state.lock();
+            if self.is_current(&state) {
+                return Ok(());
+            }
+            let session = self.keeper(&state).filter(|_| state.file.is_open() && !state.file.is_unplaced);
+            File::new(&state.published)
+                .ok()
+                .filter(|_| session.is_some())
+                .map(|file| File { session, ..file })
+        };
+        if let Some(file) = open_file
+            && self.driver.is_vouched_for(&file).await
+        {
+            return Ok(());
+        }
+        self.flush_changes_to(inode).await?;
+        let asked = self.asking();
+        match self.session().attributes(Query::Attributes(inode.id)).await {
+            Ok(attributes) => self.inodes.absorb([&attributes], asked),
+            // A removed directory or FIFO lives on in the kernel while it is in use.
+            Err(DriverError::Meta(MetaError::Gone)) if inode.state.lock().published.links == 0 => {}
+            Err(error) => return Err(error.into()),
+        }
+        self.drop_expired_writer(inode).await;
+        Ok(())
     }
 
     pub(crate) async fn set_attributes(
@@ -102,24 +208,25 @@ impl Filesystem {
         size: Option<u64>,
         mut changes: AttributeChanges,
         drops_privileges: bool,
-    ) -> Result<Attributes> {
+    ) -> Result<Arc<Inode>> {
         if drops_privileges && changes.permissions.is_none() {
             changes.permissions = unprivileged_permissions(&self.attributes(id).await?);
         }
         let inode = self.inode(id)?;
         if let Some(size) = size {
             self.truncate(&inode, size).await?;
+            inode.state.lock().least_kernel_size = size;
         }
         if size.is_none() || changes != AttributeChanges::default() {
             let _control = inode.control.lock().await;
             let sets_modified = changes.modified.is_some();
             self.change(Change::SetAttributes(id, changes)).await?;
             // The time of earlier writes must not replace this one when they are published.
-            if let Some(writer) = inode.state.lock().file.writer.as_mut().filter(|_| sets_modified) {
-                writer.modified = None;
+            if sets_modified {
+                inode.state.lock().file.forget_modified();
             }
         }
-        Ok(inode.state.lock().attributes())
+        Ok(inode)
     }
 
     /// By the layout of `id`, or else the root's.

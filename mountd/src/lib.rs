@@ -4,12 +4,17 @@
 //!
 //! Internal to stripefs: this crate's API may change in any release.
 
+mod control;
+mod entries;
 mod error;
 mod files;
 mod filesystem;
 mod fuse;
 mod inodes;
+mod locks;
 mod names;
+mod pages;
+mod recalls;
 mod xattrs;
 
 pub use filesystem::Filesystem;

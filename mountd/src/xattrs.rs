@@ -40,7 +40,7 @@ impl Filesystem {
         // The kernel asks for `security.capability` before writes, which must not wait on the network.
         let known = self.inode(inode)?;
         let while_writing = Some(known.state.lock())
-            .filter(|state| state.file.writer.is_some())
+            .filter(|state| state.file.writer.is_some() || state.file.sharer.is_some())
             .map(|state| state.published.xattr_bytes);
         let xattr_bytes = match while_writing.filter(|_| name == b"security.capability") {
             Some(bytes) => bytes,
@@ -49,7 +49,7 @@ impl Filesystem {
         if xattr_bytes == 0 {
             Err(MetaError::NoXattr.into())
         } else {
-            self.query_bytes(Query::GetXattr { inode, name }).await
+            self.query_bytes(inode, Query::GetXattr { inode, name }).await
         }
     }
 
@@ -58,6 +58,7 @@ impl Filesystem {
         if self.attributes(inode).await?.xattr_bytes == 0 {
             return Ok(Vec::new());
         }
+        self.flush_changes_to(&*self.inode(inode)?).await?;
         let MetaAnswer::Names(names) = self.session().query(Query::ListXattrs(inode)).await? else {
             return Err(DriverError::unexpected_answer().into());
         };
@@ -86,12 +87,12 @@ impl Filesystem {
         } else {
             Change::SetXattr { inode, name, value, mode }
         };
-        self.change(change).await.map(drop)
+        self.change(change).await
     }
 
     pub(crate) async fn remove_xattr(&self, inode: ObjectId, name: Vec<u8>) -> Result<()> {
         check_namespace(&name)?;
-        self.change(Change::RemoveXattr { inode, name }).await.map(drop)
+        self.change(Change::RemoveXattr { inode, name }).await
     }
 
     async fn layout_of(&self, inode: ObjectId) -> Result<Layout> {

@@ -6,6 +6,7 @@
 mod credits;
 mod disk_model;
 mod guard;
+mod lock_manager;
 mod node;
 mod ordering;
 mod store;

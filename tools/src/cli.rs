@@ -153,7 +153,7 @@ pub struct Check {
 #[derive(Args, Clone)]
 pub struct Mount {
     pub mountpoint: PathBuf,
-    /// With commas between: ro, rw, allow_other, noatime, [no]dev, [no]suid, [no]exec
+    /// With commas between: ro, rw, allow_other, noatime, control=deep|fine, [no]dev, [no]suid, [no]exec
     #[arg(short = 'o', value_parser = check_options, value_name = "OPTIONS")]
     pub options: Vec<String>,
 }
@@ -247,6 +247,17 @@ pub enum BenchCommand {
         after_help = "Examples:\n  stripefs bench masking --only read\n  stripefs bench masking --only replay --iolog job.log"
     )]
     Masking(MaskingBench),
+    /// Compare timestamp ordering with three locking protocols and with none, in simulation
+    Ordering {
+        /// The virtual time to measure each figure over
+        #[arg(long, default_value = "20s", value_parser = parse_interval, value_name = "DURATION")]
+        time: Duration,
+    },
+    /// Time unpacking small files with tar, with and without deep control
+    Unpack {
+        #[arg(long, default_value_t = 5000, value_parser = clap::value_parser!(u32).range(1..))]
+        files: u32,
+    },
 }
 
 #[derive(Args)]
@@ -314,7 +325,7 @@ fn parse_capacity(text: &str) -> Result<u64, String> {
 
 fn parse_interval(text: &str) -> Result<Duration, String> {
     let is_sane = |interval: &Duration| *interval >= Duration::from_millis(100);
-    Some(parse_duration(text)?).filter(is_sane).ok_or("the interval must be at least 100ms".into())
+    Some(parse_duration(text)?).filter(is_sane).ok_or("it must be at least 100ms".into())
 }
 
 fn parse_factor(text: &str) -> Result<f64, String> {

@@ -13,6 +13,7 @@ pub mod meta;
 pub mod node;
 pub mod quic;
 pub mod safeguard;
+pub mod sharing;
 mod time;
 mod transport;
 

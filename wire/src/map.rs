@@ -13,6 +13,8 @@ pub struct ClusterMap {
     /// Indexed by [`GroupId`]; gives the node in each slot.
     pub groups: Vec<Vec<NodeId>>,
     pub policy: Policy,
+    /// Counts the clients that have lost their leases, so that each of those ends an epoch.
+    pub lapses: u64,
 }
 
 /// How clients deal with slow nodes.

@@ -5,10 +5,17 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::map::{ClusterMap, LayoutSpec, Placement};
+use crate::node::LockSession;
+use crate::sharing::{Claim, Deferred, Extension, FileLock, HeldLock, LockOperation, Recall, Right};
 use crate::{Epoch, Message, NodeId, ObjectId, SessionId};
 
 pub const ROOT: ObjectId = ObjectId(1);
 pub const MAX_NAME_BYTES: usize = 255;
+pub const MAX_LINK_TARGET_BYTES: usize = 4095;
+/// `.` and `..` have the cursors up to this.
+pub const LAST_DOT_CURSOR: u64 = 2;
+/// The most inodes that one request may name or get back.
+pub const MAX_PAGE_ENTRIES: u32 = 1024;
 pub const MAX_FILE_BYTES: u64 = 1 << 60;
 /// How long a client may act on a cluster map after asking for it.
 pub const LEASE: Duration = Duration::from_secs(10);
@@ -34,9 +41,12 @@ pub enum MetaOperation {
         epoch: Epoch,
         mounts: u32,
     },
-    /// Tells a restarted service which files the session has open.
+    /// Tells a restarted service what the session has open and has locked. It has given up its other rights.
     Redeclare {
         open: Vec<Hold>,
+        locks: Vec<FileLock>,
+        /// How many of its batches it has been told were applied.
+        batches: u64,
         last: bool,
     },
     /// Marks a node down. Returns once no client can still read from it.
@@ -52,6 +62,15 @@ pub enum MetaOperation {
     Query(Query),
     /// With the caller's time, so that one clock sets all the times that a mount sees.
     Change(Ticket, Time, Change),
+    /// A session's batches are numbered from 1.
+    Batch(u64, Vec<Deferred>),
+    /// The reply is held back a while if there are no recalls with later serials.
+    AwaitRecalls {
+        after: u64,
+    },
+    /// Answers recalls of the right to cache, by inode and serial.
+    StopCaching(Vec<(ObjectId, u64)>),
+    Lock(FileLock, LockOperation),
     /// Checks the namespace. For admins, as are all that follow; they need no session.
     Check {
         repair: bool,
@@ -74,6 +93,8 @@ pub enum SessionKind {
     Tool,
     /// Lives inside the metadata service, and ends with it.
     Healer,
+    /// A program that uses the library. It sees what mounts see, and caches nothing.
+    Library,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -105,6 +126,8 @@ pub struct Hold {
 pub enum Query {
     Lookup(Name),
     Attributes(ObjectId),
+    /// The attributes, of which only those that never change need be current.
+    Placement(ObjectId),
     ReadLink(ObjectId),
     /// Entries with cursors above `after`.
     ReadDirectory {
@@ -173,10 +196,20 @@ pub enum Change {
         directory: ObjectId,
         layout: LayoutSpec,
     },
-    /// Makes the session the file's one writer.
-    OpenForWriting(Hold),
+    /// The session then has the file to itself, unless the answer counts sharers.
+    OpenForWriting(Hold, Claim),
     Publish(Vec<Progress>),
     Close(Vec<Hold>),
+    Extend(Extension),
+    /// Reports the lock session that a node's guard holds.
+    RaiseLockSession(ObjectId, LockSession),
+    /// Asks for control of a directory.
+    Control(ObjectId),
+    ReleaseControl(Vec<ObjectId>),
+    /// Gives the session numbers for new inodes, in place of any that it had.
+    ReserveInodes,
+    CreateLog,
+    DropLog(ObjectId),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -225,6 +258,8 @@ pub struct Progress {
     pub changed: Option<Time>,
     /// The writer is done with the file.
     pub last: bool,
+    /// With `last`: it goes on as a sharer. Nothing is left past the file's end.
+    pub then_shares: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -281,6 +316,59 @@ pub struct Attributes {
     pub xattr_bytes: u32,
     /// A file's placement, or the layout that a directory hands down (its group is unused).
     pub placement: Option<Placement>,
+    /// The directory that names it, unless none does or it has ever had a second name.
+    pub parent: Option<ObjectId>,
+    /// What requests for a file's blocks tell the nodes' guards.
+    pub lock_session: LockSession,
+    /// How many sessions are writing it side by side.
+    pub sharers: u16,
+    /// A writer has died, and may have requests on their way.
+    pub is_abandoned: bool,
+    /// This answer grants the right to cache the inode. Never stored as true.
+    pub may_cache: bool,
+}
+
+impl Attributes {
+    /// An inode as it is made in `directory`. A file has yet to be given its group.
+    pub fn new(inode: ObjectId, new: &NewInode, directory: Option<&Self>, now: Time) -> Self {
+        const SET_GROUP_ID: u16 = 0o2000;
+        let group_giver = directory.filter(|directory| directory.permissions & SET_GROUP_ID != 0);
+        let inherited = if group_giver.is_some() && new.kind == Kind::Directory { SET_GROUP_ID } else { 0 };
+        Self {
+            inode,
+            kind: new.kind,
+            permissions: new.permissions & 0o7777 | inherited,
+            links: if new.kind == Kind::Directory { 2 } else { 1 },
+            uid: new.uid,
+            gid: group_giver.map_or(new.gid, |directory| directory.gid),
+            device: new.device,
+            size: new.link_target.len() as u64,
+            blocks: 0,
+            accessed: now,
+            modified: now,
+            changed: now,
+            created: now,
+            revision: 0,
+            content_revision: 0,
+            xattr_bytes: 0,
+            placement: directory
+                .filter(|_| matches!(new.kind, Kind::File | Kind::Directory))
+                .and_then(|directory| directory.placement),
+            parent: directory.map(|directory| directory.inode),
+            lock_session: LockSession::default(),
+            sharers: 0,
+            is_abandoned: false,
+            may_cache: false,
+        }
+    }
+
+    pub fn apply(&mut self, changes: &AttributeChanges) {
+        self.permissions = changes.permissions.unwrap_or(self.permissions) & 0o7777;
+        self.uid = changes.uid.unwrap_or(self.uid);
+        self.gid = changes.gid.unwrap_or(self.gid);
+        self.accessed = changes.accessed.unwrap_or(self.accessed);
+        self.modified = changes.modified.unwrap_or(self.modified);
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -320,8 +408,10 @@ pub enum MetaAnswer {
     Attributes(Attributes),
     /// The inodes that a change touched.
     Touched(Vec<Attributes>),
-    /// With the exclusive lock session under which to write.
-    Writable(Attributes, u64),
+    Control(Right),
+    Numbers(std::ops::Range<ObjectId>),
+    Recalls(Vec<Recall>),
+    Lock(Option<HeldLock>),
     Bytes(Vec<u8>),
     Names(Vec<Vec<u8>>),
     Problems(Vec<String>),
@@ -366,6 +456,12 @@ pub enum MetaError {
     Invalid(String),
     #[error("the metadata store has failed: {0}")]
     Storage(String),
+    #[error("another client has not given up its right to the file")]
+    Contended,
+    #[error("waiting for the lock would never end")]
+    Deadlock,
+    #[error("too many locks are held")]
+    TooManyLocks,
 }
 
 pub type MetaReply = Result<MetaAnswer, MetaError>;

@@ -138,6 +138,17 @@ pub enum Operation {
     },
     /// Carries only the request's notices.
     Notify,
+    /// Is refused if the node knows of a later epoch than the request's.
+    Confirm,
+    /// Asks the node's lock manager for blocks of a file. `rows` counts the file's blocks.
+    Lock {
+        object: ObjectId,
+        rows: Rows,
+        timestamp: Timestamp,
+        is_exclusive: bool,
+    },
+    /// Gives up every lock with this timestamp.
+    Unlock(Timestamp),
     /// Does nothing, so that a client can time the answer.
     Probe {
         seems_slow: bool,
@@ -260,6 +271,9 @@ impl Operation {
             Self::Release { .. }
             | Self::Sync { .. }
             | Self::Notify
+            | Self::Confirm
+            | Self::Lock { .. }
+            | Self::Unlock(_)
             | Self::Probe { .. }
             | Self::Status
             | Self::Peer(PeerOperation::Gossip(_))
@@ -274,6 +288,10 @@ pub struct NodeReply {
     pub credit_bytes: u64,
     /// The nodes that gossip says are slow, and how many times slower than the rest.
     pub slow_nodes: Vec<(NodeId, u16)>,
+    /// The latest time that any client has shown the node. A client that keeps up with it is seldom late.
+    pub newest_nanos: u64,
+    /// The node has room for all that its clients can have unwritten.
+    pub is_roomy: bool,
     pub result: Result<Answer, Refusal>,
 }
 
@@ -335,6 +353,7 @@ pub enum Refusal {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct NodeStatus {
     pub boot: Boot,
+    pub epoch: Epoch,
     /// Why the node has stopped acknowledging, if it has.
     pub failure: Option<String>,
     pub capacity_bytes: u64,

@@ -7,6 +7,7 @@ pub enum Safeguard {
     TimestampCheck,
     KeptVersions,
     CommitBarrier,
+    Guard,
 }
 
 #[cfg(feature = "simulation")]

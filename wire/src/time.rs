@@ -6,7 +6,10 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::SessionId;
+use crate::{ObjectId, SessionId};
+
+/// Set in the client number of a stamp that is a commit session id.
+const PREPARED: u64 = 1 << 63;
 
 /// A place in the total order of array operations. The client breaks ties.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -21,6 +24,16 @@ impl Timestamp {
     /// Marks the rows that a new store lacks. Any real write is later, and so replaces the mark.
     pub const BEFORE_ALL_WRITES: Self = Self { nanos: 1, client: SessionId(0) };
     pub const MAX: Self = Self { nanos: u64::MAX, client: SessionId(u64::MAX) };
+
+    /// The stamp of the blocks that a transaction has prepared.
+    pub fn commit_session(log: ObjectId, transaction: u64) -> Self {
+        Self { nanos: transaction, client: SessionId(PREPARED | log.0) }
+    }
+
+    /// The redo log and the transaction, if this stamp is one of those.
+    pub fn as_commit_session(self) -> Option<(ObjectId, u64)> {
+        (self.client.0 & PREPARED != 0).then_some((ObjectId(self.client.0 & !PREPARED), self.nanos))
+    }
 
     /// Whether this is a later timestamp of the same client.
     pub fn follows_in_series(self, earlier: Self) -> bool {

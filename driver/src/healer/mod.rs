@@ -14,12 +14,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use stripefs_meta::Meta;
 use stripefs_wire::map::ClusterMap;
-use stripefs_wire::meta::{MetaError, Query};
 use stripefs_wire::node::{AdminOperation, Answer, Operation, Route};
-use stripefs_wire::{Boot, NodeId, ObjectId};
+use stripefs_wire::{Boot, NodeId};
 use tokio::sync::Notify;
 
-use crate::{Driver, Error, File, Result};
+use crate::{Driver, Error, Result};
 
 pub struct Healer {
     meta: Arc<Meta>,
@@ -63,6 +62,7 @@ impl Healer {
             self.repair(),
             self.reclaim(),
             self.trim_abandoned(),
+            self.retire_logs(),
             self.back_up_regularly()
         );
     }
@@ -91,14 +91,6 @@ impl Healer {
         operation: AdminOperation,
     ) -> Result<Answer> {
         self.administer(map, node, map.node(node).ok_or(Error::Unavailable)?.boot, operation).await
-    }
-
-    /// `None` if the file has been deleted.
-    async fn file(&self, object: ObjectId) -> Result<Option<File>> {
-        match self.driver.session.attributes(Query::Attributes(object)).await {
-            Err(Error::Meta(MetaError::Gone)) => Ok(None),
-            found => File::new(&found?).map(Some),
-        }
     }
 }
 

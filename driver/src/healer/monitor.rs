@@ -7,8 +7,8 @@ use stripefs_meta::Cluster;
 use stripefs_wire::NodeId;
 use stripefs_wire::map::NodeState;
 use stripefs_wire::masking::Masking;
-use stripefs_wire::node::NodeStatus;
-use tokio::time::{Instant, sleep, sleep_until};
+use stripefs_wire::node::{NodeStatus, Operation, Route};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{Healer, report};
 
@@ -93,6 +93,22 @@ impl Healer {
         if entry.state != NodeState::Down && (trouble.is_some() || has_restarted) {
             tracing::warn!(%node, cause = ?trouble.unwrap_or("it has restarted"), "marking a node down");
             self.meta.update_cluster(|next| next.mark_down(node, cluster.map.epoch)).await?;
+        }
+        // Clients that have lost their leases rely on the nodes to know the epoch.
+        if status.as_ref().is_some_and(|status| status.epoch < cluster.map.epoch)
+            && entry.state.is_readable()
+            && !has_restarted
+        {
+            let _told_or_tried_again = timeout(
+                PROBE_INTERVAL,
+                self.driver.links.call_at(
+                    &peer,
+                    node,
+                    Route { epoch: cluster.map.epoch, boot: entry.boot },
+                    Operation::Notify,
+                ),
+            )
+            .await;
         }
         if let Some(old) = answer.as_ref().filter(|status| status.boot < entry.boot) {
             self.meta.update_cluster(|next| next.disown_old_copy(node, old.boot)).await?;

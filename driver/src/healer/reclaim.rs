@@ -8,6 +8,7 @@ use futures_util::future::join_all;
 use stripefs_wire::map::{ClusterMap, NodeState};
 use stripefs_wire::meta::{Change, Hold, MAX_FILE_BYTES, MetaError, Progress};
 use stripefs_wire::node::{AdminOperation, Answer};
+use stripefs_wire::sharing::Claim;
 use stripefs_wire::{NodeId, ObjectId};
 use tokio::time::{sleep, timeout};
 
@@ -63,6 +64,20 @@ impl Healer {
         Ok(())
     }
 
+    pub(super) async fn retire_logs(&self) {
+        loop {
+            sleep(2 * RECLAIM_INTERVAL).await;
+            match self.meta.abandoned_logs() {
+                Ok(logs) => {
+                    for log in logs {
+                        report("recovery", self.driver.retire_log(log).await);
+                    }
+                }
+                Err(error) => report("recovery", Err(error.into())),
+            }
+        }
+    }
+
     pub(super) async fn trim_abandoned(&self) {
         let mut after = ObjectId(0);
         loop {
@@ -83,17 +98,17 @@ impl Healer {
 
     async fn trim(&self, inode: ObjectId) -> Result<()> {
         let session = &self.driver.session;
-        let Some(file) = self.file(inode).await? else { return Ok(()) };
+        let Some(file) = self.driver.file(inode).await? else { return Ok(()) };
         // Holding the file while waiting for nodes would keep its users out.
         if !self.driver.can_reach(&file) {
             return Ok(());
         }
         let (opened_in, hold) = (session.id(), Hold { inode, token: session.next_number() });
-        let (attributes, lock_session) = match session.open_for_writing(hold).await {
-            Err(Error::Meta(MetaError::Busy | MetaError::Gone)) => return Ok(()),
+        let attributes = match session.open_for_writing(hold, Claim::IfIdle).await {
+            Err(Error::Meta(MetaError::Busy | MetaError::Contended | MetaError::Gone)) => return Ok(()),
             opened => opened?,
         };
-        let file = File { session: Some(opened_in), lock_session: Some(lock_session), ..file };
+        let file = File { session: Some(opened_in), ..file }.exclusive(attributes.lock_session);
         let mut trimmed = self.driver.punch(&file, attributes.size..MAX_FILE_BYTES).await.map(drop);
         trimmed =
             trimmed.and(self.driver.sync(&[inode], Self::PATIENCE).await.remove(&inode).map_or(Ok(()), Err));
@@ -101,8 +116,16 @@ impl Healer {
             self.meta.forget_abandoned(inode)?;
         }
         let (size, blocks) = (attributes.size, attributes.blocks);
-        let account =
-            Progress { inode, size, durable_size: size, blocks, modified: None, changed: None, last: true };
+        let account = Progress {
+            inode,
+            size,
+            durable_size: size,
+            blocks,
+            modified: None,
+            changed: None,
+            last: true,
+            then_shares: false,
+        };
         // Until this gets through, nobody else can write the file.
         while let Err(error) = session.change(Change::Publish(vec![account.clone()])).await {
             report("trim", Err(error));

@@ -108,7 +108,7 @@ impl Healer {
         listed.into_iter().for_each(|(object, rows)| by_object.entry(object).or_default().push(rows));
         let mut bands = Vec::new();
         for (object, ranges) in by_object {
-            match self.file(object).await? {
+            match self.driver.file(object).await? {
                 Some(file) => bands.extend(
                     Rows::union(ranges)
                         .into_iter()

@@ -24,6 +24,7 @@ pub struct SimulatedVolume {
 struct Disk {
     random: fastrand::Rng,
     power_cycle: u64,
+    is_instant: bool,
     /// Power fails once this many more writes and syncs have begun.
     steps_left: Option<u64>,
     files: BTreeMap<String, Contents>,
@@ -40,8 +41,16 @@ struct Contents {
 impl SimulatedVolume {
     pub fn new(seed: u64) -> Self {
         let random = fastrand::Rng::with_seed(seed);
-        let disk = Disk { random, power_cycle: 0, steps_left: None, files: BTreeMap::new() };
+        let disk =
+            Disk { random, power_cycle: 0, is_instant: false, steps_left: None, files: BTreeMap::new() };
         Self { disk: Arc::new(Mutex::new(disk)), power_cycle: 0 }
+    }
+
+    /// A disk that adds no delays of its own, for use under a disk model.
+    pub fn instant() -> Self {
+        let volume = Self::new(0);
+        volume.disk.lock().is_instant = true;
+        volume
     }
 
     /// Makes the disk stop in the middle of whatever is using it.
@@ -109,9 +118,12 @@ impl Volume for SimulatedVolume {
     }
 
     fn start(&self, job: Box<dyn FnOnce() + Send>) -> BoxFuture<'static, ()> {
-        let delay = Duration::from_millis(self.disk.lock().random.u64(..4));
+        let mut disk = self.disk.lock();
+        let delay = (!disk.is_instant).then(|| Duration::from_millis(disk.random.u64(..4)));
         let task = tokio::spawn(async move {
-            tokio::time::sleep(delay).await;
+            if let Some(delay) = delay {
+                tokio::time::sleep(delay).await;
+            }
             job();
         });
         task.map(drop).boxed()

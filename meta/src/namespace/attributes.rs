@@ -19,11 +19,7 @@ impl Namespace<'_, '_> {
         changes: AttributeChanges,
     ) -> Result<Attributes> {
         self.update(inode, |Inode { attributes, .. }| {
-            attributes.permissions = changes.permissions.unwrap_or(attributes.permissions) & 0o7777;
-            attributes.uid = changes.uid.unwrap_or(attributes.uid);
-            attributes.gid = changes.gid.unwrap_or(attributes.gid);
-            attributes.accessed = changes.accessed.unwrap_or(attributes.accessed);
-            attributes.modified = changes.modified.unwrap_or(attributes.modified);
+            attributes.apply(&changes);
             Ok(())
         })
     }
@@ -37,6 +33,7 @@ impl Namespace<'_, '_> {
     }
 
     pub(super) fn xattr(&self, inode: ObjectId, name: &[u8]) -> Result<Vec<u8>> {
+        self.load(inode)?;
         Ok(self.txn.get(&keys::of(keys::XATTR, inode).bytes(name))?.ok_or(MetaError::NoXattr)?.into())
     }
 

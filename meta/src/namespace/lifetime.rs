@@ -6,16 +6,16 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 use stripefs_kv::Key;
 use stripefs_wire::map::{LayoutSpec, Placement};
-use stripefs_wire::meta::{Attributes, Hold, Kind, MetaError, NewInode, ROOT};
-use stripefs_wire::{GroupId, ObjectId, SessionId};
+use stripefs_wire::meta::{
+    Attributes, Hold, Kind, LAST_DOT_CURSOR, MAX_LINK_TARGET_BYTES, MetaError, NewInode, ROOT,
+};
+use stripefs_wire::{GroupId, ObjectId};
 
 use super::{Inode, MAX_BATCH, Namespace, check_counts};
 use crate::{Result, Txn, invalid, keys};
 
 /// Half of this is more inodes than can be made between two syncs.
 const INODES_RESERVED: u64 = 1 << 17;
-const MAX_LINK_TARGET_BYTES: usize = 4095;
-const SET_GROUP_ID: u16 = 0o2000;
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Counters {
@@ -52,7 +52,8 @@ impl Namespace<'_, '_> {
             device: 0,
             link_target: Vec::new(),
         };
-        let mut root = self.blank_inode(ROOT, ROOT, &new);
+        let mut root =
+            Inode { attributes: Attributes::new(ROOT, &new, None, self.now), last_cursor: LAST_DOT_CURSOR };
         root.attributes.placement = Some(Placement { layout, group: GroupId(0) });
         self.save(&mut root);
         let first = ROOT.0 + 1;
@@ -76,27 +77,15 @@ impl Namespace<'_, '_> {
         Ok(unused)
     }
 
-    fn blank_inode(&self, inode: ObjectId, parent: ObjectId, new: &NewInode) -> Inode {
-        let attributes = Attributes {
-            inode,
-            kind: new.kind,
-            permissions: new.permissions & 0o7777,
-            links: if new.kind == Kind::Directory { 2 } else { 1 },
-            uid: new.uid,
-            gid: new.gid,
-            device: new.device,
-            size: new.link_target.len() as u64,
-            blocks: 0,
-            accessed: self.now,
-            modified: self.now,
-            changed: self.now,
-            created: self.now,
-            revision: 0,
-            content_revision: 0,
-            xattr_bytes: 0,
-            placement: None,
-        };
-        Inode { attributes, parent, last_cursor: 2, last_writer: SessionId(0), lock_session: 0 }
+    /// The first of `count` inode numbers that have never been used.
+    pub(super) fn take_numbers(&mut self, count: u64) -> Result<ObjectId> {
+        Counters::update(self.txn, |counters| {
+            if counters.inode_limit.saturating_sub(counters.next_inode) < INODES_RESERVED / 2 {
+                counters.inode_limit += INODES_RESERVED / 2;
+            }
+            counters.next_inode += count;
+            ObjectId(counters.next_inode - count)
+        })
     }
 
     pub(super) fn make_inode(
@@ -105,6 +94,7 @@ impl Namespace<'_, '_> {
         new: NewInode,
         is_named: bool,
         open: Option<u64>,
+        reserved: Option<ObjectId>,
     ) -> Result<Attributes> {
         if new.link_target.len() > MAX_LINK_TARGET_BYTES {
             return Err(MetaError::NameTooLong);
@@ -115,22 +105,14 @@ impl Namespace<'_, '_> {
             return Err(invalid("only a symbolic link has a target, and only a file can be opened"));
         }
         let parent = self.load_directory(directory)?.attributes;
-        let number = Counters::update(self.txn, |counters| {
-            if counters.inode_limit - counters.next_inode < INODES_RESERVED / 2 {
-                counters.inode_limit += INODES_RESERVED / 2;
-            }
-            counters.inodes += 1;
-            counters.next_inode += 1;
-            ObjectId(counters.next_inode - 1)
-        })?;
-        let mut inode = self.blank_inode(number, directory, &new);
+        let number = reserved.map_or_else(|| self.take_numbers(1), Ok)?;
+        Counters::update(self.txn, |counters| counters.inodes += 1)?;
+        let mut inode = Inode {
+            attributes: Attributes::new(number, &new, Some(&parent), self.now),
+            last_cursor: LAST_DOT_CURSOR,
+        };
         let attributes = &mut inode.attributes;
-        if parent.permissions & SET_GROUP_ID != 0 {
-            attributes.gid = parent.gid;
-            attributes.permissions |= if new.kind == Kind::Directory { SET_GROUP_ID } else { 0 };
-        }
         match new.kind {
-            Kind::Directory => attributes.placement = parent.placement,
             Kind::File => {
                 let place = |inherited: Placement| {
                     Some(Placement { group: self.cluster.place(number, inherited.layout)?, ..inherited })
@@ -143,12 +125,12 @@ impl Namespace<'_, '_> {
             _ => {}
         }
         if !is_named {
-            attributes.links = 0;
+            (attributes.links, attributes.parent) = (0, None);
             self.txn.save(keys::of(keys::ORPHAN, number), &());
         }
         if let Some(token) = open {
-            self.sessions.open(self.session, Hold { inode: number, token })?;
-            self.become_first_writer(&mut inode);
+            self.effects.holds.push(Hold { inode: number, token });
+            self.become_only_writer(attributes);
         }
         Ok(self.save(&mut inode))
     }
@@ -159,15 +141,17 @@ impl Namespace<'_, '_> {
         new: NewInode,
         open: u64,
     ) -> Result<Vec<Attributes>> {
-        Ok(vec![self.make_inode(directory, new, false, Some(open))?])
+        Ok(vec![self.make_inode(directory, new, false, Some(open), None)?])
     }
 
     pub(super) fn drop_link(&mut self, inode: ObjectId) -> Result<Attributes> {
         let attributes = self.update(inode, |Inode { attributes, .. }| {
             attributes.links =
                 if attributes.kind == Kind::Directory { 0 } else { attributes.links.saturating_sub(1) };
+            attributes.parent = None;
             Ok(())
         })?;
+        self.effects.moved.insert(inode);
         match attributes.links {
             0 if attributes.kind == Kind::File && self.sessions.may_be_open(inode) => {
                 self.txn.save(keys::of(keys::ORPHAN, inode), &())
@@ -187,7 +171,7 @@ impl Namespace<'_, '_> {
             if !self.sessions.is_held_by(self.session, hold.inode) {
                 // The client may never have heard that it became the writer.
                 let closer = self.session;
-                self.take_from_writer(hold.inode, |_, writer| writer == closer)?;
+                self.take_from_writers(hold.inode, |_, writer| writer == closer)?;
             }
             self.reap(hold.inode)
         })
@@ -195,13 +179,17 @@ impl Namespace<'_, '_> {
 
     /// Destroys `inode` if it is an orphan that nobody has open.
     pub fn reap(&mut self, inode: ObjectId) -> Result<()> {
-        if self.txn.get(&keys::of(keys::ORPHAN, inode))?.is_some() && !self.sessions.may_be_open(inode) {
+        if self.txn.get(&keys::of(keys::ORPHAN, inode))?.is_some()
+            && !self.sessions.may_be_open(inode)
+            && self.txn.get(&keys::of(keys::LOG, inode))?.is_none()
+        {
             self.destroy(inode)?;
         }
         Ok(())
     }
 
     fn destroy(&mut self, inode: ObjectId) -> Result<()> {
+        self.effects.moved.insert(inode);
         let attributes = self.attributes(inode)?;
         let tables: &[u8] = match attributes.kind {
             Kind::File => &[keys::INODE, keys::ORPHAN, keys::WRITER, keys::ABANDONED],

@@ -1,9 +1,12 @@
 //! The namespace, written once over any engine's transactions. The kernel checks permissions.
 
 mod attributes;
+mod batches;
 mod check;
 mod lifetime;
+mod logs;
 mod names;
+mod rights;
 mod writers;
 
 use serde::{Deserialize, Serialize};
@@ -13,12 +16,13 @@ use stripefs_wire::{ObjectId, SessionId};
 
 pub use check::find_problems;
 pub use lifetime::Counters;
+pub use rights::Effects;
 
+use crate::control::Use;
 use crate::sessions::Sessions;
 use crate::{Cluster, Result, Txn, keys};
 
-/// The most inodes that one request may name or get back.
-const MAX_BATCH: usize = 1024;
+const MAX_BATCH: usize = stripefs_wire::meta::MAX_PAGE_ENTRIES as usize;
 /// No count gets this far by itself, and from here none can overflow.
 pub const MAX_COUNT: u64 = 1 << 63;
 
@@ -26,11 +30,7 @@ pub const MAX_COUNT: u64 = 1 << 63;
 pub struct Inode {
     attributes: Attributes,
     /// Of a directory.
-    parent: ObjectId,
     last_cursor: u64,
-    /// Of a file: the last session to open it for writing, and that opening's lock session.
-    last_writer: SessionId,
-    lock_session: u64,
 }
 
 fn check_counts(counts: impl IntoIterator<Item = u64>) -> Result<()> {
@@ -47,13 +47,16 @@ pub struct Namespace<'a, 't> {
     pub cluster: &'a Cluster,
     pub session: SessionId,
     pub now: Time,
+    pub effects: Effects,
 }
 
 impl Namespace<'_, '_> {
     pub fn query(&mut self, query: Query) -> Result<MetaAnswer> {
         Ok(match query {
             Query::Lookup(at) => MetaAnswer::Attributes(self.lookup(&at)?),
-            Query::Attributes(inode) => MetaAnswer::Attributes(self.attributes(inode)?),
+            Query::Attributes(inode) | Query::Placement(inode) => {
+                MetaAnswer::Attributes(self.attributes(inode)?)
+            }
             Query::ReadLink(inode) => MetaAnswer::Bytes(
                 self.txn.get(&keys::of(keys::LINK_TARGET, inode))?.ok_or(MetaError::Gone)?.into(),
             ),
@@ -75,7 +78,7 @@ impl Namespace<'_, '_> {
     /// Answers with the inodes that changed, the one that the change is about first.
     pub fn change(&mut self, change: Change) -> Result<MetaAnswer> {
         Ok(MetaAnswer::Touched(match change {
-            Change::Create { at, new, open } => self.create(&at, new, open)?,
+            Change::Create { at, new, open } => self.create(&at, new, open, None)?,
             Change::CreateUnnamed { directory, new, open } => self.create_unnamed(directory, new, open)?,
             Change::Link { inode, at } => self.link(inode, &at)?,
             Change::Remove { at, directory } => self.remove(&at, directory)?,
@@ -88,7 +91,17 @@ impl Namespace<'_, '_> {
                 vec![self.set_xattr(inode, &name, None, stripefs_wire::meta::XattrMode::Replace)?]
             }
             Change::SetLayout { directory, layout } => vec![self.set_layout(directory, layout)?],
-            Change::OpenForWriting(hold) => return self.open_for_writing(hold),
+            Change::OpenForWriting(hold, claim) => vec![self.open_for_writing(hold, claim)?],
+            Change::Extend(extension) => self.extend(extension)?,
+            Change::RaiseLockSession(inode, seen) => vec![self.raise_lock_session(inode, seen)?],
+            Change::Control(directory) => return self.control(directory),
+            Change::ReleaseControl(directories) => {
+                self.release_control(&directories);
+                Vec::new()
+            }
+            Change::ReserveInodes => return self.reserve_inodes(),
+            Change::CreateLog => vec![self.create_log()?],
+            Change::DropLog(log) => self.drop_log(log).map(|()| Vec::new())?,
             Change::Publish(accounts) => self.publish(accounts)?,
             Change::Close(holds) => self.close(&holds).map(|()| Vec::new())?,
         }))
@@ -111,23 +124,19 @@ impl Namespace<'_, '_> {
 
     fn find(&self, inode: ObjectId) -> Result<Option<Inode>> {
         let found = self.txn.load::<Inode>(&keys::of(keys::INODE, inode))?;
-        if let Some(Inode { attributes, last_cursor, lock_session, .. }) = &found {
-            check_counts([
-                inode.0,
-                attributes.revision,
-                attributes.content_revision,
-                *last_cursor,
-                *lock_session,
-            ])?;
+        if let Some(Inode { attributes, last_cursor }) = &found {
+            check_counts([inode.0, attributes.revision, attributes.content_revision, *last_cursor])?;
         }
         Ok(found)
     }
 
     fn load(&self, inode: ObjectId) -> Result<Inode> {
+        self.effects.note(inode, Use::Read);
         self.find(inode)?.ok_or(MetaError::Gone)
     }
 
     pub fn load_directory(&self, inode: ObjectId) -> Result<Inode> {
+        self.effects.note(inode, Use::Read);
         match self.find(inode)? {
             Some(found) if found.attributes.kind == Kind::Directory => Ok(found),
             Some(_) => Err(MetaError::NotDirectory),
@@ -137,6 +146,7 @@ impl Namespace<'_, '_> {
 
     /// Stores an inode as it is, under a new revision.
     fn save(&mut self, inode: &mut Inode) -> Attributes {
+        self.effects.note(inode.attributes.inode, Use::Change);
         inode.attributes.revision += 1;
         self.txn.save(keys::of(keys::INODE, inode.attributes.inode), inode);
         inode.attributes.clone()
@@ -159,7 +169,7 @@ impl Namespace<'_, '_> {
         if inode.attributes.kind != Kind::File {
             return Err(crate::invalid("not a regular file"));
         }
-        self.sessions.open(self.session, hold)?;
+        self.effects.holds.push(hold);
         Ok(inode)
     }
 

@@ -10,6 +10,7 @@ use stripefs_wire::meta::{
 };
 
 use super::{MAX_BATCH, Namespace};
+use crate::control::Use;
 use crate::{Result, invalid, keys};
 
 /// As on ext4.
@@ -23,6 +24,7 @@ pub(super) struct Entry {
 
 impl Namespace<'_, '_> {
     fn entry(&self, at: &Name) -> Result<Option<Entry>> {
+        self.effects.note(at.directory, Use::Read);
         match &at.name[..] {
             name if name.len() > MAX_NAME_BYTES => Err(MetaError::NameTooLong),
             b"" | b"." | b".." => Err(invalid("that name is reserved")),
@@ -38,14 +40,15 @@ impl Namespace<'_, '_> {
     }
 
     pub(super) fn read_directory(&self, directory: ObjectId, after: u64, limit: usize) -> Result<MetaAnswer> {
-        let parent = self.load_directory(directory)?.parent;
+        let parent = self.load_directory(directory)?.attributes.parent.unwrap_or(ROOT);
         let unread = keys::cursor(directory, after).next()..keys::of(keys::CURSOR, directory).prefixed().end;
         let mut entries = Vec::new();
         for (key, (inode, name)) in self.txn.load_range(unread, limit.min(MAX_BATCH))? {
             entries.push(DirectoryEntry {
                 name,
                 cursor: key.numbers::<2>()?[1],
-                attributes: self.attributes(inode)?,
+                // Busy writers are never all idle at once. An entry that has one cannot be cached.
+                attributes: self.peek(inode)?.ok_or(MetaError::Gone)?,
             });
         }
         Ok(MetaAnswer::Entries { parent, entries })
@@ -77,9 +80,15 @@ impl Namespace<'_, '_> {
         self.entry(at)?.map_or(Ok(()), |_| Err(MetaError::Exists))
     }
 
-    pub(super) fn create(&mut self, at: &Name, new: NewInode, open: Option<u64>) -> Result<Vec<Attributes>> {
+    pub(super) fn create(
+        &mut self,
+        at: &Name,
+        new: NewInode,
+        open: Option<u64>,
+        number: Option<ObjectId>,
+    ) -> Result<Vec<Attributes>> {
         self.check_free(at)?;
-        let made = self.make_inode(at.directory, new, true, open)?;
+        let made = self.make_inode(at.directory, new, true, open, number)?;
         let directory = self.bind(at, Some(&made))?;
         Ok(vec![made, directory])
     }
@@ -89,11 +98,12 @@ impl Namespace<'_, '_> {
         let linked = self.update(inode, |inode| match &mut inode.attributes {
             Attributes { kind: Kind::Directory, .. } => Err(MetaError::Forbidden),
             Attributes { links: MAX_HARD_LINKS.., .. } => Err(MetaError::TooManyLinks),
-            Attributes { links, .. } => {
-                *links += 1;
+            Attributes { links, parent, .. } => {
+                (*links, *parent) = (*links + 1, None);
                 Ok(())
             }
         })?;
+        self.effects.moved.insert(inode);
         self.txn.delete(keys::of(keys::ORPHAN, inode));
         let directory = self.bind(at, Some(&linked))?;
         Ok(vec![linked, directory])
@@ -149,10 +159,11 @@ impl Namespace<'_, '_> {
             if !passed.insert(ancestor) {
                 return Err(StorageError::Damaged(format!("directory {ancestor} is its own ancestor")).into());
             }
-            ancestor = self.load_directory(ancestor)?.parent;
+            ancestor = self.peek(ancestor)?.ok_or(MetaError::NotFound)?.parent.unwrap_or(ROOT);
         }
+        self.effects.moved.insert(moved.inode);
         self.update(moved.inode, |inode| {
-            inode.parent = parent;
+            inode.attributes.parent = inode.attributes.parent.and(Some(parent));
             Ok(())
         })
     }

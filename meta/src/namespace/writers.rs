@@ -1,100 +1,207 @@
-//! Files that a session is writing.
+//! Files that sessions are writing.
 //!
-//! A size is published before the data under it is synced. If the writer dies, the file falls back
-//! to its last durable size, so it never shows zeros in place of what was lost.
+//! A lone writer publishes a size before the data under it is synced. If it dies, the file falls back
+//! to its last durable size, so it never shows zeros in place of what was lost. Sharers buffer nothing.
+
+use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 use stripefs_wire::block::BLOCK_BYTES;
-use stripefs_wire::meta::{Attributes, Hold, MAX_FILE_BYTES, MetaAnswer, MetaError, Progress};
+use stripefs_wire::meta::{Attributes, Hold, MAX_FILE_BYTES, MetaError, Progress};
+use stripefs_wire::node::LockSession;
+use stripefs_wire::sharing::{Claim, Extension, Right};
 use stripefs_wire::{ObjectId, SessionId};
 
-use super::{Inode, MAX_BATCH, Namespace};
+use super::{MAX_BATCH, Namespace};
+use crate::control::Use;
 use crate::sessions::Sessions;
 use crate::{Result, invalid, keys};
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
-struct Writer {
-    session: SessionId,
-    durable_size: u64,
+#[derive(Serialize, Deserialize)]
+pub(super) enum Writers {
+    One { session: SessionId, durable_size: u64 },
+    Several(BTreeSet<SessionId>),
+}
+
+impl Writers {
+    pub(super) fn rights(self) -> Vec<(SessionId, Right)> {
+        match self {
+            Self::One { session, .. } => vec![(session, Right::Write)],
+            Self::Several(sessions) => sessions.into_iter().map(|session| (session, Right::Share)).collect(),
+        }
+    }
 }
 
 impl Namespace<'_, '_> {
-    fn writer(&self, inode: ObjectId) -> Result<Option<Writer>> {
+    pub(super) fn writers(&self, inode: ObjectId) -> Result<Option<Writers>> {
         Ok(self.txn.load(&keys::of(keys::WRITER, inode))?)
     }
 
+    fn set_writers(&mut self, file: &mut Attributes, writers: Writers) {
+        let (key, was_shared) = (keys::of(keys::WRITER, file.inode), file.sharers > 0);
+        file.sharers = if let Writers::Several(sessions) = &writers { sessions.len() as u16 } else { 0 };
+        match writers {
+            Writers::Several(sessions) if sessions.is_empty() => self.txn.delete(key),
+            writers => self.txn.save(key, &writers),
+        }
+        // Sharers do not announce each write.
+        file.content_revision = file.content_revision.saturating_add((was_shared || file.sharers > 0).into());
+        self.effects.moved.insert(file.inode);
+    }
+
+    /// Taken from the clock, so that it still rises if a power loss undoes this commit.
+    fn next_lock_number(&self, last: LockSession) -> u64 {
+        self.now.micros().max(last.shared.max(last.exclusive).saturating_add(1))
+    }
+
     /// A file's first writer has lock session 0, which the nodes need not store.
-    pub(super) fn become_first_writer(&mut self, inode: &mut Inode) {
-        inode.last_writer = self.session;
-        let writer = Writer { session: self.session, durable_size: inode.attributes.size };
-        self.txn.save(keys::of(keys::WRITER, inode.attributes.inode), &writer);
+    pub(super) fn become_only_writer(&mut self, file: &mut Attributes) {
+        self.set_writers(file, Writers::One { session: self.session, durable_size: file.size });
     }
 
-    pub(super) fn open_for_writing(&mut self, hold: Hold) -> Result<MetaAnswer> {
-        let writer = self.writer(hold.inode)?;
-        if writer.is_some_and(|writer| writer.session != self.session) {
-            return Err(MetaError::Busy);
+    pub(super) fn open_for_writing(&mut self, hold: Hold, claim: Claim) -> Result<Attributes> {
+        let mut inode = self.load(hold.inode)?;
+        let (file, me) = (&mut inode.attributes, self.session);
+        match self.writers(hold.inode)? {
+            Some(Writers::One { session, .. }) if session == me => {}
+            Some(Writers::Several(mut sessions))
+                if claim == Claim::Any && sessions.iter().any(|other| *other != me) =>
+            {
+                sessions.insert(me);
+                self.set_writers(file, Writers::Several(sessions));
+            }
+            Some(Writers::One { .. }) => return Err(MetaError::Busy),
+            Some(Writers::Several(sessions)) if sessions.iter().any(|other| *other != me) => {
+                self.effects.note(hold.inode, Use::Own);
+                return Err(MetaError::Busy);
+            }
+            _ => {
+                file.lock_session.exclusive = self.next_lock_number(file.lock_session);
+                self.become_only_writer(file);
+            }
         }
-        let mut inode = self.open(hold)?;
-        if inode.last_writer != self.session {
-            // Taken from the clock, so that it still rises if a power loss undoes this commit.
-            inode.lock_session = self.now.micros().max(inode.lock_session + 1);
-        }
-        if writer.is_none() {
-            self.become_first_writer(&mut inode);
-        }
-        Ok(MetaAnswer::Writable(self.save(&mut inode), inode.lock_session))
+        self.open(hold)?;
+        Ok(self.save(&mut inode))
     }
 
-    /// Answers with the files that are still this session's to write.
+    /// Answers with the files that were still this session's to write.
     pub(super) fn publish(&mut self, accounts: Vec<Progress>) -> Result<Vec<Attributes>> {
         if accounts.len() > MAX_BATCH || accounts.iter().any(|account| account.size > MAX_FILE_BYTES) {
             return Err(invalid("too many files, or too large a size"));
         }
-        let mut published = Vec::new();
+        let (mut published, session) = (Vec::new(), self.session);
         for account in accounts {
-            if self.writer(account.inode)?.is_none_or(|writer| writer.session != self.session) {
+            if !matches!(self.writers(account.inode)?, Some(Writers::One { session: writer, .. }) if writer == session)
+            {
                 continue;
             }
-            let key = keys::of(keys::WRITER, account.inode);
-            if account.last {
-                self.txn.delete(key);
-            } else {
-                self.txn.save(key, &Writer { session: self.session, durable_size: account.durable_size });
-            }
             let mut inode = self.load(account.inode)?;
-            let attributes = &mut inode.attributes;
-            attributes.content_revision += u64::from(account.changed.is_some());
-            attributes.changed = attributes.changed.max(account.changed.unwrap_or(attributes.changed));
-            attributes.modified = account.modified.unwrap_or(attributes.modified);
-            resize(attributes, account.size, account.blocks);
+            let file = &mut inode.attributes;
+            let writers = match account.last {
+                false => Writers::One { session, durable_size: account.durable_size },
+                true => Writers::Several(account.then_shares.then_some(session).into_iter().collect()),
+            };
+            self.set_writers(file, writers);
+            file.content_revision = file.content_revision.saturating_add(account.changed.is_some().into());
+            file.changed = file.changed.max(account.changed.unwrap_or(file.changed));
+            file.modified = account.modified.unwrap_or(file.modified);
+            resize(file, account.size, account.blocks);
             published.push(self.save(&mut inode));
         }
         Ok(published)
     }
 
-    pub fn recover_from_writer(&mut self, inode: ObjectId) -> Result<()> {
-        self.take_from_writer(inode, |sessions, writer| sessions.check(writer).is_err())
+    /// Answers with the file, if the session still had a share in it.
+    pub(super) fn extend(&mut self, extension: Extension) -> Result<Vec<Attributes>> {
+        let Some(Writers::Several(mut sessions)) = self.writers(extension.inode)? else {
+            return Ok(Vec::new());
+        };
+        if extension.size > MAX_FILE_BYTES {
+            return Err(invalid("too large a size"));
+        } else if !sessions.contains(&self.session) {
+            return Ok(Vec::new());
+        }
+        let mut inode = self.load(extension.inode)?;
+        let file = &mut inode.attributes;
+        resize(
+            file,
+            file.size.max(extension.size),
+            file.blocks.saturating_add_signed(extension.gained_blocks),
+        );
+        if let Some(modified) = extension.modified {
+            (file.modified, file.changed) = (modified, file.changed.max(modified));
+        }
+        if extension.last {
+            sessions.remove(&self.session);
+            self.set_writers(file, Writers::Several(sessions));
+        }
+        Ok(vec![self.save(&mut inode)])
     }
 
-    /// Takes `inode` from its writer if that `has_left`, and lists it to have its tail trimmed.
-    pub(super) fn take_from_writer(
+    /// The nodes have met a later lock session than the inode records, so a power loss undid its grant.
+    pub(super) fn raise_lock_session(&mut self, inode: ObjectId, seen: LockSession) -> Result<Attributes> {
+        let mut inode = self.load(inode)?;
+        let known = &mut inode.attributes.lock_session;
+        if seen.shared <= known.shared && seen.exclusive <= known.exclusive {
+            return Ok(inode.attributes);
+        }
+        *known = LockSession {
+            shared: known.shared.max(seen.shared),
+            exclusive: known.exclusive.max(seen.exclusive),
+        };
+        Ok(self.save(&mut inode))
+    }
+
+    pub fn recover_from_writers(&mut self, inode: ObjectId) -> Result<()> {
+        // At a start, this is also how the control tree learns of those that remain.
+        self.effects.moved.insert(inode);
+        self.take_from_writers(inode, |sessions, writer| sessions.check(writer).is_err())
+    }
+
+    /// Takes `inode` from each writer that `has_left`, and lists it to have its tail trimmed.
+    pub(super) fn take_from_writers(
         &mut self,
         inode: ObjectId,
         has_left: impl Fn(&mut Sessions, SessionId) -> bool,
     ) -> Result<()> {
-        let Some(writer) = self.writer(inode)?.filter(|writer| has_left(self.sessions, writer.session))
-        else {
-            return Ok(());
+        let (remaining, most_size) = match self.writers(inode)? {
+            Some(Writers::One { session, durable_size }) if has_left(self.sessions, session) => {
+                (BTreeSet::new(), durable_size)
+            }
+            Some(Writers::Several(mut sessions))
+                if sessions.iter().any(|session| has_left(self.sessions, *session)) =>
+            {
+                sessions.retain(|session| !has_left(self.sessions, *session));
+                (sessions, u64::MAX)
+            }
+            _ => return Ok(()),
         };
-        self.txn.delete(keys::of(keys::WRITER, inode));
         self.txn.save(keys::of(keys::ABANDONED, inode), &());
         let mut inode = self.load(inode)?;
-        let attributes = &mut inode.attributes;
-        attributes.content_revision += 1;
-        resize(attributes, attributes.size.min(writer.durable_size), attributes.blocks);
+        let file = &mut inode.attributes;
+        if remaining.is_empty() {
+            // With this, the first reader's guard shuts out whatever the writer still has on its way.
+            file.lock_session.exclusive = self.next_lock_number(file.lock_session);
+            file.lock_session.shared = file.lock_session.exclusive;
+        }
+        self.set_writers(file, Writers::Several(remaining));
+        (file.content_revision, file.is_abandoned) = (file.content_revision.saturating_add(1), true);
+        resize(file, file.size.min(most_size), file.blocks);
         self.save(&mut inode);
         Ok(())
+    }
+
+    pub fn forget_abandoned(&mut self, inode: ObjectId) -> Result<()> {
+        self.txn.delete(keys::of(keys::ABANDONED, inode));
+        match self.load(inode) {
+            Ok(mut inode) => {
+                inode.attributes.is_abandoned = false;
+                self.save(&mut inode);
+                Ok(())
+            }
+            Err(MetaError::Gone) => Ok(()),
+            Err(error) => Err(error),
+        }
     }
 }
 

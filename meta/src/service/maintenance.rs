@@ -70,6 +70,7 @@ impl Meta {
         self.transact(|namespace| match namespace.attributes(object) {
             // A number that has yet to be given out will belong to a file by the time this is acted on.
             Err(MetaError::Gone) if object.0 >= Counters::load(namespace.txn)?.next_inode => Ok(()),
+            Err(MetaError::Gone) if namespace.is_reserved(object)? => Ok(()),
             Err(MetaError::Gone) => namespace.add_garbage(object..ObjectId(object.0 + 1)),
             found => found.map(drop),
         })
@@ -81,10 +82,12 @@ impl Meta {
     }
 
     pub fn forget_abandoned(&self, inode: ObjectId) -> Result<()> {
-        self.transact(|namespace| {
-            namespace.txn.delete(keys::of(keys::ABANDONED, inode));
-            Ok(())
-        })
+        self.transact(|namespace| namespace.forget_abandoned(inode))
+    }
+
+    /// The redo logs of sessions that have ended.
+    pub fn abandoned_logs(&self) -> Result<Vec<ObjectId>> {
+        self.transact(|namespace| namespace.abandoned_logs())
     }
 
     pub(super) async fn check(&self, repair: bool) -> Result<Vec<String>> {
@@ -99,6 +102,7 @@ impl Meta {
     }
 
     pub(super) async fn request_backup(&self) -> Result<u32> {
+        self.recall_all_control().await?;
         let (request, answer) = oneshot::channel();
         self.backup_requests.0.try_send(request).map_err(|_| invalid("backups are already waiting"))?;
         answer.await.map_err(invalid)?

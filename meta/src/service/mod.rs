@@ -2,6 +2,7 @@
 
 mod bypass;
 mod maintenance;
+mod sharing;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,9 +15,10 @@ use stripefs_layout::Layout;
 use stripefs_wire::block::MAX_POSITIONS;
 use stripefs_wire::map::{NodeState, Policy};
 use stripefs_wire::meta::{
-    Change, LEASE, LeaveOut, MetaAnswer, MetaError, MetaOperation, MetaReply, MetaRequest, Overview,
-    SessionKind, TICKET_SLOTS, Ticket, Time, View,
+    Hold, LEASE, LeaveOut, MetaAnswer, MetaError, MetaOperation, MetaRequest, Overview, SessionKind,
+    TICKET_SLOTS, Time, View,
 };
+use stripefs_wire::sharing::FileLock;
 use stripefs_wire::{
     Caller, Clock, Epoch, Frame, FrameError, Identity, Latest, Message, NodeId, ObjectId, Service, SessionId,
 };
@@ -24,7 +26,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use self::maintenance::BackupRequest;
-use crate::namespace::{Counters, MAX_COUNT, Namespace};
+use crate::namespace::{Counters, Effects, MAX_COUNT, Namespace};
 use crate::sessions::Sessions;
 use crate::{Cluster, Engine, Result, invalid, keys};
 
@@ -44,6 +46,7 @@ pub struct Meta {
     bypass_requests: Mutex<BTreeMap<NodeId, bypass::Request>>,
     /// Rung when the map or a session changes.
     news: Notify,
+    lock_changed: Notify,
     /// The number of the last garbage entry that the nodes which are up have deleted.
     reclaimed: Latest<u64>,
     reclaim_wanted: Notify,
@@ -88,6 +91,7 @@ impl Meta {
             updating_cluster: tokio::sync::Mutex::new(()),
             bypass_requests: Mutex::default(),
             news: Notify::new(),
+            lock_changed: Notify::new(),
             reclaimed: Latest::new(0),
             reclaim_wanted: Notify::new(),
         };
@@ -106,6 +110,8 @@ impl Meta {
         })?;
         meta.cluster.set((cluster, Instant::now()));
         meta.lost_inodes = lost_inodes;
+        // So that an answer to a recall from before this start is not taken for one to a new recall.
+        meta.sessions.lock().rights.last_serial = Time::now(&*meta.clock).micros();
         meta.sweep()?;
         meta.sync().await?;
         let configure = |cluster: &mut Cluster| {
@@ -121,6 +127,16 @@ impl Meta {
         loop {
             sleep(TICK).await;
             let expired = self.sessions.lock().tick();
+            self.sessions.lock().rights.forget_old_contests(Instant::now());
+            // A client without a lease reads on for as long as the nodes still have its epoch.
+            let has_one_lapsed = self.sessions.lock().has_one_lapsed();
+            if has_one_lapsed
+                && let Err(error) = self
+                    .update_cluster(|cluster| cluster.map.lapses = cluster.map.lapses.wrapping_add(1))
+                    .await
+            {
+                return error;
+            }
             self.news.notify_waiters();
             for session in expired {
                 tracing::warn!(%session, "a client has been silent for too long; ending its session");
@@ -167,14 +183,12 @@ impl Meta {
     }
 
     fn transact<T>(&self, work: impl FnOnce(&mut Namespace) -> Result<T>) -> Result<T> {
-        transact(
-            &*self.engine,
-            &mut self.sessions.lock(),
-            &self.cluster(),
-            SessionId(0),
-            Time::now(&*self.clock),
-            work,
-        )
+        let (sessions, now) = (&mut *self.sessions.lock(), Time::now(&*self.clock));
+        let result = transact(&*self.engine, sessions, &self.cluster(), SessionId(0), now, work);
+        if std::mem::take(&mut sessions.rights.has_news) {
+            self.news.notify_waiters();
+        }
+        result
     }
 
     fn transact_for<T>(
@@ -212,25 +226,23 @@ impl Meta {
             MetaOperation::Watch { epoch, mounts } => {
                 return self.watch(session, epoch, mounts).await.map(MetaAnswer::View);
             }
-            MetaOperation::Query(query) => {
-                return self.transact_for(session, |namespace| namespace.query(query));
+            MetaOperation::Query(query) => return self.query(session, query).await,
+            MetaOperation::Batch(sequence, changes) => {
+                return self.apply_batch(session, sequence, changes).await;
             }
+            MetaOperation::AwaitRecalls { after } => return self.await_recalls(session, after).await,
+            MetaOperation::StopCaching(answered) => self.stop_caching(session, &answered)?,
+            MetaOperation::Lock(lock, operation) => return self.lock(session, lock, operation).await,
             MetaOperation::Change(ticket, now, change) => {
                 return self.change(session, ticket, now, change).await;
             }
             MetaOperation::End(ended) => self.end_session(ended).await?,
-            MetaOperation::Redeclare { open, .. }
-                if open.iter().any(|hold| self.lost_inodes.contains(&hold.inode)) =>
-            {
-                // Otherwise the client would go on to read its deleted file as a hole.
-                self.end_session(session).await?;
-                return Err(MetaError::Expired);
-            }
-            MetaOperation::Redeclare { open, last } => {
-                open.into_iter().try_for_each(|hold| self.sessions.lock().open(session, hold))?;
+            MetaOperation::Redeclare { open, locks, batches, last } => {
+                self.redeclare(session, open, locks, batches).await?;
                 if last {
                     self.sessions.lock().declared(session)?;
                     self.sweep()?;
+                    self.news.notify_waiters();
                 }
             }
             MetaOperation::LeaveOut(request) => {
@@ -276,6 +288,25 @@ impl Meta {
         Ok(session)
     }
 
+    async fn redeclare(
+        &self,
+        session: SessionId,
+        open: Vec<Hold>,
+        locks: Vec<FileLock>,
+        batches: u64,
+    ) -> Result<()> {
+        // A client that went on would read its lost file as a hole, or build on changes that are gone.
+        if open.iter().any(|hold| self.lost_inodes.contains(&hold.inode))
+            || self.transact_for(session, |namespace| namespace.batch_count())? < batches
+        {
+            self.end_session(session).await?;
+            return Err(MetaError::Expired);
+        }
+        let mut sessions = self.sessions.lock();
+        open.into_iter().try_for_each(|hold| sessions.open(session, hold))?;
+        locks.into_iter().try_for_each(|lock| sessions.locks.set(session, lock))
+    }
+
     async fn end_session(&self, session: SessionId) -> Result<()> {
         self.transact(|namespace| {
             namespace.sessions.remove(session);
@@ -283,6 +314,7 @@ impl Meta {
             Ok(())
         })?;
         self.sweep()?;
+        self.lock_changed.notify_waiters();
         self.news.notify_waiters();
         self.sync().await
     }
@@ -301,7 +333,7 @@ impl Meta {
                     let inodes = namespace.listed(table, from, SWEEP_BATCH)?;
                     for inode in &inodes {
                         if table == keys::WRITER {
-                            namespace.recover_from_writer(*inode)
+                            namespace.recover_from_writers(*inode)
                         } else {
                             namespace.reap(*inode)
                         }?;
@@ -309,6 +341,12 @@ impl Meta {
                     Ok(inodes.last().copied())
                 })?;
             }
+        }
+        for session in self.transact(|namespace| namespace.listed(keys::BATCHES, ObjectId(0), usize::MAX))? {
+            self.transact(|namespace| {
+                let session = SessionId(session.0);
+                namespace.sessions.check(session).or_else(|_| namespace.forget_batches(session))
+            })?;
         }
         let tickets = self.transact(|namespace| {
             Ok(namespace.txn.scan(Key::table(keys::TICKET).prefixed(), usize::MAX)?)
@@ -358,45 +396,6 @@ impl Meta {
         Ok(())
     }
 
-    async fn change(
-        &self,
-        session: SessionId,
-        ticket: Ticket,
-        now: Time,
-        change: Change,
-    ) -> Result<MetaAnswer> {
-        if ticket.slot >= TICKET_SLOTS {
-            return Err(invalid("no such ticket slot"));
-        }
-        if let Change::SetLayout { directory, layout } = change {
-            self.transact_for(session, |namespace| namespace.load_directory(directory).map(drop))?;
-            let layout = Layout::from_spec(layout).map_err(invalid)?;
-            self.update_cluster(|cluster| cluster.add_layout(layout)).await??;
-        }
-        if self.engine.is_backlogged() {
-            self.sync().await?;
-        }
-        let key = keys::session(keys::TICKET, session).number(ticket.slot.into());
-        self.transact_for(session, |namespace| {
-            match namespace.txn.load::<(u64, MetaReply)>(&key)? {
-                Some((sequence, reply)) if sequence == ticket.sequence => {
-                    return Ok(reply.and_then(|answer| namespace.reopen(&change, answer)));
-                }
-                Some((sequence, _)) if sequence > ticket.sequence => {
-                    return Err(invalid("the request was superseded"));
-                }
-                _ => {}
-            }
-            namespace.now = now;
-            let reply = namespace.change(change);
-            if reply.is_err() {
-                namespace.txn.roll_back();
-            }
-            namespace.txn.save(key, &(ticket.sequence, &reply));
-            Ok(reply)
-        })?
-    }
-
     fn overview(&self) -> Result<Overview> {
         let (cluster, counters) = (self.cluster(), self.transact(|namespace| Counters::load(namespace.txn))?);
         let standings = cluster.map.node_ids().zip(&cluster.standings);
@@ -423,7 +422,10 @@ fn transact<T>(
     work: impl FnOnce(&mut Namespace) -> Result<T>,
 ) -> Result<T> {
     let mut txn = engine.begin()?;
-    let result = work(&mut Namespace { txn: &mut *txn, sessions, cluster, session, now })?;
+    let mut namespace =
+        Namespace { txn: &mut *txn, sessions, cluster, session, now, effects: Effects::default() };
+    let result = work(&mut namespace)?;
+    namespace.update_rights()?;
     txn.commit()?;
     Ok(result)
 }

@@ -3,11 +3,13 @@
 //! A write passes through four stages: *dirty* in memory, *stored* on the nodes, *durable* there,
 //! and *published*, when the metadata service has the size and times that go with it.
 
+mod claim;
 mod dirty;
 mod open;
 mod read;
 mod read_ahead;
 mod resize;
+mod share;
 mod sync;
 mod write;
 mod writer;
@@ -18,6 +20,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use stripefs_layout::Layout;
+use stripefs_wire::node::LockSession;
 use stripefs_wire::{ObjectId, SessionId};
 use tokio::sync::{Notify, Semaphore};
 
@@ -108,8 +111,16 @@ pub struct FileState {
     pub writer: Option<Box<writer::Writer>>,
     /// By handle.
     read_aheads: BTreeMap<u64, read_ahead::ReadAhead>,
-    /// Whether the kernel's pages may be kept at the next open.
-    are_pages_current: bool,
+    pub sharer: Option<share::Sharer>,
+    /// It was made under our control, and the service has yet to choose its nodes.
+    pub is_unplaced: bool,
+    /// The lock session that this mount has shown to all the file's nodes.
+    fenced: Option<LockSession>,
+    /// Counts the changes to the data that did not go through the kernel's pages, and those that the pages have caught up with.
+    pub data_changes: u64,
+    pub paged_changes: u64,
+    /// Pages were read without the right to cache them, so no recall will have them dropped.
+    has_stray_pages: bool,
     failures: Failures,
     is_active: bool,
 }
@@ -131,11 +142,32 @@ impl Failures {
 
 impl FileState {
     pub fn is_closed(&self) -> bool {
-        self.handles == 0 && self.hold.is_none() && self.writer.is_none() && !self.is_active
+        self.handles == 0
+            && self.hold.is_none()
+            && self.writer.is_none()
+            && self.sharer.is_none()
+            && !self.is_active
     }
 
     pub fn forget_cached_data(&mut self) {
-        self.are_pages_current = false;
+        self.data_changes += 1;
+        self.forget_read_ahead();
+    }
+
+    pub fn forget_read_ahead(&mut self) {
         self.read_aheads.clear();
+    }
+
+    pub fn are_pages_current(&self) -> bool {
+        self.paged_changes == self.data_changes
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.handles > 0
+    }
+
+    pub fn forget_modified(&mut self) {
+        self.writer.iter_mut().for_each(|writer| writer.modified = None);
+        self.sharer.iter_mut().for_each(|sharer| sharer.modified = None);
     }
 }

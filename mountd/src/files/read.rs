@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use stripefs_driver::{Error as DriverError, File};
+use stripefs_wire::meta::Change;
 use tokio::sync::SetOnce;
 
 use super::read_ahead::{Chunk, ReadAhead};
@@ -13,14 +14,28 @@ use crate::Filesystem;
 use crate::error::{Error, Result};
 use crate::inodes::Inode;
 
+/// Each try after the first follows a change of writer.
+const MAX_TRIES: u32 = 100;
+
 impl Filesystem {
     /// The file for reading, and its size.
     async fn readable(&self, inode: &Arc<Inode>) -> Result<(File, u64)> {
-        self.hold(inode, false).await?;
-        let state = inode.state.lock();
-        let session = state.file.hold.map(|(session, _)| session);
-        let size = state.file.writer.as_ref().map_or(state.published.size, |writer| writer.now.size);
-        Ok((File { session, ..File::new(&state.published)? }, size))
+        self.hold(inode).await?;
+        self.await_placement(inode).await?;
+        let (attributes, file) = {
+            let state = inode.state.lock();
+            let session = state.file.hold.map(|(session, _)| session);
+            (state.attributes(), File { session, ..File::new(&state.published)? })
+        };
+        self.fence(inode, &attributes, file).await?;
+        Ok((file.shared(attributes.lock_session), attributes.size))
+    }
+
+    pub(super) async fn await_placement(&self, inode: &Inode) -> Result<()> {
+        if inode.state.lock().file.is_unplaced {
+            self.flush_changes().await?;
+        }
+        if inode.state.lock().file.is_unplaced { Err(DriverError::Fenced.into()) } else { Ok(()) }
     }
 
     /// Returns less than was asked for only at the end of the file.
@@ -30,17 +45,34 @@ impl Filesystem {
         offset: u64,
         length: u64,
         is_direct: bool,
+        fills_pages: bool,
     ) -> Result<Vec<Bytes>> {
-        if handle.bypasses_pages() && !self.session().is_only_mount() {
-            self.attributes(handle.inode.id).await?;
-        }
-        match self.read_once(handle, offset, length, is_direct).await {
-            // The file can be held again under the new session, if it is still there.
-            Err(Error::Driver(DriverError::Fenced)) => {
-                self.read_once(handle, offset, length, is_direct).await
+        let inode = &handle.inode;
+        let _paging = if fills_pages { Some(inode.paging.read().await) } else { None };
+        let mut tries = 1..=MAX_TRIES;
+        let pieces = loop {
+            self.revalidate(inode).await?;
+            match (self.read_once(handle, offset, length, is_direct).await, tries.next()) {
+                // The file can be held again under the new session, if it is still there.
+                (Err(Error::Driver(DriverError::Fenced)), Some(1)) => {}
+                // A guard has ended our lock session. The answer has the one that did.
+                (Err(Error::Driver(DriverError::Superseded(seen))), Some(_)) => {
+                    self.send(Change::RaiseLockSession(inode.id, seen)).await?;
+                }
+                (read, _) => break read?,
             }
-            read => read,
+        };
+        let state = &mut *inode.state.lock();
+        // The kernel takes a short read for the end of the file.
+        let read_bytes = pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
+        if fills_pages && read_bytes < length {
+            state.least_kernel_size = state.least_kernel_size.min(offset + read_bytes);
         }
+        if fills_pages && state.cached_in.is_none() {
+            state.file.has_stray_pages = true;
+            self.files.activate(inode, &mut state.file);
+        }
+        Ok(pieces)
     }
 
     async fn read_once(
@@ -79,7 +111,7 @@ impl Filesystem {
 
     /// Starts fetching what `read` suggests will come next, and returns the chunks that `read` can use.
     fn read_ahead(&self, handle: &Handle, file: File, read: &Range<u64>, size: u64) -> Vec<Arc<Chunk>> {
-        if read.start == 0 && read.end == size {
+        if read.start == 0 && read.end == size || !self.is_current(&handle.inode.state.lock()) {
             return Vec::new();
         }
         let (state, chunk_bytes) = (&mut handle.inode.state.lock().file, chunk_bytes(&file.layout));
@@ -112,7 +144,7 @@ impl Filesystem {
     /// The first offset from `offset` on that is in data, or else in a hole.
     pub(crate) async fn seek(&self, handle: &Handle, mut offset: u64, seeks_data: bool) -> Result<u64> {
         self.store_all(&handle.inode).await;
-        self.attributes(handle.inode.id).await?;
+        self.revalidate(&handle.inode).await?;
         let (file, size) = self.readable(&handle.inode).await?;
         if offset >= size {
             return Err(Error::PastEnd);

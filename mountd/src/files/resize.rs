@@ -4,7 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use stripefs_driver::Error as DriverError;
-use stripefs_wire::meta::{MAX_FILE_BYTES, MetaOperation};
+use stripefs_wire::meta::MAX_FILE_BYTES;
+use stripefs_wire::sharing::Claim;
 use tokio::sync::MutexGuard;
 
 use super::writer::Writer;
@@ -34,13 +35,20 @@ impl Filesystem {
             return Err(Error::TooLarge);
         }
         let handle = self.open_unseen(inode, OpenMode { writes: true, ..OpenMode::default() }).await?;
-        let resized = self.resize(inode, |_| size).await;
+        let resized =
+            async { self.resize(inode, &self.become_writer(inode, Claim::Exclusive).await?, |_| size).await }
+                .await;
         self.release(handle.number);
         resized
     }
 
-    async fn resize(&self, inode: &Arc<Inode>, new_size: impl Fn(u64) -> u64) -> Result<()> {
-        let (control, time) = (inode.control.lock().await, self.session().now());
+    async fn resize(
+        &self,
+        inode: &Arc<Inode>,
+        control: &MutexGuard<'_, ()>,
+        new_size: impl Fn(u64) -> u64,
+    ) -> Result<()> {
+        let time = self.session().now();
         let size = self.writer(inode, |writer| new_size(writer.now.size))?;
         let is_changing = self.writer(inode, |writer| {
             let old_size = writer.now.size;
@@ -52,22 +60,14 @@ impl Filesystem {
             size != old_size
         })?;
         if is_changing {
-            self.clean_tail(inode, &control).await?;
+            self.clean_tail(inode, control).await?;
             self.writer(inode, |writer| {
                 writer.now.size = size;
                 writer.blocks = if size == 0 { 0 } else { writer.blocks };
                 writer.count_change();
             })?;
         }
-        self.show_other_mounts(inode).await
-    }
-
-    async fn show_other_mounts(&self, inode: &Arc<Inode>) -> Result<()> {
-        if self.session().is_only_mount() {
-            return Ok(());
-        }
-        self.store_all(inode).await;
-        self.publish(std::slice::from_ref(inode), false).await
+        Ok(())
     }
 
     /// Removes whatever the nodes hold past the file's end, so that growing the file shows zeros.
@@ -92,7 +92,7 @@ impl Filesystem {
         if size_ceiling > size {
             // Otherwise a crash could bring back the old size, over zeros.
             self.publish(std::slice::from_ref(inode), false).await?;
-            self.session().call(MetaOperation::Sync).await?;
+            self.sync_changes().await?;
             self.writer(inode, |writer| writer.size_ceiling = size)?;
         }
         self.punch(inode, size..MAX_FILE_BYTES).await.map(|()| size)
@@ -108,6 +108,7 @@ impl Filesystem {
     }
 
     async fn punch(&self, inode: &Arc<Inode>, range: Range<u64>) -> Result<()> {
+        self.await_placement(inode).await?;
         let file = self.writer(inode, |writer| writer.file)?;
         let gained = self.driver.punch(&file, range).await;
         inode.state.lock().file.read_aheads.clear();
@@ -127,7 +128,7 @@ impl Filesystem {
     ) -> Result<()> {
         let inode = &handle.inode;
         let end = offset.checked_add(length).filter(|end| *end <= MAX_FILE_BYTES).ok_or(Error::TooLarge)?;
-        self.become_writer(inode).await?;
+        let control = self.become_writer(inode, Claim::Exclusive).await?;
         let attributes = inode.state.lock().attributes();
         let held_bytes = attributes.blocks * stripefs_wire::block::BLOCK_BYTES as u64;
         if allocation.checks_space
@@ -143,6 +144,6 @@ impl Filesystem {
             self.store_range(inode, &range).await;
             self.punch(inode, range).await?;
         }
-        self.resize(inode, |size| if allocation.keeps_size { size } else { size.max(end) }).await
+        self.resize(inode, &control, |size| if allocation.keeps_size { size } else { size.max(end) }).await
     }
 }

@@ -7,11 +7,12 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use stripefs_driver::Error as DriverError;
 use stripefs_wire::ObjectId;
-use stripefs_wire::meta::{Change, Hold, MetaOperation, ROOT};
+use stripefs_wire::meta::{Change, Hold, ROOT};
 use tokio::time::sleep;
 
 use super::Handle;
 use super::open::Reporter;
+use super::share::Sharer;
 use super::writer::Writer;
 use crate::Filesystem;
 use crate::error::{Error, Result};
@@ -22,7 +23,7 @@ const PASS_INTERVAL: Duration = Duration::from_millis(200);
 const GATHERING_TIME: Duration = Duration::from_secs(1);
 /// A file whose nodes are away must not hold up the others in its pass.
 const PASS_PATIENCE: Duration = Duration::from_secs(1);
-const FILES_PER_ACCOUNT: usize = 32;
+const FILES_PER_ACCOUNT: usize = 128;
 
 impl Filesystem {
     /// Called for each `close()`: the nodes get the data, so that a full cluster is reported here.
@@ -31,22 +32,39 @@ impl Filesystem {
             return Ok(());
         }
         let inode = &handle.inode;
-        self.store_all(inode).await;
-        if !self.session().is_only_mount() {
-            self.publish_now(inode).await?;
+        // A file that has no nodes yet goes with its batch, if nothing suggests that it will fail.
+        let unplaced = Some(&inode.state.lock().file)
+            .filter(|file| file.is_unplaced)
+            .and_then(|file| Some(file.writer.as_ref()?.file));
+        if unplaced.is_some_and(|file| self.driver.expects_success(&file)) {
+            self.with_writer(inode, Writer::seal);
+        } else {
+            self.store_all(inode).await;
+        }
+        self.extend(inode, 0, false).await?;
+        // A writer that has lost its lease must hear of that before it takes the file for written.
+        if inode.state.lock().file.writer.is_some() {
+            self.session().await_lease().await?;
+            self.drop_expired_writer(inode).await;
         }
         self.report(handle, Reporter::Close)
     }
 
     pub(crate) async fn fsync(&self, handle: &Handle, data_only: bool) -> Result<()> {
         let inode = &handle.inode;
+        // This has another mount that is writing the file make its writes durable.
+        self.revalidate(inode).await?;
+        if inode.state.lock().file.sharer.is_some() {
+            self.sync_shared(inode).await?;
+            self.extend(inode, 0, false).await?;
+        }
         self.store_all(inode).await;
         let sizes =
             |writer: &mut Writer| (writer.stored.size, writer.published.1.size, writer.is_size_synced);
         let sync_metadata = async || {
             self.publish_now(inode).await?;
             let published = self.with_writer(inode, |writer| writer.published.1.size);
-            self.session().call(MetaOperation::Sync).await?;
+            self.sync_changes().await?;
             self.with_writer(inode, |writer| {
                 writer.is_size_synced = Some(writer.published.1.size) == published
             });
@@ -85,7 +103,10 @@ impl Filesystem {
         if directory == ROOT {
             self.secure_all(|_| true).await?;
         }
-        self.session().call(MetaOperation::Sync).await?;
+        self.sync_changes().await?;
+        if self.control.has_lost_changes.swap(false, Ordering::SeqCst) {
+            return Err(DriverError::Fenced.into());
+        }
         let has_news = directory == ROOT && self.files.has_new_losses.swap(false, Ordering::SeqCst);
         if has_news && self.files.unreported_losses.load(Ordering::SeqCst) > 0 {
             Err(Error::UnreportedLoss)
@@ -97,25 +118,30 @@ impl Filesystem {
     /// `umount /path` asks for the free space first, and does not wait for us afterwards.
     pub(crate) async fn secure_closed_files(self: Arc<Self>) -> Result<()> {
         self.secure_all(|file| file.write_handles == 0).await?;
-        Ok(self.session().call(MetaOperation::Sync).await.map(drop)?)
+        self.sync_changes().await
     }
 
     async fn secure_all(&self, is_chosen: impl Fn(&super::FileState) -> bool) -> Result<()> {
         let mut inodes = self.files.active();
         inodes.retain(|inode| {
-            Some(&inode.state.lock().file).is_some_and(|file| file.writer.is_some() && is_chosen(file))
+            Some(&inode.state.lock().file)
+                .is_some_and(|file| (file.writer.is_some() || file.sharer.is_some()) && is_chosen(file))
         });
         join_all(inodes.iter().map(|inode| self.secure(inode))).await.into_iter().collect()
     }
 
     /// Makes the file's data durable, and tells the metadata service so ahead of any later change.
     pub(crate) async fn secure(&self, inode: &Arc<Inode>) -> Result<()> {
+        if inode.state.lock().file.sharer.is_some() {
+            self.sync_shared(inode).await?;
+            self.extend(inode, 0, false).await?;
+        }
         self.store_all(inode).await;
         self.sync_data(inode).await?;
         self.publish_now(inode).await
     }
 
-    async fn sync_data(&self, inode: &Arc<Inode>) -> Result<()> {
+    pub(super) async fn sync_data(&self, inode: &Arc<Inode>) -> Result<()> {
         let _syncing = inode.syncing.lock().await;
         self.sync_stored(std::slice::from_ref(inode), self.session().patience).await
     }
@@ -172,7 +198,7 @@ impl Filesystem {
         if accounts.is_empty() {
             return Ok(());
         }
-        let accepted = self.session().change(Change::Publish(accounts)).await?;
+        let accepted = self.send(Change::Publish(accounts)).await?;
         let mut outcome = Ok(());
         for (inode, change, marks) in sent {
             let Some(attributes) = accepted.iter().find(|attributes| attributes.inode == inode.id) else {
@@ -183,8 +209,11 @@ impl Filesystem {
                 continue;
             };
             let mut state = inode.state.lock();
-            state.absorb(attributes.clone());
-            state.file.writer.take_if(|writer| writer.is_finishing);
+            let finished = state.file.writer.take_if(|writer| writer.is_finishing);
+            if let Some(writer) = finished.filter(|_| attributes.sharers > 0) {
+                state.file.sharer = Some(Sharer::new(writer.file.shared(attributes.lock_session)));
+                self.files.activate(inode, &mut state.file);
+            }
             if let Some(writer) = &mut state.file.writer {
                 writer.is_size_synced &= writer.published.1.size == marks.1.size;
                 writer.published = marks;
@@ -196,12 +225,8 @@ impl Filesystem {
         outcome
     }
 
-    /// The background work that makes every write durable within seconds. Never returns.
-    pub async fn run(&self) {
-        tokio::join!(self.make_passes(), self.follow_sessions());
-    }
-
-    async fn make_passes(&self) {
+    /// Makes every write durable within seconds. Never returns.
+    pub(crate) async fn make_passes(&self) {
         loop {
             if self.files.active.lock().is_empty() {
                 self.files.activated.notified().await;
@@ -226,6 +251,10 @@ impl Filesystem {
             if needs_trim == Some(true) {
                 tokio::spawn(self.shared().clear_debris(inode.clone()));
             }
+            let file = &mut inode.state.lock().file;
+            if std::mem::take(&mut file.has_stray_pages) {
+                tokio::spawn(self.shared().unmap(inode.clone()));
+            }
         }
         // A file that someone else is busy with is left for the next pass.
         let (unsynced, syncing): (Vec<_>, Vec<_>) =
@@ -239,7 +268,14 @@ impl Filesystem {
                 .unzip();
             outcome = outcome.and(self.publish(&batch, true).await);
         }
+        for inode in &inodes {
+            outcome = outcome.and(self.tend_share(inode).await);
+        }
         let holds: Vec<Hold> = inodes.iter().filter_map(|inode| self.let_go(inode)).collect();
+        // A close must not overtake the creation that opened the file.
+        if !holds.is_empty() {
+            outcome = outcome.and(self.flush_changes().await);
+        }
         outcome.and(self.session().close(holds).await.map_err(Error::from))
     }
 
@@ -251,11 +287,15 @@ impl Filesystem {
             let is_settled = |writer: &Writer| {
                 file.write_handles > 0 && writer.durable == writer.now && writer.is_published()
             };
-            if file.read_aheads.is_empty() && file.writer.as_deref().is_none_or(is_settled) {
+            if file.read_aheads.is_empty()
+                && file.sharer.is_none()
+                && !file.has_stray_pages
+                && file.writer.as_deref().is_none_or(is_settled)
+            {
                 file.is_active = false;
                 self.files.active.lock().remove(&inode.id);
             }
-            file.hold.take_if(|_| file.handles == 0 && file.writer.is_none())
+            file.hold.take_if(|_| file.handles == 0 && file.writer.is_none() && file.sharer.is_none())
         };
         self.inodes.forget(inode.id, 0);
         hold.map(|(_, token)| Hold { inode: inode.id, token })
@@ -265,7 +305,10 @@ impl Filesystem {
     pub async fn stop(&self) -> std::result::Result<(), impl std::error::Error + use<>> {
         self.files.is_stopping.store(true, Ordering::SeqCst);
         let mut outcome = self.secure_all(|_| true).await;
-        if self.files.unreported_losses.load(Ordering::SeqCst) > 0 {
+        outcome = outcome.and(self.flush_changes().await);
+        if self.files.unreported_losses.load(Ordering::SeqCst) > 0
+            || self.control.has_lost_changes.load(Ordering::SeqCst)
+        {
             outcome = outcome.and(Err(Error::UnreportedLoss));
         }
         let handles: Vec<u64> = self.files.handles.lock().keys().copied().collect();

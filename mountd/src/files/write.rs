@@ -6,13 +6,15 @@ use std::sync::atomic::Ordering;
 
 use stripefs_wire::meta::{AttributeChanges, MAX_FILE_BYTES};
 
+use stripefs_wire::sharing::Claim;
+
 use super::open::Reporter;
 use super::writer::{EVERYTHING, Flight, Writer};
 use super::{DIRTY_LIMIT_BYTES, FileState, Handle, OpenMode};
 use crate::Filesystem;
 use crate::error::{Error, Result};
 use crate::filesystem::unprivileged_permissions;
-use crate::inodes::Inode;
+use crate::inodes::{Inode, InodeState};
 
 /// Why a write cannot be taken at once.
 enum Obstacle {
@@ -31,8 +33,12 @@ impl Filesystem {
         mode: OpenMode,
         drops_privileges: bool,
     ) -> Result<bool> {
-        let is_privileged = || unprivileged_permissions(&handle.inode.state.lock().published).is_some();
-        let needs_waiting = handle.bypasses_pages() || mode.is_direct || drops_privileges && is_privileged();
+        let is_privileged = || {
+            let published = &handle.inode.state.lock().published;
+            unprivileged_permissions(published).is_some()
+                || handle.bypasses_pages && published.xattr_bytes > 0
+        };
+        let needs_waiting = mode.is_direct || drops_privileges && is_privileged();
         Ok(!needs_waiting && self.buffer(handle, offset, bytes, mode)?.is_ok())
     }
 
@@ -49,8 +55,20 @@ impl Filesystem {
             let dirty_fell = self.files.dirty_fell.notified();
             match self.buffer(handle, offset, bytes, mode)? {
                 Ok(taken) => break taken,
-                Err(Obstacle::NotTheWriter) => self.become_writer(inode).await?,
-                Err(Obstacle::DirtyTail) => self.clean_tail(inode, &inode.control.lock().await).await?,
+                // Only a lone writer knows where the file ends.
+                Err(Obstacle::NotTheWriter) if mode.appends => {
+                    drop(self.become_writer(inode, Claim::Exclusive).await?)
+                }
+                Err(Obstacle::NotTheWriter) if self.write_shared(handle, offset, bytes).await? => {
+                    return Ok(());
+                }
+                Err(Obstacle::NotTheWriter) => drop(self.become_writer(inode, Claim::Any).await?),
+                Err(Obstacle::DirtyTail) => {
+                    let control = inode.control.lock().await;
+                    if inode.state.lock().file.can_write(self.session().id()) {
+                        self.clean_tail(inode, &control).await?;
+                    }
+                }
                 Err(Obstacle::TooMuchDirty) => {
                     self.relieve_pressure();
                     dirty_fell.await;
@@ -76,17 +94,21 @@ impl Filesystem {
         mode: OpenMode,
     ) -> Result<std::result::Result<(Range<u64>, u64), Obstacle>> {
         let (inode, time) = (&handle.inode, self.session().now());
-        let file = &mut inode.state.lock().file;
+        let InodeState { file, least_kernel_size, .. } = &mut *inode.state.lock();
         handle.report(file, Reporter::Write)?;
         if self.files.is_stopping.load(Ordering::SeqCst) {
             return Err(Error::Stopping);
         }
-        let Some(writer) = file.writer.as_ref().filter(|_| file.can_write(self.session().id())) else {
+        let session = self.session().id();
+        let Some(writer) = file
+            .writer
+            .as_ref()
+            .filter(|_| file.can_write(session) && !self.session().lease_left(session).is_zero())
+        else {
             return Ok(Err(Obstacle::NotTheWriter));
         };
-        // The kernel does not know when a failed write has moved the end back.
-        let finds_the_end = handle.finds_the_end || file.failures.count > 0 && offset > writer.now.size;
-        let start = if mode.appends && finds_the_end { writer.now.size } else { offset };
+        // The kernel does not know when another mount, or a failed write, has moved the end.
+        let start = if mode.appends { writer.now.size } else { offset };
         let end = start
             .checked_add(bytes.len() as u64)
             .filter(|end| *end <= MAX_FILE_BYTES)
@@ -98,6 +120,8 @@ impl Filesystem {
             return Ok(Err(Obstacle::TooMuchDirty));
         }
         file.read_aheads.values_mut().for_each(|read_ahead| read_ahead.invalidate(&(start..end)));
+        *least_kernel_size = end.min(offset.saturating_add(bytes.len() as u64)).max(*least_kernel_size);
+        file.data_changes += u64::from(start != offset);
         self.drive_writer(inode, file, |writer| writer.write(start, bytes, time));
         self.files.activate(inode, file);
         Ok(Ok((start..end, file.failures.count)))
@@ -117,7 +141,7 @@ impl Filesystem {
     /// For a write by an unprivileged process.
     pub(crate) async fn drop_privileges(&self, handle: &Handle) -> Result<()> {
         const CAPABILITIES: &[u8] = b"security.capability";
-        if handle.bypasses_pages() && self.xattr(handle.inode.id, CAPABILITIES.into()).await.is_ok() {
+        if handle.bypasses_pages && self.xattr(handle.inode.id, CAPABILITIES.into()).await.is_ok() {
             self.remove_xattr(handle.inode.id, CAPABILITIES.into()).await?;
         }
         if unprivileged_permissions(&handle.inode.state.lock().published).is_some() {
@@ -149,7 +173,9 @@ impl Filesystem {
         if after < before {
             self.files.dirty_fell.notify_waiters();
         }
-        while let Some(flight) = writer.next_flight() {
+        while !file.is_unplaced
+            && let Some(flight) = writer.next_flight()
+        {
             tokio::spawn(self.shared().fly(inode.clone(), writer.file, flight));
         }
         Some(result)
@@ -172,11 +198,15 @@ impl Filesystem {
         })
     }
 
-    pub(super) async fn await_landing(&self, inode: &Inode, flight: u64, range: &Range<u64>) {
+    pub(super) async fn await_landing(&self, inode: &Arc<Inode>, flight: u64, range: &Range<u64>) {
         loop {
             let progress = inode.progress.notified();
             if inode.state.lock().file.writer.as_ref().is_none_or(|writer| writer.has_landed(flight, range)) {
                 return;
+            }
+            // Writes to a file wait for its nodes to be chosen.
+            if self.await_placement(inode).await.is_err() {
+                self.disown(inode);
             }
             progress.await;
         }

@@ -12,6 +12,8 @@ use tokio::time::Instant;
 use super::dirty::{Dirty, Segment, charge};
 
 const BLOCK: u64 = BLOCK_BYTES as u64;
+/// The times of a local filesystem are as coarse as this.
+const TICK_MICROS: u64 = 4000;
 const MAX_FLIGHTS: usize = 32;
 pub const EVERYTHING: Range<u64> = 0..u64::MAX;
 
@@ -63,6 +65,14 @@ pub struct Writer {
     pub is_trimming: bool,
     /// It takes no more writes, and its next account is its last.
     pub is_finishing: bool,
+    /// That account asks for a share.
+    pub then_shares: bool,
+    /// Its answer has yet to come, and others are known to have had the file since.
+    pub is_outdated: bool,
+    /// It takes no more writes, and has yet to make those that it took durable.
+    pub is_recalled: bool,
+    /// When the file was made, until its first write.
+    created: Option<Time>,
     pub unsealed_since: Option<Instant>,
 
     dirty: Dirty,
@@ -93,6 +103,10 @@ impl Writer {
             has_debris: false,
             is_trimming: false,
             is_finishing: false,
+            then_shares: false,
+            is_outdated: false,
+            is_recalled: false,
+            created: is_new.then_some(attributes.modified),
             unsealed_since: None,
             dirty: Dirty::new(super::chunk_bytes(&file.layout)),
             queue: VecDeque::new(),
@@ -121,6 +135,7 @@ impl Writer {
             modified: self.modified,
             changed: self.changed,
             last,
+            then_shares: self.then_shares,
         }
     }
 
@@ -143,11 +158,14 @@ impl Writer {
     }
 
     pub fn touch(&mut self, time: Time) {
-        (self.modified, self.changed) = (Some(time), Some(time));
+        (self.modified, self.changed, self.created) = (Some(time), Some(time), None);
         self.count_change();
     }
 
     pub fn write(&mut self, offset: u64, bytes: &[u8], time: Time) {
+        // The kernel drops a file's pages when its time changes, and a small file is often read at once.
+        let is_same_tick = |created: &Time| time.micros().abs_diff(created.micros()) < TICK_MICROS;
+        let time = self.created.take().filter(is_same_tick).unwrap_or(time);
         self.touch(time);
         self.now.size = self.now.size.max(offset + bytes.len() as u64);
         let full = self.dirty.insert(offset, bytes);

@@ -9,18 +9,21 @@ use std::time::{Duration, SystemTime};
 
 use fuser::{
     BsdFileFlags, FileHandle, Generation, INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags, Owner,
-    RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek,
-    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 use stripefs_wire::ObjectId;
 use stripefs_wire::block::BLOCK_BYTES;
 use stripefs_wire::meta::{
-    AttributeChanges, Attributes, Kind, MAX_NAME_BYTES, NewInode, RenameMode, XattrMode,
+    AttributeChanges, Attributes, Change, Kind, MAX_NAME_BYTES, NewInode, RenameMode, XattrMode,
 };
 
 use super::convert;
 use crate::Filesystem;
 use crate::error::{Error, Result};
+use crate::files::Handle;
+use crate::inodes::Inode;
+use crate::names::Listing;
 
 pub const REQUEST_BYTES: u32 = 1 << 20;
 /// Inode numbers are never reused.
@@ -77,15 +80,23 @@ impl Adapter {
             reply,
             |fs| fs.create(ObjectId(parent.0), name, new, mode, flags & libc::O_EXCL != 0).await,
             |(made, opened)| {
-                let (handle, flags) = (FileHandle(opened.handle), convert::open_flags(&opened, mode));
-                reply.created(&fs.cache_life(), &convert::attributes(&made), GENERATION, handle, flags);
+                let (handle, flags) = (FileHandle(opened.handle), convert::open_flags(&opened));
+                let (made, life) = fs.describe(&made);
+                reply.created(
+                    &life.min(fs.name_life()),
+                    &convert::attributes(&made),
+                    GENERATION,
+                    handle,
+                    flags,
+                );
             }
         );
     }
 }
 
-fn entry(filesystem: &Filesystem, reply: ReplyEntry, attributes: &Attributes) {
-    reply.entry(&filesystem.cache_life(), &convert::attributes(attributes), GENERATION);
+fn entry(filesystem: &Filesystem, reply: ReplyEntry, inode: &Inode) {
+    let (attributes, life) = filesystem.describe(inode);
+    reply.entry_with_ttls(&life, &filesystem.name_life(), &convert::attributes(&attributes), GENERATION);
 }
 
 fn xattr(reply: ReplyXattr, room: u32, bytes: &[u8]) {
@@ -104,7 +115,12 @@ impl fuser::Filesystem for Adapter {
             | InitFlags::FUSE_ASYNC_DIO
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
-        let capabilities = InitFlags::FUSE_DO_READDIRPLUS | welcome & config.capabilities();
+        // With automatic invalidation, the kernel makes sure of a file's attributes before each read from its pages.
+        let capabilities = InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_AUTO_INVAL_DATA
+            | InitFlags::FUSE_POSIX_LOCKS
+            | InitFlags::FUSE_FLOCK_LOCKS
+            | welcome & config.capabilities();
         let refused = config.add_capabilities(capabilities).is_err()
             || config.set_max_write(REQUEST_BYTES).is_err()
             || config.set_max_background(128).is_err();
@@ -120,9 +136,21 @@ impl fuser::Filesystem for Adapter {
         self.filesystem.inodes.forget(ObjectId(inode.0), count);
     }
 
-    fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        respond!(self, reply, |fs| fs.attributes(ObjectId(inode.0)).await, |found| reply
-            .attr(&fs.cache_life(), &convert::attributes(&found)));
+    fn getattr(&self, _: &Request, inode: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
+        respond!(
+            self,
+            reply,
+            |fs| {
+                let inode = fs.inode(ObjectId(inode.0))?;
+                // The kernel names a handle when it is about to read.
+                match handle {
+                    Some(handle) => fs.revalidate_pages(&inode, &*fs.handle(handle.0)?).await?,
+                    None => fs.revalidate(&inode).await?,
+                }
+                Ok(fs.describe(&inode))
+            },
+            |(found, life)| reply.attr(&life, &convert::attributes(&found))
+        );
     }
 
     fn setattr(
@@ -161,7 +189,9 @@ impl fuser::Filesystem for Adapter {
             reply,
             |fs| fs.set_attributes(ObjectId(inode.0), size, changes, drops_privileges).await,
             |set| {
-                reply.attr(&fs.cache_life(), &convert::attributes(&set));
+                // Some kernels let this answer outlive a notice that overtakes it.
+                let (set, life) = fs.describe(&set);
+                reply.attr(&life.min(fs.name_life()), &convert::attributes(&set));
             }
         );
     }
@@ -251,12 +281,12 @@ impl fuser::Filesystem for Adapter {
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let at = convert::name(parent, name);
-        respond!(self, reply, |fs| fs.remove(at, false).await, |()| reply.ok());
+        respond!(self, reply, |fs| fs.change(Change::Remove { at, directory: false }).await, |()| reply.ok());
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let at = convert::name(parent, name);
-        respond!(self, reply, |fs| fs.remove(at, true).await, |()| reply.ok());
+        respond!(self, reply, |fs| fs.change(Change::Remove { at, directory: true }).await, |()| reply.ok());
     }
 
     fn rename(
@@ -282,13 +312,18 @@ impl fuser::Filesystem for Adapter {
 
     fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let at = convert::name(parent, name);
-        respond!(self, reply, |fs| fs.link(ObjectId(inode.0), at).await, |linked| entry(&fs, reply, &linked));
+        respond!(
+            self,
+            reply,
+            |fs| fs.make_name(Change::Link { inode: ObjectId(inode.0), at }).await,
+            |linked| entry(&fs, reply, &linked)
+        );
     }
 
     fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let mode = convert::open_mode(flags.0);
         respond!(self, reply, |fs| fs.open(ObjectId(inode.0), mode).await, |opened| {
-            reply.opened(FileHandle(opened.handle), convert::open_flags(&opened, mode));
+            reply.opened(FileHandle(opened.handle), convert::open_flags(&opened));
         });
     }
 
@@ -300,14 +335,15 @@ impl fuser::Filesystem for Adapter {
         offset: u64,
         size: u32,
         flags: OpenFlags,
-        _: Option<LockOwner>,
+        owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let is_direct = convert::open_mode(flags.0).is_direct;
+        // Only a read into a process's own memory has an owner.
+        let (is_direct, fills_pages) = (convert::open_mode(flags.0).is_direct, owner.is_none());
         respond!(
             self,
             reply,
-            |fs| fs.read(&*fs.handle(handle.0)?, offset, size.into(), is_direct).await,
+            |fs| fs.read(&*fs.handle(handle.0)?, offset, size.into(), is_direct, fills_pages).await,
             |pieces| match &pieces[..] {
                 [only] => reply.data(only),
                 _ => reply.data(&pieces.concat()),
@@ -331,8 +367,15 @@ impl fuser::Filesystem for Adapter {
         let is_from_pages = write_flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let mode = convert::open_mode(if is_from_pages { libc::O_WRONLY } else { flags.0 });
         let drops_privileges = write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        // The kernel follows only a write through its pages with a sync.
+        let needs_sync =
+            move |handle: &Handle| handle.bypasses_pages && !is_from_pages && flags.0 & libc::O_DSYNC != 0;
         let taken = self.filesystem.handle(handle.0).and_then(|handle| {
-            Ok((self.filesystem.write_now(&handle, offset, bytes, mode, drops_privileges)?, handle))
+            Ok((
+                !needs_sync(&handle)
+                    && self.filesystem.write_now(&handle, offset, bytes, mode, drops_privileges)?,
+                handle,
+            ))
         });
         let (handle, bytes) = match taken {
             Ok((true, _)) => return reply.written(length),
@@ -347,8 +390,7 @@ impl fuser::Filesystem for Adapter {
                     fs.drop_privileges(&handle).await?;
                 }
                 fs.write(&handle, offset, &bytes, mode).await?;
-                // The kernel follows only a write through its pages with a sync.
-                if handle.bypasses_pages() && !is_from_pages && flags.0 & libc::O_DSYNC != 0 {
+                if needs_sync(&handle) {
                     fs.fsync(&handle, flags.0 & libc::O_SYNC != libc::O_SYNC).await?;
                 }
                 Ok(())
@@ -357,14 +399,22 @@ impl fuser::Filesystem for Adapter {
         );
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        respond!(self, reply, |fs| fs.flush(&*fs.handle(handle.0)?).await, |()| reply.ok());
+    fn flush(&self, _: &Request, inode: INodeNo, handle: FileHandle, closer: LockOwner, reply: ReplyEmpty) {
+        respond!(
+            self,
+            reply,
+            |fs| {
+                let flushed = fs.flush(&*fs.handle(handle.0)?).await;
+                flushed.and(fs.drop_locks(ObjectId(inode.0), |owner, _| owner == closer.0).await)
+            },
+            |()| reply.ok()
+        );
     }
 
     fn release(
         &self,
         _: &Request,
-        _: INodeNo,
+        inode: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
         _: Option<LockOwner>,
@@ -372,7 +422,50 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         self.filesystem.release(handle.0);
-        reply.ok();
+        // A process's locks went at its close. Those that are left belong to the open file.
+        respond!(
+            self,
+            reply,
+            |fs| fs.drop_locks(ObjectId(inode.0), |_, through| through == handle.0).await,
+            |()| reply.ok()
+        );
+    }
+
+    fn getlk(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        owner: LockOwner,
+        first: u64,
+        last: u64,
+        kind: i32,
+        pid: u32,
+        reply: ReplyLock,
+    ) {
+        let lock = convert::lock(inode, owner, (first, last), kind, pid);
+        respond!(self, reply, |fs| fs.test_lock(lock?).await, |conflict| match conflict {
+            Some(held) => reply.locked(held.first, held.last, convert::lock_kind(held.kind), held.pid),
+            None => reply.locked(first, last, libc::F_UNLCK, 0),
+        });
+    }
+
+    fn setlk(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        first: u64,
+        last: u64,
+        kind: i32,
+        pid: u32,
+        waits: bool,
+        reply: ReplyEmpty,
+    ) {
+        let (lock, waiter) =
+            (convert::lock(inode, owner, (first, last), kind, pid), waits.then(|| request.pid()));
+        respond!(self, reply, |fs| fs.set_lock(handle.0, lock?, waiter).await, |()| reply.ok());
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, data_only: bool, reply: ReplyEmpty) {
@@ -396,8 +489,7 @@ impl fuser::Filesystem for Adapter {
         let list = async move |fs: &Filesystem| {
             Ok((fs.list(directory, after, limit).await?, fs.inode(directory)?.state.lock().attributes()))
         };
-        respond!(self, reply, |fs| list(&fs).await, |((parent, entries), own)| {
-            let life = fs.cache_life();
+        respond!(self, reply, |fs| list(&fs).await, |(Listing { parent, entries, asked }, own)| {
             // The kernel takes no reference through these two, and ignores their attributes.
             for (cursor, name, inode) in
                 [(1, ".", directory), (2, "..", parent)].into_iter().filter(|(cursor, ..)| *cursor > after)
@@ -406,13 +498,14 @@ impl fuser::Filesystem for Adapter {
                     INodeNo(inode.0),
                     cursor,
                     name,
-                    &life,
+                    &Duration::ZERO,
                     &convert::attributes(&Attributes { inode, ..own.clone() }),
                     GENERATION,
                 );
             }
             for entry in entries {
-                let found = convert::attributes(&fs.entry(entry.attributes));
+                let (found, life) = fs.describe(&fs.inodes.reference(entry.attributes, asked));
+                let (found, life) = (convert::attributes(&found), life.min(fs.name_life()));
                 if reply.add(
                     found.ino,
                     entry.cursor,

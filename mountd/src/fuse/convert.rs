@@ -4,10 +4,11 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use fuser::{Errno, FileAttr, FileType, FopenFlags, INodeNo, Owner};
+use fuser::{Errno, FileAttr, FileType, FopenFlags, INodeNo, LockOwner, Owner};
 use stripefs_wire::ObjectId;
 use stripefs_wire::block::BLOCK_BYTES;
 use stripefs_wire::meta::{Attributes, Kind, Name, NewInode, Time};
+use stripefs_wire::sharing::{FileLock, LockKind};
 
 use crate::error::{Error, Result};
 use crate::files::{Allocation, OpenMode, Opened};
@@ -100,12 +101,32 @@ pub fn open_mode(flags: i32) -> OpenMode {
     }
 }
 
-pub fn open_flags(opened: &Opened, mode: OpenMode) -> FopenFlags {
+pub fn open_flags(opened: &Opened) -> FopenFlags {
     let mut flags = FopenFlags::empty();
     flags.set(FopenFlags::FOPEN_KEEP_CACHE, opened.keeps_pages);
     flags.set(FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_PARALLEL_DIRECT_WRITES, opened.bypasses_pages);
-    flags.set(FopenFlags::FOPEN_NOFLUSH, !mode.writes);
     flags
+}
+
+const LOCK_KINDS: [(LockKind, i32); 3] = [
+    (LockKind::Shared, libc::F_RDLCK),
+    (LockKind::Exclusive, libc::F_WRLCK),
+    (LockKind::Unlock, libc::F_UNLCK),
+];
+
+pub fn lock(
+    inode: INodeNo,
+    owner: LockOwner,
+    (first, last): (u64, u64),
+    kind: i32,
+    pid: u32,
+) -> Result<FileLock> {
+    let (kind, _) = *LOCK_KINDS.iter().find(|(_, number)| *number == kind).ok_or(Error::Invalid)?;
+    Ok(FileLock { inode: ObjectId(inode.0), owner: owner.0, pid, first, last, kind })
+}
+
+pub fn lock_kind(kind: LockKind) -> i32 {
+    LOCK_KINDS.iter().find(|(known, _)| *known == kind).map_or(libc::F_UNLCK, |(_, number)| *number)
 }
 
 pub fn allocation(mode: i32) -> Result<Allocation> {

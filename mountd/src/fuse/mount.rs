@@ -6,13 +6,15 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 
-use fuser::{Config, MountOption, SessionACL};
+use fuser::{Config, INodeNo, MountOption, Notifier, SessionACL};
 use rustix::fs::{AtFlags, StatxFlags};
 use rustix::mount::UnmountFlags;
+use stripefs_wire::ObjectId;
 use tokio::sync::oneshot;
 
 use super::adapter::{Adapter, REQUEST_BYTES};
 use crate::Filesystem;
+use crate::pages::Kernel;
 
 const KERNEL_THREADS: usize = 2;
 const HELPERS: [&str; 2] = ["fusermount3", "fusermount"];
@@ -21,6 +23,8 @@ const HELPERS: [&str; 2] = ["fusermount3", "fusermount"];
 pub struct MountOptions {
     flags: Vec<MountOption>,
     allows_others: bool,
+    /// Every change to a name waits for the metadata service.
+    takes_no_control: bool,
 }
 
 impl std::str::FromStr for MountOptions {
@@ -34,6 +38,10 @@ impl std::str::FromStr for MountOptions {
                     options.allows_others = true;
                     continue;
                 }
+                "control=deep" | "control=fine" => {
+                    options.takes_no_control = word == "control=fine";
+                    continue;
+                }
                 "defaults" | "default_permissions" | "noatime" => continue,
                 "ro" => (MountOption::RO, MountOption::RW),
                 "rw" => (MountOption::RW, MountOption::RO),
@@ -45,7 +53,7 @@ impl std::str::FromStr for MountOptions {
                 "noexec" => (MountOption::NoExec, MountOption::Exec),
                 _ => {
                     return Err(format!(
-                        "unknown option {word:?}; use ro, rw, allow_other, noatime, [no]dev, [no]suid or [no]exec"
+                        "unknown option {word:?}; use ro, rw, allow_other, noatime, control=deep|fine, [no]dev, [no]suid or [no]exec"
                     ));
                 }
             };
@@ -76,6 +84,20 @@ pub fn check_fuse_access() -> Result<(), String> {
     Ok(())
 }
 
+impl Kernel for Notifier {
+    fn forget_attributes(&self, inode: ObjectId) -> io::Result<()> {
+        self.inval_inode(INodeNo(inode.0), -1, 0)
+    }
+
+    fn store(&self, inode: ObjectId, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        Notifier::store(self, INodeNo(inode.0), offset, bytes)
+    }
+
+    fn forget_pages(&self, inode: ObjectId) -> io::Result<()> {
+        self.inval_inode(INodeNo(inode.0), 0, 0)
+    }
+}
+
 pub struct Mount {
     path: PathBuf,
     ended: oneshot::Receiver<io::Result<()>>,
@@ -99,10 +121,12 @@ impl Mount {
         };
         config.n_threads = Some(KERNEL_THREADS);
 
-        let adapter = Adapter { filesystem, runtime: tokio::runtime::Handle::current() };
+        filesystem.control.is_off.store(options.takes_no_control, std::sync::atomic::Ordering::Relaxed);
+        let adapter = Adapter { filesystem: filesystem.clone(), runtime: tokio::runtime::Handle::current() };
         let ((sender, ended), path) = (oneshot::channel(), path.to_owned());
         let attach = move || {
             let session = fuser::Session::new(adapter, &path, &config)?;
+            filesystem.kernel.get_or_init(|| Box::new(session.notifier()));
             std::thread::Builder::new().name("fuse".into()).spawn(move || sender.send(session.run()))?;
             // A process that waits on its own mount cannot be killed, so this must not ask it anything.
             let root =

@@ -25,6 +25,7 @@ impl Node {
         let faults = self.disk.model.lock().active_faults(now).collect();
         NodeStatus {
             boot: self.boot,
+            epoch: state.epoch,
             failure: state.failure.clone().or_else(|| self.disk.trouble()),
             capacity_bytes: (state.capacity_blocks - state.reserve_blocks()) * BLOCK_BYTES as u64,
             used_bytes: state.index.space.used_blocks() * BLOCK_BYTES as u64,

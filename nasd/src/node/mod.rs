@@ -3,6 +3,7 @@
 mod admin;
 mod disk;
 mod load;
+mod locks;
 mod peers;
 mod read;
 mod upkeep;
@@ -28,6 +29,7 @@ use tokio::time::Instant;
 use self::load::Via;
 use crate::DiskProfile;
 use crate::credits::Credits;
+use crate::lock_manager::{Lock, LockManager};
 use crate::ordering::Ordering;
 use crate::store::{self, Backups, Index, NodeRecord, Segments, Txn};
 
@@ -72,6 +74,7 @@ pub struct Node {
     backups: Arc<Backups>,
     state: Mutex<State>,
     promise_ended: Notify,
+    unlocked: Notify,
     /// Rung when the cache has something for a peer.
     has_deliveries: Notify,
 }
@@ -79,6 +82,9 @@ pub struct Node {
 struct State {
     index: Index,
     ordering: Ordering,
+    locks: LockManager,
+    /// The latest timestamp that has been accepted.
+    newest_nanos: u64,
     credits: Credits,
     epoch: Epoch,
     record: NodeRecord,
@@ -150,6 +156,8 @@ impl Node {
         let state = State {
             index,
             ordering: Ordering::new(Timestamp { nanos: record.ceiling_nanos, ..Timestamp::MAX }),
+            locks: LockManager::default(),
+            newest_nanos: 0,
             credits: Credits::default(),
             epoch: Epoch(0),
             record,
@@ -181,6 +189,7 @@ impl Node {
             disk,
             state,
             promise_ended,
+            unlocked: Notify::new(),
             has_deliveries,
         };
         node.measure_capacity()?;
@@ -224,6 +233,11 @@ impl Node {
             Operation::Sync { missed } => self.record_and_sync(route, &missed).await,
             Operation::Survey { access, limit } => self.survey(route, access, limit),
             Operation::Notify => Ok(Answer::Done),
+            Operation::Confirm => self.state.lock().check_epoch(route).map(|()| Answer::Done),
+            Operation::Lock { object, rows, timestamp, is_exclusive } => {
+                self.lock(Lock { object, rows, timestamp, is_exclusive }).await
+            }
+            Operation::Unlock(timestamp) => Ok(self.unlock(timestamp)),
             Operation::Probe { seems_slow } => Ok(self.note_probe(seems_slow)),
             Operation::Peer(operation) => self.answer_peer(caller.identity, operation),
             Operation::Status => Ok(Answer::Status(self.status())),
@@ -309,7 +323,13 @@ impl Service for Node {
                 .is_none_or(|(lane, bytes)| self.state.lock().credits.admit(caller.connection, lane, bytes));
             let result = if is_admitted { self.answer(caller, request).await } else { Err(Refusal::Busy) };
 
-            let mut reply = NodeReply { credit_bytes: 0, slow_nodes: Vec::new(), result };
+            let mut reply = NodeReply {
+                credit_bytes: 0,
+                slow_nodes: Vec::new(),
+                newest_nanos: 0,
+                is_roomy: false,
+                result,
+            };
             moved_bytes += reply.bulk_parts().iter().map(|(_, length)| length).sum::<usize>();
             let mut state = self.state.lock();
             if let Some((lane, bytes)) = cost.filter(|_| is_admitted) {
@@ -325,6 +345,7 @@ impl Service for Node {
             }
             reply.credit_bytes = state.credits.grant(self.disk.perceived_bandwidth());
             reply.slow_nodes.clone_from(&state.slow_nodes);
+            (reply.newest_nanos, reply.is_roomy) = (state.newest_nanos, state.is_roomy());
             drop(state);
             reply.to_frame()
         })

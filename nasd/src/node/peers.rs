@@ -95,7 +95,10 @@ impl Node {
 
     /// Clients avoid a slow node, so only its own reads can show that it has recovered.
     async fn probe_disk(&self) {
-        while self.config.masking != Masking::Paper {
+        if self.config.masking == Masking::Paper {
+            return;
+        }
+        loop {
             let probe = self.disk.meter.lock().miss_cost.probe(Instant::now().into_std());
             let Some((request, healthy)) = probe else {
                 sleep(PERIOD).await;

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use stripefs_wire::block::Rows;
 use stripefs_wire::node::{Access, Annotation, Answer, Refusal, Room, Route};
+use stripefs_wire::safeguard::Safeguard;
 use stripefs_wire::{ObjectId, Timestamp};
 use tokio::time::{Instant, timeout_at};
 
@@ -111,7 +112,7 @@ impl Node {
         object: ObjectId,
         annotation: Option<Annotation>,
     ) -> Outcome<()> {
-        let Some(annotation) = annotation else { return Ok(()) };
+        let Some(annotation) = annotation.filter(|_| Safeguard::Guard.is_on()) else { return Ok(()) };
         self.transact(state, |_, txn| {
             let owner = Index::lock_session(txn, object)?;
             let Some(raised) = guard::admit(owner, annotation) else {
@@ -167,6 +168,7 @@ impl Node {
     ) -> Outcome<Found<'_>> {
         let Access { object, rows, timestamp, annotation } = access;
         self.pass_guard(state, object, annotation)?;
+        state.newest_nanos = state.newest_nanos.max(timestamp.nanos);
         let kept = self.transact(state, |index, txn| match intent {
             Intent::Inspect => index.kept(txn, object, rows),
             Intent::Read | Intent::PreWrite => index.newest(txn, object, rows),
@@ -206,6 +208,13 @@ impl Node {
         sync_frees_room || self.store.is_backlogged()
     }
 
+    pub(super) fn check_timestamp(&self, timestamp: Timestamp) -> Outcome<()> {
+        if timestamp.nanos.saturating_sub(self.clock.unix_nanos()) > MAX_CLOCK_LEAD.as_nanos() as u64 {
+            return Err(Refusal::Invalid("the timestamp is a century ahead of the node's clock".into()));
+        }
+        Ok(())
+    }
+
     /// Sees to it that a restart will not forget having accepted `timestamp`.
     pub(super) async fn cover_with_ceiling(&self, timestamp: Timestamp) -> Outcome<()> {
         let raised = {
@@ -213,9 +222,7 @@ impl Node {
             if timestamp.nanos <= state.synced_ceiling_nanos {
                 return Ok(());
             }
-            if timestamp.nanos.saturating_sub(self.clock.unix_nanos()) > MAX_CLOCK_LEAD.as_nanos() as u64 {
-                return Err(Refusal::Invalid("the timestamp is a century ahead of the node's clock".into()));
-            }
+            self.check_timestamp(timestamp)?;
             if timestamp.nanos > state.record.ceiling_nanos {
                 state.record.ceiling_nanos = timestamp.nanos.saturating_add(CEILING_LEAD.as_nanos() as u64);
                 let record = state.record;

@@ -13,6 +13,8 @@ use crate::store;
 
 const TICK: Duration = Duration::from_secs(1);
 const TICKS_PER_GENERATION: u64 = 3;
+/// Many times what a mount can have unwritten.
+const AMPLE_BYTES: u64 = 512 << 20;
 /// Left on the host for the indexes, the logs and everyone else.
 const HOST_MARGIN_BYTES: u64 = 64 << 20;
 
@@ -27,7 +29,9 @@ impl Node {
         for tick in 1_u64.. {
             sleep(TICK).await;
             if tick.is_multiple_of(TICKS_PER_GENERATION) {
-                self.state.lock().ordering.age(Instant::now());
+                let mut state = self.state.lock();
+                state.ordering.age(Instant::now());
+                state.locks.age(Instant::now());
             }
             let sequence = self.store.sequence();
             let is_idle = std::mem::replace(&mut last_sequence, sequence) == sequence;
@@ -71,6 +75,10 @@ impl State {
     /// Kept from ordinary writes, so that a full node can still repair and truncate.
     pub(super) fn reserve_blocks(&self) -> u64 {
         (self.capacity_blocks / 64).clamp(512, 65_536).min(self.capacity_blocks / 4)
+    }
+
+    pub(super) fn is_roomy(&self) -> bool {
+        self.room_blocks(Room::Ordinary) >= AMPLE_BYTES / BLOCK_BYTES as u64
     }
 
     pub(super) fn room_blocks(&self, room: Room) -> u64 {

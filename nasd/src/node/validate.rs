@@ -54,6 +54,7 @@ pub fn request(request: &NodeRequest) -> Result<(), Refusal> {
         Operation::Peer(PeerOperation::Place { runs, invalid }) => {
             list(runs, |run| rows(run.name.rows)) && list(invalid, |run| rows(run.rows))
         }
+        Operation::Lock { rows, .. } => !rows.is_empty(),
         Operation::Write { linkage: nodes, runs, .. } => {
             linkage(nodes)
                 && list(runs, run)
@@ -71,6 +72,8 @@ pub fn request(request: &NodeRequest) -> Result<(), Refusal> {
         Operation::Admin(AdminOperation::Delete(objects)) => list(objects, |range| !range.is_empty()),
         Operation::Release { .. }
         | Operation::Notify
+        | Operation::Confirm
+        | Operation::Unlock(_)
         | Operation::Probe { .. }
         | Operation::Status
         | Operation::Admin(_) => true,

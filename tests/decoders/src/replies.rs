@@ -68,7 +68,7 @@ fn assert_writable(runs: &[Run]) {
 pub fn read(input: &[u8]) -> bool {
     let Some(stripe) = Stripe::parse(input) else { return false };
     let layout = stripe.layout;
-    let availability = Availability { absent: stripe.absent(), unreadable: Positions::NONE };
+    let availability = Availability { absent: stripe.absent(), ..Availability::default() };
 
     let mut edits = vec![Edit::Keep; layout.data_units()];
     edits[0] = Edit::Replace(input::bulk(ROWS.bytes()));

@@ -14,6 +14,7 @@ use stripefs_wire::block::{Blocks, Content, Linkage, Rows, Run, Version};
 use stripefs_wire::masking::{CachedRun, Masking, PeerOperation, Report, RunName};
 use stripefs_wire::meta::*;
 use stripefs_wire::node::*;
+use stripefs_wire::sharing::{Claim, Deferred, Extension, FileLock, LockKind, LockOperation};
 use stripefs_wire::{
     Boot, Clock, ClusterId, Epoch, Identity, Message, NodeId, ObjectId, SessionId, Timestamp,
 };
@@ -235,8 +236,16 @@ fn create(at: Name, kind: Kind) -> Change {
 
 fn publish() -> Change {
     let changed = Some(Time::default());
-    let progress =
-        Progress { inode: FILE, size: 9, durable_size: 1, blocks: 1, modified: None, changed, last: false };
+    let progress = Progress {
+        inode: FILE,
+        size: 9,
+        durable_size: 1,
+        blocks: 1,
+        modified: None,
+        changed,
+        last: false,
+        then_shares: false,
+    };
     Change::Publish(vec![progress])
 }
 
@@ -274,8 +283,13 @@ fn meta_probes(session: u64) -> Vec<MetaRequest> {
         Query::Inodes { after: ObjectId(0), limit: 9 },
     ];
     let changes = vec![
-        Change::OpenForWriting(HOLD),
+        Change::OpenForWriting(HOLD, Claim::Any),
         publish(),
+        Change::Extend(Extension { inode: FILE, size: 9, gained_blocks: 1, modified: None, last: true }),
+        Change::RaiseLockSession(FILE, Default::default()),
+        Change::Control(DIRECTORY),
+        Change::ReserveInodes,
+        Change::ReleaseControl(vec![DIRECTORY]),
         Change::SetLayout { directory: DIRECTORY, layout: layout("raid1", NODES).spec() },
         create(name(DIRECTORY, "new"), Kind::File),
         create(name(ROOT, "moved"), Kind::Directory),
@@ -285,9 +299,16 @@ fn meta_probes(session: u64) -> Vec<MetaRequest> {
         Change::Remove { at: name(ROOT, "file"), directory: false },
         Change::Close(vec![HOLD]),
     ];
+    let lock = FileLock { inode: FILE, owner: 1, pid: 1, first: 2, last: 9, kind: LockKind::Shared };
+    let deferred = Deferred {
+        time: Time::default(),
+        number: None,
+        takes_control: false,
+        change: Change::SetAttributes(ROOT, AttributeChanges::default()),
+    };
     let first = vec![
         MetaOperation::Start(SessionKind::Tool),
-        MetaOperation::Redeclare { open: vec![HOLD], last: true },
+        MetaOperation::Redeclare { open: vec![HOLD], locks: vec![lock], batches: 0, last: true },
         MetaOperation::Watch { epoch: Epoch(0), mounts: 0 },
         MetaOperation::Overview,
         MetaOperation::Check { repair: true },
@@ -295,6 +316,12 @@ fn meta_probes(session: u64) -> Vec<MetaRequest> {
     let last = vec![
         MetaOperation::Replace { node: NodeId(1), force: true },
         MetaOperation::Discard(vec![FILE]),
+        MetaOperation::Lock(
+            FileLock { first: 4, kind: LockKind::Exclusive, ..lock },
+            LockOperation::Set { sequence: 1 },
+        ),
+        MetaOperation::Batch(1, vec![deferred]),
+        MetaOperation::StopCaching(vec![(FILE, 1)]),
         MetaOperation::End(SessionId(session)),
     ];
     to_meta(session, [first, queries.map(MetaOperation::Query).into(), ticketed(20, changes), last].concat())
@@ -358,6 +385,8 @@ pub fn stripe_replies() -> Vec<Vec<u8>> {
         encode(&NodeReply {
             credit_bytes: 0,
             slow_nodes: vec![(NodeId(1), 3)],
+            newest_nanos: 1,
+            is_roomy: true,
             result: Ok(Answer::Versions { versions, held_rows: 1, redirects: Vec::new() }),
         })
     };

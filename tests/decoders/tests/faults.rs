@@ -37,8 +37,8 @@ fn a_backup_with_an_impossible_cluster_record_is_refused() {
     }
 }
 
-/// Attributes, parent, last cursor, last writer and lock session.
-type Inode = (Attributes, u64, u64, u64, u64);
+/// With its last cursor.
+type Inode = (Attributes, u64);
 
 fn inode_with(number: u64, change: impl FnOnce(&mut Inode)) -> Vec<u8> {
     let (key, samples) = (key(b'i', &[number]), (NAMESPACE_RECORDS.samples)());
@@ -55,7 +55,7 @@ fn counts_that_would_overflow_are_damage() {
         record(b"c", [6, u64::MAX, 5, 1, 0]),
         record(b"c", [6, 9, 5, u64::MAX, 0]),
         inode_with(2, |(attributes, ..)| attributes.revision = u64::MAX),
-        inode_with(1, |(_, _, last_cursor, ..)| *last_cursor = u64::MAX),
+        inode_with(1, |(_, last_cursor)| *last_cursor = u64::MAX),
     ] {
         assert!(!NAMESPACE_RECORDS.check(&input));
     }
@@ -63,7 +63,10 @@ fn counts_that_would_overflow_are_damage() {
 
 #[test]
 fn a_directory_that_is_its_own_ancestor_fails_a_rename() {
-    assert!(!NAMESPACE_RECORDS.check(&inode_with(3, |(_, parent, ..)| *parent = 3)));
+    assert!(
+        !NAMESPACE_RECORDS
+            .check(&inode_with(3, |(attributes, _)| attributes.parent = Some(attributes.inode)))
+    );
 }
 
 #[test]

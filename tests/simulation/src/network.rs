@@ -12,7 +12,7 @@ use stripefs_wire::node::NodeRequest;
 use stripefs_wire::{CallError, Caller, Frame, Identity, Message, NodeId, Peer, Service, Transport};
 use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 /// How long the real transport takes to give up on a silent peer.
 const SILENCE_MILLIS: u64 = 3000;
@@ -45,6 +45,8 @@ pub struct State {
     processes: BTreeMap<Host, Process>,
     /// Messages from the first host do not reach the second.
     pub cuts: BTreeSet<(Host, Host)>,
+    /// What these hosts send is kept on the wire until the given time.
+    pub held: BTreeMap<Host, Instant>,
     /// Of ten thousand messages, how many are lost, and how many more are very late.
     pub mishaps: u32,
     pub tripwire: Option<Tripwire>,
@@ -72,7 +74,8 @@ impl State {
             ..9000 => 2,
             _ => 20,
         };
-        Some(Duration::from_millis(self.random.u64(..=longest_millis)))
+        let held = self.held.get(&from).map(|until| until.saturating_duration_since(Instant::now()));
+        Some(held.unwrap_or_default() + Duration::from_millis(self.random.u64(..=longest_millis)))
     }
 
     pub fn kill(&mut self, host: Host) {
@@ -95,6 +98,7 @@ impl Network {
             random,
             processes,
             cuts,
+            held: BTreeMap::new(),
             mishaps: 0,
             tripwire: None,
             has_panicked: false,

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use stripefs_driver::{DEFAULT_PATIENCE, Driver, Error, File};
+use stripefs_wire::node::LockSession;
 use tokio::time::{Instant, sleep};
 
 use crate::history::{CELL_BYTES, History, contents, tags_in};
@@ -121,10 +122,8 @@ impl Client {
     pub async fn write(&self, index: usize, cells: Range<u64>, is_punch: bool) -> Result<(), Error> {
         let Workload { world, files, history, .. } = &*self.workload;
         let tag = history.lock().begin_write(index, cells.clone(), is_punch, world.now());
-        let file = File {
-            lock_session: (index == self.number).then_some(self.driver.session.id().0),
-            ..files[index]
-        };
+        let session = LockSession { shared: 0, exclusive: self.driver.session.id().0 };
+        let file = if index == self.number { files[index].exclusive(session) } else { files[index] };
         let bytes = cells.start * CELL_BYTES..cells.end * CELL_BYTES;
         let losses = || self.losses.lock().get(&index).copied();
         let losses_before = losses();

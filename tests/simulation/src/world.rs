@@ -199,6 +199,14 @@ impl World {
             .map_err(|error| error.to_string())
     }
 
+    /// Ends a session that its client may still believe in, as a slow clock or a wrong suspicion would.
+    pub async fn end_session(&self, session: SessionId) {
+        let (transport, operation) = (self.network.transport(Host::Meta), MetaOperation::End(session));
+        ask_meta(&*transport, &peer(Identity::Meta), SessionId(0), operation, DEFAULT_PATIENCE)
+            .await
+            .unwrap();
+    }
+
     async fn connect(&self, host: Host, kind: SessionKind, patience: Duration) -> Arc<Driver> {
         let (transport, clock) = (self.network.transport(host), self.clock());
         loop {

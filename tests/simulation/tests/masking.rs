@@ -103,7 +103,9 @@ fn two_deaths_during_a_bypass_cost_only_the_rows_that_left_the_slow_node_out() {
             let (world, driver, file) = limping("raid6", 6).await;
             let cold = file.layout.stripe_bytes()..2 * file.layout.stripe_bytes();
             world.heal().await.unwrap();
+            sleep(10 * SECOND).await;
             driver.write(&file, cold.start, vec![7; 4 * 4096].into()).await.unwrap();
+            assert_eq!(driver.sync(&[file.object], DEFAULT_PATIENCE).await, [].into());
             world
                 .inject(world.node_at(&file, 0), FaultEffect::Bandwidth { bytes_per_second: 40 << 10 })
                 .await;

@@ -97,6 +97,14 @@ impl Cluster {
         cluster
     }
 
+    /// With a second mount, at `other`.
+    #[track_caller]
+    pub fn with_two_mounts() -> Self {
+        let cluster = Self::new("");
+        cluster.run("mount other --daemon");
+        cluster
+    }
+
     #[track_caller]
     pub fn up(&self, options: &str) {
         self.run(&format!("up mnt --daemon {options}"));
@@ -117,9 +125,13 @@ impl Cluster {
         self.mount.join(name)
     }
 
-    /// A script that runs beside the mount point, with `stripefs` on its path.
+    /// A script that runs beside the mount point, with `stripefs` and the examples on its path.
     pub fn script(&self, script: &str) -> Command {
-        let path = format!("{}:{}", binary().parent().unwrap().display(), std::env::var("PATH").unwrap());
+        let path = format!(
+            "{0}:{0}/examples:{1}",
+            binary().parent().unwrap().display(),
+            std::env::var("PATH").unwrap()
+        );
         let mut command = Command::new("timeout");
         command.args([
             "-s",
@@ -184,6 +196,13 @@ impl Cluster {
 
     pub fn kill_node(&self, node: usize) {
         signal(&self.status()["nodes"][node]["pid"], Signal::KILL);
+    }
+
+    /// The process that serves a mount point.
+    pub fn mount_pid(&self, name: &str) -> Value {
+        let (status, path) = (self.status(), self.beside(name));
+        let is_it = |mount: &&Value| mount["path"].as_str() == path.to_str();
+        status["mounts"].as_array().unwrap().iter().find(is_it).unwrap()["pid"].clone()
     }
 
     pub fn kill_everything(&self) {

@@ -6,6 +6,7 @@ use anyhow::{Result, bail};
 use stripefs_driver::{Driver, Error, File};
 use stripefs_wire::meta::{Attributes, Change, Hold, Kind, MetaAnswer, MetaError, Progress, Query, ROOT};
 use stripefs_wire::node::{AdminOperation, Answer, Operation};
+use stripefs_wire::sharing::Claim;
 use stripefs_wire::{NodeId, ObjectId};
 
 use crate::remote::Remote;
@@ -110,9 +111,9 @@ pub async fn cut_to_data(driver: &Driver, seen: &Attributes) -> Result<bool> {
         return Ok(false);
     }
     let hold = Hold { inode: seen.inode, token: driver.session.next_number() };
-    let now = match driver.session.open_for_writing(hold).await {
+    let now = match driver.session.open_for_writing(hold, Claim::IfIdle).await {
         Err(Error::Meta(MetaError::Busy | MetaError::Gone)) => return Ok(false),
-        opened => opened?.0,
+        opened => opened?,
     };
     let is_unchanged = now.content_revision == seen.content_revision;
     let (size, changed) = if is_unchanged { (size, Some(driver.session.now())) } else { (now.size, None) };
@@ -124,6 +125,7 @@ pub async fn cut_to_data(driver: &Driver, seen: &Attributes) -> Result<bool> {
         modified: None,
         changed,
         last: true,
+        then_shares: false,
     };
     driver.session.change(Change::Publish(vec![account])).await?;
     driver.session.close(vec![hold]).await?;

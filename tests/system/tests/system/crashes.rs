@@ -204,8 +204,11 @@ fn every_way_of_asking_for_durability_gives_it() {
 #[test]
 fn a_save_by_renaming_leaves_one_whole_version() {
     let cluster = Cluster::new("");
-    cluster.shell("echo old > mnt/file; sync mnt/file; echo new > mnt/draft; mv mnt/draft mnt/file");
+    // The sync of the directory makes the rename durable, and says nothing of the data.
+    cluster.shell(
+        "mkdir mnt/in; cd mnt/in; echo old > file; sync file; echo new > draft; mv draft file; sync .",
+    );
     cluster.kill_everything();
     cluster.up("");
-    assert_eq!(cluster.shell("cat mnt/file"), "new\n");
+    assert_eq!(cluster.shell("cat mnt/in/file"), "new\n");
 }

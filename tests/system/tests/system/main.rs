@@ -1,8 +1,11 @@
 mod commands;
 mod conformance;
+mod control;
 mod crashes;
 mod field_reports;
 mod files;
+mod library;
+mod locks;
 mod masking;
 mod model;
 mod redundancy;

@@ -239,7 +239,9 @@ fn healthy() -> Result<()> {
         scratch.write(0..PIECES)?;
         for (name, job) in JOBS {
             let rate = |mode: &str| {
-                scratch.restart(&format!("--masking {mode}")).and_then(|()| job(scratch, SECOND))
+                scratch.restart(&format!("--masking {mode}"))?;
+                // The processes are still making their connections.
+                job(scratch, SECOND / 2).and_then(|_| job(scratch, SECOND))
             };
             let round = |round: usize| match round % 2 {
                 0 => anyhow::Ok(rate("full")? / rate("off")?),

@@ -1,4 +1,4 @@
-//! `stripefs bench`: measurements on scratch clusters, through real mounts.
+//! `stripefs bench`: measurements on scratch clusters.
 
 /// A closed pipe must not cut a run short of stopping its cluster.
 macro_rules! say {
@@ -7,9 +7,11 @@ macro_rules! say {
 
 mod chart;
 mod masking;
+mod ordering;
 mod rebuild;
 mod scratch;
 mod trace;
+mod unpack;
 mod workloads;
 
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -35,6 +37,8 @@ pub async fn run(command: BenchCommand) -> Result<()> {
     tokio::task::spawn_blocking(move || match command {
         BenchCommand::Rebuild(arguments) => rebuild::run(arguments),
         BenchCommand::Masking(arguments) => masking::run(&arguments),
+        BenchCommand::Ordering { time } => ordering::run(time),
+        BenchCommand::Unpack { files } => unpack::run(files),
     })
     .await?
 }

@@ -2,7 +2,7 @@
 
 use std::fs::{File, OpenOptions};
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -83,6 +83,10 @@ impl Scratch {
             is_over.store(true, Ordering::Relaxed);
             stutter.join().expect("a panic ends the process").and(result)
         })
+    }
+
+    pub fn home(&self) -> &Path {
+        self.home.path()
     }
 
     pub fn file(&self) -> PathBuf {

@@ -1,0 +1,49 @@
+//! Reading on without the metadata service.
+//!
+//! A client whose lease has run out cannot trust its map or its caches. But the epoch moves on before
+//! its session can end, and before a write can leave a node out. Either is then known to as many of a
+//! stripe's nodes as it has data units. So if more nodes than the rest still have the client's epoch,
+//! neither has happened.
+
+use std::sync::Arc;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use stripefs_wire::node::Operation;
+
+use crate::driver::Stripe;
+use crate::links::LinkError;
+use crate::session::Lease;
+use crate::{Driver, File};
+
+impl Driver {
+    /// The last lease, if it has run out and `file` could be used under it.
+    pub(crate) fn lapsed_lease(&self, file: &File) -> Option<Arc<Lease>> {
+        let lease = self.session.latest();
+        let is_of_use = || file.session == Some(lease.session) && file.slots(&lease.map).is_some();
+        (!self.session.is_valid(&lease) && is_of_use()).then_some(lease)
+    }
+
+    pub(crate) async fn is_confirmed(&self, stripe: &Stripe) -> bool {
+        let present = stripe.nodes_at(stripe.positions_where(|state| state.is_readable()));
+        let confirm = |node| self.links.call(&stripe.lease.map, node, 0, Operation::Confirm);
+        let (mut answers, mut count): (FuturesUnordered<_>, _) =
+            (present.into_iter().map(confirm).collect(), 0);
+        while count <= stripe.check_units {
+            match answers.next().await {
+                Some(Ok(_)) => count += 1,
+                Some(Err(LinkError::Failed | LinkError::Bypassed)) => {}
+                Some(Err(LinkError::Refused(_))) | None => return false,
+            }
+        }
+        true
+    }
+
+    /// Whether the lease has run out, and the nodes of `file` vouch that its session has not ended.
+    pub async fn is_vouched_for(&self, file: &File) -> bool {
+        match self.lapsed_lease(file).map(|lease| Stripe::new(lease, file, 0)) {
+            Some(Ok(stripe)) => self.is_confirmed(&stripe).await,
+            _ => false,
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! Who holds which rights, and which must be recalled before a request can go on. Pure, and kept in memory.
+
+mod tree;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use stripefs_wire::sharing::{Recall, Right};
+use stripefs_wire::{ObjectId, SessionId};
+use tokio::time::Instant;
+
+pub use self::tree::{ControlTree, Holding, Use};
+
+/// Past this many, a session's caching rights are recalled to make room.
+const MAX_RIGHTS_PER_SESSION: usize = 1 << 17;
+const MAX_RECALLS_PER_ANSWER: usize = 1024;
+/// A right other than caching is asked for again this often: its holder may not have known of it yet.
+const RECALL_REPEAT: Duration = Duration::from_millis(200);
+/// After a recall, nobody but the session that needed it may cache the inode for the first time,
+/// and nobody may control it for the second.
+const CACHE_PAUSE: Duration = Duration::from_millis(100);
+const CONTROL_PAUSE: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+pub struct Rights {
+    pub tree: ControlTree<SessionId>,
+    recalls: BTreeMap<(SessionId, ObjectId, Right), (Recall, Instant)>,
+    pub last_serial: u64,
+    /// Who last had something on each inode recalled, and when.
+    contested: BTreeMap<ObjectId, (SessionId, Instant)>,
+    /// A recall has been made or answered since this was last cleared.
+    pub has_news: bool,
+}
+
+impl Rights {
+    pub fn recall(
+        &mut self,
+        holding: Holding<SessionId>,
+        waiter: SessionId,
+        offers_sharing: bool,
+        now: Instant,
+    ) {
+        let Holding { object: inode, holder, right } = holding;
+        self.contested.insert(inode, (waiter, now));
+        let is_waiting = |(_, made): &(Recall, Instant)| right == Right::Cache || now < *made + RECALL_REPEAT;
+        if !self.recalls.get(&(holder, inode, right)).is_some_and(is_waiting) {
+            self.last_serial += 1;
+            let recall = Recall { serial: self.last_serial, inode, right, offers_sharing };
+            self.recalls.insert((holder, inode, right), (recall, now));
+            self.has_news = true;
+        }
+    }
+
+    /// The oldest of a session's recalls after `serial`.
+    pub fn recalls(&self, session: SessionId, serial: u64) -> Vec<Recall> {
+        let all = (session, ObjectId(0), Right::Cache)..=(session, ObjectId(u64::MAX), Right::Deep);
+        let mut found: Vec<Recall> = self.recalls.range(all).map(|(_, (recall, _))| *recall).collect();
+        // A serial from the future is from before a restart.
+        found.retain(|recall| recall.serial > serial || serial > self.last_serial);
+        found.sort_unstable_by_key(|recall| recall.serial);
+        found.truncate(MAX_RECALLS_PER_ANSWER);
+        found
+    }
+
+    /// An answer that comes twice must not end a right that was granted again in between.
+    pub fn stop_caching(&mut self, session: SessionId, inode: ObjectId, serial: u64) {
+        if self
+            .recalls
+            .get(&(session, inode, Right::Cache))
+            .is_some_and(|(recall, _)| recall.serial == serial)
+        {
+            self.revoke(Holding { object: inode, holder: session, right: Right::Cache });
+        }
+    }
+
+    pub fn revoke(&mut self, holding: Holding<SessionId>) {
+        self.tree.revoke(holding);
+        self.has_news |= self.recalls.remove(&(holding.holder, holding.object, holding.right)).is_some();
+    }
+
+    pub fn end_session(&mut self, session: SessionId) {
+        self.tree.held_by(session).collect::<Vec<_>>().into_iter().for_each(|holding| self.revoke(holding));
+    }
+
+    /// `path` is the inode and its ancestors, as far as the first that the tree knows.
+    pub fn grant_caching(&mut self, session: SessionId, path: &[ObjectId], now: Instant) -> bool {
+        let is_contested =
+            |(waiter, when): &(SessionId, Instant)| *waiter != session && now < *when + CACHE_PAUSE;
+        if self.contested.get(&path[0]).is_some_and(is_contested)
+            || self.recalls.contains_key(&(session, path[0], Right::Cache))
+        {
+            return false;
+        }
+        if self.tree.count(session) >= MAX_RIGHTS_PER_SESSION {
+            let surplus = self.tree.held_by(session).filter(|holding| holding.right == Right::Cache);
+            surplus
+                .take(MAX_RECALLS_PER_ANSWER)
+                .collect::<Vec<_>>()
+                .into_iter()
+                .for_each(|holding| self.recall(holding, session, false, now));
+            return false;
+        }
+        self.tree.grant(path, session, Right::Cache);
+        true
+    }
+
+    /// Whether a session must wait to join a file's sharers, who could otherwise never all be recalled.
+    pub fn is_closed_to(&self, session: SessionId, inode: ObjectId) -> bool {
+        let is_recalled = |holder| self.recalls.contains_key(&(holder, inode, Right::Share));
+        !is_recalled(session) && self.tree.holdings(inode).any(|holding| is_recalled(holding.holder))
+    }
+
+    pub fn may_control(&self, session: SessionId, directory: ObjectId, now: Instant) -> bool {
+        self.contested
+            .get(&directory)
+            .is_none_or(|(waiter, when)| *waiter == session || now >= *when + CONTROL_PAUSE)
+    }
+
+    pub fn forget_old_contests(&mut self, now: Instant) {
+        self.contested.retain(|_, (_, when)| now < *when + CONTROL_PAUSE);
+    }
+}

@@ -229,6 +229,7 @@ fn marks_on_more_positions_than_a_row_can_spare_lose_nothing_once_all_are_presen
     for marked in subsets(&layout, layout.positions()).filter(|marked| marked.len() > 2) {
         let mut array = Array::new(layout);
         array.write(0, layout.stripe_bytes(), Some(bytes.clone()), Positions::NONE, layout.all_positions());
+        array.blocks.values_mut().flatten().for_each(|settled| settled.linkage = None);
         for position in marked.iter() {
             let mark = array.tick();
             array.blocks.get_mut(&(position, 0)).unwrap()[0].outdated_by = Some(mark);

@@ -6,6 +6,7 @@ use std::ops::Range;
 use stripefs_driver::{DEFAULT_PATIENCE, Driver, File};
 use stripefs_layout::{Findings, Layout};
 use stripefs_simulation::{Host, Tripwire, World, simulate};
+use stripefs_wire::map::Policy;
 
 const BLOCK: u64 = 4096;
 
@@ -59,8 +60,10 @@ async fn write(
 
 /// Returns how many runs had nodes fail.
 async fn exhaust(layout: Layout, nodes: usize) -> usize {
+    // A disk may seem slow by chance, and a write that left it out would tolerate one failure fewer.
+    let policy = Policy { min_spare: layout.check_units() as u8, ..Policy::default() };
     let (world, mut random, mut runs) =
-        (World::new(0, layout, nodes, Default::default()).await, fastrand::Rng::with_seed(0), 0);
+        (World::new(0, layout, nodes, policy).await, fastrand::Rng::with_seed(0), 0);
     let driver = world.client(Host::Client(0)).await;
     let (file, mut model) =
         (world.create_file(&driver, "file").await, vec![0; layout.stripe_bytes() as usize]);

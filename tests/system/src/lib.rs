@@ -3,6 +3,8 @@
 //! Run the tests one at a time: a child that one test forks would close another's files.
 
 use std::fs;
+use std::io;
+use std::os::fd::IntoRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -47,6 +49,12 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
         assert!(began.elapsed() < Duration::from_secs(120), "it never happened that {what}");
         std::thread::sleep(Duration::from_millis(50));
     }
+}
+
+/// Dropping a file would drop its error.
+pub fn close(file: fs::File) -> io::Result<()> {
+    // SAFETY: the descriptor was ours, and nothing else will close it.
+    if unsafe { libc::close(file.into_raw_fd()) } == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
 pub fn signal(pid: &Value, signal: Signal) {

@@ -3,9 +3,8 @@
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::Write;
-use std::os::fd::IntoRawFd;
 
-use stripefs_system_tests::{Cluster, MIB, eventually, random_bytes, repository};
+use stripefs_system_tests::{Cluster, MIB, close, eventually, random_bytes, repository};
 
 #[test]
 fn a_late_flush_never_changes_a_copied_time() {
@@ -83,9 +82,7 @@ fn a_listing_shows_each_survivor_once_while_entries_are_deleted() {
 fn write_and_close(path: &std::path::Path, bytes: &[u8]) -> std::io::Result<()> {
     let mut file = File::create(path)?;
     let written = bytes.chunks(128 << 10).try_for_each(|chunk| file.write_all(chunk));
-    // SAFETY: the descriptor was ours, and nothing else will close it.
-    let closed = unsafe { libc::close(file.into_raw_fd()) };
-    written.and(if closed == 0 { Ok(()) } else { Err(std::io::Error::last_os_error()) })
+    written.and(close(file))
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
-use stripefs_system_tests::{Cluster, MIB, eventually, random_bytes, signal};
+use stripefs_system_tests::{Cluster, MIB, close, eventually, random_bytes, signal};
 
 #[test]
 fn what_one_mount_has_closed_the_other_sees() {
@@ -42,14 +42,14 @@ fn a_file_removed_on_one_mount_stays_readable_where_it_is_open() {
 #[test]
 fn a_writer_that_was_silent_too_long_is_told_and_harms_nothing() {
     let cluster = Cluster::with_two_mounts();
-    let mut file = OpenOptions::new().create_new(true).write(true).open(cluster.path("file")).unwrap();
     let (pid, go_on) = (&cluster.mount_pid("mnt"), cluster.beside("go-on"));
-    // Started first, since a later child would close the file's descriptor and wait on the stopped mount.
+    // Started first, since a later child would close the files' descriptors and wait on the stopped mount.
     let mut rival = cluster
-        .script("until [ -e go-on ]; do sleep 0.05; done; echo newer > other/file; sync other/file")
+        .script("until [ -e go-on ]; do sleep 0.05; done; for n in 0 1 2; do echo newer > other/$n; sync other/$n; done")
         .spawn()
         .unwrap();
-    file.write_all(b"older bytes").unwrap();
+    let mut files = ["0", "1", "2"].map(|name| File::create_new(cluster.path(name)).unwrap());
+    files.iter_mut().for_each(|file| file.write_all(b"older bytes").unwrap());
     signal(pid, Signal::STOP);
     fs::write(go_on, "").unwrap();
     let began = Instant::now();
@@ -57,9 +57,12 @@ fn a_writer_that_was_silent_too_long_is_told_and_harms_nothing() {
     println!("taken over after {:?}", began.elapsed());
     signal(pid, Signal::CONT);
     assert!(taken_over.success());
-    assert_eq!(file.sync_all().unwrap_err().raw_os_error(), Some(libc::EIO));
-    drop(file);
-    assert_eq!(cluster.shell("cat mnt/file other/file"), "newer\nnewer\n");
+    let [mut written, synced, closed] = files;
+    for outcome in [written.write_all(b"more"), synced.sync_all(), close(closed)] {
+        assert_eq!(outcome.unwrap_err().raw_os_error(), Some(libc::EIO));
+    }
+    drop((written, synced));
+    assert_eq!(cluster.shell("cat {mnt,other}/{0,1,2}"), "newer\n".repeat(6));
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Minuet's two scenarios: a write is still on the wire when its client's lock goes to another.
+//! Writes that arrive after their client's lock has gone to another. The first two are Minuet's scenarios.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,6 +9,7 @@ use stripefs_layout::Layout;
 use stripefs_simulation::{Host, World, simulate};
 use stripefs_wire::map::Policy;
 use stripefs_wire::meta::{Hold, Query};
+use stripefs_wire::node::LockSession;
 use stripefs_wire::safeguard::{SWITCHED_OFF, Safeguard};
 use stripefs_wire::sharing::Claim;
 use tokio::task::JoinHandle;
@@ -83,4 +84,26 @@ fn a_delayed_write_undoes_a_recovery_only_without_the_guard() {
     assert_eq!(simulate(recover_before_a_delayed_write()), [RECOVERED; 10]);
     SWITCHED_OFF.set(Some(Safeguard::Guard));
     assert_eq!(simulate(recover_before_a_delayed_write())[3..8], [DELAYED; 5]);
+}
+
+/// One mirror has met a later session and refuses a write. Then a mirror dies.
+async fn read_after_a_refused_write(seed: u64, switched_off: Option<Safeguard>) -> Vec<u8> {
+    let world = World::new(seed, Layout::parse("raid1", 2, 8192).unwrap(), 2, Policy::default()).await;
+    let (writer, reader) = (world.client(Host::Client(1)).await, world.client(Host::Client(2)).await);
+    let file = world.create_file(&writer, "structure").await;
+    let locked = file.exclusive(LockSession { shared: 1, exclusive: 1 });
+    write(&writer, &locked, 0..1, OLD).await.unwrap();
+    sleep(Duration::from_secs(1)).await;
+    read(&reader, &file.shared(LockSession { shared: 2, exclusive: 1 }), 0..1).await;
+    SWITCHED_OFF.set(switched_off);
+    write(&writer, &locked, 0..1, DELAYED).await.unwrap_err();
+    SWITCHED_OFF.set(None);
+    world.crash(Host::Node(world.node_at(&file, seed as usize % 2)));
+    read(&reader, &file, 0..1).await
+}
+
+#[test]
+fn a_refused_write_shows_only_without_the_commit_barrier() {
+    let shows = |off| (0..20).any(|seed| simulate(read_after_a_refused_write(seed, off)) != [OLD]);
+    assert_eq!([None, Some(Safeguard::CommitBarrier)].map(shows), [false, true]);
 }

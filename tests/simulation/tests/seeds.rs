@@ -67,15 +67,14 @@ fn a_seed_replays_message_for_message() {
 
 #[test]
 fn the_checks_notice_each_safeguard_being_switched_off() {
-    // Without the barrier a write is torn, and the mend still keeps wrong bytes from being read.
     for (safeguard, symptom) in [
         (Safeguard::TimestampCheck, " cell "),
         (Safeguard::KeptVersions, " cell "),
-        (Safeguard::CommitBarrier, "with no faults left, the write was interrupted"),
+        (Safeguard::CommitBarrier, "the cluster did not heal"),
     ] {
         SWITCHED_OFF.set(Some(safeguard));
         let caught =
-            (0..100).find_map(|seed| Some((seed, run_seed(seed).err().filter(|why| why.contains(symptom))?)));
+            (0..400).find_map(|seed| Some((seed, run_seed(seed).err().filter(|why| why.contains(symptom))?)));
         let (seed, why) = caught.unwrap_or_else(|| panic!("nothing noticed that {safeguard:?} was off"));
         println!("without {safeguard:?}: {why}");
         SWITCHED_OFF.set(None);

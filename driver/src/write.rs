@@ -119,7 +119,7 @@ impl Driver {
                 return Err(Error::Interrupted);
             }
             // Writing again could undo what another writer has done since this one took effect.
-            if !file.is_exclusive() && Box::pin(self.took_effect(&transfer.attempt, band, &failures)).await? {
+            if !file.is_exclusive() && Box::pin(self.took_effect(&transfer.attempt, band)).await? {
                 break blocks_gained(&transfer);
             }
             retry.recover(file, &stripe, rows, &causes(failures)).await?;
@@ -160,15 +160,9 @@ impl Driver {
     }
 
     /// Has a torn write decided for good. Fails if later writes have hidden which way that went.
-    async fn took_effect(
-        &self,
-        write: &Attempt<'_>,
-        band: &StripeWrite,
-        failures: &[(Action, Failure)],
-    ) -> Result<bool> {
-        let Attempt { file, stripe, rows, timestamp, .. } = *write;
+    async fn took_effect(&self, write: &Attempt<'_>, band: &StripeWrite) -> Result<bool> {
+        let Attempt { file, rows, timestamp, .. } = *write;
         let report = self.mend(file, rows, Depth::Versions, self.deadline()).await?;
-        let now = self.stripe(file, rows.start, self.deadline()).await?;
         let edited = band.positions_where(|edit| *edit != Edit::Keep);
         let are_all = |condition: &dyn Fn(Timestamp) -> bool| {
             report.states.iter().all(|(_, stamps)| edited.iter().all(|position| condition(stamps[position])))
@@ -178,18 +172,10 @@ impl Driver {
             let may_be_punched = stamp == Timestamp::ZERO && file.annotation.is_none();
             stamp < timestamp && stamp.as_commit_session().is_none() && !may_be_punched
         };
-        // A node that refused the write and has been up ever since has denied it to every mend.
-        let is_steady_refusal = |failure: &(Action, Failure)| {
-            let (Action::Write(position), Failure::Late | Failure::OldEpoch(_)) = failure else {
-                return false;
-            };
-            let (before, after) = (stripe.presence(*position), now.presence(*position));
-            [before.state, after.state] == [NodeState::Up; 2] && before.since == after.since
-        };
         match () {
             () if !report.findings.lost.is_empty() => Err(Error::Interrupted),
             () if are_all(&|stamp| stamp == timestamp) => Ok(true),
-            () if are_all(&is_older) || failures.iter().any(is_steady_refusal) => Ok(false),
+            () if are_all(&is_older) => Ok(false),
             () => Err(Error::Interrupted),
         }
     }

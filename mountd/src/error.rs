@@ -40,6 +40,11 @@ impl From<MetaError> for Error {
 }
 
 impl Error {
+    /// An open file can be gone only if it was lost with the mount's session, and its writes with it.
+    pub fn of_open_file(self) -> Self {
+        if self == MetaError::Gone.into() { DriverError::Fenced.into() } else { self }
+    }
+
     pub fn errno(&self) -> i32 {
         match self {
             Self::Driver(DriverError::Meta(error)) => meta_errno(error),

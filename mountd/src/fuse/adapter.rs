@@ -389,7 +389,7 @@ impl fuser::Filesystem for Adapter {
                 if drops_privileges {
                     fs.drop_privileges(&handle).await?;
                 }
-                fs.write(&handle, offset, &bytes, mode).await?;
+                fs.write(&handle, offset, &bytes, mode).await.map_err(Error::of_open_file)?;
                 if needs_sync(&handle) {
                     fs.fsync(&handle, flags.0 & libc::O_SYNC != libc::O_SYNC).await?;
                 }
@@ -469,7 +469,12 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, data_only: bool, reply: ReplyEmpty) {
-        respond!(self, reply, |fs| fs.fsync(&*fs.handle(handle.0)?, data_only).await, |()| reply.ok());
+        respond!(
+            self,
+            reply,
+            |fs| fs.fsync(&*fs.handle(handle.0)?, data_only).await.map_err(Error::of_open_file),
+            |()| reply.ok()
+        );
     }
 
     fn fsyncdir(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

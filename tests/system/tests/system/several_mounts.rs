@@ -99,7 +99,7 @@ fn four_mounts_interleave_pieces_of_one_file() {
 }
 
 #[test]
-fn writers_of_one_block_notice_no_node_coming_and_going() {
+fn writers_of_one_block_lose_nothing_in_silence_while_nodes_come_and_go() {
     let (cluster, is_over) = (Cluster::with_two_mounts(), AtomicBool::new(false));
     fs::write(cluster.path("file"), [0; 16]).unwrap();
     let count = |mount: &str, offset: u64| {
@@ -107,7 +107,12 @@ fn writers_of_one_block_notice_no_node_coming_and_going() {
             OpenOptions::new().read(true).write(true).open(cluster.beside(mount).join("file")).unwrap();
         for number in (1_u64..).take_while(|_| !is_over.load(SeqCst)) {
             let mut found = [0; 8];
-            file.write_all_at(&number.to_le_bytes(), offset).unwrap();
+            // A write that a failure tore may be refused, if the other mount has hidden its fate.
+            if let Err(error) = file.write_all_at(&number.to_le_bytes(), offset) {
+                assert_eq!(error.raw_os_error(), Some(libc::EIO));
+                println!("write {number} through {mount} was refused");
+                file.write_all_at(&number.to_le_bytes(), offset).unwrap();
+            }
             file.read_exact_at(&mut found, offset).unwrap();
             assert_eq!(u64::from_le_bytes(found), number);
         }

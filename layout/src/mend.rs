@@ -89,9 +89,7 @@ impl Mend {
     /// `nodes` has the node at each position.
     pub fn choose(&mut self, nodes: &[NodeId]) {
         for rows in self.rows.split_by(self.versions().map(|version| version.run.rows)) {
-            let is_undecided = self
-                .versions()
-                .any(|version| version.run.rows.contains(rows) && self.is_undecided(version, nodes));
+            let is_undecided = self.versions().any(|version| self.is_undecided(version, rows, nodes));
             let choose = |doubted_before: Timestamp| {
                 let histories: Vec<Option<History>> = (0..self.kept.len())
                     .map(|position| self.history(position, rows, doubted_before))
@@ -112,11 +110,25 @@ impl Mend {
 
     /// Whether a write that left nodes out may be whole, and cannot be told from a torn one until
     /// others return. It takes more nodes out at once than the layout tolerates.
-    fn is_undecided(&self, version: &Version, nodes: &[NodeId]) -> bool {
-        let Some(linkage) = &version.linkage else { return false };
-        let is_of_no_help =
-            |(node, kept): &(&NodeId, &Option<_>)| kept.is_none() || linkage.missed.contains(node);
-        nodes.iter().zip(&self.kept).filter(is_of_no_help).count() > self.layout.check_units()
+    fn is_undecided(&self, version: &Version, rows: Rows, nodes: &[NodeId]) -> bool {
+        let Some(linkage) = version.linkage.as_ref().filter(|_| version.run.rows.contains(rows)) else {
+            return false;
+        };
+        // A node that the write had no need of may have been out too, and lack the block that it was built on.
+        let is_behind = |node: &NodeId, kept: &[Version]| {
+            kept.iter().filter(|other| other.run.rows.contains(rows)).any(|other| match &other.linkage {
+                Some(earlier) => earlier.missed.contains(node),
+                None => other.outdated_by.is_some() || other.run.content == Content::Missing,
+            })
+        };
+        let is_of_no_help = |(node, kept): &(&NodeId, &Option<Vec<Version>>)| {
+            kept.as_ref().is_none_or(|kept| {
+                linkage.missed.contains(node) || !linkage.written.contains(node) && is_behind(node, kept)
+            })
+        };
+        !linkage.missed.is_empty()
+            && self.kept.contains(&None)
+            && nodes.iter().zip(&self.kept).filter(is_of_no_help).count() > self.layout.check_units()
     }
 
     /// For each try, the timestamp before which marks are doubted: none, all but the newest, and all.

@@ -2,7 +2,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use stripefs_wire::block::{BLOCK_BYTES, Content, Linkage, Rows, Run, Version};
-use stripefs_wire::{ObjectId, SessionId, Timestamp};
+use stripefs_wire::{NodeId, ObjectId, SessionId, Timestamp};
 
 use crate::*;
 
@@ -122,7 +122,7 @@ impl Array {
                 (rows.start..rows.end).flat_map(|row| self.versions(position, row)).collect(),
             );
         }
-        mend.choose(&[]);
+        mend.choose(&Vec::from_iter((0..self.layout.positions() as u32).map(NodeId)));
         for position in present.iter() {
             let fetch = |(rows, written): (Rows, Timestamp)| {
                 self.versions(position, rows.start)
@@ -238,6 +238,32 @@ fn marks_on_more_positions_than_a_row_can_spare_lose_nothing_once_all_are_presen
         assert_eq!(array.mend(row, Positions::NONE).lost, []);
         assert!(array.read(layout.stripe_bytes(), Positions::NONE).unwrap() == bytes);
     }
+}
+
+#[test]
+fn a_write_that_left_two_nodes_out_is_not_rolled_back_while_a_third_is_away() {
+    let (layout, row) = (layout("raid6"), Rows::new(0, 1));
+    let (mut array, all) = (Array::new(layout), layout.all_positions());
+    array.write(
+        0,
+        layout.stripe_bytes(),
+        Some(vec![1; layout.stripe_bytes() as usize].into()),
+        Positions::NONE,
+        all,
+    );
+    array.blocks.values_mut().flatten().for_each(|settled| settled.linkage = None);
+    let mark = array.tick();
+    array.blocks.get_mut(&(1, 0)).unwrap()[0].outdated_by = Some(mark);
+    array.write(0, 4096, Some(vec![2; 4096].into()), Positions::from_iter([1, 4]), all);
+    let write = Timestamp { nanos: array.now, client: SessionId(1) };
+    array.store(4, vec![Run { rows: row, content: Content::Missing }], write);
+    for version in array.blocks.values_mut().flatten().filter(|version| version.written == write) {
+        version.linkage = Some(Linkage { written: vec![NodeId(0), NodeId(5)], missed: vec![NodeId(4)] });
+    }
+
+    assert_eq!(array.clone().mend(row, Positions::one(0)).lost, [row]);
+    assert_eq!(array.mend(row, Positions::NONE).lost, []);
+    assert!(array.read(4096, Positions::NONE).unwrap() == [2; 4096]);
 }
 
 #[test]

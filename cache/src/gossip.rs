@@ -33,6 +33,10 @@ impl Gossip {
         Self { last_passed_on: own.node, own, node_count, last_slow: None, heard: BTreeMap::new() }
     }
 
+    pub fn set_node_count(&mut self, node_count: u32) {
+        self.node_count = node_count;
+    }
+
     /// The nodes to exchange reports with, in turn: those 1, 2, 4 and so on places further round.
     pub fn neighbours(&self) -> Vec<NodeId> {
         let offsets =

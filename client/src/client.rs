@@ -39,8 +39,10 @@ fn meta_of(folder: &Path) -> std::result::Result<Peer, String> {
         .trim_start_matches('\u{feff}')
         .parse()
         .map_err(|error: toml::de::Error| error.message().to_owned())?;
-    let port = config.get("port").and_then(toml::Value::as_integer).ok_or("it names no port")?;
-    Ok(Peer { address: format!("127.0.0.1:{port}"), identity: Identity::Meta })
+    let listed =
+        config.get("meta_addresses").and_then(toml::Value::as_array).ok_or("it has no meta_addresses")?;
+    let addresses: Vec<&str> = listed.iter().filter_map(toml::Value::as_str).collect();
+    Ok(Peer { address: addresses.join(","), identity: Identity::Meta })
 }
 
 async fn answer_recalls(driver: Arc<Driver>, shares: Shares) {
@@ -113,8 +115,7 @@ impl Client {
     /// Makes an empty file with mode 0644, owned by this process's user. Its directory must exist, and it must not.
     pub fn create(&self, path: impl AsRef<Path>) -> Result<File> {
         let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-        let new =
-            NewInode { kind: Kind::File, permissions: 0o644, uid, gid, device: 0, link_target: Vec::new() };
+        let new = NewInode::plain(Kind::File, 0o644, (uid, gid));
         let creation = Change::Create { at: self.resolve(path.as_ref())?, new, open: None };
         let made = self
             .0

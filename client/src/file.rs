@@ -4,7 +4,7 @@ use std::sync::Arc;
 use stripefs_wire::ObjectId;
 use stripefs_wire::meta::{Hold, MAX_FILE_BYTES, MetaOperation};
 
-use crate::share::{self, Share};
+use crate::share::Share;
 use crate::{Client, Error, ErrorKind, Result};
 
 /// An open file. It stays usable if it is renamed or removed.
@@ -77,7 +77,7 @@ impl File {
     pub fn sync(&self) -> Result<()> {
         let connection = &self.client.0;
         connection.run(async {
-            share::sync(&connection.driver, self.share.inode).await?;
+            connection.driver.sync_one(self.share.inode).await?;
             connection.driver.session.call(MetaOperation::Sync).await.map(drop)
         })
     }
@@ -93,7 +93,7 @@ impl Drop for File {
             return;
         }
         let driver = &connection.driver;
-        connection.tidy(share::sync(driver, inode));
+        connection.tidy(driver.sync_one(inode));
         connection.tidy(async {
             self.share.release(driver).await?;
             driver.session.close(vec![Hold { inode, token: driver.session.next_number() }]).await

@@ -66,22 +66,13 @@ impl Share {
 
     async fn acquire(&self, driver: &Driver, hold: Hold) -> Result<File> {
         let attributes = driver.session.open_for_writing(hold, Claim::Any).await?;
-        let (file, Attributes { inode, size, blocks, lock_session, sharers, .. }) =
-            (File::new(&attributes)?, attributes);
+        let (file, &Attributes { inode, size, lock_session, sharers, .. }) =
+            (File::new(&attributes)?, &attributes);
         if sharers == 0 {
             // Sharers leave gaps without a look at what is in them. This also fences a writer that has died.
             driver.punch(&file.exclusive(lock_session), size..MAX_FILE_BYTES).await?;
-            sync(driver, inode).await?;
-            let account = Progress {
-                inode,
-                size,
-                durable_size: size,
-                blocks,
-                modified: None,
-                changed: None,
-                last: true,
-                then_shares: true,
-            };
+            driver.sync_one(inode).await?;
+            let account = Progress { then_shares: true, ..Progress::unchanged(&attributes) };
             driver.session.change(Change::Publish(vec![account])).await?.pop().ok_or(Error::Fenced)?;
         }
         // A power loss at the service must not take the share away unnoticed.
@@ -129,8 +120,4 @@ impl Share {
             Extension { inode: self.inode, size: 0, gained_blocks: 0, modified: None, last: true };
         driver.session.change(Change::Extend(extension)).await.map(drop)
     }
-}
-
-pub(crate) async fn sync(driver: &Driver, inode: ObjectId) -> Result<()> {
-    driver.sync(&[inode], driver.session.patience).await.remove(&inode).map_or(Ok(()), Err)
 }

@@ -100,6 +100,26 @@ impl<'a> Attempt<'a> {
         Ok(newest?.0)
     }
 
+    /// `None` unless the position's blocks are all settled and sound.
+    pub async fn settled_runs(&self, position: usize) -> Result<Option<Vec<Run>>, Failure> {
+        let (versions, _) = self.versions(position, Operation::ReadHere(self.access())).await?;
+        let mut workspace =
+            Workspace::new(self.file.layout, self.file.object, self.rows, self.timestamp, Vec::new());
+        let is_sound = versions.iter().all(|version| version.linkage.is_none())
+            && workspace.accept(position, versions.into_iter().map(|version| version.run).collect()).is_ok();
+        Ok(is_sound.then(|| workspace.runs_to_write(position)))
+    }
+
+    /// Stores runs that no other node has a part in.
+    pub async fn write_alone(&self, position: usize, runs: Vec<Run>) -> Result<(), Failure> {
+        if let Err(failure) = self.call(position, Operation::PreWrite(self.access(), Room::Ordinary)).await {
+            self.release(position).await;
+            return Err(failure);
+        }
+        self.write(position, Linkage { written: vec![self.stripe.nodes[position]], missed: Vec::new() }, runs)
+            .await
+    }
+
     async fn write(&self, position: usize, linkage: Linkage, runs: Vec<Run>) -> Result<(), Failure> {
         if runs.is_empty() {
             self.release(position).await;

@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use stripefs_layout::{Availability, Layout, Positions};
 use stripefs_wire::block::Version;
-use stripefs_wire::map::{ClusterMap, NodeState, Presence};
+use stripefs_wire::map::{ClusterMap, Duty, NodeState, Presence};
 use stripefs_wire::meta::{Attributes, LeaveOut, MetaError, MetaOperation};
 use stripefs_wire::node::{Annotation, LockSession};
 use stripefs_wire::{Epoch, GroupId, HybridClock, NodeId, ObjectId, SessionId, Timestamp, Transport};
@@ -259,7 +259,8 @@ impl Driver {
         let map = &self.session.latest().map;
         let is_fit = |node: NodeId| map.state(node).is_readable() && !self.links.is_suspected(map, node);
         // A file that has no group yet may be given any.
-        map.node_ids().filter(|node| !is_fit(*node)).count() <= file.layout.check_units()
+        map.node_ids().filter(|node| map.duty(*node) != Duty::Retired && !is_fit(*node)).count()
+            <= file.layout.check_units()
             && self.links.are_all_roomy()
     }
 
@@ -268,7 +269,7 @@ impl Driver {
         self.links.flush_notices().await;
         let map = &self.session.latest().map;
         let peers: Vec<_> = map
-            .node_ids()
+            .serving()
             .filter(|node| map.state(*node) != NodeState::Down)
             .filter_map(|node| map.peer(node))
             .collect();
@@ -278,7 +279,7 @@ impl Driver {
             .flatten()
             .collect();
         let scaled = |sum: u128| {
-            (sum * map.nodes.len() as u128 / statuses.len().max(1) as u128).min(u64::MAX.into()) as u64
+            (sum * map.serving().count() as u128 / statuses.len().max(1) as u128).min(u64::MAX.into()) as u64
         };
         Usage {
             capacity_bytes: scaled(statuses.iter().map(|status| u128::from(status.capacity_bytes)).sum()),

@@ -56,7 +56,10 @@ impl Entry {
         let then = Stripe::new(self.lease.clone(), &self.file, self.rows.start)?;
         let differing = |field: fn(Presence) -> u64| -> Positions {
             (0..then.nodes.len())
-                .filter(|position| field(then.presence(*position)) != field(now.presence(*position)))
+                .filter(|&position| {
+                    then.nodes[position] != now.nodes[position]
+                        || field(then.presence(position)) != field(now.presence(position))
+                })
                 .collect()
         };
         let dropped = failed | self.missed | differing(|node| node.boot.0) & self.written;

@@ -4,6 +4,7 @@
 //! Internal to stripefs: this crate's API may change in any release.
 
 mod attempt;
+mod copy;
 mod driver;
 mod engine;
 mod error;

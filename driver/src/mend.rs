@@ -6,7 +6,7 @@
 use parking_lot::Mutex;
 use stripefs_layout::{Findings, Mend, Positions};
 use stripefs_wire::Timestamp;
-use stripefs_wire::block::Rows;
+use stripefs_wire::block::{Rows, Run};
 use stripefs_wire::map::NodeState;
 use stripefs_wire::meta::MetaOperation;
 use stripefs_wire::node::{Missed, Settled};
@@ -32,6 +32,8 @@ pub(crate) enum Depth {
     Blocks,
     /// Checks every block, and changes nothing.
     Look,
+    /// As `Blocks`, and reports what belongs at this position.
+    Copy(usize),
 }
 
 /// What a mend found in one band.
@@ -42,6 +44,7 @@ pub(crate) struct Report {
     pub states: Vec<(Rows, Vec<Timestamp>)>,
     /// Rows that are lost may yet be put together when these return.
     pub absent: Positions,
+    pub copy: Vec<Run>,
 }
 
 /// A mend that has run and is not yet durable.
@@ -106,6 +109,9 @@ impl Driver {
                 continue;
             };
             let mend = Mutex::new(Mend::new(file.layout, file.object, rows, depth != Depth::Versions));
+            if let Depth::Copy(position) = depth {
+                mend.lock().copy(position);
+            }
             let mut attempt = Attempt::new(self, &file, &stripe, rows);
             attempt.timestamp.client.0 |= MENDER;
             let mending = Mending { attempt, mend, repairs: depth != Depth::Look };
@@ -120,9 +126,9 @@ impl Driver {
                 }
                 Ok(()) => {
                     let (notices, missed) = mending.to_settle();
-                    let mend = mending.mend.into_inner();
+                    let mut mend = mending.mend.into_inner();
                     let (findings, states) = (mend.findings().clone(), mend.states().to_vec());
-                    let report = Report { findings, states, absent: stripe.absent() };
+                    let report = Report { findings, states, absent: stripe.absent(), copy: mend.take_copy() };
                     return Ok(Mended { file, rows, stripe, report, notices, missed });
                 }
                 Err(failures) => failures,

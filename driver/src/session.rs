@@ -142,6 +142,7 @@ impl Session {
         else {
             return Err(Error::unexpected_answer());
         };
+        self.transport.revoke(&view.map.revoked);
         self.lease.set(Arc::new(Lease { session, map: view.map, mounts: view.mounts, ends }));
         if view.wants_open_files { self.redeclare(session).await } else { Ok(()) }
     }
@@ -230,7 +231,7 @@ impl Session {
     }
 
     pub fn node_count(&self) -> usize {
-        self.lease.get().map.nodes.len()
+        self.lease.get().map.serving().count()
     }
 
     pub fn now(&self) -> Time {

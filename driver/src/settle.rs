@@ -38,6 +38,10 @@ impl Driver {
         failures
     }
 
+    pub async fn sync_one(&self, object: ObjectId) -> Result<()> {
+        self.sync(&[object], self.session.patience).await.remove(&object).map_or(Ok(()), Err)
+    }
+
     /// Tells the nodes what has been settled, as a client should before it exits.
     pub async fn deliver_notices(&self) {
         self.links.flush_notices().await;

@@ -82,6 +82,10 @@ impl Driver {
         let _lock = self.locks.lock(file.object, rows, true).await;
         let gained = loop {
             let stripe = self.stripe(file, rows.start, retry.deadline).await?;
+            if stripe.lease.map.holds_back_writes(file.group) {
+                retry.await_news(&stripe.lease).await?;
+                continue;
+            }
             let availability = self.availability(&stripe, retry.erased);
             let selected = file.layout.select_write(band, availability);
             let Some(graph) = selected else {
@@ -190,7 +194,11 @@ impl Driver {
         let mut retry = Retry::new(self, self.deadline());
         loop {
             let stripe = self.stripe(write.file, write.rows.start, retry.deadline).await?;
-            if !failed.iter().all(|position| stripe.presence(position).since > write.stripe.lease.map.epoch) {
+            let has_left = |position: usize| {
+                stripe.nodes[position] != write.stripe.nodes[position]
+                    || stripe.presence(position).since > write.stripe.lease.map.epoch
+            };
+            if !failed.iter().all(has_left) {
                 retry.await_news(&stripe.lease).await?;
                 continue;
             }

@@ -40,6 +40,8 @@ pub struct Mend {
     states: Vec<(Rows, RowState)>,
     fetched: Vec<Column>,
     rewrites: Vec<Column>,
+    /// A position whose true runs are wanted, even if it is absent.
+    copied: Option<(usize, Column)>,
     findings: Findings,
 }
 
@@ -70,8 +72,18 @@ impl Mend {
             states: Vec::new(),
             fetched: empty.clone(),
             rewrites: empty,
+            copied: None,
             findings,
         }
+    }
+
+    /// Has a mend that verifies keep the runs that belong at `position`.
+    pub fn copy(&mut self, position: usize) {
+        self.copied = Some((position, Column::new()));
+    }
+
+    pub fn take_copy(&mut self) -> Vec<Run> {
+        self.copied.take().map(|(_, runs)| runs).unwrap_or_default()
     }
 
     pub fn inspected(&mut self, position: usize, mut versions: Vec<Version>) {
@@ -155,9 +167,11 @@ impl Mend {
         for version in self.kept[position].as_ref()?.iter().filter(|version| version.run.rows.contains(rows))
         {
             history.extend(version.outdated_by.map(|mark| (mark, None)));
-            if version.outdated_by.is_none_or(|mark| mark < doubted_before) {
-                history.push((version.written, self.layout.stamps_of(&version.run, position)));
+            // A mark also hides an older write that landed after it.
+            if version.outdated_by.is_some_and(|mark| mark >= doubted_before) {
+                break;
             }
+            history.push((version.written, self.layout.stamps_of(&version.run, position)));
         }
         Some(history)
     }
@@ -249,6 +263,10 @@ impl Mend {
         let mut right: Vec<Bytes> = data.collect::<Option<_>>()?;
         right.extend(code::encode(&self.layout, &right));
 
+        if let Some((position, runs)) = &mut self.copied {
+            let stamps = self.layout.stamps_in(&verdict.state, *position);
+            runs.push(column::seal(self.object, *position, rows, stamps, right[*position].clone()));
+        }
         for (position, bytes) in right.into_iter().enumerate() {
             if verdict.outdated[position] {
                 self.findings.outdated_blocks += rows.len();

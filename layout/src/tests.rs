@@ -267,6 +267,17 @@ fn a_write_that_left_two_nodes_out_is_not_rolled_back_while_a_third_is_away() {
 }
 
 #[test]
+fn a_repair_that_lands_after_a_later_mark_does_not_pass_for_the_newest_state() {
+    let (layout, row) = (layout("raid1"), Rows::new(0, 1));
+    let mut array = Array::new(layout);
+    array.write(0, 4096, Some(vec![1; 4096].into()), Positions::NONE, layout.all_positions());
+    let (old, repair, mark) = (array.versions(0, 0).pop().unwrap(), array.tick(), array.tick());
+    array.blocks.insert((0, 0), vec![Version { linkage: None, outdated_by: Some(mark), ..old.clone() }]);
+    array.store(0, vec![old.run], repair);
+    assert_eq!(array.mend(row, Positions::one(1)).lost, [row]);
+}
+
+#[test]
 fn a_decode_refuses_blocks_of_different_versions() {
     let layout = layout("raid5");
     let mut array = Array::new(layout);

@@ -7,9 +7,9 @@ use std::collections::BTreeMap;
 
 use bytes::{Buf, Bytes};
 use stripefs_kv::{Key, Reader, decode, encode};
-use stripefs_wire::map::NodeState;
+use stripefs_wire::map::{Duty, NodeState, Roster};
 use stripefs_wire::meta::Time;
-use stripefs_wire::node::BackupId;
+
 use stripefs_wire::{Boot, Epoch, NodeId, ObjectId};
 
 use crate::cluster::next_store;
@@ -21,19 +21,16 @@ const ENTRIES_PER_SCAN: usize = 8;
 const PAGE_BYTES: usize = 512 << 10;
 /// Inode numbers skipped past the highest seen, in case a node that is away holds higher ones.
 const INODE_MARGIN: u64 = 1 << 24;
-/// More than a cluster can be made with. A restore takes memory for the square of their number.
-const MAX_NODES: usize = 1024;
 
 /// The store at one moment, a page at a time.
-pub struct Backup {
-    pub id: BackupId,
+pub struct Packer {
     reader: Box<dyn Reader + Send + Sync>,
     unread: Key,
 }
 
-impl Backup {
-    pub(crate) fn new(id: BackupId, reader: Box<dyn Reader + Send + Sync>) -> Self {
-        Self { id, reader, unread: Key::table(0) }
+impl Packer {
+    pub fn new(reader: Box<dyn Reader + Send + Sync>) -> Self {
+        Self { reader, unread: Key::table(0) }
     }
 
     /// Also says whether this is the last.
@@ -55,52 +52,71 @@ impl Backup {
     }
 }
 
-/// Fills an empty engine from a backup's bytes.
-pub struct Restore<'a> {
-    engine: &'a dyn Engine,
+/// Turns a backup's bytes back into entries.
+#[derive(Default)]
+pub struct Unpacker {
     unparsed: Vec<u8>,
     is_complete: bool,
 }
 
-impl<'a> Restore<'a> {
-    pub fn new(engine: &'a dyn Engine) -> Self {
-        Self { engine, unparsed: Vec::new(), is_complete: false }
-    }
-
-    pub async fn feed(&mut self, bytes: &[u8]) -> Result<()> {
+impl Unpacker {
+    /// Returns the entries of the pages that `bytes` complete.
+    pub fn feed(&mut self, bytes: &[u8]) -> Result<Vec<(Key, Vec<u8>)>> {
         self.unparsed.extend(bytes);
+        let mut all = Vec::new();
         while let Some(mut header) = self.unparsed.get(..8) {
             let (length, checksum) = (header.get_u32_le() as usize, header.get_u32_le());
-            let damaged = || invalid("the backup fails its checksum");
-            let Some(body) = self.unparsed.get(8..8 + length) else {
-                return if length > 4 * PAGE_BYTES { Err(damaged()) } else { Ok(()) };
+            let body = match self.unparsed.get(8..8 + length) {
+                Some(body) if crc_fast::crc32_iscsi(body) == checksum => body,
+                None if length <= 4 * PAGE_BYTES => break,
+                _ => return Err(invalid("the backup fails its checksum")),
             };
-            if crc_fast::crc32_iscsi(body) != checksum {
-                return Err(damaged());
-            }
             let entries: Vec<(Key, Vec<u8>)> = decode(body)?;
             self.is_complete = entries.is_empty();
             self.unparsed.drain(..8 + length);
-            {
-                let mut txn = self.engine.begin()?;
-                // Whoever had a session has gone.
-                let lasting = entries
-                    .into_iter()
-                    .filter(|(key, _)| !Key::table(keys::SESSION).prefixed().contains(key));
-                lasting.for_each(|(key, value)| txn.put(key, Bytes::from(value)));
-                txn.commit()?;
-            }
-            self.engine.sync().await?;
+            all.extend(entries);
         }
-        Ok(())
+        Ok(all)
+    }
+
+    pub fn finish(&self) -> Result<()> {
+        if self.is_complete { Ok(()) } else { Err(invalid("the backup is cut short")) }
+    }
+}
+
+/// Fills an empty engine from a backup's bytes.
+pub struct Restore<'a> {
+    engine: &'a dyn Engine,
+    unpacker: Unpacker,
+}
+
+impl<'a> Restore<'a> {
+    pub fn new(engine: &'a dyn Engine) -> Self {
+        Self { engine, unpacker: Unpacker::default() }
+    }
+
+    pub async fn feed(&mut self, bytes: &[u8]) -> Result<()> {
+        {
+            let (entries, mut txn) = (self.unpacker.feed(bytes)?, self.engine.begin()?);
+            // Whoever had a session has gone.
+            let lasting =
+                entries.into_iter().filter(|(key, _)| !Key::table(keys::SESSION).prefixed().contains(key));
+            lasting.for_each(|(key, value)| txn.put(key, Bytes::from(value)));
+            txn.commit()?;
+        }
+        Ok(self.engine.sync().await?)
     }
 
     /// Allows for all that may have happened since the backup. `boots` has the nodes that answer,
-    /// and `highest` is the highest object that they hold.
-    pub async fn finish(self, boots: &BTreeMap<NodeId, Boot>, highest: ObjectId, now: Time) -> Result<()> {
-        if !self.is_complete {
-            return Err(invalid("the backup is cut short"));
-        }
+    /// `highest` is the highest object that they hold, and `roster` the newest that they have.
+    pub async fn finish(
+        self,
+        boots: &BTreeMap<NodeId, Boot>,
+        highest: ObjectId,
+        roster: &Roster,
+        now: Time,
+    ) -> Result<()> {
+        self.unpacker.finish()?;
         {
             let mut txn = self.engine.begin()?;
             // No counter has been rising by one each microsecond.
@@ -114,26 +130,44 @@ impl<'a> Restore<'a> {
             })?;
             let mut cluster: Cluster =
                 txn.load(&Key::table(keys::CLUSTER))?.ok_or(invalid("the backup has no cluster map"))?;
-            let nodes = cluster.map.nodes.len();
-            if nodes > MAX_NODES || nodes != cluster.standings.len() || cluster.map.epoch.0 > MAX_COUNT {
-                return Err(invalid("the backup's cluster map is damaged"));
+            cluster.check()?;
+            if roster.version > cluster.map.roster_version && roster.is_sound() {
+                cluster.set_addresses(&roster.addresses);
+                let map = &mut cluster.map;
+                map.nodes
+                    .iter_mut()
+                    .filter(|node| node.address.is_empty())
+                    .for_each(|node| node.duty = Duty::Retired);
+                (map.roster_version, map.groups, map.revoked) =
+                    (roster.version, roster.groups.clone(), roster.revoked.clone());
+                map.epoch = map.epoch.max(Epoch(roster.version.0.min(MAX_COUNT / 2)));
             }
+            (cluster.map.moves, cluster.map.are_moves_closing) = (Vec::new(), false);
+            cluster.stores.iter_mut().for_each(|store| store.has_strays = true);
             cluster.map.epoch = Epoch(fresh.max(cluster.map.epoch.0 + 1));
             // A write is recorded on as many nodes as its stripe has data units.
             let redundant = cluster.layouts.iter().filter(|layout| layout.check_units > 0);
             let copies = redundant.map(|layout| layout.data_units).min();
-            for node in cluster.map.node_ids() {
+            let members = Vec::from_iter(
+                cluster.map.node_ids().filter(|node| cluster.map.duty(*node) != Duty::Retired),
+            );
+            for &node in &members {
                 // Any node may have been left out of writes, or been given a new store.
-                let others = cluster.map.node_ids().filter(|other| *other != node).collect();
+                let others = members.iter().copied().filter(|other| *other != node).collect();
                 let witnesses = copies.map(|copies| (others, copies)).into_iter().collect();
                 let (entry, standing) =
                     (&mut cluster.map.nodes[node.0 as usize], &mut cluster.standings[node.0 as usize]);
 
                 let is_new = standing.marked_through.is_some()
-                    || boots.get(&node).is_some_and(|boot| next_store(*boot) > next_store(entry.boot));
+                    || boots
+                        .get(&node)
+                        .map_or(entry.boot == Boot(0), |boot| next_store(*boot) > next_store(entry.boot));
                 *standing =
                     Standing { witnesses, joined: Epoch(0), marked_through: is_new.then_some(ObjectId(0)) };
                 (entry.state, entry.since, entry.bypass) = (NodeState::Down, cluster.map.epoch, None);
+            }
+            for entry in cluster.map.nodes.iter_mut().filter(|entry| entry.duty == Duty::Retired) {
+                entry.state = NodeState::Down;
             }
             txn.save(Key::table(keys::CLUSTER), &cluster);
             txn.commit()?;

@@ -5,14 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use stripefs_layout::Layout;
 use stripefs_wire::block::MAX_POSITIONS;
-use stripefs_wire::map::{Bypass, ClusterMap, LayoutSpec, NodeEntry, NodeState};
+use stripefs_wire::map::{Bypass, ClusterMap, Duty, LayoutSpec, Move, NodeEntry, NodeState, Roster};
 use stripefs_wire::masking::Masking;
 use stripefs_wire::meta::{LeaveOut, MetaError};
-use stripefs_wire::{Boot, Epoch, GroupId, NodeId, ObjectId};
+use stripefs_wire::{Boot, Epoch, NodeId, ObjectId};
 
-/// How many orders of the nodes a narrow layout's groups are cut from. More spreads a rebuild
-/// more evenly, and makes more sets of failures lose something.
-const ORDERS: u64 = 4;
+use crate::namespace::MAX_COUNT;
+
 /// More starts than any store will see, so that a replaced store is known if it ever comes back.
 const BOOTS_PER_STORE: u64 = 1 << 32;
 
@@ -21,10 +20,23 @@ pub struct Cluster {
     pub map: ClusterMap,
     /// One for each node.
     pub standings: Vec<Standing>,
+    /// One for each node.
+    pub stores: Vec<StoreFacts>,
     pub layouts: BTreeSet<LayoutSpec>,
     /// New files avoid these. It is learnt again after a restart.
     #[serde(skip)]
     pub slow_nodes: BTreeSet<NodeId>,
+    /// Nodes that have been down for so long that their slots are rebuilt on others.
+    #[serde(skip)]
+    pub given_up: BTreeSet<NodeId>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StoreFacts {
+    /// Nodes get slots in proportion to this. It is 0 until the node has been heard from.
+    pub size_bytes: u64,
+    /// It may hold objects of groups that it is not in.
+    pub has_strays: bool,
 }
 
 /// What must happen before a node that is down may join.
@@ -46,56 +58,19 @@ impl Standing {
 }
 
 impl Cluster {
-    /// Takes the nodes' addresses from the configuration.
-    pub(crate) fn set_addresses(&mut self, addresses: &[String]) {
-        let down = NodeEntry {
-            address: String::new(),
-            state: NodeState::Down,
-            boot: Boot(0),
-            since: Epoch(0),
-            bypass: None,
+    /// Refuses a stored record that no run of changes could have made.
+    pub(crate) fn check(&self) -> Result<(), MetaError> {
+        let (map, nodes) = (&self.map, self.map.nodes.len());
+        let is_possible = |moving: &Move| {
+            map.group(moving.group).is_some_and(|group| usize::from(moving.slot) < group.len())
+                && map.node(moving.from).and(map.node(moving.to)).is_some()
         };
-        let count = addresses.len().max(self.map.nodes.len());
-        self.map.nodes.resize(count, down);
-        self.standings.resize(count, Standing::default());
-        self.map.nodes.iter_mut().zip(addresses).for_each(|(node, address)| node.address.clone_from(address));
-    }
-
-    /// Makes placement groups for `layout`, unless there are some of its width.
-    pub(crate) fn add_layout(&mut self, layout: Layout) -> Result<(), MetaError> {
-        let (width, nodes) = (layout.width(), self.map.nodes.len());
-        if width > nodes {
-            return Err(MetaError::TooFewNodes { needed: width as u16, present: nodes as u16 });
-        }
-        self.layouts.insert(layout.spec());
-        if self.map.groups.iter().any(|group| group.len() == width) {
-            return Ok(());
-        }
-        let mut order: Vec<NodeId> = self.map.node_ids().collect();
-        for round in 1..=if width == nodes { 1 } else { ORDERS } {
-            let rotations =
-                (0..nodes).map(|first| order.iter().cycle().skip(first).take(width).copied().collect());
-            self.map.groups.extend(rotations);
-            order.sort_by_key(|node| {
-                (u64::from(node.0) + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15_u64.wrapping_mul(round))
-            });
-        }
-        Ok(())
-    }
-
-    /// The group for a new file: one with as few nodes down as there is, and then as few slow.
-    pub(crate) fn place(&self, inode: ObjectId, layout: LayoutSpec) -> Option<GroupId> {
-        let trouble = |group: &[NodeId]| {
-            let down = group.iter().filter(|node| self.map.state(**node) == NodeState::Down).count();
-            (down, group.iter().filter(|node| self.slow_nodes.contains(node)).count())
-        };
-        let groups =
-            || self.map.groups.iter().zip(0..).filter(|(group, _)| group.len() == usize::from(layout.width));
-        let fewest = groups().map(|(group, _)| trouble(group)).min()?;
-        let best: Vec<u32> =
-            groups().filter(|(group, _)| trouble(group) == fewest).map(|(_, id)| id).collect();
-        // Hashed, so that a job which makes files in a rhythm still uses every group.
-        Some(GroupId(best[(inode.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize % best.len()]))
+        let is_sound = [self.standings.len(), self.stores.len()] == [nodes; 2]
+            && map.epoch.0 <= MAX_COUNT
+            && Roster::of(map).is_sound()
+            && map.moves.iter().all(is_possible)
+            && map.groups.iter().all(|group| (1..=MAX_POSITIONS).contains(&group.len()));
+        if is_sound { Ok(()) } else { Err(crate::invalid("the cluster map is damaged")) }
     }
 
     /// The epoch under which this change will be published.
@@ -123,7 +98,9 @@ impl Cluster {
             .filter(|(other, entry)| *other != node && !is_whole(entry) && shares_a_group(other))
             .count();
         let spares = self.layouts.iter().map(|layout| layout.check_units.saturating_sub(policy.min_spare));
-        policy.masking == Masking::Full
+        // A move needs its nodes to stay as they are.
+        self.map.moves.is_empty()
+            && policy.masking == Masking::Full
             && self
                 .map
                 .node(node)
@@ -174,7 +151,20 @@ impl Cluster {
         self.standings[node.0 as usize].witnesses.iter().find_map(too_many_silent).unwrap_or_default()
     }
 
+    pub(crate) fn member(&mut self, node: NodeId) -> Result<&mut NodeEntry, MetaError> {
+        match self.map.nodes.get_mut(node.0 as usize) {
+            Some(entry) if entry.duty != Duty::Retired => Ok(entry),
+            Some(_) => {
+                Err(MetaError::Invalid(format!("node {node} has been drained, and has left the cluster")))
+            }
+            None => Err(MetaError::Invalid(format!("there is no node {node}"))),
+        }
+    }
+
     pub fn begin_join(&mut self, node: NodeId, boot: Boot) {
+        if self.map.duty(node) == Duty::Retired {
+            return;
+        }
         let since = self.next_epoch();
         let entry = &mut self.map.nodes[node.0 as usize];
         (entry.state, entry.boot, entry.since, entry.bypass) = (NodeState::Joining, boot, since, None);
@@ -200,6 +190,7 @@ impl Cluster {
     }
 
     pub(crate) fn replace(&mut self, node: NodeId, force: bool) -> Result<(), MetaError> {
+        self.member(node)?;
         let relies_on_it = |standing: &Standing| {
             standing.witnesses.iter().any(|(witnesses, copies)| *copies == 1 && witnesses.contains(&node))
         };
@@ -216,11 +207,7 @@ impl Cluster {
             }
         }
         self.mark_down(node, self.map.epoch);
-        let entry = self
-            .map
-            .nodes
-            .get_mut(node.0 as usize)
-            .ok_or(MetaError::Invalid(format!("there is no node {node}")))?;
+        let entry = self.member(node)?;
         entry.boot = next_store(entry.boot);
         self.standings[node.0 as usize] =
             Standing { marked_through: Some(ObjectId(0)), ..Standing::default() };

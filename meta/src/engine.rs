@@ -8,8 +8,12 @@ use stripefs_kv::{Format, Logging, Owner, Reader, Settings, StorageError, Store,
 use stripefs_wire::ClusterId;
 
 pub trait Engine: Send + Sync + 'static {
-    /// Transactions run one at a time. A commit survives the death of this process.
+    /// Transactions run one at a time.
     fn begin(&self) -> Result<Box<dyn Transaction + '_>, StorageError>;
+    /// Resolves once every commit so far would survive the death of this process. It fails if another
+    /// process may have taken over, and then nothing may be said to a client.
+    fn vouch(&self) -> BoxFuture<'_, Result<(), StorageError>>;
+
     /// Makes every commit so far survive a power loss too.
     fn sync(&self) -> BoxFuture<'_, Result<(), StorageError>>;
     /// The store as it is now, and a number that rises with each commit.
@@ -53,6 +57,10 @@ impl RedbEngine {
 impl Engine for RedbEngine {
     fn begin(&self) -> Result<Box<dyn Transaction + '_>, StorageError> {
         self.0.begin()
+    }
+
+    fn vouch(&self) -> BoxFuture<'_, Result<(), StorageError>> {
+        Box::pin(async { Ok(()) })
     }
 
     fn sync(&self) -> BoxFuture<'_, Result<(), StorageError>> {

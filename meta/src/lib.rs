@@ -8,11 +8,13 @@ mod control;
 mod engine;
 mod keys;
 mod locks;
+mod membership;
 mod namespace;
+mod placement;
 mod service;
 mod sessions;
 
-pub use backup::{Backup, Restore};
+pub use backup::{Packer, Restore, Unpacker};
 pub use cluster::{Cluster, Standing, survives};
 pub use engine::{Engine, RedbEngine};
 pub use locks::LockTable;

@@ -8,10 +8,11 @@ use stripefs_wire::{Epoch, ObjectId, SessionId};
 use crate::LockTable;
 use crate::control::Rights;
 
-/// Silence is counted in ticks of a second, so a pause of this process expires nobody.
-const LEASE_TICKS: u64 = LEASE.as_secs() + 2;
-/// By now the session's lease has ended, and it has not yet expired.
-const LAPSE_TICKS: u64 = LEASE_TICKS - 1;
+/// Silence is counted in ticks of a second, so a pause of this process expires nobody. Expiry costs
+/// a client its unsynced writes and its locks, so it comes well after the end of the lease.
+const EXPIRY_TICKS: u64 = 12;
+/// By now the session's lease has ended.
+const LAPSE_TICKS: u64 = LEASE.as_secs() + 1;
 /// A live client renews its lease well within this.
 const PROMPT_TICKS: u64 = 4;
 const MAX_SESSIONS: usize = 4096;
@@ -84,7 +85,7 @@ impl Sessions {
         self.live.values_mut().for_each(|session| session.silent_ticks += 1);
         self.live
             .iter()
-            .filter(|(_, session)| session.silent_ticks > LEASE_TICKS)
+            .filter(|(_, session)| session.silent_ticks > EXPIRY_TICKS)
             .map(|(id, _)| *id)
             .collect()
     }
@@ -120,11 +121,11 @@ impl Sessions {
 
     /// Whether every client has `epoch`, or has lost its lease.
     pub fn all_know(&self, epoch: Epoch) -> bool {
-        self.live.values().all(|session| session.epoch >= epoch || session.silent_ticks > LEASE_TICKS)
+        self.live.values().all(|session| session.epoch >= epoch || session.silent_ticks >= LAPSE_TICKS)
     }
 
     pub fn is_any_silent(&self) -> bool {
-        self.live.values().any(|session| (PROMPT_TICKS..=LEASE_TICKS).contains(&session.silent_ticks))
+        self.live.values().any(|session| (PROMPT_TICKS..LAPSE_TICKS).contains(&session.silent_ticks))
     }
 
     pub fn mounts(&self) -> u32 {

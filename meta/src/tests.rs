@@ -20,7 +20,7 @@ fn name(directory: ObjectId, name: &str) -> Name {
 }
 
 fn creation(at: Name, kind: Kind) -> Change {
-    let new = NewInode { kind, permissions: 0o755, uid: 0, gid: 0, device: 0, link_target: vec![] };
+    let new = NewInode::plain(kind, 0o755, (0, 0));
     Change::Create { at, new, open: (kind == Kind::File).then_some(1) }
 }
 

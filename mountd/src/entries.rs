@@ -32,6 +32,14 @@ impl Entries {
         USED_BYTES.load(Ordering::Relaxed) < LIMIT_BYTES
     }
 
+    pub fn are_nearly_full() -> bool {
+        USED_BYTES.load(Ordering::Relaxed) > LIMIT_BYTES / 8 * 7
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.names.is_empty()
+    }
+
     /// `None` if it is not known whether the name is there.
     pub fn get(&self, name: &[u8]) -> Option<Option<ObjectId>> {
         self.names.get(name).copied().or(self.is_complete.then_some(None))

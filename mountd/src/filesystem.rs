@@ -84,7 +84,8 @@ impl Filesystem {
             self.follow_sessions(),
             self.answer_recalls(),
             self.send_batches(),
-            self.release_idle_control()
+            self.release_idle_control(),
+            self.evict()
         );
     }
 
@@ -129,10 +130,6 @@ impl Filesystem {
         self.keeper(state).is_some_and(|session| !self.session().lease_left(session).is_zero())
     }
 
-    pub(crate) fn inode(&self, id: ObjectId) -> Result<Arc<Inode>> {
-        Ok(self.inodes.get(id).ok_or(MetaError::Gone)?)
-    }
-
     /// Sends a change after all that were deferred.
     pub(crate) async fn request(&self, change: Change) -> Result<MetaAnswer> {
         self.flush_changes().await?;
@@ -166,7 +163,7 @@ impl Filesystem {
     }
 
     pub(crate) async fn attributes(&self, id: ObjectId) -> Result<Attributes> {
-        let inode = self.inode(id)?;
+        let inode = self.inode(id).await?;
         self.revalidate(&inode).await?;
         Ok(inode.state.lock().attributes())
     }
@@ -212,7 +209,7 @@ impl Filesystem {
         if drops_privileges && changes.permissions.is_none() {
             changes.permissions = unprivileged_permissions(&self.attributes(id).await?);
         }
-        let inode = self.inode(id)?;
+        let inode = self.inode(id).await?;
         if let Some(size) = size {
             self.truncate(&inode, size).await?;
             inode.state.lock().least_kernel_size = size;

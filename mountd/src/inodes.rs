@@ -1,6 +1,6 @@
 //! The inodes that the kernel knows of or that have work under way, and what may be remembered of them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -76,6 +76,8 @@ impl InodeState {
 #[derive(Default)]
 pub struct Inodes {
     table: Mutex<HashMap<ObjectId, Arc<Inode>>>,
+    /// The kernel's references to inodes that were dropped to save memory. Locked after the table.
+    parked: Mutex<BTreeMap<ObjectId, u64>>,
     recalls: AtomicU64,
     /// The number of the last deferred change that the metadata service has applied.
     pub landed: AtomicU64,
@@ -112,16 +114,22 @@ impl Inodes {
     pub fn reference(&self, attributes: Attributes, asked: Asked) -> Arc<Inode> {
         let mut table = self.table.lock();
         let inode = table.entry(attributes.inode).or_insert_with(|| {
-            let state = InodeState {
+            let lookups = self.parked.lock().remove(&attributes.inode).unwrap_or(0);
+            let mut state = InodeState {
                 published: attributes.clone(),
                 cached_in: None,
                 deferred: 0,
-                lookups: 0,
+                lookups,
                 first_seen: Instant::now(),
                 least_kernel_size: attributes.size,
                 file: FileState::default(),
                 entries: Entries::default(),
             };
+            if lookups > 0 {
+                // Nothing is known of what the kernel has kept.
+                state.least_kernel_size = 0;
+                state.file.forget_cached_data();
+            }
             Arc::new(Inode {
                 id: attributes.inode,
                 state: Mutex::new(state),
@@ -179,9 +187,46 @@ impl Inodes {
         state.published = attributes;
     }
 
+    pub fn count(&self) -> usize {
+        self.table.lock().len()
+    }
+
+    pub fn is_parked(&self, id: ObjectId) -> bool {
+        self.parked.lock().contains_key(&id)
+    }
+
+    /// Whether all that is known of the inode can be asked of the metadata service again.
+    pub fn is_idle(&self, state: &InodeState) -> bool {
+        state.file.is_closed()
+            && !state.file.owes_a_report()
+            && !self.is_pending(state)
+            && state.published.links > 0
+            && state.published.inode != ROOT
+    }
+
+    /// Keeps only the count of the kernel's references, if nothing uses the inode or caches it.
+    pub fn park(&self, id: ObjectId) {
+        let mut table = self.table.lock();
+        let lookups = table.get(&id).filter(|inode| Arc::strong_count(inode) == 1).and_then(|inode| {
+            Some(inode.state.lock())
+                .filter(|state| self.is_idle(state) && state.cached_in.is_none())
+                .map(|state| state.lookups)
+        });
+        if let Some(lookups) = lookups {
+            table.remove(&id);
+            self.parked.lock().extend((lookups > 0).then_some((id, lookups)));
+        }
+    }
+
     /// Drops `count` references, and the inode if nothing else needs it.
     pub fn forget(&self, id: ObjectId, count: u64) {
         let mut table = self.table.lock();
+        if !table.contains_key(&id) {
+            let mut parked = self.parked.lock();
+            if let Some(left @ 1..) = parked.remove(&id).map(|lookups| lookups.saturating_sub(count)) {
+                parked.insert(id, left);
+            }
+        }
         let is_unused = table.get(&id).is_some_and(|inode| {
             let mut state = inode.state.lock();
             state.lookups = state.lookups.saturating_sub(count);

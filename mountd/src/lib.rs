@@ -7,6 +7,7 @@
 mod control;
 mod entries;
 mod error;
+mod eviction;
 mod files;
 mod filesystem;
 mod fuse;

@@ -30,7 +30,7 @@ impl Filesystem {
 
     /// Here and below, the inode that is returned has been given a reference for the kernel.
     pub(crate) async fn lookup(&self, at: Name) -> Result<Arc<Inode>> {
-        let directory = self.inode(at.directory)?;
+        let directory = self.inode(at.directory).await?;
         let known = Some(directory.state.lock())
             .filter(|state| self.is_cached(state) && at.name.len() <= MAX_NAME_BYTES)
             .map(|state| (state.entries.version(), state.entries.get(&at.name)));
@@ -147,7 +147,7 @@ impl Filesystem {
     }
 
     pub(crate) async fn query_bytes(&self, inode: ObjectId, query: Query) -> Result<Vec<u8>> {
-        self.flush_changes_to(&*self.inode(inode)?).await?;
+        self.flush_changes_to(&*self.inode(inode).await?).await?;
         match self.session().query(query).await? {
             MetaAnswer::Bytes(bytes) => Ok(bytes),
             _ => Err(DriverError::unexpected_answer().into()),
@@ -156,7 +156,7 @@ impl Filesystem {
 
     /// The entries after the cursor `after`.
     pub(crate) async fn list(&self, directory: ObjectId, after: u64, limit: u32) -> Result<Listing> {
-        let inode = self.inode(directory)?;
+        let inode = self.inode(directory).await?;
         let version = self.entries_version(&inode);
         self.flush_changes_to(&inode).await?;
         let asked = self.asking();

@@ -3,7 +3,9 @@
 use stripefs_driver::Error as DriverError;
 use stripefs_layout::Layout;
 use stripefs_wire::ObjectId;
-use stripefs_wire::meta::{Change, MetaAnswer, MetaError, Query, XattrMode};
+use stripefs_wire::meta::{
+    ACCESS_ACL, AttributeChanges, Change, DEFAULT_ACL, MetaAnswer, MetaError, Query, XattrMode,
+};
 
 use crate::Filesystem;
 use crate::error::{Error, Result};
@@ -13,8 +15,32 @@ use crate::error::{Error, Result};
 /// so that copying a tree does not carry layouts to a cluster that they may not fit.
 pub const LAYOUT_XATTR: &str = "user.stripefs.layout";
 
-/// Storing an ACL without enforcing it would be a false promise, so `system.` is not among these.
-const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
+const NAMESPACES: [&[u8]; 5] = [b"user.", b"trusted.", b"security.", ACCESS_ACL, DEFAULT_ACL];
+
+const SET_GROUP_ID: u16 = libc::S_ISGID as u16;
+
+#[derive(Clone, Copy)]
+pub struct Caller {
+    pub is_root: bool,
+    pub gid: Option<u32>,
+    pub pid: u32,
+}
+
+impl Caller {
+    /// A request carries only the caller's first group.
+    fn is_in(self, group: u32) -> bool {
+        let has_it_too = |status: String| {
+            let mut others = status
+                .lines()
+                .filter_map(|line| line.strip_prefix("Groups:"))
+                .flat_map(str::split_whitespace);
+            others.any(|other| other.parse() == Ok(group))
+        };
+        self.is_root
+            || self.gid == Some(group)
+            || std::fs::read_to_string(format!("/proc/{}/status", self.pid)).is_ok_and(has_it_too)
+    }
+}
 
 fn check_namespace(name: &[u8]) -> Result<()> {
     if NAMESPACES.iter().any(|namespace| name.starts_with(namespace)) {
@@ -38,7 +64,7 @@ impl Filesystem {
             .into());
         }
         // The kernel asks for `security.capability` before writes, which must not wait on the network.
-        let known = self.inode(inode)?;
+        let known = self.inode(inode).await?;
         let while_writing = Some(known.state.lock())
             .filter(|state| state.file.writer.is_some() || state.file.sharer.is_some())
             .map(|state| state.published.xattr_bytes);
@@ -58,7 +84,7 @@ impl Filesystem {
         if self.attributes(inode).await?.xattr_bytes == 0 {
             return Ok(Vec::new());
         }
-        self.flush_changes_to(&*self.inode(inode)?).await?;
+        self.flush_changes_to(&*self.inode(inode).await?).await?;
         let MetaAnswer::Names(names) = self.session().query(Query::ListXattrs(inode)).await? else {
             return Err(DriverError::unexpected_answer().into());
         };
@@ -72,8 +98,12 @@ impl Filesystem {
         name: Vec<u8>,
         value: Vec<u8>,
         mode: XattrMode,
+        caller: Caller,
     ) -> Result<()> {
         check_namespace(&name)?;
+        if name == ACCESS_ACL {
+            self.guard_set_group_id(inode, caller).await?;
+        }
         let change = if name == LAYOUT_XATTR.as_bytes() {
             let mut words = str::from_utf8(&value).map_err(|_| Error::Invalid)?.split_whitespace();
             let (text, unit) = (words.next().ok_or(Error::Invalid)?, words.next());
@@ -88,6 +118,19 @@ impl Filesystem {
             Change::SetXattr { inode, name, value, mode }
         };
         self.change(change).await
+    }
+
+    /// As with `chmod`, only a member of the file's group can change who may use it and keep the bit.
+    async fn guard_set_group_id(&self, inode: ObjectId, caller: Caller) -> Result<()> {
+        let attributes = self.attributes(inode).await?;
+        if attributes.permissions & SET_GROUP_ID == 0 || caller.is_in(attributes.gid) {
+            return Ok(());
+        }
+        let changes = AttributeChanges {
+            permissions: Some(attributes.permissions & !SET_GROUP_ID),
+            ..AttributeChanges::default()
+        };
+        self.change(Change::SetAttributes(inode, changes)).await
     }
 
     pub(crate) async fn remove_xattr(&self, inode: ObjectId, name: Vec<u8>) -> Result<()> {

@@ -1,5 +1,6 @@
 //! The `stripefs` command.
 
+mod address;
 mod cli;
 mod commands;
 mod local;
@@ -42,7 +43,7 @@ fn main() -> ExitCode {
         std::process::abort();
     }));
 
-    let arguments = cli::Arguments::parse();
+    let arguments = cli::Arguments::parse_from(cli::words(std::env::args_os().collect()));
     let workers = std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 8));
     // On few cores, handing work between threads costs more than it gains.
     let mut runtime = if workers == 1 {

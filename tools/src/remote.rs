@@ -3,31 +3,115 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
+use parking_lot::Mutex;
 use stripefs_driver::{DEFAULT_PATIENCE, Driver, Session, ask_meta};
+use stripefs_wire::credentials::Credentials;
+use stripefs_wire::map::Roster;
 use stripefs_wire::meta::{MetaAnswer, MetaOperation, Overview, SessionKind};
 use stripefs_wire::node::{Answer, NodeReply, NodeRequest, NodeStatus, Operation};
 use stripefs_wire::quic::QuicClient;
-use stripefs_wire::{Identity, NodeId, SessionId, SystemClock};
+use stripefs_wire::{CallError, Identity, NodeId, Peer, SessionId, SystemClock, Transport};
+use tokio::time::{Instant, sleep};
 
-use crate::local::{Cluster, MountRecord, Process};
+use crate::Usage;
+use crate::local::{Cluster, MountRecord, Process, RETIRED};
 
 /// For what should be answered at once, and for work.
 const GLANCE_PATIENCE: Duration = Duration::from_secs(3);
 const WORK_PATIENCE: Duration = Duration::from_secs(600);
 
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+
+pub fn is_out_of_reach(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(stripefs_driver::Error::MetaUnavailable(CallError::Unreachable(_))))
+}
+
 pub struct Remote<'a> {
     pub cluster: &'a Cluster,
     transport: Arc<QuicClient>,
+    /// As the map last had them, or else the configuration.
+    node_addresses: Mutex<Vec<String>>,
 }
 
 impl<'a> Remote<'a> {
     pub fn new(cluster: &'a Cluster, identity: Identity) -> Result<Self> {
-        Ok(Self { cluster, transport: Arc::new(QuicClient::new(cluster.credentials(identity)?)?) })
+        let (transport, node_addresses) = (
+            Arc::new(QuicClient::new(cluster.credentials(identity)?)?),
+            Mutex::new(cluster.config.node_addresses.clone()),
+        );
+        Ok(Self { cluster, transport, node_addresses })
+    }
+
+    /// For commands that only look.
+    pub fn observer(cluster: &'a Cluster) -> Result<Self> {
+        let mut roles = vec![Identity::Admin, Identity::Client, Identity::Meta];
+        roles.extend(cluster.folder.own_nodes()?.into_iter().map(Identity::Node));
+        let held = roles.into_iter().find(|role| Credentials::exist(&cluster.folder.credentials(), *role));
+        Self::new(cluster, held.unwrap_or(Identity::Client))
+    }
+
+    pub fn node_addresses(&self) -> Vec<String> {
+        self.node_addresses.lock().clone()
+    }
+
+    /// Takes in a list in which a node that has retired has no address.
+    pub fn learn_addresses(&self, addresses: Vec<String>) {
+        *self.node_addresses.lock() = addresses
+            .into_iter()
+            .map(|address| if address.is_empty() { RETIRED.into() } else { address })
+            .collect();
+    }
+
+    /// Counting those that have retired.
+    pub fn node_ids(&self) -> impl Iterator<Item = NodeId> + use<> {
+        (0..self.node_addresses.lock().len() as u32).map(NodeId)
+    }
+
+    pub fn is_retired(&self, node: NodeId) -> bool {
+        self.node_addresses.lock().get(node.0 as usize).is_none_or(|address| address == RETIRED)
+    }
+
+    pub fn members(&self) -> Vec<NodeId> {
+        self.node_ids().filter(|node| !self.is_retired(*node)).collect()
+    }
+
+    /// Learns of nodes that were added from another machine.
+    pub async fn refresh(&self) {
+        if !self.cluster.config.local {
+            // Without the service, the configuration's list has to do.
+            let _current_or_not = self.overview().await;
+        }
+    }
+
+    /// Checks a number that the user gave.
+    pub async fn member(&self, number: u32) -> Result<NodeId> {
+        self.refresh().await;
+        let count = self.node_ids().count();
+        ensure!(
+            (number as usize) < count,
+            Usage(format!("there is no node {number}; the nodes are 0 to {}", count - 1))
+        );
+        ensure!(
+            !self.is_retired(NodeId(number)),
+            Usage(format!("node {number} has been drained, and has left the cluster"))
+        );
+        Ok(NodeId(number))
+    }
+
+    /// Brings the configuration's list of nodes up to date with the map.
+    pub async fn record_nodes(&self) -> Result<()> {
+        self.overview().await?;
+        let mut config = self.cluster.folder.clone().open()?.config;
+        config.node_addresses = self.node_addresses();
+        self.cluster.folder.write_config(&config)
     }
 
     /// Saves waiting for an answer from a process that is not there.
     fn check_running(&self, process: Process) -> Result<()> {
+        if !self.cluster.config.local {
+            return Ok(());
+        }
         match (process.pid(&self.cluster.folder)?, process) {
             (Some(_), _) => Ok(()),
             (None, Process::Node(node)) => {
@@ -38,13 +122,17 @@ impl<'a> Remote<'a> {
     }
 
     pub async fn ask_meta(&self, operation: MetaOperation) -> Result<MetaAnswer> {
+        self.ask_meta_in(SessionId(0), operation).await
+    }
+
+    async fn ask_meta_in(&self, session: SessionId, operation: MetaOperation) -> Result<MetaAnswer> {
         self.check_running(Process::Meta)?;
         let patience =
             if matches!(operation, MetaOperation::Overview) { GLANCE_PATIENCE } else { WORK_PATIENCE };
         Ok(ask_meta(
             &*self.transport,
             &self.cluster.config.peer(Identity::Meta),
-            SessionId(0),
+            session,
             operation,
             patience,
         )
@@ -53,17 +141,38 @@ impl<'a> Remote<'a> {
 
     pub async fn overview(&self) -> Result<Overview> {
         match self.ask_meta(MetaOperation::Overview).await? {
-            MetaAnswer::Overview(overview) => Ok(overview),
+            MetaAnswer::Overview(overview) => {
+                self.transport.revoke(&overview.map.revoked);
+                self.learn_addresses(Roster::of(&overview.map).addresses);
+                Ok(overview)
+            }
             _ => bail!(stripefs_driver::Error::unexpected_answer()),
         }
     }
 
+    /// The same, waiting for a service that is starting or failing over.
+    pub async fn await_overview(&self) -> Result<Overview> {
+        let deadline = Instant::now() + DEFAULT_PATIENCE;
+        loop {
+            match self.overview().await {
+                Err(error) if is_out_of_reach(&error) && Instant::now() < deadline => {
+                    sleep(RETRY_PAUSE).await
+                }
+                result => return result,
+            }
+        }
+    }
+
     pub async fn ask_node(&self, node: NodeId, operation: Operation) -> Result<Answer> {
+        ensure!(!self.is_retired(node), "it has been drained, and has left the cluster");
         self.check_running(Process::Node(node))?;
         let patience =
             if matches!(operation, Operation::Status) { GLANCE_PATIENCE } else { DEFAULT_PATIENCE };
         let (peer, mut request) = (
-            self.cluster.config.peer(Identity::Node(node)),
+            Peer {
+                address: self.node_addresses.lock().get(node.0 as usize).cloned().unwrap_or_default(),
+                identity: Identity::Node(node),
+            },
             NodeRequest { route: None, settled: Vec::new(), operation },
         );
         let reply = stripefs_wire::call::<NodeReply>(&*self.transport, &peer, &mut request, patience).await;
@@ -82,7 +191,16 @@ impl<'a> Remote<'a> {
 
     /// The caller must run it.
     pub async fn driver(&self, kind: SessionKind, patience: Duration) -> Result<Arc<Driver>> {
-        let meta = self.cluster.config.peer(Identity::Meta);
+        self.driver_at(self.cluster.config.peer(Identity::Meta).address, kind, patience).await
+    }
+
+    pub async fn driver_at(
+        &self,
+        address: String,
+        kind: SessionKind,
+        patience: Duration,
+    ) -> Result<Arc<Driver>> {
+        let meta = Peer { address, identity: Identity::Meta };
         let session =
             Session::start(self.transport.clone(), meta, kind, Arc::new(SystemClock), patience).await?;
         Ok(Driver::new(self.transport.clone(), session))
@@ -104,7 +222,7 @@ impl<'a> Remote<'a> {
         self.check_running(Process::Meta)?;
         for mount in MountRecord::all(&self.cluster.folder)?.iter().filter(|mount| mount.pid.is_none()) {
             crate::local::mountpoint::clear_if_dead(&mount.path)?;
-            self.ask_meta(MetaOperation::End(mount.session)).await?;
+            self.ask_meta_in(mount.session, MetaOperation::End(mount.session)).await?;
             mount.remove(&self.cluster.folder)?;
         }
         Ok(())

@@ -36,6 +36,24 @@ pub fn show_size(bytes: u64) -> String {
     format!("{} {}{}B", number.trim_end_matches(".0"), PREFIXES[power], if power == 0 { "" } else { "i" })
 }
 
+/// Exactly, as [`parse_size`] reads it.
+pub fn spell_size(bytes: u64) -> String {
+    let power = (bytes.trailing_zeros() as usize / 10).min(if bytes == 0 { 0 } else { PREFIXES.len() - 1 });
+    format!("{}{}", bytes >> (10 * power), PREFIXES[power])
+}
+
+pub fn parse_capacity(text: &str) -> Result<u64, String> {
+    Some(parse_size(text)?).filter(|bytes| *bytes >= 4 << 20).ok_or("a node needs at least 4M".into())
+}
+
+pub fn parse_rebuild_delay(text: &str) -> Result<Option<Duration>, String> {
+    if text.trim().eq_ignore_ascii_case("never") {
+        Ok(None)
+    } else {
+        parse_duration(text).map(Some).map_err(|error| error + ", or never")
+    }
+}
+
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
     const LONGEST: Duration = Duration::from_secs(10 * 365 * 86_400);
     let parsed = humantime::parse_duration(&text.trim().to_ascii_lowercase())

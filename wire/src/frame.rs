@@ -20,6 +20,8 @@ pub enum FrameError {
     Malformed(#[from] postcard::Error),
     #[error("malformed message: its length and its header disagree")]
     Length,
+    #[error("the server has stopped serving")]
+    Unanswered,
 }
 
 impl Frame {

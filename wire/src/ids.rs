@@ -44,3 +44,7 @@ identifier! {
     /// Counts a node's starts. Writes that were not synced may be gone when it changes.
     Boot(u64)
 }
+identifier! {
+    /// A certificate's serial number.
+    Serial(u64)
+}

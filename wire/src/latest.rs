@@ -19,7 +19,11 @@ impl<T: Clone> Latest<T> {
     }
 
     pub fn set(&self, value: T) {
-        *self.value.lock() = value;
+        self.update(|old| *old = value);
+    }
+
+    pub fn update(&self, change: impl FnOnce(&mut T)) {
+        change(&mut self.value.lock());
         self.changed.notify_waiters();
     }
 

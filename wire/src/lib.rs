@@ -2,6 +2,7 @@
 //!
 //! Internal to stripefs: this crate's API may change in any release.
 
+pub mod authority;
 pub mod block;
 pub mod credentials;
 mod frame;
@@ -18,7 +19,7 @@ mod time;
 mod transport;
 
 pub use frame::{Frame, FrameError, Message};
-pub use ids::{Boot, ClusterId, Epoch, GroupId, NodeId, ObjectId, SessionId};
+pub use ids::{Boot, ClusterId, Epoch, GroupId, NodeId, ObjectId, Serial, SessionId};
 pub use latest::Latest;
 pub use time::{Clock, HybridClock, SystemClock, Timestamp};
 pub use transport::{CallError, Caller, Identity, Peer, Service, Transport, call};

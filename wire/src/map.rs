@@ -1,9 +1,17 @@
 //! The cluster map: which nodes there are, which may be used, and where files go.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use crate::masking::Masking;
-use crate::{Boot, Epoch, GroupId, Identity, NodeId, Peer};
+use crate::{Boot, Epoch, GroupId, Identity, NodeId, Peer, Serial};
+
+/// Counting those that have retired.
+pub const MAX_NODES: usize = 1024;
+/// A host name and a port.
+pub const MAX_ADDRESS_BYTES: usize = 260;
+pub const MAX_REVOKED: usize = 65_536;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ClusterMap {
@@ -15,25 +23,54 @@ pub struct ClusterMap {
     pub policy: Policy,
     /// Counts the clients that have lost their leases, so that each of those ends an epoch.
     pub lapses: u64,
+    /// The slots that are being copied to other nodes.
+    pub moves: Vec<Move>,
+    /// The moves are ending, and writes to their groups must wait.
+    pub are_moves_closing: bool,
+    /// In order.
+    pub revoked: Vec<Serial>,
+    /// When the [`Roster`] last changed.
+    pub roster_version: Epoch,
 }
 
-/// How clients deal with slow nodes.
+/// One slot of a group, on its way from one node to another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Move {
+    pub group: GroupId,
+    pub slot: u16,
+    pub from: NodeId,
+    pub to: NodeId,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Duty {
+    Serving,
+    /// Its slots are moved to other nodes.
+    Draining,
+    /// It has left for good. Its number is never used again.
+    Retired,
+}
+
+/// How slow and absent nodes are dealt with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Policy {
     pub masking: Masking,
     /// A write leaves a slow node out only if its stripe can then lose this many more.
     pub min_spare: u8,
+    /// A node that stays down this long has its slots rebuilt on the others.
+    pub rebuild_after: Option<Duration>,
 }
 
 impl Default for Policy {
     fn default() -> Self {
-        Self { masking: Masking::default(), min_spare: 1 }
+        Self { masking: Masking::default(), min_spare: 1, rebuild_after: Some(Duration::from_secs(600)) }
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NodeEntry {
     pub address: String,
+    pub duty: Duty,
     pub state: NodeState,
     /// The start that the state is about. A node refuses requests that were meant for another.
     pub boot: Boot,
@@ -103,12 +140,61 @@ impl ClusterMap {
         (0..self.nodes.len() as u32).map(NodeId)
     }
 
+    pub fn duty(&self, id: NodeId) -> Duty {
+        self.node(id).map_or(Duty::Retired, |node| node.duty)
+    }
+
+    /// The nodes that may be given slots.
+    pub fn serving(&self) -> impl Iterator<Item = NodeId> {
+        self.node_ids().filter(|node| self.duty(*node) == Duty::Serving)
+    }
+
+    pub fn slot_count(&self, id: NodeId) -> usize {
+        self.groups.iter().filter(|group| group.contains(&id)).count()
+    }
+
+    pub fn holds_back_writes(&self, group: GroupId) -> bool {
+        self.are_moves_closing && self.moves.iter().any(|moving| moving.group == group)
+    }
+
     pub fn group(&self, id: GroupId) -> Option<&[NodeId]> {
         self.groups.get(id.0 as usize).map(Vec::as_slice)
     }
 
     pub fn peer(&self, id: NodeId) -> Option<Peer> {
-        Some(Peer { address: self.node(id)?.address.clone(), identity: Identity::Node(id) })
+        let node = self.node(id).filter(|node| node.duty != Duty::Retired)?;
+        Some(Peer { address: node.address.clone(), identity: Identity::Node(id) })
+    }
+}
+
+/// The part of the map that every node stores. A metadata backup may be older than it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Roster {
+    pub version: Epoch,
+    /// By node; empty for one that has retired.
+    pub addresses: Vec<String>,
+    pub groups: Vec<Vec<NodeId>>,
+    pub revoked: Vec<Serial>,
+}
+
+impl Roster {
+    pub fn of(map: &ClusterMap) -> Self {
+        let addresses =
+            map.node_ids().map(|node| map.peer(node).map(|peer| peer.address).unwrap_or_default());
+        Self {
+            version: map.roster_version,
+            addresses: addresses.collect(),
+            groups: map.groups.clone(),
+            revoked: map.revoked.clone(),
+        }
+    }
+
+    pub fn is_sound(&self) -> bool {
+        let is_known = |node: &NodeId| (node.0 as usize) < self.addresses.len();
+        self.addresses.len() <= MAX_NODES
+            && self.revoked.len() <= MAX_REVOKED
+            && self.revoked.is_sorted()
+            && self.groups.iter().flatten().all(is_known)
     }
 }
 

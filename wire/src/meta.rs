@@ -4,21 +4,24 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::map::{ClusterMap, LayoutSpec, Placement};
+use crate::map::{ClusterMap, Duty, LayoutSpec, Placement};
 use crate::node::LockSession;
 use crate::sharing::{Claim, Deferred, Extension, FileLock, HeldLock, LockOperation, Recall, Right};
-use crate::{Epoch, Message, NodeId, ObjectId, SessionId};
+use crate::{Boot, Epoch, Message, NodeId, ObjectId, Serial, SessionId};
 
 pub const ROOT: ObjectId = ObjectId(1);
 pub const MAX_NAME_BYTES: usize = 255;
 pub const MAX_LINK_TARGET_BYTES: usize = 4095;
+pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+pub const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 /// `.` and `..` have the cursors up to this.
 pub const LAST_DOT_CURSOR: u64 = 2;
 /// The most inodes that one request may name or get back.
 pub const MAX_PAGE_ENTRIES: u32 = 1024;
 pub const MAX_FILE_BYTES: u64 = 1 << 60;
-/// How long a client may act on a cluster map after asking for it.
-pub const LEASE: Duration = Duration::from_secs(10);
+/// How long a client may act on a cluster map after asking for it. When a machine dies with a node
+/// and a mount on it, writes wait this long.
+pub const LEASE: Duration = Duration::from_secs(6);
 /// How many changes a session may have under way at once.
 pub const TICKET_SLOTS: u8 = 64;
 
@@ -85,6 +88,13 @@ pub enum MetaOperation {
         node: NodeId,
         force: bool,
     },
+    /// Answers with the node at this address, which is added if there is none.
+    AddNode(String),
+    SetAddress(NodeId, String),
+    SetDuty(NodeId, Duty),
+    Revoke(Vec<Serial>),
+    /// For a node without a store. Answers with the number to count its starts from, if it is meant to be empty.
+    Enrol,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -230,10 +240,18 @@ pub enum XattrMode {
 pub struct NewInode {
     pub kind: Kind,
     pub permissions: u16,
+    /// Taken from the permissions, unless the directory has a default ACL.
+    pub umask: u16,
     pub uid: u32,
     pub gid: u32,
     pub device: u32,
     pub link_target: Vec<u8>,
+}
+
+impl NewInode {
+    pub fn plain(kind: Kind, permissions: u16, (uid, gid): (u32, u32)) -> Self {
+        Self { kind, permissions, umask: 0, uid, gid, device: 0, link_target: Vec::new() }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -260,6 +278,22 @@ pub struct Progress {
     pub last: bool,
     /// With `last`: it goes on as a sharer. Nothing is left past the file's end.
     pub then_shares: bool,
+}
+
+impl Progress {
+    /// The last account of a writer that has changed nothing.
+    pub fn unchanged(&Attributes { inode, size, blocks, .. }: &Attributes) -> Self {
+        Self {
+            inode,
+            size,
+            durable_size: size,
+            blocks,
+            modified: None,
+            changed: None,
+            last: true,
+            then_shares: false,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -337,7 +371,7 @@ impl Attributes {
         Self {
             inode,
             kind: new.kind,
-            permissions: new.permissions & 0o7777 | inherited,
+            permissions: new.permissions & !new.umask & 0o7777 | inherited,
             links: if new.kind == Kind::Directory { 2 } else { 1 },
             uid: new.uid,
             gid: group_giver.map_or(new.gid, |directory| directory.gid),
@@ -397,6 +431,12 @@ pub struct Overview {
     pub replaced: Vec<NodeId>,
     /// Nodes that cannot join, with the nodes that they are waiting for.
     pub awaiting: Vec<(NodeId, Vec<NodeId>)>,
+    /// Slots are being moved, or are about to be.
+    pub is_rebalancing: bool,
+    /// Why slots that should move cannot.
+    pub move_problem: Option<String>,
+    /// The host and process that is answering.
+    pub server: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -420,6 +460,8 @@ pub enum MetaAnswer {
         parent: ObjectId,
         entries: Vec<DirectoryEntry>,
     },
+    Node(NodeId),
+    Boot(Boot),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::block::{BLOCK_BYTES, Linkage, MAX_REQUEST_ROWS, Rows, Run, Version};
+use crate::map::Roster;
 use crate::masking::{CachedRun, PeerOperation, Redirect, Report, RunName};
 use crate::{Boot, Epoch, Message, NodeId, ObjectId, Timestamp};
 
@@ -204,6 +205,14 @@ pub enum AdminOperation {
     Corrupt {
         blocks: u32,
     },
+    /// Is ignored if the node has a later one.
+    SetRoster(Roster),
+    GetRoster,
+    /// Waits until no write from an older epoch can still arrive, then lists the rows that were written
+    /// after the cursor. Without one it lists nothing, and has the node begin to keep track.
+    ListChanges {
+        after: Option<u64>,
+    },
 }
 
 /// Names a metadata backup. A later one is greater.
@@ -324,6 +333,11 @@ pub enum Answer {
     Corrupted {
         blocks: u32,
     },
+    Roster(Roster),
+    Changes {
+        written: Vec<(ObjectId, Rows)>,
+        cursor: u64,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -357,6 +371,8 @@ pub struct NodeStatus {
     /// Why the node has stopped acknowledging, if it has.
     pub failure: Option<String>,
     pub capacity_bytes: u64,
+    /// Its capacity if nothing else took space on its disk.
+    pub size_bytes: u64,
     pub used_bytes: u64,
     /// Bytes a second of service time, cache hits included.
     pub perceived_bandwidth: u64,
@@ -378,6 +394,7 @@ pub struct NodeStatus {
     pub client_requests: u64,
     /// Blocks that were found damaged and rewritten since the node started.
     pub repaired_blocks: u64,
+    pub roster_version: Epoch,
 }
 
 impl NodeStatus {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use crate::{Frame, FrameError, Message, NodeId};
+use crate::{Frame, FrameError, Message, NodeId, Serial};
 
 /// Who a certificate says its holder is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -27,7 +27,12 @@ impl Identity {
     }
 
     pub(crate) fn from_host_name(name: &str) -> Option<Self> {
-        match name.strip_suffix(".stripefs")? {
+        Self::from_role(name.strip_suffix(".stripefs")?)
+    }
+
+    /// Reads what `Display` prints.
+    pub fn from_role(role: &str) -> Option<Self> {
+        match role {
             "meta" => Some(Self::Meta),
             "client" => Some(Self::Client),
             "admin" => Some(Self::Admin),
@@ -47,7 +52,8 @@ impl fmt::Display for Identity {
     }
 }
 
-/// A server: where it listens, as `host:port`, and who it must prove to be.
+/// A server: where it listens, as `host:port`, and who it must prove to be. The address may be
+/// several with commas between, of which whichever answers is used.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Peer {
     pub address: String,
@@ -77,6 +83,9 @@ pub enum CallError {
 pub trait Transport: Send + Sync + 'static {
     /// Sends one request and waits for its reply. The caller sets the deadline.
     fn exchange<'a>(&'a self, peer: &'a Peer, request: Frame) -> BoxFuture<'a, Result<Frame, CallError>>;
+
+    /// From now on, talks to no server that shows one of these.
+    fn revoke(&self, _certificates: &[Serial]) {}
 }
 
 pub trait Service: Send + Sync + 'static {
@@ -86,6 +95,8 @@ pub trait Service: Send + Sync + 'static {
         caller: Caller,
         request: Frame,
     ) -> BoxFuture<'static, Result<Frame, FrameError>>;
+
+    fn is_revoked(&self, certificate: Serial) -> bool;
 }
 
 /// Sends `request` and decodes the reply, giving up after `patience`.

@@ -45,10 +45,10 @@ impl Healer {
     /// Returns how many nodes have the newest backup. Unless `always`, that may be an earlier one.
     pub async fn back_up(&self, always: bool) -> Result<u32> {
         let mut last = self.last_backup.lock().await;
-        let (mut backup, map) = (self.meta.backup().await?, &self.meta.cluster().map);
+        let ((id, mut backup), map) = (self.meta.backup().await?, &self.meta.cluster().map);
         let mut holders: Vec<NodeId> = map.node_ids().filter(|node| map.state(*node).is_readable()).collect();
         let is_current =
-            |last: &LastBackup| last.sequence == backup.id.sequence && last.copies as usize >= holders.len();
+            |last: &LastBackup| last.sequence == id.sequence && last.copies as usize >= holders.len();
         if let Some(last) = last.filter(|last| !always && is_current(last)) {
             return Ok(last.copies);
         }
@@ -56,19 +56,14 @@ impl Healer {
         while !holders.is_empty() {
             let (bytes, is_last) = backup.next_page()?;
             let put = async |node: NodeId| {
-                let operation =
-                    AdminOperation::PutBackup { id: backup.id, offset, bytes: bytes.clone(), is_last };
+                let operation = AdminOperation::PutBackup { id, offset, bytes: bytes.clone(), is_last };
                 self.administer_member(map, node, operation).await.is_ok().then_some(node)
             };
             holders = join_all(holders.into_iter().map(put)).await.into_iter().flatten().collect();
             offset += bytes.len() as u64;
             if is_last && !holders.is_empty() {
                 return Ok(last
-                    .insert(LastBackup {
-                        sequence: backup.id.sequence,
-                        copies: holders.len() as u32,
-                        bytes: offset,
-                    })
+                    .insert(LastBackup { sequence: id.sequence, copies: holders.len() as u32, bytes: offset })
                     .copies);
             }
         }

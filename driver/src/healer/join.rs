@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
-use stripefs_wire::map::{ClusterMap, NodeState};
+use stripefs_wire::map::{ClusterMap, Duty, NodeState};
 use stripefs_wire::node::{AdminOperation, Answer, MAX_LIST_ENTRIES, Unsettled};
 use stripefs_wire::{Boot, NodeId};
 use tokio::time::{Instant, sleep};
@@ -194,8 +194,11 @@ impl Healer {
                     .update_cluster(|cluster| cluster.advance(target, map.epoch, NodeState::CatchingUp))
                     .await?;
             }
-            let stale = page.iter().map(|missed| missed.write).collect();
-            self.administer_member(map, target, AdminOperation::Mark { doubted: Vec::new(), stale }).await?;
+            if map.duty(target) != Duty::Retired {
+                let stale = page.iter().map(|missed| missed.write).collect();
+                self.administer_member(map, target, AdminOperation::Mark { doubted: Vec::new(), stale })
+                    .await?;
+            }
             self.administer(map, source, boot, AdminOperation::ForgetMissed(page)).await?;
         }
     }

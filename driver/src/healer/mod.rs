@@ -4,21 +4,28 @@ mod backup;
 mod join;
 mod monitor;
 mod new_store;
+mod rebalance;
 mod reclaim;
 mod repair;
+mod wave;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use stripefs_meta::Meta;
 use stripefs_wire::map::ClusterMap;
 use stripefs_wire::node::{AdminOperation, Answer, Operation, Route};
 use stripefs_wire::{Boot, NodeId};
 use tokio::sync::Notify;
+use tokio::time::timeout;
 
 use crate::{Driver, Error, Result};
+
+const NEW_NODE_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Healer {
     meta: Arc<Meta>,
@@ -60,11 +67,21 @@ impl Healer {
             self.monitor(),
             self.admit(),
             self.repair(),
+            self.rebalance(),
             self.reclaim(),
             self.trim_abandoned(),
             self.retire_logs(),
             self.back_up_regularly()
         );
+    }
+
+    /// Runs `job` for each node, and for each that is added. Never returns.
+    async fn for_every_node<Job: Future<Output = ()>>(&self, job: impl Fn(NodeId) -> Job) {
+        let mut jobs = FuturesUnordered::new();
+        loop {
+            jobs.extend(self.meta.cluster().map.node_ids().skip(jobs.len()).map(&job));
+            let _none_ends = timeout(NEW_NODE_INTERVAL, jobs.next()).await;
+        }
     }
 
     /// Calls a node in the start that it last reported, whatever state the map has it in.

@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use stripefs_meta::Cluster;
 use stripefs_wire::NodeId;
-use stripefs_wire::map::NodeState;
+use stripefs_wire::map::{Duty, NodeState, Roster};
 use stripefs_wire::masking::Masking;
-use stripefs_wire::node::{NodeStatus, Operation, Route};
+use stripefs_wire::node::{AdminOperation, NodeStatus, Operation, Route};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{Healer, report};
@@ -30,10 +29,7 @@ pub(super) struct Probe {
 
 impl Healer {
     pub(super) async fn monitor(&self) {
-        tokio::join!(
-            join_all(self.meta.cluster().map.node_ids().map(|node| self.watch(node))),
-            self.watch_bypasses()
-        );
+        tokio::join!(self.for_every_node(|node| self.watch(node)), self.watch_bypasses());
     }
 
     async fn watch_bypasses(&self) {
@@ -59,11 +55,41 @@ impl Healer {
         Ok(())
     }
 
+    async fn note_size(&self, node: NodeId) -> crate::Result<()> {
+        let known = self.meta.cluster().stores[node.0 as usize].size_bytes;
+        // Some filesystems' sizes waver, and slots must not follow that.
+        if let Some(status) =
+            self.status_of(node).filter(|status| status.size_bytes.max(1).abs_diff(known) > known / 8)
+        {
+            self.meta
+                .update_cluster(|cluster| {
+                    cluster.stores[node.0 as usize].size_bytes = status.size_bytes.max(1)
+                })
+                .await?;
+        }
+        Ok(())
+    }
+
+    async fn update_roster(&self, node: NodeId) -> crate::Result<()> {
+        let map = &self.meta.cluster().map;
+        match self.status_of(node).filter(|status| status.roster_version < map.roster_version) {
+            Some(status) => {
+                // A disk that hangs must not hold up the next probe.
+                let setting =
+                    self.administer(map, node, status.boot, AdminOperation::SetRoster(Roster::of(map)));
+                timeout(PROBE_INTERVAL, setting).await.map_err(|_| crate::Error::Unavailable)?.map(drop)
+            }
+            None => Ok(()),
+        }
+    }
+
     async fn watch(&self, node: NodeId) {
         loop {
             let next = Instant::now() + PROBE_INTERVAL;
             report("probe", self.probe(node).await.map(drop));
             report("probe", self.note_slowness(node).await);
+            report("probe", self.note_size(node).await);
+            report("probe", self.update_roster(node).await);
             if self.status_of(node).is_some() && !self.meta.cluster().map.state(node).is_readable() {
                 self.node_returned.notify_one();
             }
@@ -85,6 +111,9 @@ impl Healer {
             None => Some("it does not answer"),
             Some(status) if status.boot < entry.boot => {
                 Some("its store is older than the one it last ran on")
+            }
+            Some(status) if status.roster_version > self.meta.cluster().map.roster_version => {
+                Some("it knows of changes that the restored metadata lacks")
             }
             Some(status) => status.failure.as_deref(),
         };
@@ -129,7 +158,7 @@ impl Healer {
 
     pub(super) fn status_of(&self, node: NodeId) -> Option<NodeStatus> {
         // The node may have been replaced since it was probed.
-        let boot = self.meta.cluster().map.node(node)?.boot;
+        let boot = self.meta.cluster().map.node(node).filter(|entry| entry.duty != Duty::Retired)?.boot;
         self.probes.lock().get(&node)?.status.clone().filter(|status| status.boot >= boot)
     }
 

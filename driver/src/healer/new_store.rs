@@ -24,13 +24,17 @@ struct Marks<'a> {
 }
 
 impl Healer {
+    /// A page of the inodes above `after`.
+    pub(super) async fn inodes(&self, after: ObjectId) -> Result<Vec<Attributes>> {
+        match self.driver.session.query(Query::Inodes { after, limit: FILES_PER_PAGE }).await? {
+            MetaAnswer::Touched(page) => Ok(page),
+            _ => Err(Error::unexpected_answer()),
+        }
+    }
+
     /// Tells a node's new store what it lacks of the next page of files. Writes meanwhile leave it out.
     pub(super) async fn mark_new_store(&self, node: NodeId, boot: Boot, through: ObjectId) -> Result<()> {
-        let MetaAnswer::Touched(page) =
-            self.driver.session.query(Query::Inodes { after: through, limit: FILES_PER_PAGE }).await?
-        else {
-            return Err(Error::unexpected_answer());
-        };
+        let page = self.inodes(through).await?;
         let cluster = self.meta.cluster();
         let marks = Marks { healer: self, cluster: &cluster, node, boot, unsent: Mutex::default() };
         for_all(page.iter().filter(|inode| inode.kind == Kind::File).collect(), |inode| {
@@ -38,7 +42,11 @@ impl Healer {
         })
         .await?;
         marks.send(0).await?;
-        let is_same_store = |now: &Cluster| now.map.node(node) == cluster.map.node(node);
+        let is_same_store = |now: &Cluster| {
+            now.map.node(node) == cluster.map.node(node)
+                && now.map.nodes[node.0 as usize].boot <= boot
+                && now.standings[node.0 as usize].marked_through == Some(through)
+        };
         let note = |now: &mut Cluster| {
             if is_same_store(now) {
                 now.standings[node.0 as usize].marked_through = page.last().map(|inode| inode.inode);

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use stripefs_wire::map::{ClusterMap, NodeState};
+use stripefs_wire::map::{ClusterMap, Duty, NodeState};
 use stripefs_wire::meta::{Change, Hold, MAX_FILE_BYTES, MetaError, Progress};
 use stripefs_wire::node::{AdminOperation, Answer};
 use stripefs_wire::sharing::Claim;
@@ -26,6 +26,7 @@ impl Healer {
             let _wanted_or_due = timeout(RECLAIM_INTERVAL, self.meta.reclaim_wanted()).await;
             let map = &self.meta.cluster().map;
             map.node_ids().for_each(|node| _ = cursors.entry(node).or_default());
+            cursors.retain(|node, _| map.duty(*node) != Duty::Retired);
             let is_present = |node: &NodeId| map.state(*node) != NodeState::Down;
             let advancing = cursors
                 .iter_mut()
@@ -57,7 +58,12 @@ impl Healer {
         }
     }
 
-    async fn delete(&self, map: &ClusterMap, node: NodeId, objects: Vec<Range<ObjectId>>) -> Result<()> {
+    pub(super) async fn delete(
+        &self,
+        map: &ClusterMap,
+        node: NodeId,
+        objects: Vec<Range<ObjectId>>,
+    ) -> Result<()> {
         while let Answer::Deleted { more: true } =
             self.administer_member(map, node, AdminOperation::Delete(objects.clone())).await?
         {}
@@ -110,22 +116,11 @@ impl Healer {
         };
         let file = File { session: Some(opened_in), ..file }.exclusive(attributes.lock_session);
         let mut trimmed = self.driver.punch(&file, attributes.size..MAX_FILE_BYTES).await.map(drop);
-        trimmed =
-            trimmed.and(self.driver.sync(&[inode], Self::PATIENCE).await.remove(&inode).map_or(Ok(()), Err));
+        trimmed = trimmed.and(self.driver.sync_one(inode).await);
         if trimmed.is_ok() {
             self.meta.forget_abandoned(inode)?;
         }
-        let (size, blocks) = (attributes.size, attributes.blocks);
-        let account = Progress {
-            inode,
-            size,
-            durable_size: size,
-            blocks,
-            modified: None,
-            changed: None,
-            last: true,
-            then_shares: false,
-        };
+        let account = Progress::unchanged(&attributes);
         // Until this gets through, nobody else can write the file.
         while let Err(error) = session.change(Change::Publish(vec![account.clone()])).await {
             report("trim", Err(error));

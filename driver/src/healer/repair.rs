@@ -3,9 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use stripefs_wire::block::Rows;
-use stripefs_wire::map::{ClusterMap, NodeState};
+use stripefs_wire::map::{ClusterMap, Duty, NodeState};
 use stripefs_wire::node::{AdminOperation, Answer, NodeStatus};
 use stripefs_wire::{NodeId, ObjectId};
 use tokio::time::{Instant, sleep, timeout};
@@ -18,16 +17,16 @@ use crate::{Error, Result};
 const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
 const HOPELESS_INTERVAL: Duration = Duration::from_secs(20);
 /// The bands mended between rests.
-const BANDS_PER_BATCH: usize = 32;
+pub(super) const BANDS_PER_BATCH: usize = 32;
 const STRIPES_IN_A_ROW: u64 = 4;
 /// A bypassed node is told what it missed in lots of this size, which keeps its join short.
 const MOST_UNTOLD_ROWS: u64 = 16_384;
 /// While clients are busy, repairs rest this many times as long as they work.
-const REST_FACTOR: u32 = 2;
+pub(super) const REST_FACTOR: u32 = 2;
 
 impl Healer {
     pub(super) async fn repair(&self) {
-        join_all(self.meta.cluster().map.node_ids().map(|node| self.keep_whole(node))).await;
+        self.for_every_node(|node| self.keep_whole(node)).await;
     }
 
     async fn keep_whole(&self, node: NodeId) {
@@ -75,7 +74,9 @@ impl Healer {
 
     async fn repair_node(&self, map: &ClusterMap, node: NodeId, status: NodeStatus) -> Result<()> {
         let is_due = |(target, rows): &(NodeId, u64)| {
-            map.state(*target).is_readable() && (!map.is_bypassed(*target) || *rows >= MOST_UNTOLD_ROWS)
+            map.duty(*target) == Duty::Retired
+                || map.state(*target).is_readable()
+                    && (!map.is_bypassed(*target) || *rows >= MOST_UNTOLD_ROWS)
         };
         for (target, _) in status.missed_by.into_iter().filter(is_due) {
             let _marking = self.marking.lock().await;
@@ -108,7 +109,13 @@ impl Healer {
         listed.into_iter().for_each(|(object, rows)| by_object.entry(object).or_default().push(rows));
         let mut bands = Vec::new();
         for (object, ranges) in by_object {
+            let map = &self.meta.cluster().map;
             match self.driver.file(object).await? {
+                Some(file) if file.slots(map).is_some_and(|slots| !slots.contains(&node)) => {
+                    self.meta
+                        .update_cluster(|cluster| cluster.stores[node.0 as usize].has_strays = true)
+                        .await?;
+                }
                 Some(file) => bands.extend(
                     Rows::union(ranges)
                         .into_iter()

@@ -60,6 +60,11 @@ impl Volume for HostVolume {
         Ok(space.f_bavail.saturating_mul(space.f_frsize))
     }
 
+    fn total_bytes(&self) -> io::Result<u64> {
+        let space = rustix::fs::fstatvfs(&self.folder)?;
+        Ok(space.f_blocks.saturating_mul(space.f_frsize))
+    }
+
     fn start(&self, job: Box<dyn FnOnce() + Send>) -> BoxFuture<'static, ()> {
         tokio::task::spawn_blocking(job).map(drop).boxed()
     }

@@ -19,6 +19,8 @@ pub trait Volume: Send + Sync + 'static {
     /// Makes an empty file whose name is durable, replacing any of that name.
     fn create(&self, name: &str) -> io::Result<Arc<dyn Device>>;
     fn free_bytes(&self) -> io::Result<u64>;
+
+    fn total_bytes(&self) -> io::Result<u64>;
     /// Starts `job` where it may block. It runs to its end even if the future is dropped.
     fn start(&self, job: Box<dyn FnOnce() + Send>) -> BoxFuture<'static, ()>;
 }

@@ -117,6 +117,10 @@ impl Volume for SimulatedVolume {
         self.powered(false).map(|_| 1 << 40)
     }
 
+    fn total_bytes(&self) -> io::Result<u64> {
+        self.free_bytes()
+    }
+
     fn start(&self, job: Box<dyn FnOnce() + Send>) -> BoxFuture<'static, ()> {
         let mut disk = self.disk.lock();
         let delay = (!disk.is_instant).then(|| Duration::from_millis(disk.random.u64(..4)));

@@ -3,6 +3,7 @@
 mod tree;
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use stripefs_wire::sharing::{Recall, Right};
@@ -12,7 +13,8 @@ use tokio::time::Instant;
 pub use self::tree::{ControlTree, Holding, Use};
 
 /// Past this many, a session's caching rights are recalled to make room.
-const MAX_RIGHTS_PER_SESSION: usize = 1 << 17;
+const RIGHTS_KEPT_PER_SESSION: usize = 7 << 14;
+const MAX_RIGHTS_PER_SESSION: usize = 8 << 14;
 const MAX_RECALLS_PER_ANSWER: usize = 1024;
 /// A right other than caching is asked for again this often: its holder may not have known of it yet.
 const RECALL_REPEAT: Duration = Duration::from_millis(200);
@@ -30,6 +32,10 @@ pub struct Rights {
     contested: BTreeMap<ObjectId, (SessionId, Instant)>,
     /// A recall has been made or answered since this was last cleared.
     pub has_news: bool,
+}
+
+fn all_of(session: SessionId) -> RangeInclusive<(SessionId, ObjectId, Right)> {
+    (session, ObjectId(0), Right::Cache)..=(session, ObjectId(u64::MAX), Right::Deep)
 }
 
 impl Rights {
@@ -53,8 +59,8 @@ impl Rights {
 
     /// The oldest of a session's recalls after `serial`.
     pub fn recalls(&self, session: SessionId, serial: u64) -> Vec<Recall> {
-        let all = (session, ObjectId(0), Right::Cache)..=(session, ObjectId(u64::MAX), Right::Deep);
-        let mut found: Vec<Recall> = self.recalls.range(all).map(|(_, (recall, _))| *recall).collect();
+        let mut found: Vec<Recall> =
+            self.recalls.range(all_of(session)).map(|(_, (recall, _))| *recall).collect();
         // A serial from the future is from before a restart.
         found.retain(|recall| recall.serial > serial || serial > self.last_serial);
         found.sort_unstable_by_key(|recall| recall.serial);
@@ -91,13 +97,17 @@ impl Rights {
         {
             return false;
         }
-        if self.tree.count(session) >= MAX_RIGHTS_PER_SESSION {
-            let surplus = self.tree.held_by(session).filter(|holding| holding.right == Right::Cache);
-            surplus
-                .take(MAX_RECALLS_PER_ANSWER)
-                .collect::<Vec<_>>()
-                .into_iter()
-                .for_each(|holding| self.recall(holding, session, false, now));
+        let count = self.tree.count(session);
+        if count >= RIGHTS_KEPT_PER_SESSION && self.recalls.range(all_of(session)).next().is_none() {
+            // Directories in use have rights below them, and are worth most.
+            let is_surplus = |holding: &Holding<SessionId>| {
+                holding.right == Right::Cache && !self.tree.has_any_below(holding.object)
+            };
+            let surplus =
+                Vec::from_iter(self.tree.held_by(session).filter(is_surplus).take(MAX_RECALLS_PER_ANSWER));
+            surplus.into_iter().for_each(|holding| self.recall(holding, session, false, now));
+        }
+        if count >= MAX_RIGHTS_PER_SESSION {
             return false;
         }
         self.tree.grant(path, session, Right::Cache);

@@ -92,6 +92,10 @@ impl<Holder: Copy + Ord> ControlTree<Holder> {
         self.branches.get(&directory).is_some_and(|branch| branch.below.keys().any(|holder| *holder != user))
     }
 
+    pub fn has_any_below(&self, directory: ObjectId) -> bool {
+        self.branches.get(&directory).is_some_and(|branch| !branch.below.is_empty())
+    }
+
     fn attach(&mut self, path: &[ObjectId]) {
         for (index, object) in path.iter().enumerate() {
             let parent = path.get(index + 1).copied();

@@ -1,7 +1,9 @@
 //! Modes, owners, times, extended attributes and layouts.
 
 use stripefs_wire::map::{LayoutSpec, Placement};
-use stripefs_wire::meta::{AttributeChanges, Attributes, MAX_NAME_BYTES, MetaError, XattrMode};
+use stripefs_wire::meta::{
+    ACCESS_ACL, AttributeChanges, Attributes, DEFAULT_ACL, MAX_NAME_BYTES, MetaError, XattrMode,
+};
 use stripefs_wire::{GroupId, ObjectId};
 
 use super::{Inode, Namespace};
@@ -18,10 +20,11 @@ impl Namespace<'_, '_> {
         inode: ObjectId,
         changes: AttributeChanges,
     ) -> Result<Attributes> {
-        self.update(inode, |Inode { attributes, .. }| {
+        let set = self.update(inode, |Inode { attributes, .. }| {
             attributes.apply(&changes);
             Ok(())
-        })
+        })?;
+        self.fit_acl_to_mode(&set).map(|()| set)
     }
 
     pub(super) fn set_layout(&mut self, directory: ObjectId, layout: LayoutSpec) -> Result<Attributes> {
@@ -55,6 +58,19 @@ impl Namespace<'_, '_> {
         value: Option<Vec<u8>>,
         mode: XattrMode,
     ) -> Result<Attributes> {
+        match name {
+            ACCESS_ACL | DEFAULT_ACL => self.set_acl(inode, name, value),
+            _ => self.store_xattr(inode, name, value, mode),
+        }
+    }
+
+    pub(super) fn store_xattr(
+        &mut self,
+        inode: ObjectId,
+        name: &[u8],
+        value: Option<Vec<u8>>,
+        mode: XattrMode,
+    ) -> Result<Attributes> {
         if !(1..=MAX_NAME_BYTES).contains(&name.len())
             || value.as_ref().is_some_and(|value| value.len() > MAX_XATTR_VALUE_BYTES)
         {
@@ -64,7 +80,9 @@ impl Namespace<'_, '_> {
         let old_bytes = match (self.txn.get(&key)?, mode) {
             (Some(_), XattrMode::Create) => return Err(MetaError::Exists),
             (None, XattrMode::Replace) => return Err(MetaError::NoXattr),
-            (None, _) if self.xattr_names(inode)?.len() >= MAX_XATTRS => return Err(MetaError::XattrsFull),
+            (None, _) if value.is_some() && self.xattr_names(inode)?.len() >= MAX_XATTRS => {
+                return Err(MetaError::XattrsFull);
+            }
             (old, _) => old.map_or(0, |old| name.len() + old.len()),
         };
         let new_bytes = value.as_ref().map_or(0, |value| name.len() + value.len());

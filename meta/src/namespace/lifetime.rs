@@ -44,14 +44,7 @@ impl Counters {
 
 impl Namespace<'_, '_> {
     pub fn make_root(&mut self, uid: u32, gid: u32, layout: LayoutSpec) -> Result<()> {
-        let new = NewInode {
-            kind: Kind::Directory,
-            permissions: 0o755,
-            uid,
-            gid,
-            device: 0,
-            link_target: Vec::new(),
-        };
+        let new = NewInode::plain(Kind::Directory, 0o755, (uid, gid));
         let mut root =
             Inode { attributes: Attributes::new(ROOT, &new, None, self.now), last_cursor: LAST_DOT_CURSOR };
         root.attributes.placement = Some(Placement { layout, group: GroupId(0) });
@@ -112,6 +105,7 @@ impl Namespace<'_, '_> {
             last_cursor: LAST_DOT_CURSOR,
         };
         let attributes = &mut inode.attributes;
+        self.inherit_acl(attributes, new.permissions, &parent)?;
         match new.kind {
             Kind::File => {
                 let place = |inherited: Placement| {

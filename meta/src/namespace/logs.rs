@@ -18,8 +18,7 @@ impl Namespace<'_, '_> {
         if let Some((log, _)) = self.logs()?.into_iter().find(|(_, session)| *session == self.session) {
             return self.attributes(log);
         }
-        let new =
-            NewInode { kind: Kind::File, permissions: 0, uid: 0, gid: 0, device: 0, link_target: Vec::new() };
+        let new = NewInode::plain(Kind::File, 0, (0, 0));
         let number = self.make_inode(ROOT, new, false, None, None)?.inode;
         let layout = self.cluster.layouts.iter().max_by_key(|layout| layout.check_units).copied();
         let place = |layout| {

@@ -1,5 +1,6 @@
 //! The namespace, written once over any engine's transactions. The kernel checks permissions.
 
+mod acl;
 mod attributes;
 mod batches;
 mod check;

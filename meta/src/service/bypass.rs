@@ -40,7 +40,7 @@ impl Meta {
         let until = Instant::now() + if is_wanted { BYPASS_LIFE } else { VETO_LIFE };
         self.bypass_requests.lock().insert(node, Request { is_wanted, until });
         // Writes would wait for a silent client's lease, which is worse than waiting for the node.
-        if is_wanted && !self.sessions.lock().is_any_silent() {
+        if is_wanted && !self.is_any_client_silent() {
             self.update_cluster(|cluster| cluster.begin_bypass(node)).await?;
         }
         Ok(())

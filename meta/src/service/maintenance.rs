@@ -4,14 +4,14 @@ use std::ops::Range;
 
 use stripefs_kv::Key;
 use stripefs_wire::ObjectId;
-use stripefs_wire::meta::{LEASE, MetaError, Time};
+use stripefs_wire::meta::{Attributes, LEASE, MetaError, Time};
 use stripefs_wire::node::BackupId;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::{Meta, SWEEP_BATCH};
 use crate::namespace::{Counters, find_problems};
-use crate::{Backup, Result, invalid, keys};
+use crate::{Packer, Result, invalid, keys};
 
 /// More than this are repaired but not listed.
 const MAX_LISTED_PROBLEMS: usize = 1000;
@@ -76,6 +76,14 @@ impl Meta {
         })
     }
 
+    /// `None` if it has been deleted.
+    pub fn inode(&self, inode: ObjectId) -> Result<Option<Attributes>> {
+        match self.transact(|namespace| namespace.attributes(inode)) {
+            Err(MetaError::Gone) => Ok(None),
+            found => found.map(Some),
+        }
+    }
+
     /// Files whose writer died, and which may have data past their end.
     pub fn abandoned_files(&self, after: ObjectId) -> Result<Vec<ObjectId>> {
         self.transact(|namespace| namespace.listed(keys::ABANDONED, after, SWEEP_BATCH))
@@ -112,11 +120,11 @@ impl Meta {
         self.backup_requests.1.lock().await.recv().await.expect("this service holds the sender")
     }
 
-    pub async fn backup(&self) -> Result<Backup> {
+    pub async fn backup(&self) -> Result<(BackupId, Packer)> {
         let (epoch, taken) = (self.cluster().map.epoch, Time::now(&*self.clock));
         let (reader, sequence) = self.engine.freeze()?;
         // Otherwise a power loss could give a later backup a lower number.
         self.sync().await?;
-        Ok(Backup::new(BackupId { epoch, sequence, taken }, reader))
+        Ok((BackupId { epoch, sequence, taken }, Packer::new(reader)))
     }
 }

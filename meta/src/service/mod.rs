@@ -1,32 +1,34 @@
 //! The service: requests from clients, and the passing of time.
 
 mod bypass;
+mod cluster;
 mod maintenance;
+mod roles;
 mod sharing;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use stripefs_kv::Key;
 use stripefs_layout::Layout;
-use stripefs_wire::block::MAX_POSITIONS;
-use stripefs_wire::map::{NodeState, Policy};
+
+use stripefs_wire::map::Policy;
 use stripefs_wire::meta::{
-    Hold, LEASE, LeaveOut, MetaAnswer, MetaError, MetaOperation, MetaRequest, Overview, SessionKind,
-    TICKET_SLOTS, Time, View,
+    Hold, MetaAnswer, MetaError, MetaOperation, MetaRequest, SessionKind, TICKET_SLOTS, Time, View,
 };
 use stripefs_wire::sharing::FileLock;
 use stripefs_wire::{
-    Caller, Clock, Epoch, Frame, FrameError, Identity, Latest, Message, NodeId, ObjectId, Service, SessionId,
+    Caller, Clock, Epoch, Frame, FrameError, Identity, Latest, Message, NodeId, ObjectId, Serial, Service,
+    SessionId,
 };
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use self::maintenance::BackupRequest;
-use crate::namespace::{Counters, Effects, MAX_COUNT, Namespace};
+use crate::namespace::{Counters, Effects, Namespace};
 use crate::sessions::Sessions;
 use crate::{Cluster, Engine, Result, invalid, keys};
 
@@ -37,6 +39,10 @@ const WATCH_HOLD: Duration = Duration::from_secs(2);
 const SWEEP_BATCH: usize = 16;
 
 pub struct Meta {
+    /// The host and process, for `status`.
+    pub server: OnceLock<String>,
+    /// Why slots that should move cannot.
+    pub move_problem: Mutex<Option<String>>,
     engine: Box<dyn Engine>,
     clock: Arc<dyn Clock>,
     sessions: Mutex<Sessions>,
@@ -67,6 +73,7 @@ impl Meta {
         let mut cluster = Cluster::default();
         cluster.set_addresses(addresses);
         cluster.add_layout(layout)?;
+        (cluster.map.epoch, cluster.map.roster_version) = (Epoch(1), Epoch(1));
         transact(engine, &mut Sessions::default(), &cluster, SessionId(0), now, |namespace| {
             namespace.txn.save(Key::table(keys::CLUSTER), &cluster);
             namespace.make_root(owner.0, owner.1, layout.spec())
@@ -74,6 +81,7 @@ impl Meta {
         Ok(engine.sync().await?)
     }
 
+    /// `addresses` replace those that the map has for the first nodes.
     pub async fn open(
         engine: Box<dyn Engine>,
         addresses: &[String],
@@ -82,6 +90,8 @@ impl Meta {
     ) -> Result<Arc<Self>> {
         let (requests, requested) = mpsc::channel(8);
         let mut meta = Self {
+            server: OnceLock::new(),
+            move_problem: Mutex::default(),
             lost_inodes: ObjectId(0)..ObjectId(0),
             backup_requests: (requests, requested.into()),
             engine,
@@ -103,9 +113,7 @@ impl Meta {
                 .txn
                 .load(&Key::table(keys::CLUSTER))?
                 .ok_or(invalid("the metadata store is empty"))?;
-            if cluster.map.epoch.0 > MAX_COUNT {
-                return Err(invalid("the cluster map's epoch is impossibly high"));
-            }
+            cluster.check()?;
             namespace.renew_inode_numbers().map(|lost| (Arc::new(cluster), lost))
         })?;
         meta.cluster.set((cluster, Instant::now()));
@@ -154,34 +162,6 @@ impl Meta {
         Ok(self.engine.sync().await?)
     }
 
-    pub fn cluster(&self) -> Arc<Cluster> {
-        self.cluster.get().0
-    }
-
-    /// Changes the cluster record durably, under a new epoch if the map changes.
-    pub async fn update_cluster<T>(&self, change: impl FnOnce(&mut Cluster) -> T) -> Result<T> {
-        let _turn = self.updating_cluster.lock().await;
-        let (old, mut published_at) = self.cluster.get();
-        let mut new = Cluster::clone(&old);
-        let result = change(&mut new);
-        if new != *old {
-            new.map.epoch.0 += u64::from(new.map != old.map);
-            self.transact(|namespace| {
-                namespace.txn.save(Key::table(keys::CLUSTER), &new);
-                Ok(())
-            })?;
-            self.sync().await?;
-            if new.map != old.map {
-                let states: Vec<_> = new.map.nodes.iter().map(|node| node.state).collect();
-                tracing::info!(epoch = %new.map.epoch, ?states, "the cluster map changed");
-                published_at = Instant::now();
-            }
-            self.cluster.set((Arc::new(new), published_at));
-            self.news.notify_waiters();
-        }
-        Ok(result)
-    }
-
     fn transact<T>(&self, work: impl FnOnce(&mut Namespace) -> Result<T>) -> Result<T> {
         let (sessions, now) = (&mut *self.sessions.lock(), Time::now(&*self.clock));
         let result = transact(&*self.engine, sessions, &self.cluster(), SessionId(0), now, work);
@@ -208,19 +188,10 @@ impl Meta {
         caller: Caller,
         MetaRequest { session, operation }: MetaRequest,
     ) -> Result<MetaAnswer> {
+        if !roles::is_allowed(caller.identity, session, &operation) {
+            return Err(MetaError::Forbidden);
+        }
         match operation {
-            MetaOperation::Start(SessionKind::Healer)
-            | MetaOperation::Check { .. }
-            | MetaOperation::Discard(_)
-            | MetaOperation::Backup
-            | MetaOperation::Replace { .. }
-                if !caller.identity.administers() =>
-            {
-                return Err(MetaError::Forbidden);
-            }
-            MetaOperation::End(other) if other != session && !caller.identity.administers() => {
-                return Err(MetaError::Forbidden);
-            }
             MetaOperation::Start(kind) => return self.start_session(kind).await.map(MetaAnswer::Session),
             MetaOperation::Overview => return self.overview().map(MetaAnswer::Overview),
             MetaOperation::Watch { epoch, mounts } => {
@@ -262,6 +233,22 @@ impl Meta {
             MetaOperation::Reclaim => self.reclaim().await?,
             MetaOperation::Replace { node, force } => {
                 self.update_cluster(|cluster| cluster.replace(node, force)).await??
+            }
+            MetaOperation::AddNode(address) => {
+                return self.update_cluster(|cluster| cluster.add_node(address)).await?.map(MetaAnswer::Node);
+            }
+            MetaOperation::SetAddress(node, address) => {
+                self.update_cluster(|cluster| cluster.set_address(node, address)).await??
+            }
+            MetaOperation::SetDuty(node, duty) => {
+                self.update_cluster(|cluster| cluster.set_duty(node, duty)).await??
+            }
+            MetaOperation::Revoke(certificates) => {
+                self.update_cluster(|cluster| cluster.revoke(certificates)).await??
+            }
+            MetaOperation::Enrol => {
+                let Identity::Node(node) = caller.identity else { return Err(MetaError::Forbidden) };
+                return self.update_cluster(|cluster| cluster.enrol(node)).await?.map(MetaAnswer::Boot);
             }
         }
         Ok(MetaAnswer::Done)
@@ -384,33 +371,6 @@ impl Meta {
             }
         }
     }
-
-    async fn leave_out(&self, request: LeaveOut, is_from_admin: bool) -> Result<()> {
-        self.update_cluster(|cluster| cluster.leave_out(&request, is_from_admin)).await??;
-        if !request.witnesses.is_empty() {
-            // Any lease on an older map began before this one was published.
-            let (cluster, published_at) = self.cluster.get();
-            let since = cluster.map.presence(request.node, MAX_POSITIONS).since;
-            self.wait_until(published_at + LEASE + TICK, || self.sessions.lock().all_know(since)).await;
-        }
-        Ok(())
-    }
-
-    fn overview(&self) -> Result<Overview> {
-        let (cluster, counters) = (self.cluster(), self.transact(|namespace| Counters::load(namespace.txn))?);
-        let standings = cluster.map.node_ids().zip(&cluster.standings);
-        let replaced = standings
-            .filter(|(_, standing)| standing.marked_through.is_some())
-            .map(|(node, _)| node)
-            .collect();
-        let layouts = cluster.layouts.iter().copied().collect();
-        let awaited = |node| {
-            (node, cluster.awaited_witnesses(node, |witness| cluster.map.state(witness) != NodeState::Down))
-        };
-        let awaiting =
-            cluster.map.node_ids().map(awaited).filter(|(_, witnesses)| !witnesses.is_empty()).collect();
-        Ok(Overview { map: cluster.map.clone(), layouts, inodes: counters.inodes, replaced, awaiting })
-    }
 }
 
 fn transact<T>(
@@ -436,6 +396,14 @@ impl Service for Meta {
         caller: Caller,
         request: Frame,
     ) -> BoxFuture<'static, std::result::Result<Frame, FrameError>> {
-        Box::pin(async move { self.answer(caller, MetaRequest::from_frame(request)?).await.to_frame() })
+        Box::pin(async move {
+            let mut reply = self.answer(caller, MetaRequest::from_frame(request)?).await;
+            self.engine.vouch().await.map_err(|_| FrameError::Unanswered)?;
+            reply.to_frame()
+        })
+    }
+
+    fn is_revoked(&self, certificate: Serial) -> bool {
+        self.cluster().map.revoked.binary_search(&certificate).is_ok()
     }
 }

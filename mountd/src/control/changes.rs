@@ -55,7 +55,9 @@ impl Filesystem {
             Change::Remove { at, directory } => edit.remove(at, *directory).map(|()| None)?,
             Change::Rename { from, to, mode } => edit.rename(from, to, *mode).map(|()| None)?,
             Change::SetAttributes(id, changes) => {
-                let inode = edit.controlled(*id)?;
+                // A new mode changes an ACL too.
+                let inode =
+                    edit.controlled(*id).filter(|inode| inode.state.lock().published.xattr_bytes == 0)?;
                 edit.touch(&inode, |inode| inode.published.apply(changes));
                 None
             }
@@ -115,7 +117,9 @@ impl Edit<'_> {
 
     fn create(&mut self, at: &Name, new: &NewInode, deferred: &mut Deferred) -> Option<Arc<Inode>> {
         let (directory, None) = self.entry(at)? else { return None };
-        let is_sound = new.link_target.len() <= MAX_LINK_TARGET_BYTES
+        // The directory may have an ACL to hand down.
+        let is_sound = directory.state.lock().published.xattr_bytes == 0
+            && new.link_target.len() <= MAX_LINK_TARGET_BYTES
             && new.link_target.is_empty() != (new.kind == Kind::Symlink);
         let number = Some(self.state.numbers.start).filter(|_| is_sound && !self.state.numbers.is_empty())?;
         let (_, right) = self.filesystem.controller(self.state, at.directory)?;

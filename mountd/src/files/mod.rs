@@ -149,6 +149,10 @@ impl FileState {
             && !self.is_active
     }
 
+    pub fn owes_a_report(&self) -> bool {
+        self.failures.count > self.failures.reported
+    }
+
     pub fn forget_cached_data(&mut self) {
         self.data_changes += 1;
         self.forget_read_ahead();

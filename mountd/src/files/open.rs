@@ -93,7 +93,7 @@ impl Filesystem {
     }
 
     pub(crate) async fn open(&self, id: ObjectId, mode: OpenMode) -> Result<Opened> {
-        Ok(Self::opened(&*self.open_unseen(&self.inode(id)?, mode).await?))
+        Ok(Self::opened(&*self.open_unseen(&self.inode(id).await?, mode).await?))
     }
 
     /// Opens a handle that the kernel is not told of.

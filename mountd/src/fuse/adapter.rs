@@ -24,6 +24,7 @@ use crate::error::{Error, Result};
 use crate::files::Handle;
 use crate::inodes::Inode;
 use crate::names::Listing;
+use crate::xattrs::Caller;
 
 pub const REQUEST_BYTES: u32 = 1 << 20;
 /// Inode numbers are never reused.
@@ -118,6 +119,8 @@ impl fuser::Filesystem for Adapter {
         // With automatic invalidation, the kernel makes sure of a file's attributes before each read from its pages.
         let capabilities = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_AUTO_INVAL_DATA
+            | InitFlags::FUSE_POSIX_ACL
+            | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_POSIX_LOCKS
             | InitFlags::FUSE_FLOCK_LOCKS
             | welcome & config.capabilities();
@@ -141,7 +144,7 @@ impl fuser::Filesystem for Adapter {
             self,
             reply,
             |fs| {
-                let inode = fs.inode(ObjectId(inode.0))?;
+                let inode = fs.inode(ObjectId(inode.0)).await?;
                 // The kernel names a handle when it is about to read.
                 match handle {
                     Some(handle) => fs.revalidate_pages(&inode, &*fs.handle(handle.0)?).await?,
@@ -206,7 +209,7 @@ impl fuser::Filesystem for Adapter {
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         device: u32,
         owner: Owner,
         reply: ReplyEntry,
@@ -214,7 +217,7 @@ impl fuser::Filesystem for Adapter {
         self.make(
             parent,
             name,
-            NewInode { device, ..convert::new_inode(convert::kind(mode), mode, owner) },
+            NewInode { device, ..convert::new_inode(convert::kind(mode), mode, umask, owner) },
             reply,
         );
     }
@@ -225,11 +228,11 @@ impl fuser::Filesystem for Adapter {
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(parent, name, convert::new_inode(Kind::Directory, mode, owner), reply);
+        self.make(parent, name, convert::new_inode(Kind::Directory, mode, umask, owner), reply);
     }
 
     fn symlink(
@@ -245,7 +248,7 @@ impl fuser::Filesystem for Adapter {
         self.make(
             parent,
             name,
-            NewInode { link_target, ..convert::new_inode(Kind::Symlink, 0o777, owner) },
+            NewInode { link_target, ..convert::new_inode(Kind::Symlink, 0o777, 0, owner) },
             reply,
         );
     }
@@ -256,13 +259,13 @@ impl fuser::Filesystem for Adapter {
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_open(parent, Some(name), convert::new_inode(Kind::File, mode, owner), flags, reply);
+        self.make_open(parent, Some(name), convert::new_inode(Kind::File, mode, umask, owner), flags, reply);
     }
 
     fn tmpfile(
@@ -270,13 +273,13 @@ impl fuser::Filesystem for Adapter {
         _: &Request,
         parent: INodeNo,
         mode: u32,
-        _: u32,
+        umask: u32,
         flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_open(parent, None, convert::new_inode(Kind::File, mode, owner), flags, reply);
+        self.make_open(parent, None, convert::new_inode(Kind::File, mode, umask, owner), flags, reply);
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -492,7 +495,10 @@ impl fuser::Filesystem for Adapter {
         let (directory, limit) =
             (ObjectId(inode.0), (reply.remaining_capacity() / ENTRY_BYTES).max(1) as u32);
         let list = async move |fs: &Filesystem| {
-            Ok((fs.list(directory, after, limit).await?, fs.inode(directory)?.state.lock().attributes()))
+            Ok((
+                fs.list(directory, after, limit).await?,
+                fs.inode(directory).await?.state.lock().attributes(),
+            ))
         };
         respond!(self, reply, |fs| list(&fs).await, |(Listing { parent, entries, asked }, own)| {
             // The kernel takes no reference through these two, and ignores their attributes.
@@ -556,7 +562,7 @@ impl fuser::Filesystem for Adapter {
 
     fn setxattr(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         name: &OsStr,
         value: &[u8],
@@ -571,8 +577,10 @@ impl fuser::Filesystem for Adapter {
             libc::XATTR_REPLACE => Ok(XattrMode::Replace),
             _ => Err(Error::Invalid),
         };
-        respond!(self, reply, |fs| fs.set_xattr(ObjectId(inode.0), name, value, mode?).await, |()| reply
-            .ok());
+        let caller = Caller { is_root: request.uid() == Some(0), gid: request.gid(), pid: request.pid() };
+        respond!(self, reply, |fs| fs.set_xattr(ObjectId(inode.0), name, value, mode?, caller).await, |()| {
+            reply.ok()
+        });
     }
 
     fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {

@@ -41,15 +41,10 @@ pub fn kind(mode: u32) -> Kind {
     KINDS.iter().find(|(_, _, bits)| *bits == mode & libc::S_IFMT).map_or(Kind::File, |(kind, ..)| *kind)
 }
 
-/// The kernel has already applied the umask to `mode`.
-pub fn new_inode(kind: Kind, mode: u32, owner: Owner) -> NewInode {
+pub fn new_inode(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewInode {
     NewInode {
-        kind,
-        permissions: (mode & 0o7777) as u16,
-        uid: owner.uid,
-        gid: owner.gid,
-        device: 0,
-        link_target: Vec::new(),
+        umask: (umask & 0o777) as u16,
+        ..NewInode::plain(kind, (mode & 0o7777) as u16, (owner.uid, owner.gid))
     }
 }
 

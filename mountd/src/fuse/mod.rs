@@ -3,5 +3,7 @@
 mod adapter;
 mod convert;
 mod mount;
+mod options;
 
-pub use mount::{Mount, MountOptions, check_fuse_access, detach};
+pub use mount::{Mount, check_fuse_access, detach};
+pub use options::MountOptions;

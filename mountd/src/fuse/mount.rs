@@ -12,57 +12,13 @@ use rustix::mount::UnmountFlags;
 use stripefs_wire::ObjectId;
 use tokio::sync::oneshot;
 
+use super::MountOptions;
 use super::adapter::{Adapter, REQUEST_BYTES};
 use crate::Filesystem;
 use crate::pages::Kernel;
 
 const KERNEL_THREADS: usize = 2;
 const HELPERS: [&str; 2] = ["fusermount3", "fusermount"];
-
-#[derive(Clone, Debug, Default)]
-pub struct MountOptions {
-    flags: Vec<MountOption>,
-    allows_others: bool,
-    /// Every change to a name waits for the metadata service.
-    takes_no_control: bool,
-}
-
-impl std::str::FromStr for MountOptions {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let mut options = Self::default();
-        for word in text.split(',').map(str::trim).filter(|word| !word.is_empty()) {
-            let (flag, opposite) = match word {
-                "allow_other" => {
-                    options.allows_others = true;
-                    continue;
-                }
-                "control=deep" | "control=fine" => {
-                    options.takes_no_control = word == "control=fine";
-                    continue;
-                }
-                "defaults" | "default_permissions" | "noatime" => continue,
-                "ro" => (MountOption::RO, MountOption::RW),
-                "rw" => (MountOption::RW, MountOption::RO),
-                "dev" => (MountOption::Dev, MountOption::NoDev),
-                "nodev" => (MountOption::NoDev, MountOption::Dev),
-                "suid" => (MountOption::Suid, MountOption::NoSuid),
-                "nosuid" => (MountOption::NoSuid, MountOption::Suid),
-                "exec" => (MountOption::Exec, MountOption::NoExec),
-                "noexec" => (MountOption::NoExec, MountOption::Exec),
-                _ => {
-                    return Err(format!(
-                        "unknown option {word:?}; use ro, rw, allow_other, noatime, control=deep|fine, [no]dev, [no]suid or [no]exec"
-                    ));
-                }
-            };
-            options.flags.retain(|other| *other != flag && *other != opposite);
-            options.flags.push(flag);
-        }
-        Ok(options)
-    }
-}
 
 /// Says what to do if this user cannot mount.
 pub fn check_fuse_access() -> Result<(), String> {
@@ -104,21 +60,28 @@ pub struct Mount {
 }
 
 impl Mount {
-    /// Returns once the kernel has accepted the mount. `path` must be absolute.
-    pub async fn attach(filesystem: Arc<Filesystem>, path: &Path, options: MountOptions) -> io::Result<Self> {
+    /// Returns once the kernel has accepted the mount. `path` must be absolute, and `source` is what the mount table shows.
+    pub async fn attach(
+        filesystem: Arc<Filesystem>,
+        source: &Path,
+        path: &Path,
+        options: MountOptions,
+    ) -> io::Result<Self> {
+        // It travels in a list with commas between.
+        let source = source.to_str().filter(|source| !source.contains([',', '\\'])).unwrap_or("stripefs");
         let mut config = Config::default();
         config.mount_options = options.flags;
         config.mount_options.extend([
-            MountOption::FSName("stripefs".into()),
+            MountOption::FSName(source.into()),
             MountOption::CUSTOM("subtype=stripefs".into()),
             MountOption::DefaultPermissions,
             MountOption::NoAtime,
         ]);
-        config.acl = if options.allows_others || rustix::process::geteuid().is_root() {
+        config.acl = options.users.unwrap_or(if rustix::process::geteuid().is_root() {
             SessionACL::All
         } else {
             SessionACL::Owner
-        };
+        });
         config.n_threads = Some(KERNEL_THREADS);
 
         filesystem.control.is_off.store(options.takes_no_control, std::sync::atomic::Ordering::Relaxed);

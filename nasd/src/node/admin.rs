@@ -1,15 +1,17 @@
 //! Status, and the requests that only the healer and administrators may make.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use stripefs_kv::disk::blocking;
 use stripefs_wire::block::BLOCK_BYTES;
+use stripefs_wire::map::Roster;
 use stripefs_wire::node::{
     AdminOperation, Answer, CacheStatus, NodeStatus, Refusal, Route, Settled, Unsettled,
 };
 use tokio::time::{Instant, timeout_at};
 
-use super::{Node, Outcome};
+use super::{Node, Outcome, State};
 use crate::ordering::Decision;
 use crate::store::{self, Backups, Index};
 
@@ -28,6 +30,7 @@ impl Node {
             epoch: state.epoch,
             failure: state.failure.clone().or_else(|| self.disk.trouble()),
             capacity_bytes: (state.capacity_blocks - state.reserve_blocks()) * BLOCK_BYTES as u64,
+            size_bytes: state.size_bytes,
             used_bytes: state.index.space.used_blocks() * BLOCK_BYTES as u64,
             perceived_bandwidth: self.disk.perceived_bandwidth(),
             slowness: state.gossip.own().slowness,
@@ -42,6 +45,7 @@ impl Node {
             missed_by: state.index.missed_by(),
             client_requests: state.client_requests,
             repaired_blocks: state.repaired_blocks,
+            roster_version: self.roster.get().version,
         }
     }
 
@@ -51,8 +55,21 @@ impl Node {
         };
         match operation {
             AdminOperation::ListUnsettled { after, only_abandoned } => {
-                self.list_unsettled(route, after, only_abandoned).await
+                let min_age = if only_abandoned { ABANDONED_AFTER } else { Duration::ZERO };
+                self.when_drained(route, |state, now| {
+                    Ok(Answer::Unsettled(state.index.list_unsettled(after, min_age, now)))
+                })
+                .await
             }
+            AdminOperation::ListChanges { after } => {
+                let list = |state: &mut State, now| {
+                    let (written, cursor) = state.changes.list(after, now).ok_or(Refusal::Expired)?;
+                    Ok(Answer::Changes { written, cursor })
+                };
+                self.when_drained(route, list).await
+            }
+            AdminOperation::SetRoster(roster) => self.set_roster(roster).await,
+            AdminOperation::GetRoster => Ok(Answer::Roster(Roster::clone(&self.roster.get()))),
             AdminOperation::ListMissed { node, after } => {
                 transact(&mut |_, txn| Index::list_missed(txn, node, after).map(Answer::Missed))
             }
@@ -64,14 +81,18 @@ impl Node {
                 records.iter().try_for_each(|missed| index.forget_missed(txn, missed)).map(|()| Answer::Done)
             }),
             AdminOperation::Delete(objects) => {
-                if objects.iter().filter(|range| self.state.lock().ordering.revoke(range)).count() > 0 {
-                    return Err(Refusal::Busy);
-                }
-                let mut budget = DELETIONS_PER_REQUEST;
-                let answer = transact(&mut |index, txn| {
-                    objects.iter().try_for_each(|range| index.delete(txn, range, &mut budget))?;
-                    Ok(Answer::Deleted { more: budget == 0 })
-                })?;
+                let answer = {
+                    let (mut state, mut budget) = (self.state.lock(), DELETIONS_PER_REQUEST);
+                    // Under a later map, these objects may have been moved here.
+                    state.check_epoch(route)?;
+                    if objects.iter().filter(|range| state.ordering.revoke(range)).count() > 0 {
+                        return Err(Refusal::Busy);
+                    }
+                    self.transact(&mut state, |index, txn| {
+                        objects.iter().try_for_each(|range| index.delete(txn, range, &mut budget))?;
+                        Ok(Answer::Deleted { more: budget == 0 })
+                    })?
+                };
                 self.sync().await.map(|()| answer)
             }
             AdminOperation::ListObjects { after } => {
@@ -113,7 +134,27 @@ impl Node {
         })
     }
 
-    async fn list_unsettled(&self, route: Route, after: Option<Settled>, only_abandoned: bool) -> Outcome {
+    async fn set_roster(&self, roster: Roster) -> Outcome {
+        {
+            let mut state = self.state.lock();
+            if roster.version > self.roster.get().version {
+                self.transact(&mut state, |_, txn| {
+                    store::save_roster(txn, &roster);
+                    Ok(())
+                })?;
+                state.gossip.set_node_count(roster.addresses.len() as u32);
+                self.roster.set(Arc::new(roster));
+            }
+        }
+        self.sync().await.map(|()| Answer::Done)
+    }
+
+    /// Answers once no write from before the route's epoch can still land.
+    async fn when_drained(
+        &self,
+        route: Route,
+        answer: impl FnOnce(&mut State, Instant) -> Outcome,
+    ) -> Outcome {
         loop {
             let promise_ended = self.promise_ended.notified();
             let until = {
@@ -121,10 +162,7 @@ impl Node {
                 state.check_health()?;
                 match state.ordering.drain_before(route.epoch, now) {
                     Decision::Wait(until) => until,
-                    Decision::Go | Decision::Late(_) => {
-                        let min_age = if only_abandoned { ABANDONED_AFTER } else { Duration::ZERO };
-                        return Ok(Answer::Unsettled(state.index.list_unsettled(after, min_age, now)));
-                    }
+                    Decision::Go | Decision::Late(_) => return answer(&mut state, now),
                 }
             };
             let _expired_or_ended = timeout_at(until, promise_ended).await;

@@ -1,6 +1,7 @@
 //! The node as a service: its state, its start, and the door that requests come through.
 
 mod admin;
+mod changes;
 mod disk;
 mod load;
 mod locks;
@@ -18,10 +19,12 @@ use parking_lot::Mutex;
 use stripefs_cache::{GlobalCache, Gossip};
 use stripefs_kv::disk::Volume;
 use stripefs_kv::{Format, Logging, Owner, Settings, StorageError, Store};
+use stripefs_wire::map::Roster;
 use stripefs_wire::masking::{Masking, Report};
 use stripefs_wire::node::{Answer, CacheStatus, NodeReply, NodeRequest, Operation, Refusal, Route, Served};
 use stripefs_wire::{
-    Boot, Caller, Clock, ClusterId, Epoch, Frame, FrameError, Identity, Message, NodeId, Service, Timestamp,
+    Boot, Caller, Clock, ClusterId, Epoch, Frame, FrameError, Identity, Latest, Message, NodeId, Serial,
+    Service, Timestamp,
 };
 use tokio::sync::Notify;
 use tokio::time::Instant;
@@ -41,7 +44,7 @@ type Outcome<T = Answer> = Result<T, Refusal>;
 pub struct NodeConfig {
     pub cluster: ClusterId,
     pub id: NodeId,
-    pub node_count: u32,
+
     pub masking: Masking,
     pub cache_bytes: u64,
     /// The host's free space may set a lower limit.
@@ -77,6 +80,7 @@ pub struct Node {
     unlocked: Notify,
     /// Rung when the cache has something for a peer.
     has_deliveries: Notify,
+    roster: Latest<Arc<Roster>>,
 }
 
 struct State {
@@ -93,6 +97,8 @@ struct State {
     /// Reads under way, counted by the commit they saw. Blocks freed since must stay as they are.
     readers: BTreeMap<u64, usize>,
     capacity_blocks: u64,
+    size_bytes: u64,
+    changes: changes::Changes,
     failure: Option<String>,
     gossip: Gossip,
     /// What every reply tells its client.
@@ -136,7 +142,7 @@ impl Node {
     ) -> store::Result<Arc<Self>> {
         Self::check_labels(volume.clone(), &config)?;
         let store = Store::open(volume.clone(), config.store_settings())?;
-        let (index, record) = {
+        let (index, record, roster) = {
             let mut txn = store.begin()?;
             let index = Index::load(
                 &*txn,
@@ -147,8 +153,9 @@ impl Node {
             let exhausted = StorageError::Damaged("the count of starts is impossibly high".into());
             record.boot.0 = record.boot.0.checked_add(1).ok_or(exhausted)?;
             record.save(&mut *txn);
+            let roster = store::load_roster(&*txn)?;
             txn.commit()?;
-            (index, record)
+            (index, record, roster)
         };
         store.sync(|| Ok(())).await?;
 
@@ -164,10 +171,12 @@ impl Node {
             synced_ceiling_nanos: record.ceiling_nanos,
             readers: BTreeMap::new(),
             capacity_blocks: 0,
+            size_bytes: 0,
+            changes: changes::Changes::default(),
             failure: None,
             gossip: Gossip::new(
                 Report { node: config.id, serial: (record.boot, 0), ..Report::default() },
-                config.node_count,
+                roster.addresses.len() as u32,
             ),
             slow_nodes: Vec::new(),
             seems_slow_until: None,
@@ -191,6 +200,7 @@ impl Node {
             promise_ended,
             unlocked: Notify::new(),
             has_deliveries,
+            roster: Latest::new(Arc::new(roster)),
         };
         node.measure_capacity()?;
         Ok(Arc::new(node))
@@ -199,7 +209,7 @@ impl Node {
     async fn answer(&self, caller: Caller, request: NodeRequest) -> Outcome {
         validate::request(&request)?;
         let route = match (&request.operation, request.route) {
-            (Operation::Admin(_), _) if !caller.identity.administers() => return Err(Refusal::Forbidden),
+            _ if !validate::is_allowed(caller.identity, &request) => return Err(Refusal::Forbidden),
             (_, Some(route)) if route.boot != self.boot => return Err(Refusal::Restarted),
             (_, Some(route)) => route,
             (_, None) if validate::needs_route(&request) => return Err(Refusal::Invalid("no route".into())),
@@ -349,6 +359,10 @@ impl Service for Node {
             drop(state);
             reply.to_frame()
         })
+    }
+
+    fn is_revoked(&self, certificate: Serial) -> bool {
+        self.roster.get().revoked.binary_search(&certificate).is_ok()
     }
 }
 

@@ -32,8 +32,8 @@ struct Peers<'a> {
 impl Peers<'_> {
     /// Nothing depends on these messages, so a failure needs no handling but to go on.
     async fn call(&self, node: NodeId, operation: PeerOperation) -> Option<NodeReply> {
-        let peer =
-            Peer { address: self.addresses.get(node.0 as usize)?.clone(), identity: Identity::Node(node) };
+        let address = self.addresses.get(node.0 as usize).filter(|address| !address.is_empty())?;
+        let peer = Peer { address: address.clone(), identity: Identity::Node(node) };
         let mut request =
             NodeRequest { route: None, settled: Vec::new(), operation: Operation::Peer(operation) };
         let reply = stripefs_wire::call(self.transport, &peer, &mut request, PEER_PATIENCE).await;

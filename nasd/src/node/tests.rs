@@ -11,7 +11,6 @@ const OBJECT: ObjectId = ObjectId(2);
 const CONFIG: NodeConfig = NodeConfig {
     cluster: ClusterId(1),
     id: NodeId(0),
-    node_count: 1,
     masking: Masking::Full,
     cache_bytes: 1 << 20,
     capacity_bytes: 64 * BLOCK_BYTES as u64,

@@ -19,9 +19,24 @@ const AMPLE_BYTES: u64 = 512 << 20;
 const HOST_MARGIN_BYTES: u64 = 64 << 20;
 
 impl Node {
-    /// The node's background work. `addresses` has every node's. Never returns.
-    pub async fn run(&self, transport: &dyn Transport, addresses: &[String]) {
-        tokio::join!(self.keep_up(), self.mask(transport, addresses));
+    /// The node's background work. Never returns.
+    pub async fn run(&self, transport: &dyn Transport) {
+        let follow_roster = async {
+            loop {
+                let roster = self.roster.get();
+                transport.revoke(&roster.revoked);
+                let masking = async {
+                    self.mask(transport, &roster.addresses).await;
+                    std::future::pending().await
+                };
+                tokio::select! {
+                    biased;
+                    _ = self.roster.wait_for(|newer| newer.version != roster.version) => {}
+                    () = masking => {}
+                }
+            }
+        };
+        tokio::join!(self.keep_up(), follow_roster);
     }
 
     async fn keep_up(&self) {
@@ -32,6 +47,7 @@ impl Node {
                 let mut state = self.state.lock();
                 state.ordering.age(Instant::now());
                 state.locks.age(Instant::now());
+                state.changes.age(Instant::now());
             }
             let sequence = self.store.sequence();
             let is_idle = std::mem::replace(&mut last_sequence, sequence) == sequence;
@@ -62,7 +78,9 @@ impl Node {
     pub(super) fn measure_capacity(&self) -> store::Result<()> {
         let host_bytes =
             self.volume.free_bytes()?.saturating_sub(HOST_MARGIN_BYTES) / self.config.host_sharers.max(1);
+        let size_bytes = self.volume.total_bytes()?.min(self.config.capacity_bytes);
         let mut state = self.state.lock();
+        state.size_bytes = size_bytes;
         let on_host = state.index.space.used_blocks()
             + state.index.space.quarantined_blocks()
             + host_bytes / BLOCK_BYTES as u64;

@@ -1,6 +1,8 @@
 //! Refuses requests that make no sense, so that nothing further in need doubt them.
 
+use stripefs_wire::Identity;
 use stripefs_wire::block::{BLOCK_BYTES, Content, Linkage, MAX_POSITIONS, MAX_REQUEST_ROWS, Rows, Run};
+
 use stripefs_wire::masking::{MAX_REPORTS, PeerOperation};
 use stripefs_wire::meta::MAX_FILE_BYTES;
 use stripefs_wire::node::{
@@ -70,6 +72,7 @@ pub fn request(request: &NodeRequest) -> Result<(), Refusal> {
             list(doubted, |write| rows(write.rows) && linkage(&write.linkage)) && list(stale, notice)
         }
         Operation::Admin(AdminOperation::Delete(objects)) => list(objects, |range| !range.is_empty()),
+        Operation::Admin(AdminOperation::SetRoster(roster)) => roster.is_sound(),
         Operation::Release { .. }
         | Operation::Notify
         | Operation::Confirm
@@ -84,8 +87,23 @@ pub fn request(request: &NodeRequest) -> Result<(), Refusal> {
     Err(Refusal::Invalid("a range or a list is empty, too long or out of order".into()))
 }
 
+pub fn is_allowed(caller: Identity, request: &NodeRequest) -> bool {
+    use AdminOperation::{AddFault, ClearFaults, Corrupt};
+    match (&request.operation, caller) {
+        (Operation::Peer(_) | Operation::Status, Identity::Node(_)) => {
+            request.route.is_none() && request.settled.is_empty()
+        }
+        (_, Identity::Node(_)) | (Operation::Peer(_), _) => false,
+        (Operation::Admin(AddFault(_) | ClearFaults | Corrupt { .. }), _) => caller == Identity::Admin,
+        (Operation::Admin(_), _) => caller.administers(),
+        _ => true,
+    }
+}
+
 pub fn needs_route(request: &NodeRequest) -> bool {
-    use AdminOperation::{AddFault, ClearFaults, Corrupt, GetBackup, ListBackups, ListObjects};
+    use AdminOperation::{
+        AddFault, ClearFaults, Corrupt, GetBackup, GetRoster, ListBackups, ListObjects, SetRoster,
+    };
     let is_about_the_node = matches!(
         request.operation,
         Operation::Status
@@ -98,6 +116,8 @@ pub fn needs_route(request: &NodeRequest) -> bool {
                     | ListObjects { .. }
                     | ListBackups
                     | GetBackup { .. }
+                    | SetRoster(_)
+                    | GetRoster
             )
     );
     !is_about_the_node || !request.settled.is_empty()

@@ -56,6 +56,7 @@ impl Node {
             return Err(state.disk_refusal(error));
         }
         state.ordering.mark(object, promise.rows, timestamp, true);
+        state.changes.note(object, promise.rows);
         let is_one_allocation = placed.len() == 1;
         let repaired_blocks = self.transact(&mut state, |index, txn| {
             let mut repaired_blocks = 0;

@@ -9,6 +9,7 @@ pub const GUARD: u8 = b'g';
 pub const MISSED: u8 = b'm';
 pub const NODE: u8 = b'n';
 pub const OWNERS: u8 = b'o';
+pub const ROSTER: u8 = b'r';
 pub const STALE: u8 = b's';
 pub const UNSETTLED: u8 = b'u';
 

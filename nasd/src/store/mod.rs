@@ -14,7 +14,7 @@ mod space;
 pub use backups::Backups;
 pub use extent::{Extent, Held, Kept};
 pub use index::Index;
-pub use records::NodeRecord;
+pub use records::{NodeRecord, load_roster, save_roster};
 pub use segments::{SEGMENT_BLOCKS, Segments};
 
 pub type Result<T> = std::result::Result<T, stripefs_kv::StorageError>;

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use stripefs_kv::Key;
 use stripefs_wire::block::Rows;
+use stripefs_wire::map::Roster;
 use stripefs_wire::node::{LockSession, MAX_LIST_ENTRIES, Missed, Settled};
 use stripefs_wire::{Boot, NodeId, ObjectId, Timestamp};
 
@@ -25,6 +26,14 @@ impl NodeRecord {
     pub fn save(&self, txn: &mut Txn) {
         txn.save(Key::table(keys::NODE), self);
     }
+}
+
+pub fn load_roster(txn: &Txn) -> Result<Roster> {
+    Ok(txn.load(&Key::table(keys::ROSTER))?.unwrap_or_default())
+}
+
+pub fn save_roster(txn: &mut Txn, roster: &Roster) {
+    txn.save(Key::table(keys::ROSTER), roster);
 }
 
 fn key_of(missed: &Missed) -> Key {

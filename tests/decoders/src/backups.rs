@@ -32,7 +32,12 @@ pub fn pages(input: &[u8]) -> bool {
         }
         // The nodes' answers come from the wire, so they too are as high as can be.
         restore
-            .finish(&BTreeMap::from([(NodeId(0), Boot(u64::MAX))]), ObjectId(u64::MAX), Time::default())
+            .finish(
+                &BTreeMap::from([(NodeId(0), Boot(u64::MAX))]),
+                ObjectId(u64::MAX),
+                &Default::default(),
+                Time::default(),
+            )
             .await
             .ok()
     });

@@ -16,12 +16,14 @@ mod volumes;
 
 // `tools` has no library, so its parser is compiled here too, with what it takes from its crate.
 #[allow(dead_code)]
+#[path = "../../../tools/src/address.rs"]
+mod address;
+#[allow(dead_code)]
 #[path = "../../../tools/src/local/config.rs"]
 mod config;
 #[allow(dead_code)]
 #[path = "../../../tools/src/units.rs"]
 mod units;
-use std::convert::identity as Usage;
 
 pub use decoder::Decoder;
 

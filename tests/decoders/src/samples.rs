@@ -45,7 +45,6 @@ fn node_config() -> NodeConfig {
     NodeConfig {
         cluster: CLUSTER,
         id: NodeId(0),
-        node_count: 3,
         masking: Masking::Full,
         cache_bytes: 1 << 20,
         capacity_bytes: 1 << 20,
@@ -230,7 +229,7 @@ fn name(directory: ObjectId, name: &str) -> Name {
 
 fn create(at: Name, kind: Kind) -> Change {
     let link_target = if kind == Kind::Symlink { b"target".into() } else { vec![] };
-    let new = NewInode { kind, permissions: 0o755, uid: 0, gid: 0, device: 0, link_target };
+    let new = NewInode { kind, permissions: 0o755, umask: 0o022, uid: 0, gid: 0, device: 0, link_target };
     Change::Create { at, new, open: (kind == Kind::File).then_some(1) }
 }
 
@@ -462,14 +461,16 @@ pub fn layout_specs() -> Vec<Vec<u8>> {
 /// The keys are new each time, so a failure is replayed from the input that it prints.
 pub fn credentials() -> Vec<Vec<u8>> {
     let folder = tempfile::tempdir().unwrap();
-    stripefs_wire::credentials::create(folder.path(), CLUSTER, &[Identity::Client]).unwrap();
+    let authority = stripefs_wire::authority::Authority::create(folder.path(), CLUSTER).unwrap();
+    authority.issue(folder.path(), &[Identity::Client], "test").unwrap();
     vec![join(settings::CREDENTIAL_FILES.map(|name| std::fs::read(folder.path().join(name)).unwrap()))]
 }
 
 pub fn cluster_configs() -> Vec<Vec<u8>> {
     // A configuration draws its id from this generator.
     fastrand::seed(0);
-    let mut config = Config::new(6, layout("rs:3+2", 6), 20_000);
-    (config.capacity_bytes, config.disk) = (Some(1 << 30), "hdd,bandwidth=1.5M/s,seek=8ms".into());
-    vec![config.text().unwrap().into()]
+    let mut config = Config::local(6, layout("rs:3+2", 6), 20_000).unwrap();
+    (config.capacity, config.disk) = (Some(1 << 30), "hdd,bandwidth=1.5m/s,seek=8ms".into());
+    config.meta = Some("etcd://a,[::1]:7".parse().unwrap());
+    vec![config.text().into()]
 }

@@ -36,6 +36,6 @@ pub fn credentials(input: &[u8]) -> bool {
 
 pub fn cluster_config(input: &[u8]) -> bool {
     let Ok(config) = Config::parse(&String::from_utf8_lossy(input)) else { return false };
-    assert_eq!(Config::parse(&config.text().unwrap()).unwrap(), config);
+    assert_eq!(Config::parse(&config.text()).unwrap(), config);
     true
 }

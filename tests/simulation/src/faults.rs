@@ -60,6 +60,12 @@ impl Faults {
             if world.random(|random| random.bool()) {
                 self.limp().await;
             }
+            if world.layout.width() < world.nodes.len() && world.random(|random| random.bool()) {
+                let node = self.some_nodes(1)[0];
+                tracing::info!(%node, "drain");
+                world.drain(node).await?;
+                self.pause().await;
+            }
             match world.random(|random| random.u8(..12)) {
                 0..3 => self.tolerable_crashes().await?,
                 3..5 => self.mayhem(false).await?,

@@ -126,11 +126,28 @@ impl Network {
     }
 
     pub fn transport(self: &Arc<Self>, from: Host) -> Arc<dyn Transport> {
-        Arc::new(Link { network: self.clone(), from })
+        let identity = match from {
+            Host::Client(_) => Identity::Client,
+            Host::Node(node) => Identity::Node(node),
+            Host::Meta => Identity::Meta,
+        };
+        Arc::new(Link { network: self.clone(), from, identity })
+    }
+
+    /// The administrator works on the metadata service's host.
+    pub fn admin_transport(self: &Arc<Self>) -> Arc<dyn Transport> {
+        Arc::new(Link { network: self.clone(), from: Host::Meta, identity: Identity::Admin })
     }
 
     /// The reply arrives on `replies`, if it ever does.
-    async fn deliver(self: Arc<Self>, from: Host, to: Host, request: Frame, replies: oneshot::Sender<Frame>) {
+    async fn deliver(
+        self: Arc<Self>,
+        from: Host,
+        identity: Identity,
+        to: Host,
+        request: Frame,
+        replies: oneshot::Sender<Frame>,
+    ) {
         let Some(delay) = self.0.lock().fate(from, to, &request) else { return };
         sleep(delay).await;
         self.trip(from, to, &request);
@@ -138,13 +155,12 @@ impl Network {
         else {
             return;
         };
-        let caller = match from {
-            Host::Client(number) => Caller { identity: Identity::Client, connection: number },
-            Host::Node(node) => {
-                Caller { identity: Identity::Node(node), connection: u64::MAX - 1 - u64::from(node.0) }
-            }
-            Host::Meta => Caller { identity: Identity::Meta, connection: u64::MAX },
+        let connection = match from {
+            Host::Client(number) => number,
+            Host::Node(node) => u64::MAX - 1 - u64::from(node.0),
+            Host::Meta => u64::MAX,
         };
+        let caller = Caller { identity, connection };
         if to != Host::Meta && !matches!(from, Host::Node(_)) {
             tracing::trace!(?from, ?to, request = describe(&request));
         }
@@ -181,13 +197,14 @@ fn describe(request: &Frame) -> String {
 struct Link {
     network: Arc<Network>,
     from: Host,
+    identity: Identity,
 }
 
 impl Transport for Link {
     fn exchange<'a>(&'a self, peer: &'a Peer, request: Frame) -> BoxFuture<'a, Result<Frame, CallError>> {
         let to = if let Identity::Node(node) = peer.identity { Host::Node(node) } else { Host::Meta };
         let (replies, reply) = oneshot::channel();
-        tokio::spawn(self.network.clone().deliver(self.from, to, request, replies));
+        tokio::spawn(self.network.clone().deliver(self.from, self.identity, to, request, replies));
         Box::pin(async move {
             if let Ok(reply) = reply.await {
                 return Ok(reply);

@@ -38,6 +38,8 @@ pub struct Summary {
     pub writes: usize,
     pub cells_read: usize,
     pub masked: Masked,
+    /// How many files ended an episode on other nodes than they began it on.
+    pub moved_files: u64,
     pub fingerprint: u64,
 }
 
@@ -45,7 +47,9 @@ pub fn run_seed(seed: u64) -> Verdict<Summary> {
     let (text, nodes) = CLUSTERS[(seed % CLUSTERS.len() as u64) as usize];
     let layout = Layout::parse(text, nodes, 8192).unwrap();
     let (masking, min_spare) = POLICIES[(seed / CLUSTERS.len() as u64 % POLICIES.len() as u64) as usize];
-    let policy = Policy { masking, min_spare };
+    // A node that the layout can do without lets slots move, also from one that is away.
+    let nodes = nodes + (seed / (CLUSTERS.len() * POLICIES.len()) as u64 % 2) as usize;
+    let policy = Policy { masking, min_spare, rebuild_after: Some(Duration::from_secs(2)) };
     let run = async {
         timeout(Duration::from_secs(3600), run(World::new(seed, layout, nodes, policy).await))
             .await
@@ -69,8 +73,12 @@ async fn run(world: Arc<World>) -> Verdict<Summary> {
     });
     (0..CLIENTS).for_each(|number| workload.start_client(number));
     let faults = Faults::new(workload.clone());
+    let (places, mut moved_files) =
+        (|| Vec::from_iter(workload.files.iter().map(|file| world.nodes_of(file))), 0);
     for _ in 0..EPISODES {
+        let before = places();
         faults.run_episode().await?;
+        moved_files += before.iter().zip(places()).filter(|(before, after)| *before != after).count() as u64;
     }
     workload.is_over.store(true, Ordering::Relaxed);
     while !workload.working.lock().is_empty() {
@@ -88,6 +96,7 @@ async fn run(world: Arc<World>) -> Verdict<Summary> {
         writes: history.writes.len(),
         cells_read: history.read_count(),
         masked: Masked { hedges: workload.hedges.load(Ordering::Relaxed), ..*faults.masked.lock() },
+        moved_files,
         fingerprint: network.fingerprint,
     })
 }

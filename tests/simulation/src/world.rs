@@ -11,7 +11,7 @@ use stripefs_kv::disk::SimulatedVolume;
 use stripefs_layout::Layout;
 use stripefs_meta::{Meta, RedbEngine};
 use stripefs_nasd::{DiskProfile, Node, NodeConfig};
-use stripefs_wire::map::{NodeState, Policy};
+use stripefs_wire::map::{Duty, NodeState, Policy};
 use stripefs_wire::meta::{Change, Kind, MetaOperation, Name, NewInode, ROOT, SessionKind, Time};
 use stripefs_wire::node::{
     AdminOperation, Answer, Fault, FaultEffect, NodeReply, NodeRequest, NodeStatus, Operation,
@@ -72,7 +72,6 @@ impl World {
         NodeConfig {
             cluster: CLUSTER,
             id,
-            node_count: self.nodes.len() as u32,
             masking: self.policy.masking,
             cache_bytes: CACHE_BYTES,
             capacity_bytes: 1 << 30,
@@ -152,8 +151,8 @@ impl World {
                 .await
                 .map_err(|error| failed(&error))?;
             self.network.listen(host, node.clone());
-            let (transport, addresses) = (self.network.transport(host), self.addresses());
-            self.network.spawn(host, async move { node.run(&*transport, &addresses).await });
+            let transport = self.network.transport(host);
+            self.network.spawn(host, async move { node.run(&*transport).await });
             return Ok(());
         }
         let engine = RedbEngine::open(volume, CLUSTER, CHECKPOINT_BYTES).map_err(|error| failed(&error))?;
@@ -189,7 +188,7 @@ impl World {
     /// Gives a crashed node an empty store, as `stripefs node replace` does.
     pub async fn replace(&self, node: NodeId) -> Verdict {
         let (transport, operation) =
-            (self.network.transport(Host::Meta), MetaOperation::Replace { node, force: false });
+            (self.network.admin_transport(), MetaOperation::Replace { node, force: false });
         let replaced =
             ask_meta(&*transport, &peer(Identity::Meta), SessionId(0), operation, DEFAULT_PATIENCE).await;
         replaced.map_err(|error| format!("cannot replace node {node}: {error}"))?;
@@ -199,9 +198,25 @@ impl World {
             .map_err(|error| error.to_string())
     }
 
+    /// Has the slots of `drained` moved away, and any other node that was draining filled again.
+    pub async fn drain(&self, drained: NodeId) -> Verdict {
+        let others = self.nodes.iter().filter(|node| **node != drained).map(|node| (*node, Duty::Serving));
+        for (node, duty) in others.chain([(drained, Duty::Draining)]) {
+            let (transport, operation) = (self.network.admin_transport(), MetaOperation::SetDuty(node, duty));
+            let set =
+                ask_meta(&*transport, &peer(Identity::Meta), SessionId(0), operation, DEFAULT_PATIENCE).await;
+            set.map_err(|error| format!("cannot drain node {drained}: {error}"))?;
+        }
+        Ok(())
+    }
+
+    pub fn nodes_of(&self, file: &File) -> Vec<NodeId> {
+        self.meta.lock().as_ref().unwrap().cluster().map.group(file.group).unwrap().into()
+    }
+
     /// Ends a session that its client may still believe in, as a slow clock or a wrong suspicion would.
     pub async fn end_session(&self, session: SessionId) {
-        let (transport, operation) = (self.network.transport(Host::Meta), MetaOperation::End(session));
+        let (transport, operation) = (self.network.admin_transport(), MetaOperation::End(session));
         ask_meta(&*transport, &peer(Identity::Meta), SessionId(0), operation, DEFAULT_PATIENCE)
             .await
             .unwrap();
@@ -227,14 +242,7 @@ impl World {
     }
 
     pub async fn create_file(&self, driver: &Driver, name: &str) -> File {
-        let new = NewInode {
-            kind: Kind::File,
-            permissions: 0o644,
-            uid: 0,
-            gid: 0,
-            device: 0,
-            link_target: Vec::new(),
-        };
+        let new = NewInode::plain(Kind::File, 0o644, (0, 0));
         let made = driver
             .session
             .change(Change::Create { at: Name { directory: ROOT, name: name.into() }, new, open: None })
@@ -245,8 +253,7 @@ impl World {
 
     /// The node that holds a position of the file's first stripe.
     pub fn node_at(&self, file: &File, position: usize) -> NodeId {
-        self.meta.lock().as_ref().unwrap().cluster().map.group(file.group).unwrap()
-            [file.layout.slot(0, position)]
+        self.nodes_of(file)[file.layout.slot(0, position)]
     }
 
     /// The nodes that the map does not have up, or that are not running.
@@ -274,7 +281,7 @@ impl World {
     /// Sends a request that needs no route, as an administrator.
     pub async fn ask(&self, node: NodeId, operation: Operation) -> Option<NodeReply> {
         let mut request = NodeRequest { route: None, settled: Vec::new(), operation };
-        let (transport, peer) = (self.network.transport(Host::Meta), peer(Identity::Node(node)));
+        let (transport, peer) = (self.network.admin_transport(), peer(Identity::Node(node)));
         stripefs_wire::call(&*transport, &peer, &mut request, DEFAULT_PATIENCE).await.ok()
     }
 
@@ -313,13 +320,13 @@ impl World {
                         status.boot == entry.boot && status.stale_rows == 0 && status.missed_by.is_empty()
                     })
             };
-            if statuses.iter().zip(&cluster.map.nodes).all(is_whole) {
+            if statuses.iter().zip(&cluster.map.nodes).all(is_whole) && !cluster.is_rebalancing() {
                 return Ok(());
             }
             if Instant::now() >= deadline {
                 return Err(format!(
-                    "the cluster did not heal: {:?} {:?} {statuses:?}",
-                    cluster.map.nodes, cluster.standings
+                    "the cluster did not heal: {:?} {:?} {:?} {:?} {statuses:?}",
+                    cluster.map.nodes, cluster.standings, cluster.stores, cluster.map.moves
                 ));
             }
             sleep(Duration::from_millis(300)).await;

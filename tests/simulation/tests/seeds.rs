@@ -40,15 +40,16 @@ fn every_promise_holds_under_random_faults() {
     });
     let total = |part: fn(&Summary) -> u64| summaries.lock().iter().map(part).sum::<u64>();
     let (writes, cells_read) = (total(|each| each.writes as u64), total(|each| each.cells_read as u64));
-    let masked = [
+    let exercised = [
         total(|each| each.masked.global_hits),
         total(|each| each.masked.hedges),
         total(|each| each.masked.bypasses),
+        total(|each| each.moved_files),
     ];
     println!(
-        "seeds {seeds:?}: {writes} writes, {cells_read} cells read, {masked:?} global hits, hedges and bypasses"
+        "seeds {seeds:?}: {writes} writes, {cells_read} cells read, {exercised:?} global hits, hedges, bypasses and moved files"
     );
-    assert!(seeds.end - seeds.start < 100 || !masked.contains(&0));
+    assert!(seeds.end - seeds.start < 100 || !exercised.contains(&0));
     let replay = "SEEDS=N TRACE=1 cargo test --release -p stripefs-simulation every_promise";
     assert!(
         failures.is_empty(),

@@ -2,6 +2,8 @@
 //!
 //! Run the tests one at a time: a child that one test forks would close another's files.
 
+mod etcd;
+
 use std::fs;
 use std::io;
 use std::os::fd::IntoRawFd;
@@ -15,6 +17,8 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Signal};
 use serde_json::Value;
 use tempfile::TempDir;
+
+pub use crate::etcd::Etcd;
 
 pub const MIB: usize = 1 << 20;
 
@@ -74,6 +78,8 @@ pub fn succeed(command: &mut Command) -> String {
 }
 
 pub struct Cluster {
+    /// With `ENGINE=etcd`, every cluster has its metadata there.
+    etcd: Option<Etcd>,
     home: TempDir,
     pub mount: PathBuf,
     pub folder: PathBuf,
@@ -95,7 +101,10 @@ impl Cluster {
                 kill_processes_of(&watched);
             }
         });
-        Self { home, mount, folder, _is_alive: is_alive }
+        let etcd = std::env::var("ENGINE")
+            .is_ok_and(|engine| engine == "etcd")
+            .then(|| Etcd::start(home.path(), None));
+        Self { etcd, home, mount, folder, _is_alive: is_alive }
     }
 
     #[track_caller]
@@ -115,7 +124,9 @@ impl Cluster {
 
     #[track_caller]
     pub fn up(&self, options: &str) {
-        self.run(&format!("up mnt --daemon {options}"));
+        let engine =
+            self.etcd.as_ref().map(|etcd| format!("--meta etcd://{}", etcd.members)).unwrap_or_default();
+        self.run(&format!("up mnt --daemon {engine} {options}"));
     }
 
     #[track_caller]

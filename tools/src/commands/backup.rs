@@ -8,6 +8,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use anyhow::{Context, Result, bail, ensure};
 use stripefs_driver::{Driver, Error, File};
 use stripefs_meta::Restore;
+use stripefs_wire::map::Roster;
 use stripefs_wire::meta::{MetaAnswer, MetaOperation, Time};
 use stripefs_wire::node::{AdminOperation, Answer, BackupId, Operation};
 use stripefs_wire::{Identity, NodeId, SystemClock};
@@ -30,12 +31,12 @@ pub fn check_not_restoring(folder: &Folder) -> Result<()> {
 }
 
 pub async fn back_up(cluster: &Cluster) -> Result<()> {
-    let MetaAnswer::Copies(copies) =
-        Remote::new(cluster, Identity::Admin)?.ask_meta(MetaOperation::Backup).await?
-    else {
+    let remote = Remote::new(cluster, Identity::Admin)?;
+    remote.refresh().await;
+    let MetaAnswer::Copies(copies) = remote.ask_meta(MetaOperation::Backup).await? else {
         bail!(Error::unexpected_answer());
     };
-    println!("Backed up the metadata onto {copies} of {} nodes.", cluster.config.nodes);
+    println!("Backed up the metadata onto {copies} of {} nodes.", remote.members().len());
     Ok(())
 }
 
@@ -56,8 +57,14 @@ pub async fn restore(cluster: &Cluster, force: bool) -> Result<()> {
         "{path:?} holds a metadata store, which may be newer than any backup; add --force to set it aside"
     );
 
-    let restored = restore_with_nodes(cluster, has_a_store).await;
-    let stopped = local::stop_all(cluster);
+    let is_elsewhere =
+        !cluster.config.local && Remote::new(cluster, Identity::Admin)?.overview().await.is_ok();
+    ensure!(!is_elsewhere, "a metadata process is active; stop them all first");
+    // A second try finds what the first put into etcd.
+    let replaces = force || path.join(RESTORING).exists();
+    let restored = restore_with_nodes(cluster, has_a_store, replaces).await;
+    let stopped =
+        if cluster.config.local { local::stop_all(cluster) } else { local::stop(folder, &[Process::Meta]) };
     let (taken, notes) = restored?;
     stopped?;
     fs::remove_file(path.join(RESTORING))
@@ -66,22 +73,44 @@ pub async fn restore(cluster: &Cluster, force: bool) -> Result<()> {
     let taken = UNIX_EPOCH + Duration::from_secs(taken.seconds.clamp(0, 1 << 37) as u64);
     println!("Restored the metadata as of {}.", humantime::format_rfc3339_seconds(taken));
     notes.iter().for_each(|note| println!("{}", printable(note)));
-    println!("Run `stripefs up`, and then `stripefs fsck` to find the data of files made since.");
+    let start =
+        if cluster.config.local { "Run `stripefs up`" } else { "With `stripefs meta` running, mount again" };
+    println!("{start}, and then run `stripefs fsck` to find the data of files made since.");
     Ok(())
 }
 
 /// Returns when the backup was taken, and what to say of single files.
-async fn restore_with_nodes(cluster: &Cluster, has_a_store: bool) -> Result<(Time, Vec<String>)> {
-    let (remote, mut boots, mut copies) =
-        (Remote::new(cluster, Identity::Admin)?, BTreeMap::new(), Vec::new());
-    for node in cluster.config.node_ids() {
+async fn restore_with_nodes(
+    cluster: &Cluster,
+    has_a_store: bool,
+    replaces: bool,
+) -> Result<(Time, Vec<String>)> {
+    let (remote, etcd) = (Remote::new(cluster, Identity::Admin)?, local::etcd::client(cluster)?);
+    if let Some(client) = etcd.as_ref().filter(|_| !replaces) {
+        stripefs_etcd::check_vacant(client).await?;
+    }
+    let (mut boots, mut copies, mut roster) = (BTreeMap::new(), Vec::new(), Roster::default());
+    let mut asked = BTreeSet::new();
+    // A node may know of nodes that the configuration does not.
+    while let Some(node) = remote.members().into_iter().find(|node| asked.insert(*node)) {
         let ask = async {
-            super::node::start_if_stopped(cluster, node)?;
+            if cluster.config.local {
+                super::node::start_if_stopped(cluster, node)?;
+            }
             boots.insert(node, remote.node_status(node).await?.boot);
-            remote.ask_node(node, Operation::Admin(AdminOperation::ListBackups)).await
+            let ask = |operation| remote.ask_node(node, Operation::Admin(operation));
+            anyhow::Ok((ask(AdminOperation::ListBackups).await?, ask(AdminOperation::GetRoster).await?))
         };
         match ask.await {
-            Ok(Answer::Backups(held)) => copies.extend(held.into_iter().map(|id| (id, node))),
+            Ok((Answer::Backups(held), Answer::Roster(theirs))) => {
+                copies.extend(held.into_iter().map(|id| (id, node)));
+                if theirs.version > roster.version {
+                    if !cluster.config.local {
+                        remote.learn_addresses(theirs.addresses.clone());
+                    }
+                    roster = theirs;
+                }
+            }
             Ok(_) => bail!(Error::unexpected_answer()),
             Err(error) => eprintln!("stripefs: {}", printable(&format!("{error:#}"))),
         }
@@ -94,23 +123,34 @@ async fn restore_with_nodes(cluster: &Cluster, has_a_store: bool) -> Result<(Tim
         .unwrap_or_default();
     prepare(&cluster.folder.meta(), has_a_store).context("cannot prepare the metadata folder")?;
 
-    let taken = loop {
+    let (taken, engine) = loop {
         let (id, node) = copies.pop().context("every copy of the backup is damaged")?;
         let engine = local::create_meta_store(cluster, &cluster.folder.meta())?;
         let mut restore = Restore::new(&engine);
         let load = async {
             download(&remote, node, id, &mut restore).await?;
-            anyhow::Ok(restore.finish(&boots, highest, Time::now(&SystemClock)).await?)
+            anyhow::Ok(restore.finish(&boots, highest, &roster, Time::now(&SystemClock)).await?)
         };
         match load.await {
-            Ok(()) => break id.taken,
+            Ok(()) => break (id.taken, engine),
             Err(error) => eprintln!(
                 "stripefs: trying another copy than node {node}'s: {}",
                 printable(&format!("{error:#}"))
             ),
         }
     };
-    Process::Meta.spawn(&cluster.folder)?.await_ready()?;
+    if let Some(client) = &etcd {
+        stripefs_etcd::import(client, &engine, replaces).await?;
+        fs::remove_dir_all(local::set_aside_meta_store(&cluster.folder.meta())?)?;
+    }
+    drop(engine);
+    if cluster.config.local || etcd.is_none() {
+        Process::Meta.spawn(&cluster.folder)?.await_ready()?;
+    }
+    remote
+        .await_overview()
+        .await
+        .context("start `stripefs meta` on its machines, and run `stripefs restore` again")?;
     up::await_joins(&remote).await;
     Ok((taken, remote.with_driver(cut_files_to_their_data).await?))
 }
@@ -118,11 +158,7 @@ async fn restore_with_nodes(cluster: &Cluster, has_a_store: bool) -> Result<(Tim
 fn prepare(path: &Path, has_a_store: bool) -> std::io::Result<()> {
     fs::create_dir_all(path)?;
     if has_a_store {
-        let aside = path.join(format!("replaced-{}", Time::now(&SystemClock).micros()));
-        fs::create_dir(&aside)?;
-        for name in ["index", "journal-0", "journal-1"].into_iter().filter(|name| path.join(name).exists()) {
-            fs::rename(path.join(name), aside.join(name))?;
-        }
+        local::set_aside_meta_store(path)?;
     }
     fs::File::create(path.join(RESTORING))?;
     fs::File::open(path)?.sync_all()

@@ -5,13 +5,13 @@ use stripefs_wire::Identity;
 use stripefs_wire::node::{AdminOperation, Answer, Fault, FaultEffect, Operation};
 
 use crate::cli::{FaultCommand, Schedule};
-use crate::local::{Cluster, Process};
+use crate::local::Cluster;
 use crate::remote::Remote;
 
 pub async fn run(cluster: &Cluster, command: FaultCommand) -> Result<()> {
     let remote = Remote::new(cluster, Identity::Admin)?;
     let send = async |node: u32, operation| {
-        remote.ask_node(cluster.config.node_id(node)?, Operation::Admin(operation)).await
+        remote.ask_node(remote.member(node).await?, Operation::Admin(operation)).await
     };
     let add = async |Schedule { node, lasting, after }: &Schedule, effect| {
         send(*node, AdminOperation::AddFault(Fault { effect, after: *after, lasting: *lasting }))
@@ -42,8 +42,9 @@ pub async fn run(cluster: &Cluster, command: FaultCommand) -> Result<()> {
         }
         FaultCommand::Clear { node: None } => {
             // A node that is not running has no faults.
-            for node in cluster.config.node_ids() {
-                if Process::Node(node).pid(&cluster.folder)?.is_some() {
+            remote.refresh().await;
+            for node in remote.members() {
+                if remote.node_status(node).await.is_ok() {
                     send(node.0, AdminOperation::ClearFaults).await?;
                 }
             }

@@ -51,8 +51,10 @@ async fn check(remote: &Remote<'_>, driver: &Driver, repair: bool) -> Result<Rep
         bail!(Error::unexpected_answer());
     };
     let map = remote.overview().await?.map;
-    let (present, down): (Vec<NodeId>, Vec<NodeId>) =
-        map.node_ids().partition(|node| map.state(*node).is_readable());
+    let (present, down): (Vec<NodeId>, Vec<NodeId>) = map
+        .node_ids()
+        .filter(|node| map.slot_count(*node) > 0)
+        .partition(|node| map.state(*node).is_readable());
     let mut report = Report {
         namespace_problems,
         nodes_down: down.iter().map(|node| node.0).collect(),

@@ -117,16 +117,7 @@ pub async fn cut_to_data(driver: &Driver, seen: &Attributes) -> Result<bool> {
     };
     let is_unchanged = now.content_revision == seen.content_revision;
     let (size, changed) = if is_unchanged { (size, Some(driver.session.now())) } else { (now.size, None) };
-    let account = Progress {
-        inode: seen.inode,
-        size,
-        durable_size: size,
-        blocks: now.blocks,
-        modified: None,
-        changed,
-        last: true,
-        then_shares: false,
-    };
+    let account = Progress { size, durable_size: size, changed, ..Progress::unchanged(&now) };
     driver.session.change(Change::Publish(vec![account])).await?;
     driver.session.close(vec![hold]).await?;
     Ok(is_unchanged)

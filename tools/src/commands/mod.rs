@@ -2,11 +2,17 @@
 
 mod backup;
 mod bench;
+mod credentials;
 mod fault;
 mod fsck;
 mod graph;
+mod init;
 mod inventory;
 mod layout;
+mod manual;
+mod membership;
+mod metrics;
+mod migrate;
 mod mount;
 mod node;
 mod progress;
@@ -18,12 +24,29 @@ mod up;
 use std::process::ExitCode;
 
 use anyhow::Result;
+use stripefs_wire::NodeId;
 
+pub use self::up::check_meta_store;
 use crate::cli::{Arguments, Command};
 use crate::local::{self, Folder};
+use crate::serve;
 
 pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> {
-    if !matches!(command, Command::Serve(_) | Command::Bench(_) | Command::Up(_) | Command::Mount { .. }) {
+    // These have processes to stop, or sockets that others may close.
+    let outlives_pipes = matches!(
+        command,
+        Command::Serve(_)
+            | Command::Bench(_)
+            | Command::Up(_)
+            | Command::Mount { .. }
+            | Command::Nasd { .. }
+            | Command::Meta { .. }
+            | Command::Metrics { listen: Some(_) }
+            | Command::Init(_)
+            | Command::Migrate { .. }
+            | Command::Restore { .. }
+    );
+    if !outlives_pipes {
         // SAFETY: restoring a signal's default action installs no handler and touches no memory.
         // With it, a closed pipe ends the command quietly, as it does other tools.
         unsafe { libc::signal(libc::SIGPIPE, libc::SIG_DFL) };
@@ -46,7 +69,30 @@ pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> 
         Command::Restore { force } => backup::restore(&folder()?.open()?, force).await?,
         Command::Bench(command) => bench::run(command).await?,
         Command::Top { interval, count } => top::run(&folder()?.open()?, interval, count).await?,
-        Command::Serve(command) => crate::serve::run(folder()?, command).await?,
+        Command::Init(arguments) => init::run(folder()?, arguments).await?,
+        Command::Credentials(command) => credentials::run(&folder()?.open()?, command).await?,
+        Command::Nasd { node, listen } => {
+            let cluster = folder()?.open()?;
+            serve::start_logging();
+            serve::node(
+                &cluster,
+                node.map_or_else(|| serve::only_node(&cluster), |node| Ok(NodeId(node)))?,
+                listen,
+                || (),
+            )
+            .await?;
+        }
+        Command::Meta { listen } => {
+            let cluster = folder()?.open()?;
+            backup::check_not_restoring(&cluster.folder)?;
+            serve::start_logging();
+            serve::meta(&cluster, listen, || ()).await?;
+        }
+        Command::Migrate { etcd, force } => migrate::run(folder()?.open()?, &etcd, force).await?,
+        Command::Metrics { listen } => metrics::run(&folder()?.open()?, listen).await?,
+        Command::Completions { shell } => manual::completions(shell)?,
+        Command::Man => manual::page()?,
+        Command::Serve(command) => serve::run(folder()?, command).await?,
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -18,8 +18,9 @@ pub async fn run(cluster: &Cluster, mut mount: cli::Mount, daemon: bool) -> Resu
     MountRecord::all(&cluster.folder)?;
     mountpoint::check(&mount.mountpoint, &cluster.folder)?;
     // A wrong certificate is refused here, before anything is made.
-    Remote::new(cluster, Identity::Client)?.overview().await?;
-    Remote::new(cluster, Identity::Admin)?.bury_dead_mounts().await?;
+    let remote = Remote::new(cluster, Identity::Client)?;
+    remote.await_overview().await?;
+    remote.bury_dead_mounts().await?;
     mountpoint::prepare(&mount.mountpoint)?;
     let mounted = format!("Mounted {}", mount.mountpoint.display());
     if daemon {

@@ -4,12 +4,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use stripefs_layout::Layout;
-use stripefs_wire::meta::{LeaveOut, MetaOperation};
+use stripefs_wire::map::Duty;
+use stripefs_wire::meta::{LeaveOut, MetaOperation, Overview};
 use stripefs_wire::{Identity, NodeId};
 use tokio::time::{Instant, sleep};
 
 use super::progress::ProgressBar;
-use super::{status, up};
+use super::{membership, status, up};
+use crate::Usage;
 use crate::cli::NodeCommand;
 use crate::local::{self, Cluster, Process};
 use crate::remote::Remote;
@@ -18,21 +20,39 @@ use crate::remote::Remote;
 const STUCK_AFTER: Duration = Duration::from_secs(30);
 
 pub async fn run(cluster: &Cluster, command: NodeCommand) -> Result<()> {
-    let (NodeCommand::Stop { node } | NodeCommand::Start { node } | NodeCommand::Replace { node, .. }) =
-        command;
-    let (node, remote) = (cluster.config.node_id(node)?, Remote::new(cluster, Identity::Admin)?);
-    let lock = cluster.folder.lock()?;
+    let remote = Remote::new(cluster, Identity::Admin)?;
     match command {
-        NodeCommand::Stop { .. } => stop(&remote, node).await,
-        NodeCommand::Start { .. } => {
-            start_if_stopped(cluster, node)?;
+        NodeCommand::Stop { .. } | NodeCommand::Start { .. } if !cluster.config.local => bail!(Usage(
+            "this cluster's nodes run on their own machines; start or stop `stripefs nasd` there".into()
+        )),
+        NodeCommand::Stop { node } => {
+            let _lock = cluster.folder.lock()?;
+            stop(&remote, remote.member(node).await?).await
+        }
+        NodeCommand::Start { node } => {
+            let _lock = cluster.folder.lock()?;
+            start_if_stopped(cluster, remote.member(node).await?)?;
             up::await_joins(&remote).await;
             Ok(())
         }
-        NodeCommand::Replace { force, no_wait, .. } => {
+        NodeCommand::Replace { address: Some(_), .. } if cluster.config.local => {
+            bail!(Usage("this cluster's nodes all run on this machine; leave out --address".into()))
+        }
+        NodeCommand::Replace { node, force, no_wait, address } => {
+            let (lock, node) = (cluster.folder.lock()?, remote.member(node).await?);
+            if !cluster.config.local {
+                return replace_elsewhere(&remote, node, force, address).await;
+            }
             replace(&remote, node, force).await?;
             drop(lock);
             if no_wait { Ok(()) } else { follow_rebuild(&remote, node).await }
+        }
+        NodeCommand::Add { address, no_wait } => membership::add(&remote, address, no_wait).await,
+        NodeCommand::Drain { node, cancel: true, .. } => {
+            remote.ask_meta(MetaOperation::SetDuty(remote.member(node).await?, Duty::Serving)).await.map(drop)
+        }
+        NodeCommand::Drain { node, no_wait, .. } => {
+            membership::drain(&remote, remote.member(node).await?, no_wait).await
         }
     }
 }
@@ -64,6 +84,43 @@ pub fn start_if_stopped(cluster: &Cluster, node: NodeId) -> Result<()> {
     process.spawn(&cluster.folder)?.await_ready()
 }
 
+fn check_redundancy(overview: &Overview, report: &status::Report, node: NodeId) -> Result<()> {
+    let is_lost = |other: NodeId| {
+        other == node || report.nodes.get(other.0 as usize).is_none_or(|other| !other.is_whole)
+    };
+    if let Some(layout) =
+        overview.layouts.iter().find(|layout| !stripefs_meta::survives(&overview.map, **layout, is_lost))
+    {
+        let layout = Layout::from_spec(*layout)?;
+        bail!(
+            "node {node} may hold the only copy of {layout} data; bring the other nodes up first, or add --force to lose it"
+        );
+    }
+    Ok(())
+}
+
+async fn replace_elsewhere(
+    remote: &Remote<'_>,
+    node: NodeId,
+    force: bool,
+    address: Option<String>,
+) -> Result<()> {
+    let overview = remote.overview().await?;
+    if !force && !overview.replaced.contains(&node) {
+        check_redundancy(&overview, &status::gather(remote).await?, node)?;
+    }
+    if let Some(address) = address {
+        remote.ask_meta(MetaOperation::SetAddress(node, address)).await?;
+        remote.record_nodes().await?;
+    }
+    remote.ask_meta(MetaOperation::Replace { node, force }).await?;
+    println!(
+        "On node {node}'s machine, stop `stripefs nasd`, empty nodes/{node} in its cluster folder, and start it again."
+    );
+    println!("It is then rebuilt, which `stripefs status` shows.");
+    Ok(())
+}
+
 async fn replace(remote: &Remote<'_>, node: NodeId, force: bool) -> Result<()> {
     let (cluster, process) = (remote.cluster, Process::Node(node));
     let (overview, report) = (remote.overview().await?, status::gather(remote).await?);
@@ -87,16 +144,8 @@ async fn replace(remote: &Remote<'_>, node: NodeId, force: bool) -> Result<()> {
         eprintln!("Node {node} is already being rebuilt; add --force to start over.");
         return Ok(());
     }
-    let is_lost = |other: NodeId| {
-        other == node || report.nodes.get(other.0 as usize).is_none_or(|other| !other.is_whole)
-    };
-    let at_risk =
-        overview.layouts.iter().find(|layout| !stripefs_meta::survives(&overview.map, **layout, is_lost));
-    if let Some(layout) = at_risk.filter(|_| has_a_store && !is_new && !force) {
-        let layout = Layout::from_spec(*layout)?;
-        bail!(
-            "node {node} may hold the only copy of {layout} data; bring the other nodes up first, or add --force to lose it"
-        );
+    if has_a_store && !is_new && !force {
+        check_redundancy(&overview, &report, node)?;
     }
     remote.ask_meta(MetaOperation::Replace { node, force }).await?;
     // Whatever the old process could not save is about to be erased.

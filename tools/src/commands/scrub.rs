@@ -44,6 +44,7 @@ pub async fn run(cluster: &Cluster, Check { repair, json }: Check) -> Result<Exi
     let map = remote.overview().await?.map;
     report.nodes_down = map
         .node_ids()
+        .filter(|node| map.slot_count(*node) > 0)
         .filter(|node| !map.state(*node).is_readable() || map.is_bypassed(*node))
         .map(|node| node.0)
         .collect();

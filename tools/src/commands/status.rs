@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use futures_util::future::join_all;
 use serde::Serialize;
 use stripefs_layout::Layout;
-use stripefs_wire::map::NodeState;
+use stripefs_wire::map::{Duty, NodeState};
 use stripefs_wire::meta::Overview;
 use stripefs_wire::node::{CacheStatus, Fault, FaultEffect, NodeStatus};
 use stripefs_wire::{Identity, NodeId};
@@ -23,7 +23,11 @@ const BLOCK_BYTES: u64 = stripefs_wire::block::BLOCK_BYTES as u64;
 #[derive(Serialize)]
 pub struct Report {
     pub health: &'static str,
-    epoch: Option<u64>,
+    pub epoch: Option<u64>,
+    pub inodes: Option<u64>,
+    /// Data is moving between nodes, or is about to.
+    pub rebalancing: bool,
+    rebalancing_problem: Option<String>,
     pub masking: String,
     /// What the nodes lack between them. The stripes that it belongs to have less than full redundancy.
     pub missing_bytes: u64,
@@ -37,6 +41,9 @@ pub struct Report {
 struct MetaReport {
     pid: Option<i32>,
     address: String,
+    engine: &'static str,
+    /// The host and process that answered.
+    active: Option<String>,
     problem: Option<String>,
 }
 
@@ -53,7 +60,9 @@ pub struct NodeReport {
     pub state: &'static str,
     pub problem: Option<String>,
     address: String,
-    data_dir: String,
+    duty: &'static str,
+    slots: Option<usize>,
+    data_dir: Option<String>,
     used_bytes: u64,
     capacity_bytes: u64,
     /// What it has yet to copy from the others.
@@ -81,6 +90,10 @@ struct CacheReport {
 }
 
 impl NodeReport {
+    pub fn is_retired(&self) -> bool {
+        self.duty == "retired"
+    }
+
     pub fn is_catching_up(&self) -> bool {
         !self.is_whole && self.state != "down"
     }
@@ -93,8 +106,16 @@ impl NodeReport {
         let repaired =
             (self.repaired_blocks > 0).then(|| format!("{} blocks repaired", self.repaired_blocks));
         let faults = self.faults.iter().map(|fault| format!("fault: {fault}"));
+        let draining = (self.duty == "draining").then(|| match self.slots {
+            Some(0) => format!("drained; `stripefs node drain {}` removes it", self.id),
+            _ => "draining".into(),
+        });
+        let evacuated = (self.duty == "serving" && self.state == "down" && self.slots == Some(0))
+            .then(|| "it holds nothing that is needed".into());
         let notes =
-            [self.problem.clone(), slowness, stutter, bypassed, missing, repaired].into_iter().flatten();
+            [self.problem.clone(), draining, evacuated, slowness, stutter, bypassed, missing, repaired]
+                .into_iter()
+                .flatten();
         printable(&notes.chain(faults).collect::<Vec<_>>().join("; "))
     }
 }
@@ -102,7 +123,11 @@ impl NodeReport {
 impl Report {
     pub fn redundancy(&self) -> String {
         match self.missing_bytes {
-            0 if self.health == "ok" => "full".into(),
+            0 if self.health != "failed"
+                && self.nodes.iter().all(|node| node.is_whole || node.slots == Some(0)) =>
+            {
+                "full".into()
+            }
             0 => "reduced until every node is back in use".into(),
             bytes => format!("reduced in the stripes of {} that nodes have yet to copy", show_size(bytes)),
         }
@@ -111,19 +136,24 @@ impl Report {
 
 pub async fn gather(remote: &Remote<'_>) -> Result<Report> {
     let Cluster { folder, config } = remote.cluster;
-    let (overview, statuses) =
-        tokio::join!(remote.overview(), join_all(config.node_ids().map(|node| remote.node_status(node))));
+    let ask_nodes = || join_all(remote.node_ids().map(|node| remote.node_status(node)));
+    let (addresses, (overview, mut statuses)) =
+        (remote.node_addresses(), tokio::join!(remote.overview(), ask_nodes()));
+    if addresses != remote.node_addresses() {
+        statuses = ask_nodes().await;
+    }
     // Each witness records all of a write that a node missed, so the longest list is the nearest.
     let records: Vec<(NodeId, u64)> =
         statuses.iter().flatten().flat_map(|status| status.missed_by.clone()).collect();
     let missed_rows =
         |node| records.iter().filter(|(other, _)| *other == node).map(|(_, rows)| *rows).max().unwrap_or(0);
-    let nodes = config.node_ids().zip(statuses).map(|(node, status)| {
-        describe_node(remote.cluster, node, status, missed_rows(node), overview.as_ref().ok())
-    });
+    let nodes = remote
+        .node_ids()
+        .zip(statuses)
+        .map(|(node, status)| describe_node(remote, node, status, missed_rows(node), overview.as_ref().ok()));
     let nodes: Vec<NodeReport> = nodes.collect::<Result<_>>()?;
     let health = match &overview {
-        Ok(_) if nodes.iter().all(|node| node.is_whole) => "ok",
+        Ok(_) if nodes.iter().all(|node| node.is_whole || node.is_retired()) => "ok",
         Ok(overview) if can_serve_all(overview, &nodes) => "degraded",
         _ => "failed",
     };
@@ -139,14 +169,26 @@ pub async fn gather(remote: &Remote<'_>) -> Result<Report> {
     let meta = MetaReport {
         pid: Process::Meta.pid(folder)?.map(|pid| pid.as_raw_pid()),
         address: config.peer(Identity::Meta).address,
+        engine: if config.meta.is_some() { "etcd" } else { "redb" },
+        active: overview.as_ref().ok().map(|overview| overview.server.clone()),
         problem: overview.as_ref().err().map(|error| format!("{error:#}")),
     };
-    let (epoch, mounts) = (
-        overview.ok().map(|overview| overview.map.epoch.0),
-        MountRecord::all(folder)?.into_iter().filter_map(live).collect(),
-    );
+    let (overview, mounts) =
+        (overview.ok(), MountRecord::all(folder)?.into_iter().filter_map(live).collect());
     let missing_bytes = nodes.iter().map(|node| node.missing_bytes).fold(0, u64::saturating_add);
-    Ok(Report { health, epoch, masking: config.masking.clone(), missing_bytes, layouts, meta, mounts, nodes })
+    Ok(Report {
+        health,
+        epoch: overview.as_ref().map(|overview| overview.map.epoch.0),
+        inodes: overview.as_ref().map(|overview| overview.inodes),
+        rebalancing: overview.as_ref().is_some_and(|overview| overview.is_rebalancing),
+        rebalancing_problem: overview.and_then(|overview| overview.move_problem),
+        masking: config.masking.clone(),
+        missing_bytes,
+        layouts,
+        meta,
+        mounts,
+        nodes,
+    })
 }
 
 fn can_serve_all(overview: &Overview, nodes: &[NodeReport]) -> bool {
@@ -155,20 +197,36 @@ fn can_serve_all(overview: &Overview, nodes: &[NodeReport]) -> bool {
 }
 
 fn describe_node(
-    cluster: &Cluster,
+    remote: &Remote<'_>,
     node: NodeId,
     status: Result<NodeStatus>,
     missed_rows: u64,
     overview: Option<&Overview>,
 ) -> Result<NodeReport> {
+    let cluster = remote.cluster;
     let (path, entry) = (cluster.folder.node(node), overview.and_then(|overview| overview.map.node(node)));
+    let duty = match entry.map(|entry| entry.duty) {
+        _ if remote.is_retired(node) => "retired",
+        Some(Duty::Draining) => "draining",
+        _ => "serving",
+    };
     let awaited = overview.and_then(|overview| overview.awaiting.iter().find(|(waiter, _)| *waiter == node));
     let (state, problem) = match (&status, entry) {
-        (Err(_), _) if !path.exists() => {
+        (Err(_), _) if cluster.config.local && duty != "retired" && !path.exists() => {
             ("down", Some(format!("its folder is gone; rebuild it with `stripefs node replace {node}`")))
         }
         (Err(error), _) => ("down", Some(format!("{error:#}"))),
         (Ok(NodeStatus { failure: Some(failure), .. }), _) => ("down", Some(failure.clone())),
+        (Ok(status), Some(entry))
+            if status.boot < entry.boot
+                && !cluster.config.local
+                && overview.is_some_and(|overview| overview.replaced.contains(&node)) =>
+        {
+            (
+                "down",
+                Some("it has been replaced; stop it, empty its store's folder, and start it again".into()),
+            )
+        }
         (Ok(status), Some(entry)) if status.boot < entry.boot => (
             "down",
             Some(format!("its store is an old copy; rebuild it with `stripefs node replace {node}`")),
@@ -202,8 +260,10 @@ fn describe_node(
         pid: Process::Node(node).pid(&cluster.folder)?.map(|pid| pid.as_raw_pid()),
         state,
         problem,
-        address: cluster.config.peer(Identity::Node(node)).address,
-        data_dir: path.to_string_lossy().into(),
+        address: remote.node_addresses().get(node.0 as usize).cloned().unwrap_or_default(),
+        duty,
+        slots: overview.map(|overview| overview.map.slot_count(node)),
+        data_dir: (cluster.config.local || path.exists()).then(|| path.to_string_lossy().into()),
         used_bytes: status.used_bytes,
         capacity_bytes: status.capacity_bytes,
         missing_bytes: status.stale_rows.saturating_add(missed_rows).saturating_mul(BLOCK_BYTES),
@@ -229,29 +289,45 @@ fn describe_fault(fault: &Fault) -> String {
 }
 
 pub async fn run(cluster: &Cluster, json: bool) -> Result<()> {
-    let report = gather(&Remote::new(cluster, Identity::Admin)?).await?;
+    let report = gather(&Remote::observer(cluster)?).await?;
     if json {
         println!("{}", serde_json::to_string_pretty(&report)?);
         return Ok(());
     }
     println!("health:   {}; redundancy is {}", report.health, report.redundancy());
-    match (&report.meta.problem, report.meta.pid) {
-        (None, Some(pid)) => println!("metadata: pid {pid}\nlayouts:  {}", report.layouts.join(", ")),
-        (problem, _) => println!("metadata: {}", printable(problem.as_deref().unwrap_or("not running"))),
+    match &report.meta.active {
+        Some(active) => println!(
+            "metadata: {}, in {}\nlayouts:  {}",
+            printable(active),
+            report.meta.engine,
+            report.layouts.join(", ")
+        ),
+        None => println!("metadata: {}", printable(report.meta.problem.as_deref().unwrap_or("not running"))),
+    }
+    if let Some(state) =
+        report.rebalancing_problem.as_deref().or(report.rebalancing.then_some("data is moving between nodes"))
+    {
+        println!("balance:  {}", printable(state));
     }
     for mount in &report.mounts {
         println!("mount:    {} (pid {})", printable(&mount.path), mount.pid);
     }
+    let (place, width) = if cluster.config.local {
+        ("pid", 8)
+    } else {
+        ("address", report.nodes.iter().map(|node| node.address.len()).fold(8, Ord::max))
+    };
     println!(
-        "\n{:>4}  {:<10} {:>8} {:>11} {:>11} {:>13}  notes",
-        "node", "state", "pid", "used", "capacity", "bandwidth"
+        "\n{:>4}  {:<10} {place:>width$} {:>11} {:>11} {:>13}  notes",
+        "node", "state", "used", "capacity", "bandwidth"
     );
-    for node in &report.nodes {
+    for node in report.nodes.iter().filter(|node| !node.is_retired()) {
         let known = |bytes: u64, unit: &str| if bytes == 0 { "-".into() } else { show_size(bytes) + unit };
         let (pid, used) = (node.pid.map_or("-".into(), |pid| pid.to_string()), known(node.used_bytes, ""));
+        let pid = if cluster.config.local { pid } else { node.address.clone() };
         let (capacity, bandwidth) = (known(node.capacity_bytes, ""), known(node.perceived_bandwidth, "/s"));
         let line = format!(
-            "{:>4}  {:<10} {pid:>8} {used:>11} {capacity:>11} {bandwidth:>13}  {}",
+            "{:>4}  {:<10} {pid:>width$} {used:>11} {capacity:>11} {bandwidth:>13}  {}",
             node.id,
             node.state,
             node.notes()
@@ -262,7 +338,7 @@ pub async fn run(cluster: &Cluster, json: bool) -> Result<()> {
 }
 
 pub async fn wait(cluster: &Cluster, patience: Duration) -> Result<()> {
-    let (remote, deadline) = (Remote::new(cluster, Identity::Admin)?, Instant::now() + patience);
+    let (remote, deadline) = (Remote::observer(cluster)?, Instant::now() + patience);
     loop {
         let report = gather(&remote).await?;
         if report.health == "ok" {
@@ -272,7 +348,7 @@ pub async fn wait(cluster: &Cluster, patience: Duration) -> Result<()> {
             let unwell = report
                 .nodes
                 .iter()
-                .find(|node| !node.is_whole)
+                .find(|node| !node.is_whole && !node.is_retired())
                 .map(|node| format!("node {} is {}", node.id, node.state));
             let cause = report.meta.problem.or(unwell).unwrap_or_default();
             bail!(

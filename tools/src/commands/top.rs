@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use rustix::termios::{LocalModes, OptionalActions, Termios, tcgetattr, tcgetwinsize, tcsetattr};
-use stripefs_wire::Identity;
+
 use stripefs_wire::node::NodeStatus;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep_until};
@@ -149,7 +149,9 @@ fn frame(report: &Report, history: &VecDeque<Vec<Activity>>) -> Vec<(&'static st
             format!("node state      serving {:<HISTORY$} perceived  latency  queue  local global hits", ""),
         ),
     ];
-    for (index, (node, activity)) in report.nodes.iter().zip(latest).enumerate() {
+    for (index, (node, activity)) in
+        report.nodes.iter().zip(latest).enumerate().filter(|(_, (node, _))| !node.is_retired())
+    {
         let bars: String = history.iter().filter_map(|look| look.get(index)).map(bar).collect();
         lines.push((node.state, row(node, activity, &bars)));
     }
@@ -157,7 +159,7 @@ fn frame(report: &Report, history: &VecDeque<Vec<Activity>>) -> Vec<(&'static st
 }
 
 pub async fn run(cluster: &Cluster, interval: Duration, count: Option<u64>) -> Result<()> {
-    let (remote, mut stop) = (Remote::new(cluster, Identity::Admin)?, StopSignals::catch()?);
+    let (remote, mut stop) = (Remote::observer(cluster)?, StopSignals::catch()?);
     let (mut old, mut looked) = (status::gather(&remote).await?, Instant::now());
     let screen = (count.is_none() && std::io::stdout().is_terminal()).then(Screen::enter).transpose()?;
     let show = async {

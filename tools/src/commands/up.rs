@@ -10,7 +10,7 @@ use stripefs_layout::{DEFAULT_UNIT_BYTES, Layout, LayoutError};
 use stripefs_meta::RedbEngine;
 use stripefs_nasd::Node;
 use stripefs_wire::Identity;
-use stripefs_wire::map::NodeState;
+use stripefs_wire::map::{Duty, NodeState};
 use tokio::time::{Instant, sleep};
 
 use super::announce;
@@ -52,7 +52,7 @@ pub async fn run(folder: Folder, arguments: Up) -> Result<()> {
     let mut stop = StopSignals::catch()?;
     let plan = plan(&folder, &arguments, &mount)?;
     let mut children = Vec::new();
-    if let Err(error) = start(&plan, &mount, &mut children).await {
+    if let Err(error) = start(&plan, &mount, &arguments.etcd, &mut children).await {
         return children.iter_mut().try_for_each(Child::kill).and(Err(error));
     }
     drop(lock);
@@ -62,7 +62,7 @@ pub async fn run(folder: Folder, arguments: Up) -> Result<()> {
     let (path, layout) = (mount.mountpoint.display(), &config.layout);
     announce(&format!(
         "Mounted {path}: {layout} on {} nodes{disks}, kept in {}",
-        config.nodes,
+        config.members().count(),
         folder.0.display()
     ));
     if arguments.daemon {
@@ -80,6 +80,10 @@ pub async fn run(folder: Folder, arguments: Up) -> Result<()> {
 
 fn plan(folder: &Folder, arguments: &Up, mount: &cli::Mount) -> Result<Plan> {
     let stored = folder.read_config()?;
+    ensure!(
+        stored.as_ref().is_none_or(|config| config.local),
+        "this cluster runs on several machines; use `stripefs mount`, or give --cluster a new folder"
+    );
     super::backup::check_not_restoring(folder)?;
     let config = configure(stored.clone(), arguments)?;
     let cluster = Cluster { folder: folder.clone(), config };
@@ -90,7 +94,7 @@ fn plan(folder: &Folder, arguments: &Up, mount: &cli::Mount) -> Result<Plan> {
         Plan { cluster, is_new: stored.is_none(), to_start: Vec::new(), needs_mount, warnings: Vec::new() };
 
     let mut is_partly_running = !mounts.is_empty();
-    for process in plan.cluster.config.node_ids().map(Process::Node).chain([Process::Meta]) {
+    for process in plan.cluster.config.members().map(Process::Node).chain([Process::Meta]) {
         if process.pid(folder)?.is_some() {
             is_partly_running = true;
         } else if let Some(warning) = if plan.is_new { None } else { check_store(&plan.cluster, process)? } {
@@ -128,11 +132,11 @@ fn plan(folder: &Folder, arguments: &Up, mount: &cli::Mount) -> Result<Plan> {
 }
 
 fn configure(stored: Option<Config>, arguments: &Up) -> Result<Config> {
-    let nodes = arguments.nodes.or(stored.as_ref().map(|config| config.nodes)).unwrap_or(DEFAULT_NODES);
-    if let Some(stored) = stored.as_ref().filter(|stored| stored.nodes != nodes) {
+    let present = stored.as_ref().map(|config| config.members().count() as u16);
+    let nodes = arguments.nodes.or(present).unwrap_or(DEFAULT_NODES);
+    if let Some(present) = present.filter(|present| *present != nodes) {
         bail!(Usage(format!(
-            "this cluster has {} nodes; leave out --nodes, or give --cluster a new folder",
-            stored.nodes
+            "this cluster has {present} nodes; leave out --nodes and use `stripefs node add`, or give --cluster a new folder"
         )));
     }
     let text = arguments
@@ -142,7 +146,7 @@ fn configure(stored: Option<Config>, arguments: &Up) -> Result<Config> {
         .unwrap_or(DEFAULT_LAYOUT);
     let unit_bytes = arguments
         .stripe_unit
-        .or(stored.as_ref().map(|config| config.stripe_unit_bytes))
+        .or(stored.as_ref().map(|config| config.stripe_unit))
         .unwrap_or(DEFAULT_UNIT_BYTES);
     let layout = Layout::parse(text, nodes.into(), unit_bytes).map_err(|error| match error {
         LayoutError::TooFewNodes { needed, .. } => {
@@ -150,42 +154,65 @@ fn configure(stored: Option<Config>, arguments: &Up) -> Result<Config> {
         }
         _ => Usage(error.to_string()),
     })?;
-    let mut config = stored.unwrap_or_else(|| Config::new(nodes, layout, free_ports(nodes + 1)));
+    let mut config = match stored {
+        Some(stored) if arguments.etcd.meta.is_some() && arguments.etcd.meta != stored.meta => {
+            bail!(Usage(match stored.meta {
+                None =>
+                    "this cluster's metadata is not in etcd; move it there with `stripefs migrate`".into(),
+                Some(url) => format!(
+                    "this cluster's metadata is in {url}; leave out --meta, or change cluster.toml if etcd has moved"
+                ),
+            }))
+        }
+        Some(stored) => stored,
+        None => {
+            let mut config = Config::local(nodes, layout, free_ports(nodes + 1))?;
+            local::etcd::configure(&mut config, &arguments.etcd).map(|()| config)?
+        }
+    };
     if config.root_layout()?.spec() != layout.spec() {
-        let (layout, unit) = (&config.layout, show_size(config.stripe_unit_bytes));
+        let (layout, unit) = (&config.layout, show_size(config.stripe_unit));
         bail!(Usage(format!(
             "this cluster was made as {layout} with {unit} units; leave out --layout and --stripe-unit, and use `stripefs layout set`"
         )));
     }
-    config.port = arguments.port.unwrap_or(config.port);
-    config.cache_bytes = arguments.cache.unwrap_or(config.cache_bytes);
-    config.capacity_bytes = arguments.capacity.or(config.capacity_bytes);
+    if let Some(port) = arguments.port {
+        config.move_to_ports(port).map_err(|error| Usage(error.to_string()))?;
+    }
+    config.cache = arguments.cache.unwrap_or(config.cache);
+    config.capacity = arguments.capacity.or(config.capacity);
+    config.rebuild_after = arguments.rebuild_after.clone().unwrap_or(config.rebuild_after);
     config.disk = arguments.disk.clone().unwrap_or(config.disk);
     config.masking = arguments.masking.clone().unwrap_or(config.masking);
     config.min_spare = arguments.min_spare.unwrap_or(config.min_spare);
-    config.check().map_err(|error| Usage(error.to_string()))?;
+
     Ok(config)
 }
 
 /// The first of `count` free ports in a row. If there are none, the check that follows says so.
-fn free_ports(count: u16) -> u16 {
+pub fn free_ports(count: u16) -> u16 {
     let are_free =
         |first: &u16| (*first..first + count).all(|port| UdpSocket::bind(("127.0.0.1", port)).is_ok());
     std::iter::repeat_with(|| fastrand::u16(PORTS)).take(100).find(are_free).unwrap_or(PORTS.start)
 }
 
+pub fn check_meta_store(cluster: &Cluster) -> Result<()> {
+    let path = cluster.folder.meta();
+    if cluster.config.meta.is_some() {
+        return Ok(());
+    }
+    ensure!(
+        path.join("index").exists(),
+        "the metadata store in {path:?} is gone; bring it back with `stripefs restore`"
+    );
+    let checked = Cluster::volume(&path)
+        .and_then(|volume| Ok(RedbEngine::check_labels(&*volume, cluster.config.id())?));
+    checked.with_context(|| format!("cannot use the metadata store in {path:?}"))
+}
+
 /// The reason why a node must stay down, if it must. Worse than that is an error.
 pub fn check_store(cluster: &Cluster, process: Process) -> Result<Option<String>> {
-    let Process::Node(node) = process else {
-        let path = cluster.folder.meta();
-        ensure!(
-            path.join("index").exists(),
-            "the metadata store in {path:?} is gone; bring it back with `stripefs restore`"
-        );
-        let checked = Cluster::volume(&path)
-            .and_then(|volume| Ok(RedbEngine::check_labels(&*volume, cluster.config.id())?));
-        return checked.map(|()| None).with_context(|| format!("cannot use the metadata store in {path:?}"));
-    };
+    let Process::Node(node) = process else { return check_meta_store(cluster).map(|()| None) };
     let path = cluster.folder.node(node);
     let checked = Cluster::volume(&path)
         .and_then(|volume| Ok(Node::check_labels(volume, &cluster.config.node(node)?)?));
@@ -203,13 +230,13 @@ pub fn check_store(cluster: &Cluster, process: Process) -> Result<Option<String>
     }
 }
 
-async fn start(plan: &Plan, mount: &cli::Mount, children: &mut Vec<Child>) -> Result<()> {
+async fn start(plan: &Plan, mount: &cli::Mount, etcd: &cli::Etcd, children: &mut Vec<Child>) -> Result<()> {
     let Cluster { folder, config } = &plan.cluster;
     if plan.needs_mount {
         mountpoint::prepare(&mount.mountpoint)?;
     }
     if plan.is_new {
-        local::create_cluster(&plan.cluster).await?;
+        local::create_cluster(&plan.cluster, etcd).await?;
     } else if folder.read_config()?.as_ref() != Some(config) {
         folder.write_config(config)?;
     }
@@ -236,11 +263,12 @@ async fn start(plan: &Plan, mount: &cli::Mount, children: &mut Vec<Child>) -> Re
 /// Waits a little for the nodes that are running to be up.
 pub async fn await_joins(remote: &Remote<'_>) {
     let deadline = Instant::now() + JOIN_PATIENCE;
-    let statuses = join_all(remote.cluster.config.node_ids().map(|node| remote.node_status(node))).await;
+    let statuses = join_all(remote.node_ids().map(|node| remote.node_status(node))).await;
     while let Ok(overview) = remote.overview().await {
         let mut running = statuses
             .iter()
             .zip(&overview.map.nodes)
+            .filter(|(_, entry)| entry.duty != Duty::Retired)
             .filter_map(|(status, entry)| Some((status.as_ref().ok()?, entry)));
         if running.all(|(status, entry)| entry.boot == status.boot && entry.state == NodeState::Up)
             || Instant::now() >= deadline

@@ -2,21 +2,23 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::DirBuilderExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use stripefs_meta::{Meta, RedbEngine};
 use stripefs_nasd::Node;
+use stripefs_wire::authority::Authority;
 use stripefs_wire::meta::Time;
-use stripefs_wire::{Boot, Identity, NodeId, SystemClock, credentials};
+use stripefs_wire::{Boot, Identity, NodeId, SystemClock};
 
-use super::Cluster;
 use super::config::CHECKPOINT_BYTES;
+use super::{Cluster, etcd};
+use crate::cli;
 
 /// Marks the parts of a cluster as unfinished, and so safe to remove.
 const UNFINISHED: &str = "unfinished";
 
-fn make_private_folder(path: &Path) -> Result<()> {
+pub fn make_private_folder(path: &Path) -> Result<()> {
     let make = || {
         fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
         path.ancestors().skip(1).take(2).try_for_each(|parent| File::open(parent)?.sync_all())
@@ -24,7 +26,7 @@ fn make_private_folder(path: &Path) -> Result<()> {
     make().with_context(|| format!("cannot make {path:?}"))
 }
 
-pub async fn create_cluster(cluster: &Cluster) -> Result<()> {
+pub async fn create_cluster(cluster: &Cluster, secrets: &cli::Etcd) -> Result<()> {
     let Cluster { folder, config } = cluster;
     let marker = folder.0.join(UNFINISHED);
     for part in [folder.credentials(), folder.meta(), folder.nodes()].iter().filter(|part| part.exists()) {
@@ -37,19 +39,28 @@ pub async fn create_cluster(cluster: &Cluster) -> Result<()> {
     }
     File::create(&marker).with_context(|| format!("cannot write in {:?}", folder.0))?;
 
-    let identities: Vec<Identity> = config
-        .node_ids()
-        .map(Identity::Node)
-        .chain([Identity::Meta, Identity::Client, Identity::Admin])
-        .collect();
-    credentials::create(&folder.credentials(), config.id(), &identities)?;
-    for node in config.node_ids() {
+    let nodes = Vec::from_iter(config.members().filter(|_| config.local));
+    let runs_meta = config.local || config.meta.is_none();
+    let mut identities = Vec::from_iter(nodes.iter().copied().map(Identity::Node));
+    identities
+        .extend(runs_meta.then_some(Identity::Meta).into_iter().chain([Identity::Client, Identity::Admin]));
+    Authority::create(&folder.credentials(), config.id())?.issue(
+        &folder.credentials(),
+        &identities,
+        &folder.name(),
+    )?;
+    etcd::keep_secrets(folder, secrets)?;
+    for node in nodes {
         create_node_store(cluster, node, Boot(0)).await?;
     }
     let engine = create_meta_store(cluster, &folder.meta())?;
     let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-    Meta::format(&engine, &config.node_addresses(), config.root_layout()?, owner, Time::now(&SystemClock))
+    Meta::format(&engine, &config.node_addresses, config.root_layout()?, owner, Time::now(&SystemClock))
         .await?;
+    if let Some(client) = etcd::client(cluster)? {
+        stripefs_etcd::import(&client, &engine, false).await?;
+        fs::remove_dir_all(folder.meta()).with_context(|| format!("cannot remove {:?}", folder.meta()))?;
+    }
 
     // The marker goes first: with both there, losing the configuration would cost the data.
     fs::remove_file(&marker).with_context(|| format!("cannot remove {marker:?}"))?;
@@ -62,6 +73,16 @@ pub fn create_meta_store(cluster: &Cluster, path: &Path) -> Result<RedbEngine> {
     let engine = RedbEngine::create(&*volume, id, CHECKPOINT_BYTES, fastrand::u32(..))
         .and_then(|()| RedbEngine::open(volume, id, CHECKPOINT_BYTES));
     engine.with_context(|| format!("cannot make the metadata store in {path:?}"))
+}
+
+/// Returns where its files now are.
+pub fn set_aside_meta_store(path: &Path) -> std::io::Result<PathBuf> {
+    let aside = path.join(format!("replaced-{}", Time::now(&SystemClock).micros()));
+    fs::create_dir(&aside)?;
+    for name in ["index", "journal-0", "journal-1"].into_iter().filter(|name| path.join(name).exists()) {
+        fs::rename(path.join(name), aside.join(name))?;
+    }
+    File::open(path)?.sync_all().map(|()| aside)
 }
 
 /// Empties the node's folder, which may be a mount point or a link to one.

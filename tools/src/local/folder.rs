@@ -2,13 +2,17 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use stripefs_kv::disk::HostVolume;
+use stripefs_wire::authority::Authority;
 use stripefs_wire::credentials::Credentials;
 use stripefs_wire::{Identity, NodeId};
+
+use toml_edit::{DocumentMut, Item};
 
 use super::Config;
 
@@ -35,6 +39,12 @@ impl Folder {
         Ok(Self(super::mountpoint::resolve(&path)?))
     }
 
+    /// What the holder of its credentials is called.
+    pub fn name(&self) -> String {
+        crate::printable(&self.0.file_name().unwrap_or(self.0.as_os_str()).to_string_lossy())
+            .replace(char::is_whitespace, "-")
+    }
+
     fn config_file(&self) -> PathBuf {
         self.0.join("cluster.toml")
     }
@@ -47,12 +57,38 @@ impl Folder {
         self.0.join("meta")
     }
 
+    pub fn mirror(&self) -> PathBuf {
+        self.0.join("mirror")
+    }
+
     pub fn nodes(&self) -> PathBuf {
         self.0.join("nodes")
     }
 
     pub fn node(&self, node: NodeId) -> PathBuf {
         self.nodes().join(node.to_string())
+    }
+
+    /// The nodes that have credentials here.
+    pub fn own_nodes(&self) -> Result<Vec<NodeId>> {
+        let mut nodes = Vec::new();
+        for entry in fs::read_dir(self.credentials())
+            .with_context(|| format!("cannot read {:?}", self.credentials()))?
+        {
+            if let Some(Identity::Node(node)) =
+                entry?.file_name().to_str().and_then(|name| Identity::from_role(name.strip_suffix(".pem")?))
+            {
+                nodes.push(node);
+            }
+        }
+        nodes.sort_unstable();
+        Ok(nodes)
+    }
+
+    /// How many nodes have their stores on the same filesystem as this one, itself included.
+    pub fn nodes_beside(&self, node: NodeId) -> Result<u64> {
+        let device = |node| fs::metadata(self.node(node).join("blocks-0")).ok().map(|found| found.dev());
+        Ok(self.own_nodes()?.into_iter().filter(|other| device(*other) == device(node)).count() as u64)
     }
 
     /// Whether the node's folder may hold data, whoever's it is.
@@ -76,9 +112,24 @@ impl Folder {
         config.map(Some).with_context(|| format!("cannot use {:?}", self.config_file()))
     }
 
+    /// The file as it is, comments and all, with only what differs changed.
+    fn edited_config(&self, config: &Config) -> Result<String> {
+        let Some(old) = self.read_config()? else { return Ok(config.text()) };
+        let mut document: DocumentMut =
+            fs::read_to_string(self.config_file())?.trim_start_matches('\u{feff}').parse()?;
+        let (old, new): (DocumentMut, DocumentMut) = (old.text().parse()?, config.text().parse()?);
+        document.retain(|key, _| new.contains_key(key));
+        for (key, value) in
+            new.iter().filter(|(key, value)| old.get(key).map(Item::to_string) != Some(value.to_string()))
+        {
+            document[key] = value.clone();
+        }
+        Ok(document.to_string())
+    }
+
     /// A crash leaves the old file or the new.
     pub fn write_config(&self, config: &Config) -> Result<()> {
-        let (draft, text) = (self.0.join("cluster.toml.new"), config.text()?);
+        let (draft, text) = (self.0.join("cluster.toml.new"), self.edited_config(config)?);
         let write = || {
             let mut file = File::create(&draft)?;
             file.write_all(text.as_bytes())?;
@@ -92,7 +143,7 @@ impl Folder {
     pub fn open(self) -> Result<Cluster> {
         let config = self.read_config()?;
         let config = config.with_context(|| {
-            format!("there is no cluster in {:?}; make one with `stripefs up`, or give --cluster DIR", self.0)
+            format!("there is no cluster in {:?}; make one with `stripefs up` or `stripefs init`, or give --cluster DIR", self.0)
         })?;
         Ok(Cluster { folder: self, config })
     }
@@ -107,6 +158,15 @@ impl Folder {
 impl Cluster {
     pub fn credentials(&self, identity: Identity) -> Result<Credentials> {
         Ok(Credentials::load(&self.folder.credentials(), identity)?)
+    }
+
+    pub fn authority(&self) -> Result<Authority> {
+        let folder = self.folder.credentials();
+        ensure!(
+            Authority::exists(&folder),
+            "{folder:?} does not hold the cluster's authority; do this where `stripefs init` was run"
+        );
+        Ok(Authority::open(&folder, self.config.id())?)
     }
 
     pub fn volume(path: &Path) -> Result<Arc<HostVolume>> {

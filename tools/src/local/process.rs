@@ -304,6 +304,7 @@ pub fn stop_all(Cluster { folder, config }: &Cluster) -> Result<()> {
     let unmounted = stop(folder, &mounts.iter().map(|mount| mount.process).collect::<Vec<_>>());
     let cleared = mounts.iter().try_for_each(|mount| mountpoint::clear_if_dead(&mount.path));
     let meta = stop(folder, &[Process::Meta]);
-    let nodes = stop(folder, &config.node_ids().map(Process::Node).collect::<Vec<_>>());
+    let nodes =
+        stop(folder, &Vec::from_iter((0..config.node_addresses.len() as u32).map(NodeId).map(Process::Node)));
     unmounted.and(cleared).and(meta).and(nodes)
 }

@@ -1,37 +1,49 @@
 //! The long-running processes: a node, the metadata service with its healer, and a mount.
 
-use std::sync::Arc;
+mod meta;
+mod mount;
+mod node;
+
+use std::collections::BTreeSet;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
 use anyhow::{Context, Result, bail};
-use stripefs_driver::{DEFAULT_PATIENCE, Healer};
-use stripefs_meta::{Meta, RedbEngine};
-use stripefs_mountd::{Filesystem, Mount};
-use stripefs_nasd::Node;
-use stripefs_wire::meta::SessionKind;
-use stripefs_wire::quic::{QuicClient, QuicServer};
-use stripefs_wire::{Identity, NodeId, SystemClock};
+use futures_util::FutureExt;
+use stripefs_wire::quic::QuicServer;
+use stripefs_wire::{Identity, NodeId};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use crate::cli::{self, ServeCommand};
-use crate::local::{CHECKPOINT_BYTES, Child, Cluster, Folder, Process};
-use crate::remote::Remote;
-
-const LAST_BACKUP_PATIENCE: std::time::Duration = std::time::Duration::from_secs(20);
+pub use self::meta::meta;
+pub use self::mount::mount;
+pub use self::node::{node, only_node};
+use crate::Usage;
+use crate::address::port_of;
+use crate::cli::ServeCommand;
+use crate::local::{Child, Cluster, Folder};
 
 /// The signals that ask a process to stop. They are caught from when this is made.
-pub struct StopSignals([Signal; 3]);
+pub struct StopSignals {
+    signals: [Signal; 3],
+    has_come: bool,
+}
 
 impl StopSignals {
     pub fn catch() -> Result<Self> {
-        Ok(Self([
+        let signals = [
             signal(SignalKind::interrupt())?,
             signal(SignalKind::terminate())?,
             signal(SignalKind::hangup())?,
-        ]))
+        ];
+        Ok(Self { signals, has_come: false })
     }
 
     pub async fn received(&mut self) {
-        futures_util::future::select_all(self.0.iter_mut().map(|signal| Box::pin(signal.recv()))).await;
+        futures_util::future::select_all(self.signals.iter_mut().map(|signal| Box::pin(signal.recv()))).await;
+        self.has_come = true;
+    }
+
+    pub fn has_come(&mut self) -> bool {
+        self.has_come || self.received().now_or_never().is_some()
     }
 }
 
@@ -54,121 +66,30 @@ pub async fn run(folder: Folder, command: ServeCommand) -> Result<()> {
     start_logging();
     let serve = async {
         let cluster = &folder.open()?;
+        let announce = || Child::tell_parent(Ok(()));
         match command {
-            ServeCommand::Node { id } => node(cluster, cluster.config.node_id(id)?).await,
-            ServeCommand::Meta => meta(cluster).await,
-            ServeCommand::Mount(arguments) => mount(cluster, &arguments, || Child::tell_parent(Ok(()))).await,
+            ServeCommand::Node { id } => node(cluster, NodeId(id), None, announce).await,
+            ServeCommand::Meta => meta(cluster, None, announce).await,
+            ServeCommand::Mount(arguments) => mount(cluster, &arguments, announce).await,
         }
     };
     serve.await.inspect_err(|error| Child::tell_parent(Err(error)))
 }
 
-fn listen(cluster: &Cluster, identity: Identity) -> Result<Arc<QuicServer>> {
-    let address = cluster.config.peer(identity).address;
-    let server = QuicServer::bind(address.parse()?, &cluster.credentials(identity)?);
-    Ok(Arc::new(server.with_context(|| format!("cannot listen on {address}"))?))
-}
-
-async fn node(cluster: &Cluster, id: NodeId) -> Result<()> {
-    let (presence, mut stop) = (Process::Node(id).claim(&cluster.folder)?, StopSignals::catch()?);
-    let (server, path) = (listen(cluster, Identity::Node(id))?, cluster.folder.node(id));
-    let node = Node::open(Cluster::volume(&path)?, cluster.config.node(id)?, Arc::new(SystemClock)).await;
-    let node = node.with_context(|| format!("cannot open the store in {path:?}"))?;
-    let (peers, addresses) =
-        (QuicClient::new(cluster.credentials(Identity::Node(id))?)?, cluster.config.node_addresses());
-    Child::tell_parent(Ok(()));
-    tokio::select! {
-        () = server.serve(node.clone()) => bail!("the socket has failed"),
-        () = node.run(&peers, &addresses) => {}
-        () = stop.received() => {}
-    }
-    server.close().await;
-    node.stop().await?;
-    Ok(presence.withdraw()?)
-}
-
-async fn meta(cluster: &Cluster) -> Result<()> {
-    let (presence, mut stop) = (Process::Meta.claim(&cluster.folder)?, StopSignals::catch()?);
-    let (server, path) = (listen(cluster, Identity::Meta)?, cluster.folder.meta());
-    let engine = RedbEngine::open(Cluster::volume(&path)?, cluster.config.id(), CHECKPOINT_BYTES);
-    let engine = engine.with_context(|| format!("cannot open the store in {path:?}"))?;
-    let meta = Meta::open(
-        Box::new(engine),
-        &cluster.config.node_addresses(),
-        cluster.config.policy()?,
-        Arc::new(SystemClock),
-    )
-    .await?;
-    let heal_until_stopped = async {
-        let driver =
-            Remote::new(cluster, Identity::Meta)?.driver(SessionKind::Healer, Healer::PATIENCE).await?;
-        let healer = Healer::new(meta.clone(), driver);
-        Child::tell_parent(Ok(()));
-        let last_backup = async {
-            stop.received().await;
-            tokio::time::timeout(LAST_BACKUP_PATIENCE, healer.back_up(false)).await
-        };
-        tokio::select! {
-            () = healer.run() => {}
-            copies = last_backup => if !matches!(copies, Ok(Ok(_))) {
-                tracing::warn!(?copies, "stopping without a last backup");
-            },
-        }
-        anyhow::Ok(())
+/// Without an address, a local cluster's process listens on loopback and any other everywhere.
+fn listen(cluster: &Cluster, identity: Identity, given: Option<SocketAddr>) -> Result<QuicServer> {
+    let bind = |address: SocketAddr| {
+        let credentials = cluster.credentials(identity)?;
+        QuicServer::bind(address, credentials).with_context(|| format!("cannot listen on {address}"))
     };
-    tokio::select! {
-        () = server.serve(meta.clone()) => bail!("the socket has failed"),
-        failure = meta.run_upkeep() => bail!(failure),
-        stopped = heal_until_stopped => stopped?,
+    let known = cluster.config.peer(identity).address;
+    if let Some(address) = given.or(known.parse().ok().filter(|_| cluster.config.local)) {
+        return bind(address);
     }
-    server.close().await;
-    meta.sync().await?;
-    Ok(presence.withdraw()?)
-}
-
-/// Calls `announce` once the mount works.
-pub async fn mount(cluster: &Cluster, arguments: &cli::Mount, announce: impl FnOnce()) -> Result<()> {
-    let (mut presence, mut stop) =
-        (Process::Mount(std::process::id()).claim(&cluster.folder)?, StopSignals::catch()?);
-    let (path, options) =
-        (&arguments.mountpoint, arguments.options.join(",").parse().map_err(anyhow::Error::msg)?);
-    let driver =
-        match Remote::new(cluster, Identity::Client)?.driver(SessionKind::Mount, DEFAULT_PATIENCE).await {
-            Ok(driver) => driver,
-            Err(error) => return presence.withdraw().map_err(anyhow::Error::from).and(Err(error)),
-        };
-    presence.describe_mount(driver.session.id(), path)?;
-    tokio::spawn({
-        let driver = driver.clone();
-        async move { driver.run().await }
-    });
-    let filesystem = Filesystem::new(driver.clone()).await?;
-    tokio::spawn({
-        let filesystem = filesystem.clone();
-        async move { filesystem.run().await }
-    });
-
-    let serve = async {
-        let mut mount = Mount::attach(filesystem.clone(), path, options)
-            .await
-            .with_context(|| format!("cannot mount at {path:?}"))?;
-        announce();
-        let record_sessions = async {
-            loop {
-                let session = driver.session.successor(driver.session.id()).await;
-                if let Err(error) = presence.describe_mount(session, path) {
-                    tracing::warn!(%error, "cannot record the mount's new session");
-                }
-            }
-        };
-        tokio::select! {
-            never = record_sessions => never,
-            unmounted = mount.unmounted() => unmounted.context("the kernel connection failed"),
-            () = stop.received() => mount.detach().await.with_context(|| format!("cannot unmount {path:?}")),
-        }
+    let mut ports = BTreeSet::from_iter(known.split(',').map(port_of));
+    let (Some(Some(port)), None) = (ports.pop_first(), ports.pop_first()) else {
+        bail!(Usage(format!("cluster.toml does not give {identity} one port; add --listen ADDRESS:PORT")));
     };
-    let served = serve.await;
-    filesystem.stop().await.context("cannot save all that was written")?;
-    presence.withdraw()?;
-    served
+    let has_ipv6 = UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).is_ok();
+    bind(if has_ipv6 { (Ipv6Addr::UNSPECIFIED, port).into() } else { (Ipv4Addr::UNSPECIFIED, port).into() })
 }

@@ -1,32 +1,37 @@
 //! The calling side: one connection to each peer, made when first needed.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
-use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, Shared, select_all};
+use futures_util::future::{BoxFuture, Shared};
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use parking_lot::Mutex;
-use quinn::{Connection, ConnectionError, Endpoint};
+use quinn::{Connection, ConnectionError, TransportErrorCode};
 
+use super::renewal::{self, Renewing};
 use super::stream::{self, StreamError};
-use super::{PROTOCOL_VERSION, SetupError, settings};
+use super::{PROTOCOL_VERSION, REVOKED, SetupError, holder_of, settings};
 use crate::credentials::Credentials;
-use crate::{CallError, Frame, Peer, Transport};
+use crate::{CallError, Frame, Identity, Peer, Serial, Transport};
 
 const REDIAL_INTERVAL: std::time::Duration = std::time::Duration::from_millis(300);
 
 /// Shared, so that callers waiting on a dead peer all learn of it at once.
 type Attempt = Shared<BoxFuture<'static, Result<Connection, CallError>>>;
+type Edition = Arc<renewal::Edition<quinn::ClientConfig>>;
 
 pub struct QuicClient {
-    dialer: Arc<Dialer>,
-    connections: Mutex<HashMap<Peer, Attempt>>,
+    config: Renewing<quinn::ClientConfig>,
+    revoked: Arc<Mutex<BTreeSet<Serial>>>,
+    connections: Mutex<HashMap<Peer, (Attempt, Edition)>>,
 }
 
 struct Dialer {
-    credentials: Credentials,
-    config: quinn::ClientConfig,
+    edition: Edition,
+    revoked: Arc<Mutex<BTreeSet<Serial>>>,
+    identity: Identity,
 }
 
 impl QuicClient {
@@ -35,61 +40,124 @@ impl QuicClient {
     }
 
     pub(super) fn speaking(credentials: Credentials, version: u32) -> Result<Self, SetupError> {
-        let config = settings::client(&credentials, version)?;
-        Ok(Self { dialer: Arc::new(Dialer { credentials, config }), connections: Mutex::default() })
+        let revoked = Arc::new(Mutex::new(credentials.revoked.iter().copied().collect()));
+        let config =
+            Renewing::new(credentials, Box::new(move |credentials| settings::client(credentials, version)))?;
+        Ok(Self { config, revoked, connections: Mutex::default() })
     }
 
-    fn connection(&self, peer: &Peer) -> Attempt {
-        let mut connections = self.connections.lock();
-        let usable = |attempt: &&Attempt| match attempt.peek() {
-            Some(Ok(connection)) => connection.close_reason().is_none(),
-            Some(Err(_)) => false,
-            None => true,
+    fn connection(&self, peer: &Peer) -> (Attempt, Edition) {
+        let (edition, mut connections) = (self.config.recent(), self.connections.lock());
+        let usable = |(attempt, used): &&(Attempt, Edition)| {
+            Arc::ptr_eq(used, &edition)
+                && match attempt.peek() {
+                    Some(Ok(connection)) => connection.close_reason().is_none(),
+                    Some(Err(_)) => false,
+                    None => true,
+                }
         };
-        if let Some(attempt) = connections.get(peer).filter(usable) {
-            return attempt.clone();
+        if let Some(found) = connections.get(peer).filter(usable) {
+            return found.clone();
         }
-        let attempt = self.dialer.clone().dial(peer.clone()).boxed().shared();
+        let dialer =
+            Dialer { edition: edition.clone(), revoked: self.revoked.clone(), identity: peer.identity };
+        let attempt = dialer.dial(peer.address.clone()).boxed().shared();
         // Driven here, so that an attempt that every caller gave up on does not go stale.
         tokio::spawn(attempt.clone());
-        connections.insert(peer.clone(), attempt.clone());
-        attempt
+        connections.insert(peer.clone(), (attempt.clone(), edition.clone()));
+        (attempt, edition)
+    }
+
+    fn classify(&self, error: ConnectionError, used: &Edition) -> CallError {
+        match error {
+            ConnectionError::ApplicationClosed(close)
+                if close.error_code == REVOKED && Arc::ptr_eq(used, &self.config.current()) =>
+            {
+                CallError::Untrusted("this certificate has been revoked".into())
+            }
+            error => classify(error),
+        }
     }
 }
 
+/// The first connection that is made, or else the failure that says most.
+async fn first_of(
+    attempts: impl Iterator<Item = impl Future<Output = Result<Connection, CallError>>>,
+) -> Result<Connection, CallError> {
+    let (mut attempts, mut failure) =
+        (FuturesUnordered::from_iter(attempts), unreachable("the host name has no address"));
+    while let Some(result) = attempts.next().await {
+        match result {
+            Ok(connection) => return Ok(connection),
+            Err(error) if matches!(failure, CallError::Unreachable(_)) => failure = error,
+            Err(_) => {}
+        }
+    }
+    Err(failure)
+}
+
 impl Dialer {
-    async fn dial(self: Arc<Self>, peer: Peer) -> Result<Connection, CallError> {
-        let mut addresses = tokio::net::lookup_host(&peer.address).await.map_err(unreachable)?;
-        let address = addresses.next().ok_or_else(|| unreachable("the host name has no address"))?;
-        let mut config = self.config.clone();
-        config.transport_config(settings::transport(address.ip(), true));
-        let endpoint = self.endpoint_for(address)?;
-        // One handshake backs off until it would be slow to notice that the peer is there again.
-        let handshake = async |number: u32| {
-            tokio::time::sleep(REDIAL_INTERVAL * number).await;
-            let connecting = endpoint.connect_with(config.clone(), address, &peer.identity.host_name());
-            connecting.map_err(unreachable)?.await.map_err(classify)
-        };
-        let count = settings::SILENCE_LIMIT.div_duration_f32(REDIAL_INTERVAL) as u32;
-        select_all((0..count).map(|number| Box::pin(handshake(number)))).await.0
+    async fn dial(self, names: String) -> Result<Connection, CallError> {
+        let mut attempts = Vec::new();
+        for name in names.split(',') {
+            attempts.push(self.dial_name(name));
+        }
+        first_of(attempts.into_iter()).await
     }
 
-    /// A socket for each connection, so that replies from many nodes do not overflow one buffer.
-    fn endpoint_for(&self, peer: SocketAddr) -> Result<Endpoint, CallError> {
-        let local: IpAddr = match peer.ip() {
+    async fn dial_name(&self, name: &str) -> Result<Connection, CallError> {
+        let found = tokio::net::lookup_host(name).await;
+        let addresses = found.map_err(|error| unreachable(format!("cannot look up {name:?}: {error}")))?;
+        first_of(Vec::from_iter(addresses.map(|address| self.dial_address(address))).into_iter()).await
+    }
+
+    async fn dial_address(&self, address: SocketAddr) -> Result<Connection, CallError> {
+        let mut config = self.edition.config.clone();
+        config.transport_config(settings::transport(address.ip(), true));
+        let local: IpAddr = match address.ip() {
             address if address.is_loopback() => address,
             IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
             IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
         };
-        settings::endpoint(SocketAddr::new(local, 0), &self.credentials, None).map_err(unreachable)
+        // A socket for each connection, so that replies from many nodes do not overflow one buffer.
+        let endpoint = settings::endpoint(SocketAddr::new(local, 0), &self.edition.credentials, None)
+            .map_err(unreachable)?;
+        // One handshake backs off until it would be slow to notice that the peer is there again.
+        let handshake = async |number: u32| {
+            tokio::time::sleep(REDIAL_INTERVAL * number).await;
+            let connecting = endpoint.connect_with(config.clone(), address, &self.identity.host_name());
+            Ok::<_, CallError>(connecting.map_err(unreachable)?.await)
+        };
+        let count = settings::SILENCE_LIMIT.div_duration_f32(REDIAL_INTERVAL) as u32;
+        let mut handshakes: FuturesUnordered<_> = (0..count).map(handshake).collect();
+        while let Some(result) = handshakes.next().await {
+            match result? {
+                Ok(connection) if is_revoked(&connection, &self.revoked.lock()) => {
+                    return Err(CallError::Untrusted(format!(
+                        "the certificate of {address} has been revoked"
+                    )));
+                }
+                // A metadata process that is standing by may be about to take over.
+                Err(ConnectionError::ConnectionClosed(close))
+                    if close.error_code == TransportErrorCode::CONNECTION_REFUSED => {}
+                result => return result.map_err(classify),
+            }
+        }
+        Err(unreachable(format!("{address} is standing by")))
     }
+}
+
+fn is_revoked(connection: &Connection, revoked: &BTreeSet<Serial>) -> bool {
+    holder_of(connection).is_none_or(|(_, certificate)| revoked.contains(&certificate))
 }
 
 impl Transport for QuicClient {
     fn exchange<'a>(&'a self, peer: &'a Peer, request: Frame) -> BoxFuture<'a, Result<Frame, CallError>> {
         Box::pin(async move {
-            let connection = self.connection(peer).await?;
-            let (mut sender, mut receiver) = connection.open_bi().await.map_err(classify)?;
+            let (attempt, edition) = self.connection(peer);
+            let connection = attempt.await?;
+            let (mut sender, mut receiver) =
+                connection.open_bi().await.map_err(|error| self.classify(error, &edition))?;
             let reply = async {
                 stream::send(&mut sender, request).await?;
                 let lengths = stream::receive_lengths(&mut receiver).await?;
@@ -97,10 +165,20 @@ impl Transport for QuicClient {
             };
             reply.await.map_err(|error| match (error, connection.close_reason()) {
                 (StreamError::Frame(error), _) => error.into(),
-                (_, Some(reason)) => classify(reason),
+                (_, Some(reason)) => self.classify(reason, &edition),
                 (error, None) => unreachable(error),
             })
         })
+    }
+
+    fn revoke(&self, certificates: &[Serial]) {
+        let mut revoked = self.revoked.lock();
+        if certificates.iter().filter(|certificate| revoked.insert(**certificate)).count() > 0 {
+            let connections = self.connections.lock();
+            let made = connections.values().filter_map(|(attempt, _)| attempt.peek()?.as_ref().ok());
+            made.filter(|connection| is_revoked(connection, &revoked))
+                .for_each(|connection| connection.close(REVOKED, b""));
+        }
     }
 }
 

@@ -4,50 +4,82 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use quinn::{Connection, ConnectionError, Endpoint, RecvStream, SendStream, TransportErrorCode, VarInt};
-use rustls::pki_types::CertificateDer;
-use tokio::sync::Semaphore;
+use parking_lot::Mutex;
+use quinn::{Connection, ConnectionError, Endpoint, RecvStream, SendStream, TransportErrorCode};
+use tokio::task::JoinSet;
+use tokio::time::timeout;
 
+use super::allowance::{Allowances, Seat};
+use super::renewal::Renewing;
 use super::stream::{self, StreamError};
-use super::{SetupError, settings};
-use crate::credentials::{self, Credentials};
-use crate::{Caller, Identity, Service};
+use super::{MISBEHAVED, REVOKED, STOPPING, SetupError, holder_of, settings};
+use crate::credentials::Credentials;
+use crate::{Caller, Service};
 
-const MAX_CONNECTIONS: usize = 1024;
-/// How long a caller may take to send a request that it has begun.
-const REQUEST_PATIENCE: Duration = Duration::from_secs(30);
+const MAX_CONNECTIONS: usize = 4096;
+/// How long a caller may take to send a request that it has begun, or to take its reply.
+const PATIENCE: Duration = Duration::from_secs(30);
 
 pub struct QuicServer {
     endpoint: Endpoint,
-    config: quinn::ServerConfig,
+    config: Renewing<quinn::ServerConfig>,
+    allowances: Arc<Mutex<Allowances>>,
+}
+
+/// What the requests of one connection have in common.
+struct Visit {
+    connection: Connection,
+    caller: Caller,
+    seat: Seat,
+    service: Arc<dyn Service>,
+}
+
+/// Requests under way would otherwise keep a connection open after its service has gone.
+struct CloseOnDrop(Connection);
+
+impl Drop for CloseOnDrop {
+    fn drop(&mut self) {
+        self.0.close(STOPPING, b"stopping");
+    }
 }
 
 impl QuicServer {
-    pub fn bind(address: SocketAddr, credentials: &Credentials) -> Result<Self, SetupError> {
-        let config = settings::server(credentials)?;
-        Ok(Self { endpoint: settings::endpoint(address, credentials, Some(config.clone()))?, config })
+    pub fn bind(address: SocketAddr, credentials: Credentials) -> Result<Self, SetupError> {
+        let config = Renewing::new(credentials, Box::new(settings::server))?;
+        let first = config.recent();
+        let endpoint = settings::endpoint(address, &first.credentials, Some(first.config.clone()))?;
+        Ok(Self { endpoint, config, allowances: Arc::default() })
     }
 
     pub fn address(&self) -> std::io::Result<SocketAddr> {
         self.endpoint.local_addr()
     }
 
-    /// Serves until [`Self::close`].
-    pub async fn serve(&self, service: Arc<dyn Service>) {
-        let mut connections = 0;
+    /// Turns every caller away, so that it tries another address.
+    pub async fn stand_by(&self) {
         while let Some(incoming) = self.endpoint.accept().await {
-            if self.endpoint.open_connections() >= MAX_CONNECTIONS {
+            incoming.refuse();
+        }
+    }
+
+    /// Serves until [`Self::close`]. Dropping the future closes its connections.
+    pub async fn serve(&self, service: Arc<dyn Service>) {
+        let (mut count, mut connections) = (0, JoinSet::new());
+        while let Some(incoming) = self.endpoint.accept().await {
+            while connections.try_join_next().is_some() {}
+            if connections.len() >= MAX_CONNECTIONS {
                 incoming.refuse();
                 continue;
             }
-            connections += 1;
-            let (number, service, from) = (connections, service.clone(), incoming.remote_address());
-            let mut config = self.config.clone();
+            count += 1;
+            let (service, allowances, from) =
+                (service.clone(), self.allowances.clone(), incoming.remote_address());
+            let mut config = self.config.current().config.clone();
             config.transport_config(settings::transport(from.ip(), false));
             let connecting = incoming.accept_with(Arc::new(config));
-            tokio::spawn(async move {
+            connections.spawn(async move {
                 match async { connecting?.await }.await {
-                    Ok(connection) => serve_connection(connection, number, service).await,
+                    Ok(connection) => serve_connection(connection, count, service, &allowances).await,
                     // A caller may start several handshakes, and drops all but the first to finish.
                     Err(ConnectionError::ConnectionClosed(close))
                         if close.error_code == TransportErrorCode::APPLICATION_ERROR => {}
@@ -59,49 +91,67 @@ impl QuicServer {
 
     /// Tells every caller that this server is going, which spares them a timeout.
     pub async fn close(&self) {
-        self.endpoint.close(VarInt::from_u32(0), b"stopping");
+        self.endpoint.close(STOPPING, b"stopping");
         // Long enough to send the notices. Callers that miss theirs time out.
-        let _still_draining =
-            tokio::time::timeout(Duration::from_millis(20), self.endpoint.wait_idle()).await;
+        let _still_draining = timeout(Duration::from_millis(20), self.endpoint.wait_idle()).await;
     }
 }
 
-fn identity_of(connection: &Connection) -> Option<Identity> {
-    let chain = connection.peer_identity()?.downcast::<Vec<CertificateDer<'static>>>().ok()?;
-    credentials::identity_of(chain.first()?)
-}
-
-async fn serve_connection(connection: Connection, number: u64, service: Arc<dyn Service>) {
-    let Some(identity) = identity_of(&connection) else {
-        return connection.close(VarInt::from_u32(1), b"the certificate names no role");
+async fn serve_connection(
+    connection: Connection,
+    number: u64,
+    service: Arc<dyn Service>,
+    allowances: &Mutex<Allowances>,
+) {
+    let Some((identity, certificate)) = holder_of(&connection) else {
+        return connection.close(MISBEHAVED, b"the certificate names no role");
     };
-    let caller = Caller { identity, connection: number };
-    let memory = Arc::new(Semaphore::new(settings::WINDOW_BYTES as usize));
-    while let Ok((sender, receiver)) = connection.accept_bi().await {
-        let (service, memory) = (service.clone(), memory.clone());
+    let Some(seat) = allowances.lock().seat(certificate) else {
+        return connection.close(MISBEHAVED, b"the certificate has too many connections");
+    };
+    if seat.wide.is_some() {
+        connection.set_receive_window(settings::WINDOW_BYTES.into());
+        connection.set_send_window(settings::WINDOW_BYTES.into());
+    }
+    let _closer = CloseOnDrop(connection.clone());
+    let visit =
+        Arc::new(Visit { connection, caller: Caller { identity, connection: number }, seat, service });
+    while let Ok((sender, receiver)) = visit.connection.accept_bi().await {
+        if visit.service.is_revoked(certificate) {
+            return visit.connection.close(REVOKED, b"the certificate has been revoked");
+        }
+        let visit = visit.clone();
         tokio::spawn(async move {
-            if let Err(error) = serve_request(sender, receiver, caller, service, &memory).await {
-                tracing::debug!(%identity, %error, "dropped a request");
+            match visit.serve_request(sender, receiver).await {
+                Err(StreamError::Frame(error)) => {
+                    tracing::debug!(%identity, %certificate, %error, "closing a connection");
+                    visit.connection.close(MISBEHAVED, error.to_string().as_bytes());
+                }
+                Err(error) => tracing::debug!(%identity, %error, "dropped a request"),
+                Ok(()) => {}
             }
         });
     }
 }
 
-async fn serve_request(
-    mut sender: SendStream,
-    mut receiver: RecvStream,
-    caller: Caller,
-    service: Arc<dyn Service>,
-    memory: &Semaphore,
-) -> Result<(), StreamError> {
-    let receive = async {
-        let lengths = stream::receive_lengths(&mut receiver).await?;
-        let held = memory.acquire_many(lengths.total()).await;
-        Ok::<_, StreamError>((stream::receive_body(&mut receiver, lengths).await?, held))
-    };
-    let Ok(received) = tokio::time::timeout(REQUEST_PATIENCE, receive).await else {
-        return Err(crate::FrameError::Length.into());
-    };
-    let (request, _held) = received?;
-    stream::send(&mut sender, service.handle(caller, request).await?).await
+impl Visit {
+    async fn serve_request(
+        &self,
+        mut sender: SendStream,
+        mut receiver: RecvStream,
+    ) -> Result<(), StreamError> {
+        let allowance = &self.seat.allowance;
+        let receive = async {
+            let lengths = stream::receive_lengths(&mut receiver).await?;
+            let held = allowance.request_bytes.acquire_many(lengths.total()).await;
+            let request = stream::receive_body(&mut receiver, lengths).await?;
+            allowance.await_reply_room().await;
+            Ok::<_, StreamError>((request, held))
+        };
+        let (request, held) = timeout(PATIENCE, receive).await.map_err(|_| StreamError::Unfinished)??;
+        let reply = self.service.clone().handle(self.caller, request).await?;
+        let _unsent = allowance.count_unsent(reply.header.len() + reply.bulk_bytes());
+        drop(held);
+        timeout(PATIENCE, stream::send(&mut sender, reply)).await.map_err(|_| StreamError::Unfinished)?
+    }
 }

@@ -25,6 +25,8 @@ const NETWORK_PACKET_BYTES: u16 = 6400;
 const SOCKET_BUFFER_BYTES: usize = 8 << 20;
 /// More than a client's credits allow, so flow control never holds back an honest client.
 pub(super) const WINDOW_BYTES: u32 = 32 << 20;
+/// What a server allows until it knows who is calling.
+const NARROW_WINDOW_BYTES: u32 = 2 << 20;
 const MAX_STREAMS: u32 = 8192;
 /// A peer that is silent this long counts as gone. Shorter finds a dead node sooner, but takes
 /// more pauses for deaths.
@@ -78,14 +80,15 @@ pub(super) fn server(credentials: &Credentials) -> Result<quinn::ServerConfig, S
 
 /// The settings for a connection with `peer`.
 pub(super) fn transport(peer: IpAddr, is_client: bool) -> Arc<TransportConfig> {
-    let mut config = TransportConfig::default();
+    let (mut config, window_bytes) =
+        (TransportConfig::default(), if is_client { WINDOW_BYTES } else { NARROW_WINDOW_BYTES });
     config
         .max_concurrent_bidi_streams(VarInt::from_u32(if is_client { 0 } else { MAX_STREAMS }))
         .max_concurrent_uni_streams(VarInt::from_u32(0))
         .datagram_receive_buffer_size(None)
         .stream_receive_window(VarInt::from_u32(8 << 20))
-        .receive_window(VarInt::from_u32(WINDOW_BYTES))
-        .send_window(WINDOW_BYTES.into())
+        .receive_window(window_bytes.into())
+        .send_window(window_bytes.into())
         // Finishing one message before the next lets the receiver start on it.
         .send_fairness(false)
         .initial_rtt(Duration::from_millis(10))

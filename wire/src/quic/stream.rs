@@ -13,6 +13,9 @@ pub(super) enum StreamError {
     Write(#[from] WriteError),
     #[error(transparent)]
     Frame(#[from] FrameError),
+    /// A caller that gives up on a request leaves it so.
+    #[error("the message was cut short")]
+    Unfinished,
 }
 
 pub(super) struct Lengths {
@@ -41,7 +44,7 @@ pub(super) async fn receive_lengths(stream: &mut RecvStream) -> Result<Lengths, 
     let mut prefix = [0; 8];
     match stream.read_exact(&mut prefix).await {
         Ok(()) => {}
-        Err(ReadExactError::FinishedEarly(_)) => return Err(FrameError::Length.into()),
+        Err(ReadExactError::FinishedEarly(_)) => return Err(StreamError::Unfinished),
         Err(ReadExactError::ReadError(error)) => return Err(error.into()),
     }
     let [header_bytes, bulk_bytes] = Frame::parse_lengths(prefix)?;
@@ -61,7 +64,7 @@ pub(super) async fn receive_body(stream: &mut RecvStream, lengths: Lengths) -> R
 async fn receive_exactly(stream: &mut RecvStream, length: usize) -> Result<Bytes, StreamError> {
     let mut bytes = Vec::with_capacity(length);
     while bytes.len() < length {
-        let chunk = stream.read_chunk(length - bytes.len(), true).await?.ok_or(FrameError::Length)?;
+        let chunk = stream.read_chunk(length - bytes.len(), true).await?.ok_or(StreamError::Unfinished)?;
         bytes.extend_from_slice(&chunk.bytes);
     }
     Ok(bytes.into())

@@ -6,7 +6,8 @@ use futures_util::future::BoxFuture;
 use tempfile::TempDir;
 
 use super::*;
-use crate::credentials::{self, Credentials};
+use crate::authority::Authority;
+use crate::credentials::Credentials;
 use crate::{CallError, Caller, ClusterId, Frame, FrameError, Identity, NodeId, Peer, Service, Transport};
 
 const NODE: Identity = Identity::Node(NodeId(0));
@@ -22,17 +23,24 @@ impl Service for Echo {
     ) -> BoxFuture<'static, Result<Frame, FrameError>> {
         Box::pin(async move { Ok(Frame { header: caller.identity.to_string().into(), ..request }) })
     }
+
+    fn is_revoked(&self, _: Serial) -> bool {
+        false
+    }
 }
 
 fn cluster() -> TempDir {
     let folder = tempfile::tempdir().unwrap();
-    credentials::create(folder.path(), ClusterId(1), &[NODE, Identity::Client]).unwrap();
+    Authority::create(folder.path(), ClusterId(1))
+        .unwrap()
+        .issue(folder.path(), &[NODE, Identity::Client], "test")
+        .unwrap();
     folder
 }
 
 fn serve(cluster: &TempDir) -> Peer {
     let credentials = Credentials::load(cluster.path(), NODE).unwrap();
-    let server = QuicServer::bind("127.0.0.1:0".parse().unwrap(), &credentials).unwrap();
+    let server = QuicServer::bind("127.0.0.1:0".parse().unwrap(), credentials).unwrap();
     let address = server.address().unwrap().to_string();
     tokio::spawn(async move { server.serve(Arc::new(Echo)).await });
     Peer { address, identity: NODE }
@@ -81,6 +89,29 @@ async fn another_protocol_version_is_refused() {
     let cluster = cluster();
     let result = send(&client(&cluster, PROTOCOL_VERSION + 1), &serve(&cluster), 1).await;
     assert_eq!(result.unwrap_err(), CallError::Version);
+}
+
+#[tokio::test]
+async fn a_revoked_server_is_refused_until_it_has_been_renewed() {
+    let cluster = cluster();
+    let (peer, client) = (serve(&cluster), client(&cluster, PROTOCOL_VERSION));
+    let authority = Authority::open(cluster.path(), ClusterId(1)).unwrap();
+    send(&client, &peer, 1).await.unwrap();
+    client.revoke(&[authority.issued().unwrap()[0].serial]);
+    assert!(matches!(send(&client, &peer, 1).await, Err(CallError::Untrusted(_))));
+    authority.issue(cluster.path(), &[NODE], "test").unwrap();
+    send(&client, &peer, 1).await.unwrap();
+}
+
+#[tokio::test]
+async fn of_several_addresses_the_one_that_serves_is_used() {
+    let cluster = cluster();
+    let standby =
+        QuicServer::bind("127.0.0.1:0".parse().unwrap(), Credentials::load(cluster.path(), NODE).unwrap())
+            .unwrap();
+    let address = format!("{},{}", standby.address().unwrap(), serve(&cluster).address);
+    tokio::spawn(async move { standby.stand_by().await });
+    send(&client(&cluster, PROTOCOL_VERSION), &Peer { address, identity: NODE }, 1).await.unwrap();
 }
 
 #[test]

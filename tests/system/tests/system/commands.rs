@@ -155,13 +155,36 @@ fn swapped_disks_are_refused_and_not_erased() {
 #[test]
 fn a_cluster_in_format_version_1_opens_whole() {
     let cluster = Cluster::new("--nodes 4 --layout raid5");
-    let (port, archive) =
-        (cluster.shell("grep ^port cluster/cluster.toml"), repository().join("tests/system/format-1.tar.gz"));
+    let (port, archive) = (
+        cluster.status()["meta"]["address"].as_str().unwrap().replace("127.0.0.1:", ""),
+        repository().join("tests/system/format-1.tar.gz"),
+    );
     cluster.shell(&format!("stripefs down; rm -r cluster/meta cluster/nodes; tar --xattrs -xf {archive:?}"));
-    cluster.up(&format!("--port {}", port.trim_start_matches("port = ").trim()));
+    cluster.up(&format!("--port {port}"));
     cluster.assert_sound();
     assert_eq!(cluster.shell("rsync -aHXcni --delete expected/ mnt/"), "");
     assert_eq!(cluster.shell("stripefs down; stripefs restore --force > /dev/null; stripefs up mnt --daemon > /dev/null; rsync -aHXcni expected/ mnt/"), "");
+}
+
+#[test]
+fn the_example_configuration_is_what_init_writes_and_an_edit_keeps_the_user_s_comments() {
+    let cluster = Cluster::unmade();
+    let written = cluster.shell("stripefs init --nodes a,b,c,d --meta-hosts a > /dev/null; sed 's/^id = .*/id = 1/' cluster/cluster.toml; rm -r cluster");
+    assert_eq!(written, fs::read_to_string(repository().join("docs/cluster.toml")).unwrap());
+    cluster.up("--nodes 1 --layout raid0");
+    let edited = cluster.shell("stripefs down; sed -i 's/^disk.*/# mine\\n&/' cluster/cluster.toml; stripefs up mnt --daemon --cache 3M; cat cluster/cluster.toml");
+    assert!(edited.contains("# mine\ndisk") && edited.contains("blocks.\ncache = \"3M\""), "{edited}");
+}
+
+#[test]
+fn every_command_s_help_has_an_example_and_the_manual_has_every_command() {
+    let cluster = Cluster::unmade();
+    let missing = cluster.shell(
+"stripefs man | MANWIDTH=200 man --warnings -l - > manual 2> warnings; cat warnings
+         for command in $(stripefs --help | awk '/^  [a-z]+  / && $1 != \"help\" { print $1 }'); do
+             stripefs $command --help | grep -q ^Example && grep -q \"^ *stripefs $command\" manual || echo $command
+         done");
+    assert_eq!(missing, "");
 }
 
 #[test]

@@ -183,3 +183,19 @@ fn deleted_and_truncated_data_goes_back_to_the_host() {
     eventually("the nodes freed the space", || cluster.total("used_bytes") == 3 * 4096);
     eventually("the host had it back", || host_kib() < 4 << 10);
 }
+
+#[test]
+fn files_that_the_mount_has_dropped_to_save_memory_are_still_right() {
+    let cluster = Cluster::with_two_mounts();
+    cluster.shell("mkdir mnt/inner; echo old > mnt/inner/file; cat mnt/inner/file; sync mnt");
+    let held =
+        rustix::fs::open(cluster.path("inner/file"), rustix::fs::OFlags::PATH, rustix::fs::Mode::empty())
+            .unwrap();
+    cluster.shell("mkdir mnt/many; cd mnt/many; seq 70000 | xargs touch; sync ..; sleep 2; echo new > ../../other/inner/file");
+    let through_the_old_inode = format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&held));
+    assert_eq!(std::fs::read_to_string(through_the_old_inode).unwrap(), "new\n");
+    assert_eq!(
+        cluster.shell("chmod 600 mnt/many/1; rm mnt/many/2; stat -c %a other/many/1; ls other/many | wc -l"),
+        "600\n69999\n"
+    );
+}

@@ -1,12 +1,16 @@
+mod acls;
 mod commands;
 mod conformance;
 mod control;
 mod crashes;
+mod etcd;
 mod field_reports;
 mod files;
 mod library;
 mod locks;
+mod machines;
 mod masking;
+mod membership;
 mod model;
 mod redundancy;
 mod repair;

@@ -9,6 +9,7 @@ mod chart;
 mod masking;
 mod ordering;
 mod rebuild;
+mod scale;
 mod scratch;
 mod trace;
 mod unpack;
@@ -39,6 +40,7 @@ pub async fn run(command: BenchCommand) -> Result<()> {
         BenchCommand::Masking(arguments) => masking::run(&arguments),
         BenchCommand::Ordering { time } => ordering::run(time),
         BenchCommand::Unpack { files } => unpack::run(files),
+        BenchCommand::Scale { files, meta } => scale::run(files, meta),
     })
     .await?
 }

@@ -68,7 +68,6 @@ impl Servers {
             let config = NodeConfig {
                 cluster: CLUSTER,
                 id,
-                node_count: DEVICES as u32,
                 masking: Masking::Off,
                 cache_bytes: 0,
                 capacity_bytes: u64::MAX,
@@ -113,8 +112,7 @@ async fn make_files(driver: &Driver) -> Result<Vec<File>> {
     let mut files = BTreeMap::new();
     while files.len() < DEVICES {
         let at = Name { directory: ROOT, name: driver.session.next_number().to_string().into() };
-        let new =
-            NewInode { kind: Kind::File, permissions: 0, uid: 0, gid: 0, device: 0, link_target: Vec::new() };
+        let new = NewInode::plain(Kind::File, 0, (0, 0));
         let file = File::new(&driver.session.change(Change::Create { at, new, open: None }).await?[0])?;
         files.extend(((file.group.0 as usize) < DEVICES).then_some((file.group, file)));
     }
@@ -129,7 +127,7 @@ impl Array {
         let link = |host| Link { servers: servers.clone(), host };
         for node in servers.nodes.clone() {
             let link = link(None);
-            tokio::spawn(async move { node.run(&link, &[]).await });
+            tokio::spawn(async move { node.run(&link).await });
         }
         let admin = connect(link(None), SessionKind::Healer, &clock).await?;
         let (healer, meta) = (Healer::new(servers.meta.clone(), admin.clone()), servers.meta.clone());

@@ -1,12 +1,22 @@
 //! The command line.
 
+mod helper;
+mod machines;
+
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use stripefs_mountd::MountOptions;
 
-use crate::units::{parse_bandwidth, parse_disk, parse_duration, parse_masking, parse_size};
+pub use self::helper::words;
+pub use self::machines::{CredentialsCommand, Etcd, Init, Issue};
+use crate::address::{NODE_PORT, parse_address};
+use crate::units::{
+    parse_bandwidth, parse_capacity, parse_disk, parse_duration, parse_masking, parse_rebuild_delay,
+    parse_size,
+};
 
 /// A filesystem that stripes files with parity over storage nodes.
 #[derive(Parser)]
@@ -27,6 +37,7 @@ pub enum Command {
     )]
     Up(Up),
     /// Flush, unmount and stop everything
+    #[command(after_help = "Example:\n  stripefs down --cluster ./cluster")]
     Down,
     /// Mount a running cluster once more; `umount` ends it
     #[command(after_help = "Example:\n  stripefs mount ./other -o ro --daemon")]
@@ -38,8 +49,10 @@ pub enum Command {
         daemon: bool,
     },
     /// End one mount, and wait until all that was written to it is durable
+    #[command(after_help = "Example:\n  stripefs unmount ./other")]
     Unmount { mountpoint: PathBuf },
     /// Show the cluster's health, mounts and nodes
+    #[command(after_help = "Example:\n  stripefs status --json")]
     Status {
         /// Print JSON
         #[arg(long)]
@@ -56,6 +69,7 @@ pub enum Command {
         count: Option<u64>,
     },
     /// Wait until the cluster's health is ok
+    #[command(after_help = "Example:\n  stripefs wait --timeout 10m")]
     Wait {
         #[arg(long, default_value = "60s", value_parser = parse_duration, value_name = "DURATION")]
         timeout: Duration,
@@ -79,24 +93,80 @@ pub enum Command {
         after_help = "Examples:\n  stripefs fault slow 2 --factor 10 --for 30s\n  stripefs fault clear"
     )]
     Fault(FaultCommand),
-    /// Stop, start or replace a storage node
-    #[command(subcommand)]
+    /// Add, drain, stop, start or replace a storage node
+    #[command(
+        subcommand,
+        after_help = "Examples:\n  stripefs node add e.example.org\n  stripefs node drain 2\n  stripefs node replace 1"
+    )]
     Node(NodeCommand),
     /// Check every block against its checksum, and data against parity, while the cluster is in use
+    #[command(after_help = "Example:\n  stripefs scrub --repair")]
     Scrub(Check),
     /// Check the names against each other and against the nodes' objects, while the cluster is in use
+    #[command(after_help = "Example:\n  stripefs fsck --json")]
     Fsck(Check),
     /// Copy the metadata onto the nodes now. It is also done every minute, and by `down`
+    #[command(after_help = "Example:\n  stripefs backup")]
     Backup,
     /// Rebuild lost metadata from the newest backup on the nodes
+    #[command(after_help = "Example:\n  stripefs restore")]
     Restore {
         /// Set aside the metadata store that is there
         #[arg(long)]
         force: bool,
     },
     /// Measure a scratch cluster
-    #[command(subcommand)]
+    #[command(subcommand, after_help = "Example:\n  stripefs bench masking --only read")]
     Bench(BenchCommand),
+    /// Make a cluster for several machines, with its certificate authority in the cluster folder
+    #[command(
+        after_help = "Example:\n  stripefs init --nodes a,b,c,d --meta-hosts a,b,c --meta etcd://a,b,c"
+    )]
+    Init(Init),
+    /// Issue, list and revoke the credentials of machines and people
+    #[command(
+        subcommand,
+        after_help = "Examples:\n  stripefs credentials issue hosts/a --node 0 --meta --client\n  stripefs credentials revoke a"
+    )]
+    Credentials(CredentialsCommand),
+    /// Run a storage node until it is signalled to stop
+    #[command(after_help = "Example:\n  stripefs nasd --cluster /var/lib/stripefs")]
+    Nasd {
+        /// [default: the one whose credentials are in the cluster folder]
+        node: Option<u32>,
+        /// [default: the node's port on every interface]
+        #[arg(long, value_name = "ADDRESS:PORT")]
+        listen: Option<SocketAddr>,
+    },
+    /// Run a metadata process until it is signalled to stop. With etcd, one is active and the others stand by
+    #[command(after_help = "Example:\n  stripefs meta --cluster /var/lib/stripefs")]
+    Meta {
+        /// [default: the service's port on every interface]
+        #[arg(long, value_name = "ADDRESS:PORT")]
+        listen: Option<SocketAddr>,
+    },
+    /// Move the metadata from the cluster folder into etcd. The metadata service must be stopped
+    #[command(after_help = "Example:\n  stripefs migrate --meta etcd://a:2379,b:2379,c:2379")]
+    Migrate {
+        #[command(flatten)]
+        etcd: Etcd,
+        /// Replace any metadata that etcd has for this cluster
+        #[arg(long)]
+        force: bool,
+    },
+    /// Print the cluster's metrics in Prometheus's format, or serve them
+    #[command(after_help = "Example:\n  stripefs metrics --listen 127.0.0.1:7409")]
+    Metrics {
+        /// Serve them over HTTP at /metrics, to anyone who can connect
+        #[arg(long, value_name = "ADDRESS:PORT")]
+        listen: Option<SocketAddr>,
+    },
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(stripefs completions bash)")]
+    Completions { shell: clap_complete::Shell },
+    /// Print the manual page
+    #[command(after_help = "Example:\n  stripefs man | man -l -")]
+    Man,
     /// The processes that `up` starts
     #[command(subcommand, hide = true)]
     Serve(ServeCommand),
@@ -121,7 +191,7 @@ pub struct Up {
     #[arg(long, value_parser = parse_capacity, value_name = "SIZE")]
     pub capacity: Option<u64>,
     /// Each node's disk model: none, hdd, ssd, or like bandwidth=40M,seek=0ms [default: as last time, at first none]
-    #[arg(long, value_parser = |text: &str| parse_disk(text).map(|_| text.to_owned()), value_name = "MODEL")]
+    #[arg(long, value_parser = |text: &str| parse_disk(text).map(|_| text.trim().to_ascii_lowercase()), value_name = "MODEL")]
     pub disk: Option<String>,
     /// How slow nodes are hidden: off, cache (a global cache), or full (also reading and writing around them) [default: as last time, at first full]
     #[arg(long, value_parser = |text: &str| parse_masking(text).map(|_| text.trim().to_ascii_lowercase()), value_name = "MODE")]
@@ -129,6 +199,11 @@ pub struct Up {
     /// Writes leave a slow node out only if their stripes can then lose this many more [default: as last time, at first 1]
     #[arg(long, value_parser = clap::value_parser!(u8).range(0..=4), value_name = "NODES")]
     pub min_spare: Option<u8>,
+    /// Rebuild a node onto the others once it has been down this long, or never [default: as last time, at first 10m]
+    #[arg(long, value_parser = |text: &str| parse_rebuild_delay(text).map(|_| text.trim().to_ascii_lowercase()), value_name = "DURATION")]
+    pub rebuild_after: Option<String>,
+    #[command(flatten)]
+    pub etcd: Etcd,
     /// The first of the loopback UDP ports to use, one for metadata and one for each node [default: as last time, at first any]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
     pub port: Option<u16>,
@@ -153,7 +228,7 @@ pub struct Check {
 #[derive(Args, Clone)]
 pub struct Mount {
     pub mountpoint: PathBuf,
-    /// With commas between: ro, rw, allow_other, noatime, control=deep|fine, [no]dev, [no]suid, [no]exec
+    /// With commas between: ro, rw, sync, allow_other, allow_root, noatime, control=deep|fine, [no]dev, [no]suid, [no]exec
     #[arg(short = 'o', value_parser = check_options, value_name = "OPTIONS")]
     pub options: Vec<String>,
 }
@@ -235,6 +310,28 @@ pub enum NodeCommand {
         /// Return once the rebuild has begun
         #[arg(long)]
         no_wait: bool,
+        /// Where the node is from now on, in a cluster of several machines
+        #[arg(long, value_parser = parse_node_address, value_name = "HOST[:PORT]")]
+        address: Option<String>,
+    },
+    /// Add a node. It takes its share of the data while the cluster is in use
+    Add {
+        /// Where it will run, in a cluster of several machines
+        #[arg(value_parser = parse_node_address, value_name = "HOST[:PORT]")]
+        address: Option<String>,
+        /// Return before the data has moved
+        #[arg(long)]
+        no_wait: bool,
+    },
+    /// Move a node's data to the others while the cluster is in use, and then remove the node
+    Drain {
+        node: u32,
+        /// Return before the data has moved. Run the command again to remove the node
+        #[arg(long)]
+        no_wait: bool,
+        /// Keep the node after all
+        #[arg(long, conflicts_with = "no_wait")]
+        cancel: bool,
     },
 }
 
@@ -257,6 +354,14 @@ pub enum BenchCommand {
     Unpack {
         #[arg(long, default_value_t = 5000, value_parser = clap::value_parser!(u32).range(1..))]
         files: u32,
+    },
+    /// Compare the time for each operation, and memory, with many files and with a tenth as many
+    Scale {
+        #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(10_000..))]
+        files: u32,
+        /// Keep the metadata in this etcd. What is stored there is left for you to delete
+        #[arg(long, value_name = "URL")]
+        meta: Option<crate::address::EtcdUrl>,
     },
 }
 
@@ -314,13 +419,12 @@ pub enum ServeCommand {
     Mount(Mount),
 }
 
-fn check_options(text: &str) -> Result<String, String> {
-    text.parse::<MountOptions>().map(|_| text.to_owned())
+fn parse_node_address(text: &str) -> Result<String, String> {
+    parse_address(text, Some(NODE_PORT))
 }
 
-fn parse_capacity(text: &str) -> Result<u64, String> {
-    parse_size(text)
-        .and_then(|bytes| if bytes >= 4 << 20 { Ok(bytes) } else { Err("a node needs at least 4M".into()) })
+fn check_options(text: &str) -> Result<String, String> {
+    text.parse::<MountOptions>().map(|_| text.to_owned())
 }
 
 fn parse_interval(text: &str) -> Result<Duration, String> {

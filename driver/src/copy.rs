@@ -1,0 +1,52 @@
+//! Copying what one slot holds of a file to a node outside its group.
+
+use stripefs_wire::block::{Rows, Run};
+use stripefs_wire::map::Move;
+use stripefs_wire::node::Settled;
+
+use crate::attempt::{Attempt, Failure};
+use crate::mend::Depth;
+use crate::retry::Retry;
+use crate::{Driver, Error, File, Result};
+
+impl Driver {
+    /// `rows` lie in one stripe. The copy is of settled blocks only, and is durable once its node syncs.
+    pub(crate) async fn copy(&self, file: &File, rows: Rows, moving: Move) -> Result<()> {
+        let is_moving = |position: &usize| {
+            file.layout.slot(file.layout.stripe_of(rows.start), *position) == moving.slot.into()
+        };
+        let Some(position) = (0..file.layout.positions()).find(is_moving) else { return Ok(()) };
+        let runs = self.runs_at(file, rows, position).await?;
+        let mut retry = Retry::new(self, self.deadline());
+        loop {
+            let mut stripe = self.stripe(file, rows.start, retry.deadline).await?;
+            let map = &stripe.lease.clone().map;
+            if !map.moves.contains(&moving) || stripe.nodes[position] != moving.from {
+                retry.await_news(&stripe.lease).await?;
+                continue;
+            }
+            stripe.nodes[position] = moving.to;
+            let attempt = Attempt::new(self, file, &stripe, rows);
+            match attempt.write_alone(position, runs.clone()).await {
+                Ok(()) => {
+                    let notice = Settled { object: file.object, rows, timestamp: attempt.timestamp };
+                    self.links.queue_notice(moving.to, map.nodes[moving.to.0 as usize].boot, notice);
+                    return Ok(());
+                }
+                Err(Failure::NoSpace) => return Err(Error::NoSpace),
+                Err(failure) => retry.pause(&stripe.lease, &[failure]).await?,
+            }
+        }
+    }
+
+    async fn runs_at(&self, file: &File, rows: Rows, position: usize) -> Result<Vec<Run>> {
+        let stripe = self.stripe(file, rows.start, self.deadline()).await?;
+        if stripe.presence(position).state.is_readable()
+            && let Ok(Some(runs)) = Attempt::new(self, file, &stripe, rows).settled_runs(position).await
+        {
+            return Ok(runs);
+        }
+        let report = self.mend(file, rows, Depth::Copy(position), self.deadline()).await?;
+        if report.findings.lost.is_empty() { Ok(report.copy) } else { Err(Error::Damaged) }
+    }
+}

@@ -1,0 +1,293 @@
+//! Placement groups: making them, choosing one for a file, and which slots should move. Pure.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use stripefs_layout::Layout;
+use stripefs_wire::map::{ClusterMap, Duty, LayoutSpec, Move, NodeState};
+use stripefs_wire::meta::MetaError;
+use stripefs_wire::{GroupId, NodeId, ObjectId};
+
+use crate::{Cluster, Result};
+
+/// More groups spread rebuilds and fill nodes more evenly, and make more sets of failures lose something.
+const GROUPS_PER_NODE: usize = 4;
+const LEAST_GROUPS: usize = 64;
+
+fn scatter(number: u64) -> u64 {
+    number.wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}
+
+/// A number for each node's host.
+fn hosts(map: &ClusterMap) -> Vec<usize> {
+    let mut numbers = BTreeMap::new();
+    let number = |address: &String| {
+        let (host, next) = (address.rsplit_once(':').map_or(&**address, |(host, _)| host), numbers.len());
+        *numbers.entry(host.to_ascii_lowercase()).or_insert(next)
+    };
+    map.nodes.iter().map(|node| &node.address).map(number).collect()
+}
+
+impl Cluster {
+    pub(crate) fn widths(&self) -> BTreeSet<usize> {
+        self.map.groups.iter().map(Vec::len).collect()
+    }
+
+    /// Makes placement groups for `layout`, unless there are some of its width.
+    pub(crate) fn add_layout(&mut self, layout: Layout) -> Result<()> {
+        let (width, nodes) = (layout.width(), self.map.serving().count());
+        if width > nodes {
+            return Err(MetaError::TooFewNodes { needed: width as u16, present: nodes as u16 });
+        }
+        self.layouts.insert(layout.spec());
+        self.add_groups(width);
+        Ok(())
+    }
+
+    /// Adds the rotations of one order of the nodes after another, until there are enough groups.
+    pub(crate) fn add_groups(&mut self, width: usize) {
+        let (mut order, hosts) = (Vec::from_iter(self.map.serving()), hosts(&self.map));
+        let count = |map: &ClusterMap| map.groups.iter().filter(|group| group.len() == width).count();
+        while count(&self.map) < LEAST_GROUPS.max(GROUPS_PER_NODE * order.len()) && width <= order.len() {
+            // The hosts take turns, so that neighbours are on different ones.
+            let mut seen = BTreeMap::<usize, (usize, usize)>::new();
+            order.sort_by_cached_key(|node| {
+                let first = seen.len();
+                let (turn, place) = seen.entry(hosts[node.0 as usize]).or_insert((0, first));
+                *turn += 1;
+                (*turn, *place)
+            });
+            let rotation = |first| order.iter().cycle().skip(first).take(width).copied().collect();
+            self.map.groups.extend((0..order.len()).map(rotation));
+            let round = scatter(self.map.groups.len() as u64);
+            order.sort_by_key(|node| scatter(scatter(u64::from(node.0) ^ round) >> 32));
+        }
+    }
+
+    /// The group for a new file: one with as few nodes down as there is, and then as few slow.
+    pub(crate) fn place(&self, inode: ObjectId, layout: LayoutSpec) -> Option<GroupId> {
+        let trouble = |group: &[NodeId]| {
+            let down = group.iter().filter(|node| self.map.state(**node) == NodeState::Down).count();
+            (down, group.iter().filter(|node| self.slow_nodes.contains(node)).count())
+        };
+        let fitting =
+            self.map.groups.iter().zip(0..).filter(|(group, _)| group.len() == usize::from(layout.width));
+        let mut best: Vec<_> = fitting.map(|(group, id)| (trouble(group), GroupId(id))).collect();
+        let (fewest, _) = *best.iter().min()?;
+        best.retain(|(trouble, _)| *trouble == fewest);
+        // Hashed, so that a job which makes files in a rhythm still uses every group.
+        Some(best[((scatter(inode.0) >> 32) * best.len() as u64 >> 32) as usize].1)
+    }
+
+    pub fn is_rebalancing(&self) -> bool {
+        let has_work = |node: NodeId| {
+            let store = self.stores[node.0 as usize];
+            self.map.state(node).is_readable() && (store.has_strays || store.size_bytes == 0)
+        };
+        !self.map.moves.is_empty()
+            || self.map.node_ids().any(has_work)
+            || !self.plan_moves(1, &BTreeSet::new(), |_| 1).is_empty()
+    }
+
+    /// The next moves, no two in one group and none in `avoided`. `room` is how many slots a node can take.
+    pub fn plan_moves(
+        &self,
+        most: usize,
+        avoided: &BTreeSet<GroupId>,
+        room: impl Fn(NodeId) -> usize,
+    ) -> Vec<Move> {
+        let is_fit = |node: &NodeId| {
+            self.map.state(*node) == NodeState::Up && self.stores[node.0 as usize].size_bytes > 0
+        };
+        let hosts = hosts(&self.map);
+        let mut planner = Planner {
+            cluster: self,
+            room: self.map.serving().filter(is_fit).map(|node| (node, room(node))).collect(),
+            host_count: self
+                .map
+                .serving()
+                .map(|node| hosts[node.0 as usize])
+                .collect::<BTreeSet<_>>()
+                .len()
+                .max(1),
+            hosts,
+            open: Vec::new(),
+            slots: Vec::new(),
+        };
+        // While a node is away, its share of the slots is not known.
+        let is_steady = self.map.groups.iter().flatten().all(is_fit);
+        let is_still = |node: &NodeId| matches!(self.map.state(*node), NodeState::Up | NodeState::Down);
+        let mut moves = Vec::new();
+        for width in self.widths() {
+            let groups = (0..).map(GroupId).zip(&self.map.groups).filter(|(_, group)| group.len() == width);
+            planner.slots = vec![0; self.map.nodes.len()];
+            groups.clone().flat_map(|(_, group)| group).for_each(|node| planner.slots[node.0 as usize] += 1);
+            planner.open =
+                groups.filter(|(id, group)| !avoided.contains(id) && group.iter().all(is_still)).collect();
+            planner.open.sort_by_key(|(id, _)| scatter(id.0.into()));
+            while moves.len() < most
+                && let Some(next) = planner.next(is_steady)
+            {
+                planner.take(next);
+                moves.push(next);
+            }
+        }
+        moves
+    }
+}
+
+/// Plans for the groups of one width.
+struct Planner<'a> {
+    cluster: &'a Cluster,
+    /// The nodes that may be given slots, and how many more.
+    room: BTreeMap<NodeId, usize>,
+    hosts: Vec<usize>,
+    host_count: usize,
+    /// The groups that may still have a move.
+    open: Vec<(GroupId, &'a Vec<NodeId>)>,
+    /// By node.
+    slots: Vec<u64>,
+}
+
+impl Planner<'_> {
+    /// How full a node would be with `more` slots.
+    fn load(&self, node: NodeId, more: u64) -> u128 {
+        let size_bytes = self.cluster.stores[node.0 as usize].size_bytes.max(1);
+        (u128::from(self.slots[node.0 as usize] + more) << 90) / u128::from(size_bytes)
+    }
+
+    /// Whether the group, with `node` in the place of `leaver`, has too many slots on that node's host.
+    fn crowds(&self, group: &[NodeId], leaver: NodeId, node: NodeId) -> bool {
+        let is_neighbour = |other: &&NodeId| {
+            **other != leaver && self.hosts[other.0 as usize] == self.hosts[node.0 as usize]
+        };
+        group.iter().filter(is_neighbour).count() >= group.len().div_ceil(self.host_count)
+    }
+
+    fn next(&self, is_steady: bool) -> Option<Move> {
+        let mut targets: Vec<NodeId> =
+            self.room.iter().filter(|(_, room)| **room > 0).map(|(node, _)| *node).collect();
+        targets.sort_by_key(|node| self.load(*node, 1));
+        let map = &self.cluster.map;
+        let slots = || {
+            self.open.iter().flat_map(|&(id, group)| {
+                (0..).zip(group).map(move |(slot, &from)| (group, Move { group: id, slot, from, to: from }))
+            })
+        };
+        let free =
+            |group: &[NodeId]| Vec::from_iter(targets.iter().copied().filter(|to| !group.contains(to)));
+        let must_leave = |node| {
+            map.duty(node) != Duty::Serving
+                || self.cluster.given_up.contains(&node) && map.state(node) == NodeState::Down
+        };
+        let emptying = slots().filter(|(_, stay)| must_leave(stay.from)).filter_map(|(group, stay)| {
+            Some((
+                group,
+                Move {
+                    to: free(group).into_iter().min_by_key(|to| self.crowds(group, stay.from, *to))?,
+                    ..stay
+                },
+            ))
+        });
+        // The emptiest node goes first, since not every group can take it.
+        let emptying = emptying.min_by_key(|(_, moving)| self.load(moving.to, 1)).map(|(_, moving)| moving);
+        if emptying.is_some() || !is_steady {
+            return emptying;
+        }
+        let spreading = slots().filter(|(group, stay)| self.crowds(group, stay.from, stay.from)).find_map(
+            |(group, stay)| {
+                Some(Move {
+                    to: free(group).into_iter().find(|to| !self.crowds(group, stay.from, *to))?,
+                    ..stay
+                })
+            },
+        );
+        spreading.or_else(|| {
+            targets.iter().find_map(|&to| {
+                let is_allowed = |group: &[NodeId], from: NodeId| {
+                    !group.contains(&to)
+                        && (self.hosts[from.0 as usize] == self.hosts[to.0 as usize]
+                            || !self.crowds(group, from, to))
+                };
+                let (after, fullest) =
+                    (self.load(to, 1), self.room.keys().map(|node| self.load(*node, 0)).max()?);
+                let evening = slots()
+                    .take_while(|_| fullest > after)
+                    .filter(|(group, stay)| self.load(stay.from, 0) > after && is_allowed(group, stay.from));
+                evening.max_by_key(|(_, stay)| self.load(stay.from, 0)).map(|(_, stay)| Move { to, ..stay })
+            })
+        })
+    }
+
+    fn take(&mut self, Move { group, from, to, .. }: Move) {
+        self.open.retain(|(id, _)| *id != group);
+        self.room.entry(to).and_modify(|room| *room -= 1);
+        self.slots[from.0 as usize] -= 1;
+        self.slots[to.0 as usize] += 1;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn cluster(layout: &str, addresses: &[&str]) -> Cluster {
+        let mut cluster = Cluster::default();
+        cluster.set_addresses(&Vec::from_iter(addresses.iter().map(|address| address.to_string())));
+        cluster.add_layout(Layout::parse(layout, addresses.len(), 4096).unwrap()).unwrap();
+        cluster
+    }
+
+    /// Brings every node up, and returns how many slots then move.
+    fn settle(cluster: &mut Cluster, sizes: &[u64]) -> usize {
+        cluster.map.nodes.iter_mut().for_each(|node| node.state = NodeState::Up);
+        cluster.stores.iter_mut().zip(sizes).for_each(|(store, size)| store.size_bytes = *size);
+        let mut count = 0;
+        while let moves @ [_, ..] = &cluster.plan_moves(16, &BTreeSet::new(), |_| 16)[..] {
+            moves.iter().for_each(|moving| {
+                cluster.map.groups[moving.group.0 as usize][moving.slot as usize] = moving.to
+            });
+            count += moves.len();
+            assert!(count < 10_000);
+        }
+        assert!(cluster.map.groups.iter().all(|group| BTreeSet::from_iter(group).len() == group.len()));
+        count
+    }
+
+    fn slots(cluster: &Cluster) -> Vec<usize> {
+        cluster.map.node_ids().map(|node| cluster.map.slot_count(node)).collect()
+    }
+
+    #[test]
+    fn adding_and_draining_move_only_the_slots_of_that_node() {
+        let mut cluster = cluster("raid6", &["a:1", "b:1", "c:1", "d:1", "e:1", "f:1"]);
+        assert_eq!(settle(&mut cluster, &[1; 6]), 0);
+        assert!(cluster.set_duty(NodeId(0), Duty::Draining).is_err());
+        cluster.add_node("g:1".into()).unwrap();
+        assert_eq!(settle(&mut cluster, &[1; 7]), 56);
+        assert!(slots(&cluster).iter().all(|count| (56..=57).contains(count)));
+        let held = slots(&cluster)[2];
+        cluster.set_duty(NodeId(2), Duty::Draining).unwrap();
+        assert!(cluster.set_duty(NodeId(2), Duty::Retired).is_err());
+        assert_eq!(settle(&mut cluster, &[1; 7]), held);
+        cluster.set_duty(NodeId(2), Duty::Retired).unwrap();
+    }
+
+    #[test]
+    fn nodes_get_slots_in_proportion_to_their_sizes() {
+        let mut cluster = cluster("raid5:2+1", &["a:1", "b:1", "c:1", "d:1", "e:1", "f:1"]);
+        settle(&mut cluster, &[1, 1, 1, 2, 3, 3]);
+        assert_eq!(slots(&cluster), [18, 18, 18, 36, 54, 54]);
+    }
+
+    #[test]
+    fn a_group_has_one_slot_on_a_host_where_there_are_enough_hosts() {
+        let addresses = ["a:1", "a:2", "a:3", "A:4", "b:1", "b:2", "c:1", "[::1]:1"];
+        let mut cluster = cluster("raid5:2+1", &addresses);
+        settle(&mut cluster, &[1; 8]);
+        let hosts = hosts(&cluster.map);
+        assert_eq!(hosts, [0, 0, 0, 0, 1, 1, 2, 3]);
+        for group in &cluster.map.groups {
+            assert_eq!(BTreeSet::from_iter(group.iter().map(|node| hosts[node.0 as usize])).len(), 3);
+        }
+    }
+}

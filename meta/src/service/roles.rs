@@ -1,0 +1,38 @@
+//! What each role may ask of the service.
+
+use stripefs_wire::meta::{MetaOperation, SessionKind};
+use stripefs_wire::{Identity, SessionId};
+
+pub fn is_allowed(caller: Identity, session: SessionId, operation: &MetaOperation) -> bool {
+    use MetaOperation::*;
+    let is_node = matches!(caller, Identity::Node(_));
+    match operation {
+        Overview => true,
+        Enrol => is_node,
+        Start(SessionKind::Healer) => caller == Identity::Meta,
+        End(other) if *other != session => caller == Identity::Admin,
+        Check { .. }
+        | Discard(_)
+        | Backup
+        | Replace { .. }
+        | AddNode(_)
+        | SetAddress(..)
+        | SetDuty(..)
+        | Revoke(_) => caller == Identity::Admin,
+        Start(_)
+        | End(_)
+        | Watch { .. }
+        | Redeclare { .. }
+        | LeaveOut(_)
+        | Bypass(_)
+        | EndBypass(_)
+        | Sync
+        | Reclaim
+        | Query(_)
+        | Change(..)
+        | Batch(..)
+        | AwaitRecalls { .. }
+        | StopCaching(_)
+        | Lock(..) => !is_node,
+    }
+}

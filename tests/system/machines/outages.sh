@@ -1,0 +1,32 @@
+#!/usr/bin/env bash
+# Cuts off one machine after another, under load.
+set -euo pipefail
+# shellcheck source=tests/system/machines/hosts.sh
+source "$REPOSITORY/tests/system/machines/hosts.sh"
+
+etcd_leader() { etcdctl --endpoints a:2379,b:2379,c:2379 endpoint status | awk -F '[:,] *' '$6 == "true" { print $1 }'; }
+
+outage() {
+  pause_of "$1" ip link set "to-$2" down
+  pause_of "its return" ip link set "to-$2" up
+  stripefs wait --timeout 120s
+  # Long enough for its etcd member and its metadata process to be of use again.
+  until etcdctl --endpoints a:2379,b:2379,c:2379 endpoint health 2>/dev/null; do sleep 0.2; done
+  await_rounds
+}
+
+start_load
+outage "a node and a mount" d
+outage "everything: the active metadata process, a node and a mount" "$(active_host)"
+# The cluster must wait out a silent mount's lease, which is measured above.
+for host in a b c d; do ssh $host stripefs unmount /mnt/shared --cluster /var/lib/stripefs; done
+outage "a node" d
+outage "the active metadata process" "$(active_host)"
+if [[ $(etcd_leader) == "$(active_host)" ]]; then
+  host=$(active_host)
+  ssh "$host" systemctl stop stripefs-meta
+  await_rounds
+  ssh "$host" systemctl start stripefs-meta
+fi
+outage "the etcd leader" "$(etcd_leader)"
+finish_load

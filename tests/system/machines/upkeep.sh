@@ -1,0 +1,72 @@
+#!/usr/bin/env bash
+# Does what an operator does over the years, under load.
+set -euo pipefail
+# shellcheck source=tests/system/machines/hosts.sh
+source "$REPOSITORY/tests/system/machines/hosts.sh"
+
+refused() {
+  local complaint
+  if complaint=$("${@:2}" 2>&1) || [[ $complaint != *"$1"* ]]; then echo "not refused for '$1': ${*:2}: $complaint" >&2 && false; fi
+}
+
+start_load
+
+renew() {
+  stripefs credentials issue hosts/a --node 0 --client --meta
+  stripefs credentials issue hosts/e --client
+  for host in a e; do hand_over $host; stripefs credentials revoke $host --superseded; done
+}
+cp -r hosts/e stolen
+pause_of "a renewal" renew
+refused "has been revoked" stripefs mount elsewhere --daemon --cluster stolen
+refused "no credentials for the role admin" ssh e stripefs fault stall 0 --cluster /var/lib/stripefs
+
+host=$(active_host)
+pause_of "a handover" ssh "$host" systemctl stop stripefs-meta
+ssh "$host" systemctl start stripefs-meta
+
+grow() {
+  stripefs node add e
+  stripefs credentials issue hosts/e --node 4
+  hand_over e
+  ssh e systemctl enable --now stripefs-nasd
+  stripefs wait
+  stripefs node drain 3
+  ssh d 'systemctl stop stripefs-nasd; stripefs unmount /mnt/shared --cluster /var/lib/stripefs'
+  stripefs credentials revoke d
+}
+pause_of "adding and draining" grow
+
+ssh b 'systemctl stop stripefs-nasd; mv /var/lib/stripefs/nodes/1 /var/lib/old-disk'
+refused "has had a store" ssh b stripefs nasd --cluster /var/lib/stripefs
+ssh c 'cp -r /var/lib/stripefs /var/lib/mixed; rm -r /var/lib/mixed/nodes/2'
+cp -r "$HOSTS/b/state/old-disk" "$HOSTS/c/state/mixed/nodes/2"
+refused "another cluster or another node" ssh c stripefs nasd --listen '[::]:7402' --cluster /var/lib/mixed
+stripefs node replace 1
+ssh b systemctl start stripefs-nasd
+finish_load
+
+ssh a 'systemctl start stripefs-metrics; curl -sf --retry 20 --retry-connrefused 127.0.0.1:7409/metrics' >metrics
+grep -x 'stripefs_health{health="ok"} 1' metrics
+grep '^stripefs_node_used_bytes{node="4"} [1-9]' metrics
+ssh a 'man stripefs | grep -q "node drain"; source /usr/share/bash-completion/completions/stripefs; complete -p stripefs'
+ssh a 'mount -a; test "$(grep -c fuse.stripefs /proc/self/mounts)" = 1'
+
+# An ordinary user needs only a client's folder, and the usual access to the device.
+stripefs credentials issue "$HOSTS/c/state/visitor" --client
+chown -R nobody "$HOSTS/c/state/visitor"
+ssh c 'mknod -m 666 /run/fuse c 10 229; mount --bind /run/fuse /dev/fuse; cd /var/lib/visitor
+  setpriv --reuid nobody --regid nogroup --clear-groups sh -ec "
+    stripefs mount mnt -o ro,noatime --daemon --cluster .
+    grep -x hello mnt/greeting; ! touch mnt/new 2> /dev/null
+    stripefs unmount mnt --cluster ."'
+
+# With etcd's contents lost, the copies on the nodes bring the filesystem back.
+stripefs unmount mnt
+for host in a b c e; do ssh $host stripefs unmount /mnt/shared --cluster /var/lib/stripefs; done
+stripefs backup
+etcdctl --endpoints a:2379 del --prefix /stripefs/
+until stripefs status | grep 'metadata: .*out of reach'; do sleep 0.2; done
+stripefs restore
+stripefs mount mnt --daemon
+diff -r originals mnt/load

@@ -1,0 +1,39 @@
+//! Several machines, set up by the deployment page's own commands. The scripts are in `machines/`.
+
+use std::collections::BTreeMap;
+
+use stripefs_system_tests::{Cluster, repository};
+
+/// The longest pause of the load in each part of the script, in seconds.
+fn pauses(script: &str) -> BTreeMap<String, f64> {
+    let (cluster, repository) = (Cluster::unmade(), repository().canonicalize().unwrap());
+    let printed = cluster.shell(&format!(
+        "export REPOSITORY={repository:?}
+         unshare --net --mount --pid --fork --kill-child --mount-proc \"$REPOSITORY/tests/system/machines/{script}\" || {{
+             tail -n 20 machines/*/stripefs-*.log stripefs/logs/*; false
+         }}"
+    ));
+    let mut pauses = BTreeMap::<String, f64>::new();
+    for (millis, what) in printed.lines().filter_map(|line| line.strip_prefix("pause ")?.split_once(' ')) {
+        let longest = pauses.entry(what.into()).or_default();
+        *longest = longest.max(millis.parse::<f64>().unwrap() / 1000.0);
+    }
+    println!("{pauses:#?}");
+    pauses
+}
+
+#[test]
+fn a_node_the_active_metadata_process_and_the_etcd_leader_are_cut_off_in_turn() {
+    let pauses = pauses("outages.sh");
+    for cut in ["a node", "the active metadata process", "the etcd leader"] {
+        assert!(pauses[cut] < 10.0, "{pauses:?}");
+    }
+}
+
+#[test]
+fn credentials_nodes_disks_and_etcd_s_contents_are_replaced_without_a_loss() {
+    assert_eq!(
+        Vec::from_iter(pauses("upkeep.sh").into_keys()),
+        ["a handover", "a renewal", "adding and draining"]
+    );
+}

@@ -1,0 +1,77 @@
+//! Hosts and ports, and the place of an etcd cluster, as people type them.
+
+use std::net::Ipv6Addr;
+
+use stripefs_wire::map::MAX_ADDRESS_BYTES;
+
+pub const META_PORT: u16 = 7400;
+pub const NODE_PORT: u16 = 7401;
+const ETCD_PORT: u16 = 2379;
+
+/// Gives `host:port` in lower case, with an IPv6 address in brackets.
+pub fn parse_address(text: &str, default_port: Option<u16>) -> Result<String, String> {
+    let lowercase = text.trim().to_ascii_lowercase();
+    let (host, port) = match lowercase.rsplit_once(':') {
+        Some((host, port)) if !host.contains(':') || host.ends_with(']') => (host, port.parse().ok()),
+        _ => (&*lowercase, default_port),
+    };
+    let is_name =
+        !host.is_empty() && host.chars().all(|each| each.is_ascii_alphanumeric() || "-._".contains(each));
+    let host = match host.trim_matches(['[', ']']).parse::<Ipv6Addr>() {
+        Ok(address) => Some(format!("[{address}]")),
+        Err(_) => is_name.then(|| host.into()),
+    };
+    let address = host.zip(port.filter(|port| *port > 0)).map(|(host, port)| format!("{host}:{port}"));
+    address
+        .filter(|address| address.len() <= MAX_ADDRESS_BYTES)
+        .ok_or(format!("{text:?} is not an address like host:7401, 192.0.2.1:7401 or [2001:db8::1]:7401"))
+}
+
+pub fn port_of(address: &str) -> Option<u16> {
+    address.rsplit_once(':')?.1.parse().ok()
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct EtcdUrl {
+    pub members: Vec<String>,
+    pub uses_tls: bool,
+}
+
+impl std::str::FromStr for EtcdUrl {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let lowercase = text.trim().to_ascii_lowercase();
+        let Some((scheme @ ("etcd" | "etcds"), members)) = lowercase.split_once("://") else {
+            return Err(format!("{text:?} is not like etcd://a:2379,b:2379, or etcds:// for TLS"));
+        };
+        let members =
+            members.trim_end_matches('/').split(',').map(|member| parse_address(member, Some(ETCD_PORT)));
+        Ok(Self { members: members.collect::<Result<_, _>>()?, uses_tls: scheme == "etcds" })
+    }
+}
+
+impl std::fmt::Display for EtcdUrl {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "etcd{}://{}", if self.uses_tls { "s" } else { "" }, self.members.join(","))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_and_both_kinds_of_address_are_read_with_or_without_a_port() {
+        let read = ["Host", " a.b:1 ", "10.0.0.1", "FD00:0::1", "[::1]", "[::1]:2"]
+            .map(|text| parse_address(text, Some(9)).unwrap());
+        assert_eq!(read, ["host:9", "a.b:1", "10.0.0.1:9", "[fd00::1]:9", "[::1]:9", "[::1]:2"]);
+        assert!(
+            ["", "a:", "a:0", "a:65536", "a b", "a,b", "a\":1", ":1"].iter().all(|text| parse_address(
+                text,
+                Some(9)
+            )
+            .is_err())
+        );
+    }
+}

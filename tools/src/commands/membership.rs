@@ -1,0 +1,143 @@
+//! `stripefs node add` and `stripefs node drain`.
+
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+use stripefs_wire::map::{Duty, MAX_NODES, NodeState};
+use stripefs_wire::meta::{MetaAnswer, MetaOperation, Overview};
+use stripefs_wire::{Boot, Identity, NodeId};
+use tokio::time::{Instant, sleep};
+
+use super::progress::ProgressBar;
+use super::{announce, node, up};
+use crate::Usage;
+use crate::local::{self, Cluster, Process};
+use crate::remote::Remote;
+
+const POLL: Duration = Duration::from_millis(200);
+/// How long nothing may be moving, when something should, before the user is told.
+const STUCK_AFTER: Duration = Duration::from_secs(20);
+
+async fn enlist(remote: &Remote<'_>, address: String) -> Result<NodeId> {
+    match remote.ask_meta(MetaOperation::AddNode(address)).await? {
+        MetaAnswer::Node(node) => Ok(node),
+        _ => bail!(stripefs_driver::Error::unexpected_answer()),
+    }
+}
+
+pub async fn add(remote: &Remote<'_>, address: Option<String>, no_wait: bool) -> Result<()> {
+    let (lock, is_local) = (remote.cluster.folder.lock()?, remote.cluster.config.local);
+    let node = match address {
+        None if is_local => add_local(remote).await?,
+        None => bail!(Usage("say where the node will run, as in `stripefs node add HOST`".into())),
+        Some(_) if is_local => {
+            bail!(Usage("this cluster's nodes all run on this machine; leave out the address".into()))
+        }
+        Some(address) => {
+            let node = enlist(remote, address.clone()).await?;
+            remote.record_nodes().await?;
+            println!(
+                "Node {node} is at {address}. Run `stripefs credentials issue DIR --node {node}`, and `stripefs nasd` there."
+            );
+            println!("It then takes its share of the data, which `stripefs status` shows.");
+            return Ok(());
+        }
+    };
+    drop(lock);
+    if !no_wait {
+        follow(remote, node, |overview| {
+            overview.map.state(node) == NodeState::Up && !overview.is_rebalancing
+        })
+        .await?;
+    }
+    announce(&format!("Added node {node}."));
+    Ok(())
+}
+
+/// Each step can be taken again, and `up` finishes one that was cut short.
+async fn add_local(remote: &Remote<'_>) -> Result<NodeId> {
+    let (known, mut cluster) =
+        (remote.overview().await?.map.nodes.len(), remote.cluster.folder.clone().open()?);
+    let node = NodeId(known as u32);
+    ensure!(known < MAX_NODES, "a cluster cannot have had more than {MAX_NODES} nodes");
+    if cluster.config.node_addresses.len() <= known {
+        let is_untaken = |address: &String| !cluster.config.node_addresses.contains(address);
+        let address =
+            std::iter::repeat_with(|| local::loopback(up::free_ports(1))).take(100).find(is_untaken);
+        cluster.config.node_addresses = remote.node_addresses();
+        cluster.config.node_addresses.extend(address);
+        cluster.authority()?.issue(
+            &cluster.folder.credentials(),
+            &[Identity::Node(node)],
+            &cluster.folder.name(),
+        )?;
+        local::create_node_store(&cluster, node, Boot(0)).await?;
+        cluster.folder.write_config(&cluster.config)?;
+    }
+    enlist(remote, cluster.config.peer(Identity::Node(node)).address).await?;
+    node::start_if_stopped(&cluster, node).map(|()| node)
+}
+
+pub async fn drain(remote: &Remote<'_>, node: NodeId, no_wait: bool) -> Result<()> {
+    let Cluster { folder, config } = remote.cluster;
+    if remote.overview().await?.map.duty(node) != Duty::Retired {
+        remote.ask_meta(MetaOperation::SetDuty(node, Duty::Draining)).await?;
+        if no_wait {
+            return Ok(());
+        }
+        follow(remote, node, |overview| overview.map.slot_count(node) == 0 && !overview.is_rebalancing)
+            .await?;
+        remote.ask_meta(MetaOperation::SetDuty(node, Duty::Retired)).await?;
+    }
+    let _lock = folder.lock()?;
+    if config.local {
+        // It holds nothing that could be lost.
+        let _saved_or_not = local::stop(folder, &[Process::Node(node)]);
+    }
+    remote.record_nodes().await?;
+
+    let rest = if config.local {
+        format!("{} can be deleted", folder.node(node).display())
+    } else {
+        "Stop it, and revoke its credentials".into()
+    };
+    announce(&format!("Node {node} has left the cluster. {rest}."));
+    Ok(())
+}
+
+/// Shows the bytes that a node has gained or given up, until the cluster is as wanted.
+async fn follow(remote: &Remote<'_>, node: NodeId, is_done: impl Fn(&Overview) -> bool) -> Result<()> {
+    let (mut bar, mut first_bytes, mut last_moving) =
+        (ProgressBar::new(format!("Moving node {node}'s share")), None, Instant::now());
+    loop {
+        let overview = remote.await_overview().await?;
+        let (map, statuses) = (
+            &overview.map,
+            futures_util::future::join_all(remote.node_ids().map(|node| remote.node_status(node))).await,
+        );
+        if let Some(Ok(status)) = statuses.get(node.0 as usize) {
+            let first_bytes = *first_bytes.get_or_insert(status.used_bytes);
+            let share_bytes = statuses
+                .iter()
+                .flatten()
+                .map(|status| status.used_bytes / map.serving().count().max(1) as u64)
+                .sum::<u64>();
+            let (moved, total) = (
+                status.used_bytes.abs_diff(first_bytes),
+                if map.duty(node) == Duty::Serving { share_bytes } else { first_bytes },
+            );
+            bar.show(moved, if is_done(&overview) { moved } else { total.max(moved + 1) });
+        }
+        if is_done(&overview) {
+            return Ok(());
+        } else if !map.moves.is_empty() {
+            last_moving = Instant::now();
+        }
+        let cause = overview.move_problem.as_deref().unwrap_or("nodes are down or rebuilding");
+        ensure!(
+            last_moving.elapsed() < STUCK_AFTER,
+            "the data has stopped moving, and will go on when it can: {cause}"
+        );
+        sleep(POLL).await;
+    }
+}

@@ -1,0 +1,88 @@
+//! The files that a cluster folder keeps for reaching etcd.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use stripefs_etcd::{Client, Settings, Tls};
+
+use super::{Cluster, Config, Folder};
+use crate::{Usage, cli};
+
+const AUTHORITY: &str = "etcd-ca.pem";
+const CERTIFICATE: &str = "etcd.pem";
+const KEY: &str = "etcd.key";
+const PASSWORD: &str = "etcd-password";
+
+fn files(arguments: &cli::Etcd) -> impl Iterator<Item = (&'static str, &Path)> {
+    let given =
+        [&arguments.etcd_ca, &arguments.etcd_cert, &arguments.etcd_key, &arguments.etcd_password_file];
+    [AUTHORITY, CERTIFICATE, KEY, PASSWORD]
+        .into_iter()
+        .zip(given)
+        .filter_map(|(name, path)| Some((name, path.as_deref()?)))
+}
+
+fn read(path: &Path) -> Result<Vec<u8>> {
+    fs::read(path).with_context(|| format!("cannot read {path:?}"))
+}
+
+/// Checks the arguments, and puts their part into `config`.
+pub fn configure(config: &mut Config, arguments: &cli::Etcd) -> Result<()> {
+    let Some(url) = &arguments.meta else { return Ok(()) };
+    ensure!(url.uses_tls == arguments.etcd_ca.is_some(), Usage("etcds:// and --etcd-ca go together".into()));
+    files(arguments).try_for_each(|(_, path)| read(path).map(drop))?;
+    (config.meta, config.etcd_user) = (Some(url.clone()), arguments.etcd_user.clone());
+    Ok(())
+}
+
+fn keep(folder: &Folder, name: &str, from: &Path) -> Result<()> {
+    let (bytes, path) = (read(from)?, folder.credentials().join(name));
+    let write = || -> io::Result<()> {
+        let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&path)?;
+        file.write_all(&bytes)?;
+        file.sync_all()?;
+        File::open(folder.credentials())?.sync_all()
+    };
+    write().with_context(|| format!("cannot write {path:?}"))
+}
+
+pub fn keep_secrets(folder: &Folder, arguments: &cli::Etcd) -> Result<()> {
+    files(arguments).try_for_each(|(name, path)| keep(folder, name, path))
+}
+
+pub fn copy_secrets(from: &Folder, to: &Folder) -> Result<()> {
+    let paths = [AUTHORITY, CERTIFICATE, KEY, PASSWORD].map(|name| (name, from.credentials().join(name)));
+    paths
+        .iter()
+        .filter(|(_, path)| path.exists() && from.0 != to.0)
+        .try_for_each(|(name, path)| keep(to, name, path))
+}
+
+/// `None` if the metadata is not in etcd.
+pub fn client(Cluster { folder, config }: &Cluster) -> Result<Option<Arc<Client>>> {
+    let Some(url) = &config.meta else { return Ok(None) };
+    let (secret, mut settings) = (
+        |name| read(&folder.credentials().join(name)),
+        Settings { members: url.members.clone(), ..Settings::default() },
+    );
+    if url.uses_tls {
+        let identity = if folder.credentials().join(CERTIFICATE).exists() {
+            Some((secret(CERTIFICATE)?, secret(KEY)?))
+        } else {
+            None
+        };
+        settings.tls = Some(Tls { authority: secret(AUTHORITY)?, identity });
+    }
+    if let Some(user) = &config.etcd_user {
+        let password = String::from_utf8(secret(PASSWORD)?).context("etcd's password is not text")?;
+        settings.login = Some((
+            user.clone(),
+            password.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).into(),
+        ));
+    }
+    Ok(Some(Client::new(settings, config.id())?))
+}

@@ -1,0 +1,154 @@
+//! A metadata process: the service and its healer, after standing by if the metadata is in etcd.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::os::unix::process::CommandExt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use stripefs_driver::Healer;
+use stripefs_etcd::{Client, Mirror};
+use stripefs_meta::{Engine, Meta, RedbEngine};
+use stripefs_wire::meta::SessionKind;
+use stripefs_wire::quic::QuicServer;
+use stripefs_wire::{Identity, SystemClock};
+use tokio::time::{sleep, timeout};
+
+use super::{StopSignals, listen};
+use crate::local::{self, CHECKPOINT_BYTES, Cluster, Process};
+use crate::remote::Remote;
+
+const LAST_BACKUP_PATIENCE: Duration = Duration::from_secs(20);
+/// A backup is not worth keeping a successor waiting for long.
+const HANDOVER_BACKUP_PATIENCE: Duration = Duration::from_secs(2);
+/// A local cluster has nobody to wait for but a process that has just died, and etcd.
+const LOCAL_PATIENCE: Duration = Duration::from_secs(30);
+const RESTART_PAUSE: Duration = Duration::from_millis(500);
+
+/// Set in the environment of a process that has stepped down.
+const RESTARTED: &str = "STRIPEFS_RESTARTED";
+
+struct Service<'a> {
+    cluster: &'a Cluster,
+    server: QuicServer,
+    stop: StopSignals,
+    name: String,
+}
+
+/// Calls `announce` once the service is active.
+pub async fn meta(cluster: &Cluster, address: Option<SocketAddr>, announce: impl FnOnce()) -> Result<()> {
+    let (presence, stop) = (Process::Meta.claim(&cluster.folder)?, StopSignals::catch()?);
+    let name =
+        format!("{} (pid {})", rustix::system::uname().nodename().to_string_lossy(), std::process::id());
+    let mut service = Service { cluster, server: listen(cluster, Identity::Meta, address)?, stop, name };
+    match local::etcd::client(cluster)? {
+        Some(client) => service.run_on_etcd(client, announce).await?,
+        None => {
+            let path = cluster.folder.meta();
+            crate::commands::check_meta_store(cluster)?;
+            let engine = RedbEngine::open(Cluster::volume(&path)?, cluster.config.id(), CHECKPOINT_BYTES);
+            let engine = engine.with_context(|| format!("cannot open the store in {path:?}"))?;
+            service.run(Box::new(engine), LAST_BACKUP_PATIENCE, announce).await?;
+        }
+    }
+    Ok(presence.withdraw()?)
+}
+
+impl Service<'_> {
+    async fn run_on_etcd(&mut self, client: Arc<Client>, announce: impl FnOnce()) -> Result<()> {
+        let Cluster { folder, config } = self.cluster;
+        local::make_private_folder(&folder.mirror())?;
+        let mirror = Mirror::open(client, Cluster::volume(&folder.mirror())?, config.id());
+        tracing::info!(address = %self.server.address()?, "standing by");
+
+        let is_awaited = config.local && std::env::var_os(RESTARTED).is_none();
+        let (engine, tenure) = tokio::select! {
+            leading = mirror.take_over(&self.name) => match leading {
+                Err(stripefs_etcd::Error::Unsettled(cause)) => {
+                    tracing::warn!(cause, "cannot take over");
+                    sleep(RESTART_PAUSE).await;
+                    return Err(start_afresh());
+                }
+                leading => leading?,
+            },
+            () = self.server.stand_by() => bail!("the socket has failed"),
+            () = self.stop.received() => return Ok(()),
+            () = sleep(LOCAL_PATIENCE), if is_awaited => bail!("cannot take the lead in etcd; see the logs in {:?}", folder.logs()),
+        };
+        let patience =
+            if config.meta_addresses.len() > 1 { HANDOVER_BACKUP_PATIENCE } else { LAST_BACKUP_PATIENCE };
+        let served = tokio::select! {
+            biased;
+            error = tenure.ended() => Err(error.into()),
+            served = self.run(Box::new(engine), patience, announce) => served,
+        };
+        self.server.close().await;
+        let is_deposed = tenure.has_ended();
+        tenure.resign().await;
+        match served {
+            Err(error) if is_deposed => {
+                tracing::warn!(%error, "stepping down");
+                sleep(RESTART_PAUSE).await;
+                if self.stop.has_come() { Ok(()) } else { Err(start_afresh()) }
+            }
+            served => served,
+        }
+    }
+
+    async fn run(
+        &mut self,
+        engine: Box<dyn Engine>,
+        backup_patience: Duration,
+        announce: impl FnOnce(),
+    ) -> Result<()> {
+        let Self { cluster, server, stop, name } = self;
+        let config = &cluster.config;
+        // Elsewhere the map knows better than any one machine's configuration.
+        let addresses = if config.local { &config.node_addresses[..] } else { &[] };
+        let meta = Meta::open(engine, addresses, config.policy()?, Arc::new(SystemClock)).await?;
+        meta.server.get_or_init(|| name.clone());
+        let heal_until_stopped = async {
+            let driver = Remote::new(cluster, Identity::Meta)?
+                .driver_at(own_address(server)?, SessionKind::Healer, Healer::PATIENCE)
+                .await?;
+            let healer = Healer::new(meta.clone(), driver);
+            tracing::info!(address = %server.address()?, "active");
+            announce();
+            let last_backup = async {
+                stop.received().await;
+                timeout(backup_patience, healer.back_up(false)).await
+            };
+            tokio::select! {
+                () = healer.run() => {}
+                copies = last_backup => if !matches!(copies, Ok(Ok(_))) {
+                    tracing::warn!(?copies, "stopping without a last backup");
+                },
+            }
+            anyhow::Ok(())
+        };
+        tokio::select! {
+            () = server.serve(meta.clone()) => bail!("the socket has failed"),
+            failure = meta.run_upkeep() => bail!(failure),
+            stopped = heal_until_stopped => stopped?,
+        }
+        server.close().await;
+        Ok(meta.sync().await?)
+    }
+}
+
+/// The healer must never talk to another process's service.
+fn own_address(server: &QuicServer) -> Result<String> {
+    let mut address = server.address()?;
+    if address.ip().is_unspecified() {
+        address.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    Ok(address.to_string())
+}
+
+/// Runs this program again in this process, so that no task or thread of the old term lives on.
+fn start_afresh() -> anyhow::Error {
+    let mut words = std::env::args_os();
+    let mut command = std::process::Command::new("/proc/self/exe");
+    let error = command.arg0(words.next().unwrap_or_default()).args(words).env(RESTARTED, "1").exec();
+    anyhow::Error::from(error).context("cannot stand by again")
+}

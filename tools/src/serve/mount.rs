@@ -1,0 +1,59 @@
+//! A mount's process.
+
+use anyhow::{Context, Result};
+use stripefs_driver::DEFAULT_PATIENCE;
+use stripefs_mountd::{Filesystem, Mount};
+use stripefs_wire::Identity;
+use stripefs_wire::meta::SessionKind;
+
+use super::StopSignals;
+use crate::cli;
+use crate::local::{Cluster, Process};
+use crate::remote::Remote;
+
+/// Calls `announce` once the mount works.
+pub async fn mount(cluster: &Cluster, arguments: &cli::Mount, announce: impl FnOnce()) -> Result<()> {
+    let (mut presence, mut stop) =
+        (Process::Mount(std::process::id()).claim(&cluster.folder)?, StopSignals::catch()?);
+    let (path, options) =
+        (&arguments.mountpoint, arguments.options.join(",").parse().map_err(anyhow::Error::msg)?);
+    let driver =
+        match Remote::new(cluster, Identity::Client)?.driver(SessionKind::Mount, DEFAULT_PATIENCE).await {
+            Ok(driver) => driver,
+            Err(error) => return presence.withdraw().map_err(anyhow::Error::from).and(Err(error)),
+        };
+    presence.describe_mount(driver.session.id(), path)?;
+    tokio::spawn({
+        let driver = driver.clone();
+        async move { driver.run().await }
+    });
+    let filesystem = Filesystem::new(driver.clone()).await?;
+    tokio::spawn({
+        let filesystem = filesystem.clone();
+        async move { filesystem.run().await }
+    });
+
+    let serve = async {
+        let mut mount = Mount::attach(filesystem.clone(), &cluster.folder.0, path, options)
+            .await
+            .with_context(|| format!("cannot mount at {path:?}"))?;
+        announce();
+        let record_sessions = async {
+            loop {
+                let session = driver.session.successor(driver.session.id()).await;
+                if let Err(error) = presence.describe_mount(session, path) {
+                    tracing::warn!(%error, "cannot record the mount's new session");
+                }
+            }
+        };
+        tokio::select! {
+            never = record_sessions => never,
+            unmounted = mount.unmounted() => unmounted.context("the kernel connection failed"),
+            () = stop.received() => mount.detach().await.with_context(|| format!("cannot unmount {path:?}")),
+        }
+    };
+    let served = serve.await;
+    filesystem.stop().await.context("cannot save all that was written")?;
+    presence.withdraw()?;
+    served
+}

@@ -15,8 +15,8 @@ use tokio::task::AbortHandle;
 use tokio::time::sleep;
 
 use crate::lease::Lease;
-use crate::log::{Changes, Position, Record};
 use crate::mirror::{position_key, position_of};
+use crate::record::{Changes, Position, Record};
 use crate::snapshot::Head;
 use crate::{Error, Result};
 

@@ -12,6 +12,7 @@ mod engine;
 mod lease;
 mod log;
 mod mirror;
+mod record;
 mod snapshot;
 
 pub use client::{Client, Settings, Tls};

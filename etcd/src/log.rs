@@ -1,39 +1,15 @@
-//! The log's records. Each holds a run of commits, cut into parts that fit etcd's requests.
-
-use std::collections::BTreeMap;
+//! The log in etcd. Each record is cut into parts that fit etcd's requests.
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
-use stripefs_kv::{Key, StorageError, decode, encode};
+use stripefs_kv::StorageError;
 
 use crate::api::{KeyValue, Operation, RangeRequest};
+use crate::record::Record;
 use crate::{Client, Result};
 
 /// Well under etcd's 1.5 MiB for a request, so that a lease's renewal never waits long behind one.
 pub const PART_BYTES: usize = 128 << 10;
 const PARTS_PER_PAGE: i64 = 256;
-
-/// New values by key; `None` deletes.
-pub type Changes = BTreeMap<Key, Option<Vec<u8>>>;
-
-/// A place in the log.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Position {
-    /// The number of the last commit.
-    pub sequence: u64,
-    /// The lease under which that was made.
-    pub term: i64,
-    /// About what all commits so far have cost etcd.
-    pub log_bytes: u64,
-}
-
-#[derive(Default, Serialize, Deserialize)]
-pub struct Record {
-    /// The number of its first commit.
-    pub first: u64,
-    pub last: Position,
-    pub changes: Changes,
-}
 
 /// Comes before the parts of each record that ends at `sequence` or later.
 pub fn start_key(client: &Client, sequence: u64) -> String {
@@ -43,8 +19,7 @@ pub fn start_key(client: &Client, sequence: u64) -> String {
 impl Record {
     /// The term is in the keys, so what a deposed leader left unfinished is in nobody's way.
     pub fn parts(&self, client: &Client) -> Vec<Operation> {
-        let body = encode(self);
-        let whole = Bytes::from([&body[..], &crc_fast::crc32_iscsi(&body).to_le_bytes()].concat());
+        let whole = Bytes::from(self.sealed());
         let (stem, count) = (start_key(client, self.last.sequence), whole.len().div_ceil(PART_BYTES));
         let part = |index: usize| {
             let bytes = whole.slice(index * PART_BYTES..whole.len().min((index + 1) * PART_BYTES));
@@ -74,7 +49,7 @@ impl<'a> Reader<'a> {
 
     pub async fn next(&mut self) -> Result<Option<Record>> {
         let (damaged, mut whole) =
-            (|| StorageError::Damaged("a record of the log in etcd fails its checksum".into()), Vec::new());
+            (|| StorageError::Damaged("a key of the log in etcd is malformed".into()), Vec::new());
         loop {
             if self.page.len() == 0 {
                 self.page = self.client.next_page(&mut self.unread).await?.into_iter();
@@ -88,10 +63,7 @@ impl<'a> Reader<'a> {
             }
             whole.extend(value);
             if count.checked_sub(1) == Some(index) {
-                let checked = whole
-                    .split_last_chunk()
-                    .filter(|(body, sum)| crc_fast::crc32_iscsi(body).to_le_bytes() == **sum);
-                return Ok(Some(decode(checked.ok_or_else(damaged)?.0)?));
+                return Ok(Some(Record::unseal(&whole)?));
             }
         }
     }

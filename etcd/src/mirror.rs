@@ -10,7 +10,8 @@ use stripefs_wire::ClusterId;
 use tokio::time::sleep;
 
 use crate::lease::Lease;
-use crate::log::{self, Position};
+use crate::log;
+use crate::record::Position;
 use crate::snapshot::Head;
 use crate::{Client, Error, EtcdEngine, Result, Tenure};
 

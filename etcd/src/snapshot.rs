@@ -9,7 +9,8 @@ use stripefs_meta::{Engine, Packer};
 
 use crate::api::{self, CompactionRequest, Compare, Operation, RangeRequest};
 use crate::lease::Lease;
-use crate::log::{self, PART_BYTES, Position, Record};
+use crate::log::{self, PART_BYTES};
+use crate::record::{Position, Record};
 use crate::{Client, Error, Result};
 
 const HEAD: &str = "head";

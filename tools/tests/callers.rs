@@ -244,6 +244,6 @@ async fn a_flood_of_bad_requests_is_refused_in_bounded_memory_while_another_clie
     println!(
         "{count} requests were refused in {took:?}, beside {rounds} honest rounds; peak MiB went from {before:?} to {after:?}"
     );
-    // They come to 70 GiB. This is what the transport allows one certificate with eight connections.
+    // This is what the transport allows one certificate with eight connections.
     assert!(rounds > 0 && after.iter().zip(before).all(|(after, before)| after - before < 64 + 8 * 32));
 }

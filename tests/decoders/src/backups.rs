@@ -1,4 +1,4 @@
-//! Metadata backups: their pages, and the seal that a node puts on its copy.
+//! Copies of the metadata: a backup's pages, the seal that a node puts on them, and etcd's log.
 
 use std::collections::BTreeMap;
 
@@ -7,6 +7,7 @@ use stripefs_meta::Restore;
 use stripefs_wire::meta::Time;
 use stripefs_wire::{Boot, NodeId, ObjectId};
 
+use crate::etcd_record::Record;
 use crate::volumes::{self, EMPTY_STORE, LABEL_BYTES, USED_NODE};
 use crate::{input, samples, services};
 
@@ -45,11 +46,19 @@ pub fn pages(input: &[u8]) -> bool {
 }
 
 pub fn seal(input: &[u8]) -> bool {
-    let bytes = match input::sealing(input) {
-        (true, fields) => [fields, &crc32_iscsi(fields).to_le_bytes()].concat(),
-        (false, bytes) => bytes.to_vec(),
-    };
+    let bytes = with_checksum_if_sealed(input);
     let volume = USED_NODE.copy();
     volumes::overwrite(&volume, "backup-0", LABEL_BYTES, &bytes);
     services::ask_node(&volume, &samples::reading_a_backup(2))
+}
+
+pub fn etcd_record(input: &[u8]) -> bool {
+    Record::unseal(&with_checksum_if_sealed(input)).is_ok()
+}
+
+fn with_checksum_if_sealed(input: &[u8]) -> Vec<u8> {
+    match input::sealing(input) {
+        (true, fields) => [fields, &crc32_iscsi(fields).to_le_bytes()].concat(),
+        (false, bytes) => bytes.to_vec(),
+    }
 }

@@ -25,6 +25,11 @@ mod config;
 #[path = "../../../tools/src/units.rs"]
 mod units;
 
+// Depending on its crate would bring in all of gRPC.
+#[allow(dead_code)]
+#[path = "../../../etcd/src/record.rs"]
+mod etcd_record;
+
 pub use decoder::Decoder;
 
 const KIB: usize = 1 << 10;
@@ -61,6 +66,7 @@ decoders! {
     CLUSTER_RECORD: records::cluster, samples::cluster_records, STORE_BYTES;
     BACKUP_PAGES: backups::pages, samples::backup_pages, STORE_BYTES;
     BACKUP_SEAL: backups::seal, samples::backup_seals, STORE_BYTES;
+    ETCD_RECORD: backups::etcd_record, samples::etcd_records, 4 * KIB;
     LAYOUT_SPEC: settings::layout_spec, samples::layout_specs, 256 * KIB;
     CREDENTIALS: settings::credentials, samples::credentials, 256 * KIB;
     CLUSTER_CONFIG: settings::cluster_config, samples::cluster_configs, 64 * KIB;

@@ -6,20 +6,22 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::Serialize;
 use stripefs_kv::disk::SimulatedVolume;
-use stripefs_kv::encode;
+use stripefs_kv::{Key, encode};
 use stripefs_layout::Layout;
 use stripefs_meta::{Meta, RedbEngine};
 use stripefs_nasd::{DiskProfile, Node, NodeConfig};
 use stripefs_wire::block::{Blocks, Content, Linkage, Rows, Run, Version};
+use stripefs_wire::map::{Duty, Roster};
 use stripefs_wire::masking::{CachedRun, Masking, PeerOperation, Report, RunName};
 use stripefs_wire::meta::*;
 use stripefs_wire::node::*;
 use stripefs_wire::sharing::{Claim, Deferred, Extension, FileLock, LockKind, LockOperation};
 use stripefs_wire::{
-    Boot, Clock, ClusterId, Epoch, Identity, Message, NodeId, ObjectId, SessionId, Timestamp,
+    Boot, Clock, ClusterId, Epoch, Identity, Message, NodeId, ObjectId, Serial, SessionId, Timestamp,
 };
 
 use crate::config::Config;
+use crate::etcd_record::Record;
 use crate::input::{RAW, SEALED, join};
 use crate::records::CLUSTER_KEY;
 use crate::volumes::{self, Entry, META_STORE, NEW_META, NEW_NODE, NODE_STORE, SALT, USED_META, USED_NODE};
@@ -144,6 +146,12 @@ fn node_fillers() -> Vec<NodeRequest> {
     let rest = [
         send(Operation::Admin(AdminOperation::Mark { doubted: vec![doubted], stale })),
         send(Operation::Admin(backup)),
+        send(Operation::Admin(AdminOperation::SetRoster(Roster {
+            version: Epoch(1),
+            addresses: addresses(),
+            groups: vec![vec![NodeId(0), NodeId(2)]],
+            revoked: vec![Serial(9)],
+        }))),
         to_node(1, vec![missed().write], Operation::Sync { missed: vec![missed()] }),
     ];
     [&write(ROWS, timestamp(1, 1))[..], &write(Rows::new(5, 8), timestamp(1, 2)), &rest].concat()
@@ -190,6 +198,7 @@ fn node_probes(boot: u64) -> Vec<NodeRequest> {
         admin(AdminOperation::ListUnsettled { after: None, only_abandoned: false }),
         admin(AdminOperation::ListMissed { node: NodeId(2), after: None }),
         admin(AdminOperation::ListStale { after: None }),
+        admin(AdminOperation::ListChanges { after: None }),
         admin(AdminOperation::ListObjects { after: ObjectId(0) }),
         admin(AdminOperation::Corrupt { blocks: 2 }),
         admin(AdminOperation::ForgetMissed(vec![missed()])),
@@ -231,6 +240,12 @@ fn create(at: Name, kind: Kind) -> Change {
     let link_target = if kind == Kind::Symlink { b"target".into() } else { vec![] };
     let new = NewInode { kind, permissions: 0o755, umask: 0o022, uid: 0, gid: 0, device: 0, link_target };
     Change::Create { at, new, open: (kind == Kind::File).then_some(1) }
+}
+
+/// The owner, one more user, the group, the mask and the others.
+fn acl() -> Vec<u8> {
+    let entries = [0x01, 0x02, 0x04, 0x10, 0x20].into_iter().flat_map(|tag| [tag, 0, 7, 0, 1, 0, 0, 0]);
+    [2, 0, 0, 0].into_iter().chain(entries).collect()
 }
 
 fn publish() -> Change {
@@ -290,6 +305,7 @@ fn meta_probes(session: u64) -> Vec<MetaRequest> {
         Change::ReserveInodes,
         Change::ReleaseControl(vec![DIRECTORY]),
         Change::SetLayout { directory: DIRECTORY, layout: layout("raid1", NODES).spec() },
+        Change::SetXattr { inode: DIRECTORY, name: DEFAULT_ACL.into(), value: acl(), mode: XattrMode::Any },
         create(name(DIRECTORY, "new"), Kind::File),
         create(name(ROOT, "moved"), Kind::Directory),
         Change::Rename { from: name(ROOT, "moved"), to: name(DIRECTORY, "moved"), mode: RenameMode::Replace },
@@ -315,6 +331,10 @@ fn meta_probes(session: u64) -> Vec<MetaRequest> {
     let last = vec![
         MetaOperation::Replace { node: NodeId(1), force: true },
         MetaOperation::Discard(vec![FILE]),
+        MetaOperation::AddNode("new:1".into()),
+        MetaOperation::SetAddress(NodeId(3), "other:1".into()),
+        MetaOperation::SetDuty(NodeId(0), Duty::Draining),
+        MetaOperation::Revoke(vec![Serial(9)]),
         MetaOperation::Lock(
             FileLock { first: 4, kind: LockKind::Exclusive, ..lock },
             LockOperation::Set { sequence: 1 },
@@ -451,6 +471,13 @@ pub fn backup_pages() -> Vec<Vec<u8>> {
 
 pub fn backup_seals() -> Vec<Vec<u8>> {
     [RAW, SEALED].map(|sealing| after_byte(sealing, encode(&(BACKUP, BACKUP_BODY.len() as u64)))).into()
+}
+
+pub fn etcd_records() -> Vec<Vec<u8>> {
+    let changes =
+        [(1, Some(vec![1, 2])), (2, None)].map(|(number, value)| (Key::table(b'i').number(number), value));
+    let record = Record { first: 1, changes: changes.into(), ..Record::default() };
+    vec![after_byte(RAW, record.sealed()), after_byte(SEALED, encode(&record))]
 }
 
 pub fn layout_specs() -> Vec<Vec<u8>> {

@@ -194,10 +194,11 @@ impl Driver {
         let mut retry = Retry::new(self, self.deadline());
         loop {
             let stripe = self.stripe(write.file, write.rows.start, retry.deadline).await?;
-            let has_left = |position: usize| {
-                stripe.nodes[position] != write.stripe.nodes[position]
-                    || stripe.presence(position).since > write.stripe.lease.map.epoch
-            };
+            // A slot's new node was given the old blocks, and denies the write.
+            if failed.iter().any(|position| stripe.nodes[position] != write.stripe.nodes[position]) {
+                return Ok(false);
+            }
+            let has_left = |position: usize| stripe.presence(position).since > write.stripe.lease.map.epoch;
             if !failed.iter().all(has_left) {
                 retry.await_news(&stripe.lease).await?;
                 continue;

@@ -57,7 +57,7 @@ impl EtcdEngine {
         let work = tokio::spawn(async move {
             let Err(error) = tokio::select! {
                 error = working.lease.keep() => Err(error),
-                failed = working.send_commits(position.sequence) => failed,
+                failed = working.send_commits(position) => failed,
                 failed = working.keep_mirror() => failed,
                 failed = working.take_snapshots(head) => failed,
             };
@@ -91,19 +91,24 @@ impl Drop for Tenure {
 }
 
 impl Shared {
-    async fn send_commits(&self, mut logged: u64) -> Result<std::convert::Infallible> {
+    async fn send_commits(&self, mut logged: Position) -> Result<std::convert::Infallible> {
         loop {
             self.has_unsent.notified().await;
             let record = {
                 let (last, changes) = &mut *self.unsent.lock();
-                Record { first: logged + 1, last: *last, changes: std::mem::take(changes) }
+                Record {
+                    first: logged.sequence + 1,
+                    earlier_term: logged.term,
+                    last: *last,
+                    changes: std::mem::take(changes),
+                }
             };
-            if record.last.sequence > logged {
+            if record.last.sequence > logged.sequence {
                 for part in record.parts(&self.lease.client) {
                     self.lease.write(vec![part]).await?;
                 }
-                logged = record.last.sequence;
-                self.logged.update(|known| known.iter_mut().for_each(|known| *known = logged));
+                logged = record.last;
+                self.logged.update(|known| known.iter_mut().for_each(|known| *known = logged.sequence));
             }
         }
     }

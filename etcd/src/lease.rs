@@ -1,7 +1,7 @@
 //! The lease that makes one process the leader, and fences all that it writes.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -22,7 +22,14 @@ pub struct Lease {
     /// It names the term, and etcd never gives it out again.
     pub id: i64,
     /// Counted from before each request, so that it comes no later than etcd's own.
-    ends: Mutex<Instant>,
+    ends: Mutex<End>,
+}
+
+/// By both clocks: the steady one stands still while the machine sleeps.
+type End = (Instant, SystemTime);
+
+fn end_if_renewed_now() -> End {
+    (Instant::now() + LIFE, SystemTime::now() + LIFE)
 }
 
 impl Lease {
@@ -31,7 +38,7 @@ impl Lease {
         if client.get(client.key(LEADER)).await?.0.is_some() {
             return Ok(None);
         }
-        let asked = Instant::now();
+        let ends = end_if_renewed_now();
         let LeaseResponse { id, .. } =
             client.call(api::LEASE_GRANT, LeaseGrantRequest { ttl: LIFE.as_secs() as i64 }).await?;
         let claim = TxnRequest {
@@ -40,22 +47,23 @@ impl Lease {
         };
         // A claim that is sent twice fails the second time, so its answer proves nothing.
         client.call::<_, TxnResponse>(api::TXN, claim).await?;
-        let lease = Self { client: client.clone(), id, ends: Mutex::new(asked + LIFE) };
+        let lease = Self { client: client.clone(), id, ends: Mutex::new(ends) };
         Ok(lease.write_if(Vec::new(), Vec::new()).await?.succeeded.then_some(lease))
     }
 
     pub fn check(&self) -> Result<()> {
-        if Instant::now() < *self.ends.lock() { Ok(()) } else { Err(Error::Deposed) }
+        let (steady, wall) = *self.ends.lock();
+        if Instant::now() < steady && SystemTime::now() < wall { Ok(()) } else { Err(Error::Deposed) }
     }
 
     /// Returns only when the lease has ended, or may have.
     pub async fn keep(&self) -> Error {
         loop {
-            let (asked, ends) = (Instant::now(), *self.ends.lock());
-            match timeout_at(ends, self.client.call(api::LEASE_KEEP_ALIVE, LeaseRequest { id: self.id }))
-                .await
-            {
-                Ok(Ok(LeaseResponse { ttl: 1.., .. })) => *self.ends.lock() = asked + LIFE,
+            let (renewed, (ends, _)) = (end_if_renewed_now(), *self.ends.lock());
+            let renewal = self.client.call(api::LEASE_KEEP_ALIVE, LeaseRequest { id: self.id });
+            // The lease outlives the leader's key if someone deletes that.
+            match timeout_at(ends, async { tokio::try_join!(renewal, self.write(Vec::new())) }).await {
+                Ok(Ok((LeaseResponse { ttl: 1.., .. }, _))) => *self.ends.lock() = renewed,
                 Ok(Err(error)) => return error,
                 Ok(Ok(_)) | Err(_) => return Error::Deposed,
             }

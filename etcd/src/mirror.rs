@@ -144,7 +144,7 @@ impl Mirror {
         while let Some(record) = records.next().await? {
             // Commits can be applied again, so a mirror may stand in the middle of a record.
             let fits = match self.is_on_course {
-                true => record.first.checked_sub(1) == Some(at.sequence),
+                true => record.first.checked_sub(1) == Some(at.sequence) && record.earlier_term == at.term,
                 false => record.first <= at.sequence && record.last.term == at.term,
             };
             if !fits {

@@ -24,6 +24,8 @@ pub struct Position {
 pub struct Record {
     /// The number of its first commit.
     pub first: u64,
+    /// The term of the commit before that. A restored log may use the same numbers again.
+    pub earlier_term: i64,
     pub last: Position,
     pub changes: Changes,
 }

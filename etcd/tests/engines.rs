@@ -183,3 +183,12 @@ async fn an_import_replaces_nothing_unless_told_to_and_then_every_mirror_follows
     import(&rig.client, &source, true).await.unwrap();
     assert_eq!(contents(&rig.lead("mirror").await.0), contents(&source));
 }
+
+#[tokio::test]
+async fn an_idle_leader_whose_key_is_deleted_steps_down() {
+    let rig = Rig::new().await;
+    let (engine, tenure) = rig.lead("idle").await;
+    rig.etcdctl("del /stripefs/1/leader");
+    assert_eq!(timeout(DEADLINE, tenure.ended()).await, Ok(Error::Deposed));
+    assert!(engine.vouch().await.is_err());
+}

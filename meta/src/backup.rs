@@ -131,6 +131,7 @@ impl<'a> Restore<'a> {
             let mut cluster: Cluster =
                 txn.load(&Key::table(keys::CLUSTER))?.ok_or(invalid("the backup has no cluster map"))?;
             cluster.check()?;
+            let earlier = cluster.clone();
             if roster.version > cluster.map.roster_version && roster.is_sound() {
                 cluster.set_addresses(&roster.addresses);
                 let map = &mut cluster.map;
@@ -151,17 +152,34 @@ impl<'a> Restore<'a> {
             let members = Vec::from_iter(
                 cluster.map.node_ids().filter(|node| cluster.map.duty(*node) != Duty::Retired),
             );
+            // One that has held nothing since the backup has had no part in a write that still matters.
+            let may_be_witness = |node: &NodeId| {
+                earlier.map.roster_version != cluster.map.roster_version
+                    || earlier.map.slot_count(*node) > 0
+                    || earlier
+                        .standings
+                        .iter()
+                        .flat_map(|standing| standing.witnesses.keys())
+                        .any(|set| set.contains(node))
+            };
+            let holders = Vec::from_iter(members.iter().copied().filter(may_be_witness));
             for &node in &members {
                 // Any node may have been left out of writes, or been given a new store.
-                let others = members.iter().copied().filter(|other| *other != node).collect();
+                let others = holders.iter().copied().filter(|other| *other != node).collect();
                 let witnesses = copies.map(|copies| (others, copies)).into_iter().collect();
+                // A node is given slots only once it has joined.
+                let mut groups = earlier.map.groups.iter().zip(&cluster.map.groups);
+                let has_gained_slots = groups.any(|(then, now)| now.contains(&node) && !then.contains(&node));
                 let (entry, standing) =
                     (&mut cluster.map.nodes[node.0 as usize], &mut cluster.standings[node.0 as usize]);
 
                 let is_new = standing.marked_through.is_some()
-                    || boots
-                        .get(&node)
-                        .map_or(entry.boot == Boot(0), |boot| next_store(*boot) > next_store(entry.boot));
+                    || boots.get(&node).map_or(entry.boot == Boot(0) && !has_gained_slots, |boot| {
+                        next_store(*boot) > next_store(entry.boot)
+                    });
+                if has_gained_slots && !is_new {
+                    entry.boot = entry.boot.max(Boot(1));
+                }
                 *standing =
                     Standing { witnesses, joined: Epoch(0), marked_through: is_new.then_some(ObjectId(0)) };
                 (entry.state, entry.since, entry.bypass) = (NodeState::Down, cluster.map.epoch, None);

@@ -125,14 +125,18 @@ impl Cluster {
         }
         // One client that cannot reach the nodes must not take the cluster from the others.
         let is_lost = |other| other == node || self.map.state(other) == NodeState::Down;
-        let mut redundant = self.layouts.iter().filter(|layout| layout.check_units > 0);
-        if witnesses.is_empty()
-            && (is_from_admin || redundant.any(|layout| survives(&self.map, *layout, is_lost)))
-        {
+        let redundant = || self.layouts.iter().filter(|layout| layout.check_units > 0);
+        let can_be_spared =
+            redundant().count() > 0 && redundant().all(|layout| survives(&self.map, *layout, is_lost));
+        if witnesses.is_empty() && (is_from_admin || can_be_spared) {
             self.mark_down(node, epoch);
         }
         match self.map.presence(node, MAX_POSITIONS).state {
             _ if witnesses.is_empty() => {}
+            // The node would wait for such a witness for ever.
+            _ if witnesses.iter().any(|witness| self.map.duty(*witness) == Duty::Retired) => {
+                return Err(MetaError::Busy);
+            }
             NodeState::Down if self.standings[node.0 as usize].joined <= epoch => {
                 self.standings[node.0 as usize].add_witnesses(witnesses.clone(), copies)
             }

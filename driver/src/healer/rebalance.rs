@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 use stripefs_meta::Cluster;
 use stripefs_wire::map::{Move, NodeState, Roster};
-use stripefs_wire::node::{AdminOperation, Answer};
+use stripefs_wire::node::{AdminOperation, Answer, NodeStatus};
 use stripefs_wire::{GroupId, NodeId, ObjectId};
 use tokio::time::{Instant, sleep};
 
@@ -19,21 +19,36 @@ const MOVES_PER_WAVE: usize = 16;
 /// How long a group is left alone after its move has failed.
 const FAILURE_PAUSE: Duration = Duration::from_secs(30);
 
+/// A tenth stays free, so that moves do not fill a node under its writers.
+pub(super) fn room_for_moves(status: &NodeStatus) -> u64 {
+    (status.capacity_bytes / 10 * 9).saturating_sub(status.used_bytes)
+}
+
 impl Healer {
     /// One task does all of this, so nothing is swept while it is being copied. Never returns.
     pub(super) async fn rebalance(&self) {
-        let (mut down_since, mut failed) = (BTreeMap::new(), BTreeMap::new());
+        let (mut down_since, mut failed, mut most_moves) = (BTreeMap::new(), BTreeMap::new(), MOVES_PER_WAVE);
         loop {
             failed.retain(|_, when: &mut Instant| when.elapsed() < FAILURE_PAUSE);
             let step = async {
                 self.end_wave().await?;
                 self.give_up_on_absent_nodes(&mut down_since).await?;
                 self.sweep_strays().await;
-                let moves = self.plan(&failed.keys().copied().collect());
+                let moves = self.plan(most_moves, &failed.keys().copied().collect());
                 if moves.is_empty() {
                     return Ok(false);
                 }
-                for (group, problem) in self.run_wave(moves).await? {
+                let outcome = self.run_wave(moves.clone()).await;
+                // Fewer groups have fewer writes to keep up with.
+                most_moves =
+                    if outcome.is_ok() { MOVES_PER_WAVE.min(2 * most_moves) } else { most_moves.div_ceil(2) };
+                let failures = match outcome {
+Err(error) if moves.len() == 1 && most_moves == 1 => {
+[(moves[0].group, format!("moves are being called off, by heavy writes or by nodes that come and go: {error}"))].into()
+}
+outcome => outcome?,
+};
+                for (group, problem) in failures {
                     tracing::warn!(%group, problem, "cannot move a slot");
                     failed.insert(group, Instant::now());
                     *self.meta.move_problem.lock() = Some(problem);
@@ -69,7 +84,7 @@ impl Healer {
         Ok(())
     }
 
-    fn plan(&self, failed: &BTreeSet<GroupId>) -> Vec<Move> {
+    fn plan(&self, most_moves: usize, failed: &BTreeSet<GroupId>) -> Vec<Move> {
         let cluster = self.meta.cluster();
         let is_needed = !cluster.plan_moves(1, failed, |_| 1).is_empty();
         if !is_needed {
@@ -82,13 +97,10 @@ impl Healer {
         let used_bytes = statuses.values().map(|status| status.used_bytes).fold(0, u64::saturating_add);
         let slot_bytes = (used_bytes / slots.max(1) as u64).max(1);
         let room = |node| {
-            // A tenth stays free, so that moves do not fill a node under its writers.
-            let free_bytes = statuses
-                .get(&node)
-                .map_or(0, |status| (status.capacity_bytes / 10 * 9).saturating_sub(status.used_bytes));
+            let free_bytes = statuses.get(&node).map_or(0, room_for_moves);
             if cluster.stores[node.0 as usize].has_strays { 0 } else { (free_bytes / slot_bytes) as usize }
         };
-        let moves = cluster.plan_moves(MOVES_PER_WAVE, failed, room);
+        let moves = cluster.plan_moves(most_moves, failed, room);
         if failed.is_empty() {
             *self.meta.move_problem.lock() =
                 moves.is_empty().then(|| "no node has room for the data that should move".into());

@@ -16,6 +16,7 @@ use stripefs_wire::{GroupId, NodeId, ObjectId};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Healer;
+use super::rebalance::room_for_moves;
 use super::repair::{BANDS_PER_BATCH, REST_FACTOR};
 use crate::parallel::for_all;
 use crate::{Error, File, Result};
@@ -265,6 +266,12 @@ impl Wave<'_> {
         for batch in bands.chunks(BANDS_PER_BATCH) {
             let began = Instant::now();
             let copy = async |(file, rows, moving): (File, Rows, Move)| {
+                // A slot may hold far more than the average that the plan went by.
+                if self.healer.status_of(moving.to).is_some_and(|status| room_for_moves(&status) == 0) {
+                    self.failures
+                        .lock()
+                        .insert(moving.group, format!("node {} has no room for a slot", moving.to));
+                }
                 self.attempt(&file, || driver.copy(&file, rows, moving)).await
             };
             for_all(batch.to_vec(), copy).await?;

@@ -256,7 +256,7 @@ impl Meta {
 
     async fn start_session(&self, kind: SessionKind) -> Result<SessionId> {
         let session = self.transact(|namespace| {
-            if !namespace.sessions.has_room() {
+            if kind != SessionKind::Healer && !namespace.sessions.has_room() {
                 return Err(invalid("too many clients are connected"));
             }
             let session = Counters::update(namespace.txn, |counters| {

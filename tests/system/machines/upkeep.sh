@@ -70,3 +70,10 @@ until stripefs status | grep 'metadata: .*out of reach'; do sleep 0.2; done
 stripefs restore
 stripefs mount mnt --daemon
 diff -r originals mnt/load
+
+# An active process whose certificate is revoked makes way.
+stripefs unmount mnt
+host=$(active_host)
+stripefs credentials revoke "$(stripefs credentials list | awk -v host="$host" '$2 == "meta" && $4 == host { serial = $1 } END { print serial }')"
+stripefs wait
+[[ $(active_host) != "$host" ]]

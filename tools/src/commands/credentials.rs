@@ -87,10 +87,14 @@ async fn revoke(cluster: &Cluster, target: &str, only_superseded: bool) -> Resul
         !chosen.contains(&own),
         "that would revoke this folder's own admin certificate; issue a new one into it first, and add --superseded"
     );
-    let earlier = remote.overview().await?.map.revoked;
-    let count = chosen.iter().filter(|serial| !earlier.contains(serial)).count();
-    remote.ask_meta(MetaOperation::Revoke(chosen)).await?;
-    authority.note_revoked(&remote.await_overview().await?.map.revoked)?;
+    let mut revoked = remote.overview().await?.map.revoked;
+    let count = chosen.iter().filter(|serial| !revoked.contains(serial)).count();
+    remote.ask_meta(MetaOperation::Revoke(chosen.clone())).await?;
+    // Asking again could fail: the certificate may be that of the process which answered.
+    revoked.extend(chosen);
+    revoked.sort_unstable();
+    revoked.dedup();
+    authority.note_revoked(&revoked)?;
     println!("Revoked {count} certificate{}.", if count == 1 { "" } else { "s" });
     Ok(())
 }

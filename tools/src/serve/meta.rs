@@ -1,17 +1,18 @@
 //! A metadata process: the service and its healer, after standing by if the metadata is in etcd.
 
+use std::convert::Infallible;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::os::unix::process::CommandExt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use stripefs_driver::Healer;
 use stripefs_etcd::{Client, Mirror};
 use stripefs_meta::{Engine, Meta, RedbEngine};
 use stripefs_wire::meta::SessionKind;
 use stripefs_wire::quic::QuicServer;
-use stripefs_wire::{Identity, SystemClock};
+use stripefs_wire::{Identity, Service as _, SystemClock};
 use tokio::time::{sleep, timeout};
 
 use super::{StopSignals, listen};
@@ -24,6 +25,7 @@ const HANDOVER_BACKUP_PATIENCE: Duration = Duration::from_secs(2);
 /// A local cluster has nobody to wait for but a process that has just died, and etcd.
 const LOCAL_PATIENCE: Duration = Duration::from_secs(30);
 const RESTART_PAUSE: Duration = Duration::from_millis(500);
+const REVOCATION_POLL: Duration = Duration::from_millis(500);
 
 /// Set in the environment of a process that has stepped down.
 const RESTARTED: &str = "STRIPEFS_RESTARTED";
@@ -127,12 +129,29 @@ impl Service<'_> {
             anyhow::Ok(())
         };
         tokio::select! {
-            () = server.serve(meta.clone()) => bail!("the socket has failed"),
-            failure = meta.run_upkeep() => bail!(failure),
-            stopped = heal_until_stopped => stopped?,
-        }
+                    () = server.serve(meta.clone()) => bail!("the socket has failed"),
+                    failure = meta.run_upkeep() => bail!(failure),
+        Err(error) = watch_own_certificate(cluster, &meta) => return Err(error),
+                    stopped = heal_until_stopped => stopped?,
+                }
         server.close().await;
         Ok(meta.sync().await?)
+    }
+}
+
+/// Returns only if it has been revoked. No client would talk to this process, so it must make way.
+async fn watch_own_certificate(cluster: &Cluster, meta: &Meta) -> Result<Infallible> {
+    let read_serial = || anyhow::Ok(cluster.credentials(Identity::Meta)?.serial());
+    let mut serial = read_serial()?;
+    loop {
+        if meta.is_revoked(serial) {
+            serial = read_serial()?;
+            ensure!(
+                !meta.is_revoked(serial),
+                "this process's certificate has been revoked; issue it a new one"
+            );
+        }
+        sleep(REVOCATION_POLL).await;
     }
 }
 

@@ -126,7 +126,8 @@ fn missed() -> Missed {
 }
 
 fn to_node(boot: u64, settled: Vec<Settled>, operation: Operation) -> NodeRequest {
-    NodeRequest { route: Some(Route { epoch: Epoch(1), boot: Boot(boot) }), settled, operation }
+    let route = Route { epoch: Epoch(1), boot: Boot(boot) };
+NodeRequest { route: Some(route).filter(|_| !matches!(operation, Operation::Peer(_))), settled, operation }
 }
 
 fn node_fillers() -> Vec<NodeRequest> {

@@ -66,6 +66,7 @@ properties! {
     cluster_record: CLUSTER_RECORD, 40;
     backup_pages: BACKUP_PAGES, 40;
     backup_seal: BACKUP_SEAL, 20;
+    etcd_record: ETCD_RECORD, 2000;
     layout_spec: LAYOUT_SPEC, 2000;
     credentials: CREDENTIALS, 200;
     cluster_config: CLUSTER_CONFIG, 1000;

@@ -16,7 +16,7 @@ use crate::cluster::next_store;
 use crate::namespace::{Counters, MAX_COUNT};
 use crate::{Cluster, Engine, Result, Standing, invalid, keys};
 
-const ENTRIES_PER_SCAN: usize = 8;
+const ENTRIES_PER_SCAN: usize = 64;
 /// A page ends once it is this large. The largest entries cannot then take it past a message's limit.
 const PAGE_BYTES: usize = 512 << 10;
 /// Inode numbers skipped past the highest seen, in case a node that is away holds higher ones.
@@ -38,11 +38,16 @@ impl Packer {
         let (mut entries, mut page_bytes) = (Vec::new(), 0);
         while page_bytes < PAGE_BYTES {
             let found = self.reader.scan(self.unread.clone()..Key::table(u8::MAX), ENTRIES_PER_SCAN)?;
-            let Some((last, _)) = found.last() else { break };
-            self.unread = last.clone().next();
-            page_bytes +=
-                found.iter().map(|(key, value)| key.after_numbers(0).len() + value.len() + 8).sum::<usize>();
-            entries.extend(found.into_iter().map(|(key, value)| (key, Vec::from(value))));
+            if found.is_empty() {
+                break;
+            }
+            for (key, value) in found {
+                if page_bytes < PAGE_BYTES {
+                    page_bytes += key.after_numbers(0).len() + value.len() + 8;
+                    entries.push((key, Vec::from(value)));
+                }
+            }
+            self.unread = entries[entries.len() - 1].0.clone().next();
         }
         let body = encode(&entries);
         let page =

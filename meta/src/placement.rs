@@ -75,7 +75,7 @@ impl Cluster {
         let (fewest, _) = *best.iter().min()?;
         best.retain(|(trouble, _)| *trouble == fewest);
         // Hashed, so that a job which makes files in a rhythm still uses every group.
-        Some(best[((scatter(inode.0) >> 32) * best.len() as u64 >> 32) as usize].1)
+        Some(best[(((scatter(inode.0) >> 32) * best.len() as u64) >> 32) as usize].1)
     }
 
     pub fn is_rebalancing(&self) -> bool {

@@ -34,7 +34,7 @@ pub enum CredentialsError {
 
 pub struct Credentials {
     folder: PathBuf,
-    identity: Identity,
+    pub(crate) identity: Identity,
     serial: Serial,
     pub(crate) authority: CertificateDer<'static>,
     pub(crate) certificate: CertificateDer<'static>,

@@ -40,6 +40,8 @@ pub struct Healer {
     /// Held for a batch of mends and the rest after it, so that the nodes take turns.
     mending: tokio::sync::Mutex<()>,
     last_backup: tokio::sync::Mutex<Option<backup::LastBackup>>,
+    /// Rung to call off an unhurried backup, for one that someone waits for.
+    backup_awaited: Notify,
 }
 
 impl Healer {
@@ -57,6 +59,7 @@ impl Healer {
             marking: Default::default(),
             mending: Default::default(),
             last_backup: Default::default(),
+            backup_awaited: Notify::new(),
         }
     }
 

@@ -80,6 +80,8 @@ pub struct Node {
     unlocked: Notify,
     /// Rung when the cache has something for a peer.
     has_deliveries: Notify,
+    /// Rung by work and by news, which end the long periods of an idle node.
+    stirred: Notify,
     roster: Latest<Arc<Roster>>,
 }
 
@@ -199,6 +201,7 @@ impl Node {
             state,
             promise_ended,
             unlocked: Notify::new(),
+            stirred: Notify::new(),
             has_deliveries,
             roster: Latest::new(Arc::new(roster)),
         };
@@ -329,6 +332,9 @@ impl Service for Node {
             let (arrived, mut moved_bytes) = (Instant::now(), request.bulk_bytes());
             let request = NodeRequest::from_frame(request)?;
             let cost = request.operation.cost();
+            if cost.is_some() {
+                self.stirred.notify_one();
+            }
             let is_admitted = cost
                 .is_none_or(|(lane, bytes)| self.state.lock().credits.admit(caller.connection, lane, bytes));
             let result = if is_admitted { self.answer(caller, request).await } else { Err(Refusal::Busy) };

@@ -6,17 +6,17 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
-use stripefs_cache::{Delivery, PERIOD, Request};
+use stripefs_cache::{Delivery, Gossip, PERIOD, Request};
 use stripefs_wire::masking::{Masking, PeerOperation, Report};
 use stripefs_wire::node::{Answer, NodeReply, NodeRequest, Operation, Refusal};
-use stripefs_wire::{Frame, Identity, NodeId, Peer, Transport};
-use tokio::time::{Instant, sleep};
+use stripefs_wire::{Frame, Identity, Latest, NodeId, Peer, Transport};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{Node, Outcome};
 
 const PEER_PATIENCE: Duration = Duration::from_secs(1);
 /// With no clients and no news, gossip is this many times rarer.
-const IDLE_FACTOR: u64 = 10;
+const IDLE_FACTOR: u32 = 10;
 /// After a slow probe, the disk is left alone this many times as long, within the limit.
 const PROBE_REST_FACTOR: u32 = 4;
 const LONGEST_PROBE_REST: Duration = Duration::from_secs(2);
@@ -47,15 +47,30 @@ impl Node {
             return;
         }
         let (peers, neighbours) = (Peers { transport, addresses }, self.state.lock().gossip.neighbours());
+        // One timer paces everything, so that an idle node seldom wakes.
+        let periods = Latest::new(0);
         let turns = (0..)
             .zip(&neighbours)
-            .map(|(turn, node)| self.gossip_with(&peers, *node, turn, neighbours.len() as u32));
-        tokio::join!(self.report(), join_all(turns), self.probe_disk(), self.deliver(&peers));
+            .map(|(turn, node)| self.gossip_with(&peers, *node, &periods, turn, neighbours.len() as u64));
+        tokio::join!(self.report(&periods), join_all(turns), self.probe_disk(&periods), self.deliver(&peers));
     }
 
-    async fn report(&self) {
+    async fn await_next_period(&self) {
+        sleep(PERIOD).await;
+        let is_quiet = Some(self.state.lock()).is_some_and(|state| {
+            !state.gossip.has_news()
+                && state.gossip.own().slowness.is_none()
+                && state.credits.queued_bytes() == 0
+        });
+        if is_quiet {
+            let _stirred_or_due = timeout(PERIOD * (IDLE_FACTOR - 1), self.stirred.notified()).await;
+        }
+    }
+
+    async fn report(&self, periods: &Latest<u64>) {
         loop {
-            sleep(PERIOD).await;
+            self.await_next_period().await;
+            periods.update(|count| *count += 1);
             let (bandwidth, now) = (self.disk.perceived_bandwidth(), Instant::now().into_std());
             let (state, meter) = (&mut *self.state.lock(), &mut *self.disk.meter.lock());
             meter.miss_cost.judge(&state.gossip.peers(), meter.silence(), now);
@@ -73,35 +88,43 @@ impl Node {
     }
 
     /// The neighbours take turns, so a node starts one exchange in each period.
-    async fn gossip_with(&self, peers: &Peers<'_>, neighbour: NodeId, turn: u32, turns: u32) {
-        sleep(PERIOD * turn).await;
-        let mut served = 0;
-        for round in u64::from(turn).. {
-            let (next, message) = {
-                let (state, now) = (&mut *self.state.lock(), Instant::now());
-                let is_busy = std::mem::replace(&mut served, state.served.requests) != served;
-                let is_due = is_busy || state.gossip.has_news() || round.is_multiple_of(IDLE_FACTOR);
-                (now + PERIOD * turns, is_due.then(|| state.gossip.message(now.into_std())))
-            };
-            if let Some(message) = message
-                && let Some(NodeReply { result: Ok(Answer::Reports(reports)), .. }) =
-                    peers.call(neighbour, PeerOperation::Gossip(message)).await
+    async fn gossip_with(
+        &self,
+        peers: &Peers<'_>,
+        neighbour: NodeId,
+        periods: &Latest<u64>,
+        turn: u64,
+        turns: u64,
+    ) {
+        loop {
+            let last = periods.get();
+            periods.wait_for(|count| *count > last && count % turns == turn).await;
+            let message = self.state.lock().gossip.message(Instant::now().into_std());
+            if let Some(NodeReply { result: Ok(Answer::Reports(reports)), .. }) =
+                peers.call(neighbour, PeerOperation::Gossip(message)).await
             {
-                self.state.lock().gossip.hear(reports, Instant::now().into_std());
+                self.hear(&mut self.state.lock().gossip, reports);
             }
-            tokio::time::sleep_until(next).await;
+        }
+    }
+
+    fn hear(&self, gossip: &mut Gossip, reports: Vec<Report>) {
+        gossip.hear(reports, Instant::now().into_std());
+        if gossip.has_news() {
+            self.stirred.notify_one();
         }
     }
 
     /// Clients avoid a slow node, so only its own reads can show that it has recovered.
-    async fn probe_disk(&self) {
+    async fn probe_disk(&self, periods: &Latest<u64>) {
         if self.config.masking == Masking::Paper {
             return;
         }
         loop {
             let probe = self.disk.meter.lock().miss_cost.probe(Instant::now().into_std());
             let Some((request, healthy)) = probe else {
-                sleep(PERIOD).await;
+                let last = periods.get();
+                periods.wait_for(|count| *count > last).await;
                 continue;
             };
             let began = Instant::now();
@@ -177,7 +200,7 @@ impl Node {
         match operation {
             PeerOperation::Gossip(reports) => {
                 let answer = state.gossip.message(now);
-                state.gossip.hear(reports, now);
+                self.hear(&mut state.gossip, reports);
                 Ok(Answer::Reports(answer))
             }
             PeerOperation::Place { runs, invalid } => {

@@ -127,7 +127,11 @@ fn missed() -> Missed {
 
 fn to_node(boot: u64, settled: Vec<Settled>, operation: Operation) -> NodeRequest {
     let route = Route { epoch: Epoch(1), boot: Boot(boot) };
-NodeRequest { route: Some(route).filter(|_| !matches!(operation, Operation::Peer(_))), settled, operation }
+    NodeRequest {
+        route: Some(route).filter(|_| !matches!(operation, Operation::Peer(_))),
+        settled,
+        operation,
+    }
 }
 
 fn node_fillers() -> Vec<NodeRequest> {

@@ -50,7 +50,7 @@ fn every_promise_holds_under_random_faults() {
         "seeds {seeds:?}: {writes} writes, {cells_read} cells read, {exercised:?} global hits, hedges, bypasses and moved files"
     );
     assert!(seeds.end - seeds.start < 100 || !exercised.contains(&0));
-    let replay = "SEEDS=N TRACE=1 cargo test --release -p stripefs-simulation every_promise";
+    let replay = "SEEDS=N TRACE=1 cargo test --profile quick -p stripefs-simulation every_promise";
     assert!(
         failures.is_empty(),
         "{} seeds failed; replay one with `{replay}`:\n{}",

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Makes hosts a to e, each with its own network, name and files, and follows docs/deployment.md on them.
 # It is sourced by the first process of new namespaces, so everything ends with that process.
+# shellcheck disable=SC2029 # What is sent to a host is meant to be expanded here.
 
 home=$PWD
 mount -t tmpfs tmpfs /run

@@ -113,7 +113,11 @@ impl Dialer {
 
     async fn dial_address(&self, address: SocketAddr) -> Result<Connection, CallError> {
         let mut config = self.edition.config.clone();
-        config.transport_config(settings::transport(address.ip(), true));
+        let silence_limit = match (self.edition.credentials.identity, self.identity) {
+            (Identity::Node(_), Identity::Node(_)) => settings::LAX_SILENCE_LIMIT,
+            _ => settings::SILENCE_LIMIT,
+        };
+        config.transport_config(settings::transport(address.ip(), true, silence_limit));
         let local: IpAddr = match address.ip() {
             address if address.is_loopback() => address,
             IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),

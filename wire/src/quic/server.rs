@@ -75,7 +75,7 @@ impl QuicServer {
             let (service, allowances, from) =
                 (service.clone(), self.allowances.clone(), incoming.remote_address());
             let mut config = self.config.current().config.clone();
-            config.transport_config(settings::transport(from.ip(), false));
+            config.transport_config(settings::transport(from.ip(), false, settings::LAX_SILENCE_LIMIT));
             let connecting = incoming.accept_with(Arc::new(config));
             connections.spawn(async move {
                 match async { connecting?.await }.await {

@@ -31,6 +31,9 @@ const MAX_STREAMS: u32 = 8192;
 /// A peer that is silent this long counts as gone. Shorter finds a dead node sooner, but takes
 /// more pauses for deaths.
 pub(super) const SILENCE_LIMIT: Duration = Duration::from_secs(3);
+/// Between nodes nothing waits for an answer, so idle connections can do with fewer keep-alives.
+/// A server offers this, and the shorter of the two sides' limits holds.
+pub(super) const LAX_SILENCE_LIMIT: Duration = Duration::from_secs(12);
 
 fn tls_error(error: impl ToString) -> SetupError {
     SetupError::Tls(error.to_string())
@@ -79,7 +82,7 @@ pub(super) fn server(credentials: &Credentials) -> Result<quinn::ServerConfig, S
 }
 
 /// The settings for a connection with `peer`.
-pub(super) fn transport(peer: IpAddr, is_client: bool) -> Arc<TransportConfig> {
+pub(super) fn transport(peer: IpAddr, is_client: bool, silence_limit: Duration) -> Arc<TransportConfig> {
     let (mut config, window_bytes) =
         (TransportConfig::default(), if is_client { WINDOW_BYTES } else { NARROW_WINDOW_BYTES });
     config
@@ -92,8 +95,8 @@ pub(super) fn transport(peer: IpAddr, is_client: bool) -> Arc<TransportConfig> {
         // Finishing one message before the next lets the receiver start on it.
         .send_fairness(false)
         .initial_rtt(Duration::from_millis(10))
-        .max_idle_timeout(SILENCE_LIMIT.try_into().ok())
-        .keep_alive_interval(is_client.then_some(SILENCE_LIMIT / 4));
+        .max_idle_timeout(silence_limit.try_into().ok())
+        .keep_alive_interval(is_client.then_some(silence_limit / 4));
 
     let mut discovery = MtuDiscoveryConfig::default();
     discovery.black_hole_cooldown(Duration::from_secs(1));

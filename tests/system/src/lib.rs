@@ -147,8 +147,13 @@ impl Cluster {
     /// A script that runs beside the mount point, with `stripefs` and the examples on its path.
     pub fn script(&self, script: &str) -> Command {
         let examples = std::env::current_exe().unwrap().parent().unwrap().with_file_name("examples");
-let path = format!("{}:{}:{}", binary().parent().unwrap().display(), examples.display(), std::env::var("PATH").unwrap());
-let mut command = Command::new("timeout");
+        let path = format!(
+            "{}:{}:{}",
+            binary().parent().unwrap().display(),
+            examples.display(),
+            std::env::var("PATH").unwrap()
+        );
+        let mut command = Command::new("timeout");
         command.args([
             "-s",
             "KILL",

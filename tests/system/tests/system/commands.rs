@@ -159,11 +159,13 @@ fn a_cluster_in_format_version_1_opens_whole() {
         cluster.status()["meta"]["address"].as_str().unwrap().replace("127.0.0.1:", ""),
         repository().join("tests/system/format-1.tar.gz"),
     );
-    cluster.shell(&format!("stripefs down; rm -r cluster/meta cluster/nodes; tar --xattrs -xf {archive:?}"));
+    cluster.shell(&format!(
+        "stripefs down; rm -r cluster/meta cluster/nodes; tar --xattrs --acls -xf {archive:?}"
+    ));
     cluster.up(&format!("--port {port}"));
     cluster.assert_sound();
-    assert_eq!(cluster.shell("rsync -aHXcni --delete expected/ mnt/"), "");
-    assert_eq!(cluster.shell("stripefs down; stripefs restore --force > /dev/null; stripefs up mnt --daemon > /dev/null; rsync -aHXcni expected/ mnt/"), "");
+    assert_eq!(cluster.shell("rsync -aHXAcni --delete expected/ mnt/"), "");
+    assert_eq!(cluster.shell("stripefs down; stripefs restore --force > /dev/null; stripefs up mnt --daemon > /dev/null; rsync -aHXAcni expected/ mnt/"), "");
 }
 
 #[test]

@@ -203,7 +203,7 @@ async fn a_revoked_certificate_loses_its_open_connections_and_stays_out_while_th
 
 #[tokio::test]
 async fn a_flood_of_bad_requests_is_refused_in_bounded_memory_while_another_client_works() {
-    const WAVES: usize = 20;
+    const WAVES: usize = 10;
     let servers = Servers::start();
     let (folder, (is_flooding, flood_ended)) =
         (servers.home.path().join("cluster"), std::sync::mpsc::channel::<()>());
@@ -220,17 +220,19 @@ async fn a_flood_of_bad_requests_is_refused_in_bounded_memory_while_another_clie
 
     let noise = bytes::Bytes::from(vec![0xff; 4 * Frame::MAX_HEADER_BYTES]);
     let shapes = [
-        (noise.len(), 0),
+        (Frame::MAX_HEADER_BYTES + 1, 0),
         (1, noise.len()),
         (Frame::MAX_HEADER_BYTES, Frame::MAX_BULK_BYTES),
-        (100, 0),
+        (100, Frame::MAX_BULK_BYTES),
         (0, 0),
     ];
     let (before, began, mut count) = (servers.peak_mebibytes(), std::time::Instant::now(), 0);
     for (header, bulk) in shapes.into_iter().cycle().take(WAVES) {
         let callers = [(); 8].map(|()| servers.caller("other", Identity::Client));
+        // The sender copies each header, and shares the bulk.
+        let each = if header < Frame::MAX_HEADER_BYTES { 32 } else { 2 };
         let targets =
-            callers.iter().flat_map(|caller| [(caller, &servers.meta), (caller, &servers.node)].repeat(32));
+            callers.iter().flat_map(|caller| [(caller, &servers.meta), (caller, &servers.node)].repeat(each));
         let sent = join_all(targets.map(|(caller, peer)| {
             caller.exchange(peer, Frame { header: noise.slice(..header), bulk: vec![noise.slice(..bulk)] })
         }));

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use stripefs_layout::Positions;
 use stripefs_wire::block::Rows;
-use stripefs_wire::map::ClusterMap;
+use stripefs_wire::map::{ClusterMap, NodeState};
 use stripefs_wire::node::{MAX_LIST_ENTRIES, Missed, Operation};
 use stripefs_wire::{NodeId, ObjectId};
 use tokio::time::{Instant, timeout};
@@ -98,12 +98,19 @@ impl Driver {
         let map = &lease.map;
         troubled.extend(open.extract_if(.., |_, entries| !entries.iter().all(|entry| is_whole(entry, map))));
 
-        let (mut requests, mut notices) = (SyncRequests::new(), Vec::new());
+        let (mut requests, mut notices, mut sync_first) =
+            (SyncRequests::new(), Vec::new(), SyncRequests::new());
         for entry in open.values().flatten() {
             let stripe = Stripe::new(entry.lease.clone(), &entry.file, entry.rows.start)?;
             for node in stripe.nodes_at(entry.written) {
                 requests.entry(node).or_default();
                 notices.push((node, entry.notice()));
+            }
+            // A record hides the missed node's blocks. If the write were then lost where it covers
+            // stale ones, a mend could not tell which of the two to believe.
+            let is_behind = stripe.positions_where(|state| state != NodeState::Up) - stripe.absent();
+            if !entry.missed.is_empty() && !is_behind.is_empty() {
+                sync_first.extend(stripe.nodes_at(entry.written).into_iter().map(|node| (node, Vec::new())));
             }
             for node in stripe.nodes_at(entry.missed) {
                 for witness in stripe.nodes_at(entry.file.layout.all_positions() - stripe.absent()) {
@@ -111,9 +118,11 @@ impl Driver {
                 }
             }
         }
-        if let Err(failures) = self.sync_nodes(map, requests).await {
-            retry.pause(&lease, &failures).await?;
-            return retry.await_news(&lease).await;
+        for requests in [sync_first, requests] {
+            if let Err(failures) = self.sync_nodes(map, requests).await {
+                retry.pause(&lease, &failures).await?;
+                return retry.await_news(&lease).await;
+            }
         }
         for (node, notice) in notices {
             self.links.queue_notice(node, map.nodes[node.0 as usize].boot, notice);

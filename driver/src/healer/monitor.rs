@@ -12,11 +12,13 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use super::{Healer, report};
 
 const PROBE_PATIENCE: Duration = Duration::from_secs(3);
+/// After a takeover, a node on the last process's machine is likely to be gone, and clients have waited already.
+const FIRST_PROBE_PATIENCE: Duration = Duration::from_secs(1);
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 /// Writes wait while a node is bypassed that they can no longer spare.
 const BYPASS_INTERVAL: Duration = Duration::from_millis(100);
 /// A process that is stopped looks silent from inside too, so a probe far over its time proves nothing.
-const OVERSLEPT: Duration = Duration::from_secs(4);
+const OVERSLEPT: Duration = Duration::from_secs(1);
 /// How long after a client's request repairs go on making way.
 const BUSY_SPELL: Duration = Duration::from_secs(1);
 
@@ -103,8 +105,10 @@ impl Healer {
         let (Some(entry), Some(peer)) = (cluster.map.node(node), cluster.map.peer(node)) else {
             return Ok(None);
         };
-        let answer = self.driver.links.status(&peer, PROBE_PATIENCE).await;
-        if answer.is_none() && began.elapsed() > OVERSLEPT {
+        let patience =
+            if self.probes.lock().contains_key(&node) { PROBE_PATIENCE } else { FIRST_PROBE_PATIENCE };
+        let answer = self.driver.links.status(&peer, patience).await;
+        if answer.is_none() && began.elapsed() > patience + OVERSLEPT {
             return Ok(None);
         }
         let trouble = match &answer {

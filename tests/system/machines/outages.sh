@@ -6,6 +6,14 @@ source "$REPOSITORY/tests/system/machines/hosts.sh"
 
 etcd_leader() { etcdctl --endpoints a:2379,b:2379,c:2379 endpoint status | awk -F '[:,] *' '$6 == "true" { print $1 }'; }
 
+lead_etcd_from_elsewhere() {
+  local other=a
+  [[ $(active_host) != a ]] || other=b
+  until [[ $(etcd_leader) == "$other" ]]; do
+    etcdctl --endpoints a:2379,b:2379,c:2379 move-leader "$(etcdctl --endpoints $other:2379 endpoint status | awk -F ', ' '{ print $2 }')" || sleep 0.2
+  done
+}
+
 outage() {
   pause_of "$1" ip link set "to-$2" down
   pause_of "its return" ip link set "to-$2" up
@@ -21,12 +29,8 @@ outage "everything: the active metadata process, a node and a mount" "$(active_h
 # The cluster must wait out a silent mount's lease, which is measured above.
 for host in a b c d; do ssh $host stripefs unmount /mnt/shared --cluster /var/lib/stripefs; done
 outage "a node" d
+lead_etcd_from_elsewhere
 outage "the active metadata process" "$(active_host)"
-if [[ $(etcd_leader) == "$(active_host)" ]]; then
-  host=$(active_host)
-  ssh "$host" systemctl stop stripefs-meta
-  await_rounds
-  ssh "$host" systemctl start stripefs-meta
-fi
+lead_etcd_from_elsewhere
 outage "the etcd leader" "$(etcd_leader)"
 finish_load

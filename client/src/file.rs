@@ -3,6 +3,7 @@ use std::sync::Arc;
 
 use stripefs_wire::ObjectId;
 use stripefs_wire::meta::{Hold, MAX_FILE_BYTES, MetaOperation};
+use stripefs_wire::sites::SitesOperation;
 
 use crate::share::Share;
 use crate::{Client, Error, ErrorKind, Result};
@@ -65,12 +66,13 @@ impl File {
     /// all of them together. They are durable after [`Self::sync`], or within seconds.
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
         let (driver, end) = (&self.client.0.driver, end_of(offset, bytes.len())?);
-        self.client.0.run(async {
+        let written = self.client.0.run(async {
             let held = self.share.hold(driver).await?;
             let gained =
                 if bytes.is_empty() { 0 } else { driver.write(&held, offset, bytes.to_vec().into()).await? };
-            self.share.extend(driver, &held, end, gained).await
-        })
+            self.share.extend(driver, &held, offset..end, gained).await
+        });
+        written.inspect_err(|_| self.share.note_failed_write(offset..end))
     }
 
     /// Makes this client's writes to the file survive a power loss, with the file's name and size.
@@ -78,7 +80,12 @@ impl File {
         let connection = &self.client.0;
         connection.run(async {
             connection.driver.sync_one(self.share.inode).await?;
-            connection.driver.session.call(MetaOperation::Sync).await.map(drop)
+            let session = &connection.driver.session;
+            session.call(MetaOperation::Sync).await?;
+            if session.sites().is_some() {
+                session.call(MetaOperation::Sites(SitesOperation::Secure(Some(self.share.inode)))).await?;
+            }
+            Ok(())
         })
     }
 }

@@ -2,15 +2,20 @@
 //! needed, and given back when a mount wants the file to itself.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use stripefs_driver::{Driver, Error, File, Result};
 use stripefs_wire::ObjectId;
+
 use stripefs_wire::meta::{Attributes, Change, Hold, MAX_FILE_BYTES, MetaOperation, Progress, Query};
 use stripefs_wire::sharing::{Claim, Extension};
+use stripefs_wire::sites::Spans;
 use tokio::sync::{RwLock, RwLockReadGuard};
+
+const MAX_UNREPORTED_SPANS: usize = 64;
 
 pub(crate) struct Share {
     pub inode: ObjectId,
@@ -18,6 +23,8 @@ pub(crate) struct Share {
     file: RwLock<Option<File>>,
     /// The file cannot be shorter while the share is held.
     least_size: AtomicU64,
+    /// The blocks of writes that failed, which other sites must still hear of.
+    unreported: Mutex<Spans>,
 }
 
 /// A file has one [`Share`] at a time, whose lock orders all that the service is told about it.
@@ -26,7 +33,14 @@ pub(crate) struct Shares(Arc<Mutex<BTreeMap<ObjectId, Arc<Share>>>>);
 
 impl Shares {
     pub fn of(&self, inode: ObjectId) -> Arc<Share> {
-        let new = || Arc::new(Share { inode, file: RwLock::default(), least_size: AtomicU64::new(0) });
+        let new = || {
+            Arc::new(Share {
+                inode,
+                file: RwLock::default(),
+                least_size: AtomicU64::new(0),
+                unreported: Mutex::default(),
+            })
+        };
         self.0.lock().entry(inode).or_insert_with(new).clone()
     }
 
@@ -77,7 +91,14 @@ impl Share {
         }
         // A power loss at the service must not take the share away unnoticed.
         driver.session.call(MetaOperation::Sync).await?;
-        let check = Extension { inode, size: 0, gained_blocks: 0, modified: None, last: false };
+        let check = Extension {
+            inode,
+            size: 0,
+            gained_blocks: 0,
+            modified: None,
+            written: Spans::default(),
+            last: false,
+        };
         driver.session.change(Change::Extend(check)).await?.pop().ok_or(Error::Fenced)?;
         self.least_size.store(size, Ordering::SeqCst);
         Ok(file.shared(lock_session))
@@ -92,17 +113,18 @@ impl Share {
         Ok(self.least_size.load(Ordering::SeqCst))
     }
 
-    /// Tells the metadata service of a write that ended at `size`.
+    /// Tells the metadata service of a write.
     pub async fn extend(
         &self,
         driver: &Driver,
         _held: &Held<'_>,
-        size: u64,
+        written: Range<u64>,
         gained_blocks: i64,
     ) -> Result<()> {
         let extension = Extension {
             inode: self.inode,
-            size,
+            size: written.end,
+            written: self.unreported.lock().iter().chain([Spans::around(written)]).collect(),
             gained_blocks,
             modified: Some(driver.session.now()),
             last: false,
@@ -113,11 +135,27 @@ impl Share {
         Ok(())
     }
 
+    pub fn note_failed_write(&self, bytes: Range<u64>) {
+        let mut unreported = self.unreported.lock();
+        *unreported =
+            Spans::from_iter(unreported.iter().chain([Spans::around(bytes)])).coarsened(MAX_UNREPORTED_SPANS);
+    }
+
     pub async fn release(&self, driver: &Driver) -> Result<()> {
         let mut file = self.file.write().await;
         *file = None;
-        let extension =
-            Extension { inode: self.inode, size: 0, gained_blocks: 0, modified: None, last: true };
-        driver.session.change(Change::Extend(extension)).await.map(drop)
+        let extension = Extension {
+            inode: self.inode,
+            size: 0,
+            gained_blocks: 0,
+            modified: None,
+            written: self.unreported.lock().clone(),
+            last: true,
+        };
+        driver
+            .session
+            .change(Change::Extend(extension))
+            .await
+            .map(|_| *self.unreported.lock() = Spans::default())
     }
 }

@@ -179,7 +179,7 @@ impl Transaction<'_> {
             };
             for (inode, gained) in self.inner.commit(driver, log, &files).await? {
                 // It has committed, and only the file's times are at stake.
-                let _told_or_not = held[&inode].0.extend(driver, &held[&inode].1, 0, gained).await;
+                let _told_or_not = held[&inode].0.extend(driver, &held[&inode].1, 0..0, gained).await;
             }
             Ok(())
         })

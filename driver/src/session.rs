@@ -12,6 +12,7 @@ use stripefs_wire::meta::{
     SessionKind, TICKET_SLOTS, Ticket, Time,
 };
 use stripefs_wire::sharing::{Claim, FileLock, Recall};
+use stripefs_wire::sites::Durability;
 use stripefs_wire::{CallError, Clock, Epoch, Latest, ObjectId, Peer, SessionId, Transport};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -32,6 +33,7 @@ pub(crate) struct Lease {
     pub session: SessionId,
     pub map: ClusterMap,
     mounts: u32,
+    sites: Option<Durability>,
     /// By both clocks: the steady one stands still while the machine sleeps.
     ends: (Instant, u64),
 }
@@ -91,8 +93,13 @@ impl Session {
         clock: Arc<dyn Clock>,
         patience: Duration,
     ) -> Result<Arc<Self>> {
-        let lapsed =
-            Lease { session: SessionId(0), map: ClusterMap::default(), mounts: 0, ends: (Instant::now(), 0) };
+        let lapsed = Lease {
+            session: SessionId(0),
+            map: ClusterMap::default(),
+            mounts: 0,
+            sites: None,
+            ends: (Instant::now(), 0),
+        };
         let state = State {
             free_slots: (0..TICKET_SLOTS).collect(),
             last_number: 0,
@@ -143,7 +150,13 @@ impl Session {
             return Err(Error::unexpected_answer());
         };
         self.transport.revoke(&view.map.revoked);
-        self.lease.set(Arc::new(Lease { session, map: view.map, mounts: view.mounts, ends }));
+        self.lease.set(Arc::new(Lease {
+            session,
+            map: view.map,
+            mounts: view.mounts,
+            sites: view.sites,
+            ends,
+        }));
         if view.wants_open_files { self.redeclare(session).await } else { Ok(()) }
     }
 
@@ -224,10 +237,15 @@ impl Session {
         self.lease_where(|lease| lease.session != id).await.session
     }
 
-    /// Whether it is certain that no other mount is using the cluster.
+    /// Whether it is certain that no other mount or site is using the filesystem.
     pub fn is_only_mount(&self) -> bool {
         let lease = self.lease.get();
-        lease.mounts == 1 && self.is_valid(&lease)
+        lease.mounts == 1 && lease.sites.is_none() && self.is_valid(&lease)
+    }
+
+    /// Present if the cluster is one of several sites.
+    pub fn sites(&self) -> Option<Durability> {
+        self.lease.get().sites
     }
 
     pub fn node_count(&self) -> usize {
@@ -280,7 +298,7 @@ impl Session {
 
     /// The same. With `only`, it is never sent under a later session.
     pub async fn call_within(&self, only: Option<SessionId>, operation: MetaOperation) -> Result<MetaAnswer> {
-        let (deadline, mut may_have_run) = (Instant::now() + self.patience, false);
+        let (mut deadline, mut may_have_run) = (Instant::now() + self.patience, false);
         loop {
             let session = only.unwrap_or(self.id());
             let patience =
@@ -291,6 +309,7 @@ impl Session {
                     sleep(RETRY_PAUSE).await;
                 }
                 Err(Error::Meta(MetaError::Contended)) if Instant::now() < deadline => {}
+                Err(Error::Meta(MetaError::InTransit)) => deadline = Instant::now() + self.patience,
                 Err(Error::Meta(MetaError::Expired)) if only.is_some() => return Err(Error::Fenced),
                 // The record of what the old session did has gone with it.
                 Err(Error::Meta(MetaError::Expired)) if may_have_run => return Err(Error::Interrupted),
@@ -301,6 +320,11 @@ impl Session {
                 answer => return answer,
             }
         }
+    }
+
+    /// For an operation that must not be carried out twice.
+    pub async fn call_once(&self, operation: MetaOperation) -> Result<MetaAnswer> {
+        self.ask(self.await_lease().await?, operation, self.patience).await
     }
 
     pub async fn query(&self, query: Query) -> Result<MetaAnswer> {

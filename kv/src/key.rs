@@ -23,6 +23,14 @@ impl Key {
         self
     }
 
+    pub fn from_bytes(bytes: Vec<u8>) -> Self {
+        Self(bytes)
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
     /// The least key above this one.
     pub fn next(self) -> Self {
         self.bytes(&[0])

@@ -13,7 +13,7 @@ use stripefs_wire::meta::Time;
 use stripefs_wire::{Boot, Epoch, NodeId, ObjectId};
 
 use crate::cluster::next_store;
-use crate::namespace::{Counters, MAX_COUNT};
+use crate::namespace::{Counters, MAX_COUNT, first_inode, forget_site_state};
 use crate::{Cluster, Engine, Result, Standing, invalid, keys};
 
 const ENTRIES_PER_SCAN: usize = 64;
@@ -128,6 +128,8 @@ impl<'a> Restore<'a> {
             let fresh = now.micros();
             // A client can store an object under a number that no file ever had.
             let highest = highest.0.min(MAX_COUNT / 2);
+            // A site's nodes also hold the numbers of other sites.
+            let highest = forget_site_state(&mut *txn)?.map_or(highest, |site| first_inode(site, now));
             Counters::update(&mut *txn, |counters| {
                 counters.inode_limit = counters.inode_limit.max(highest) + INODE_MARGIN;
                 counters.next_inode = counters.inode_limit;

@@ -2,7 +2,7 @@
 
 use stripefs_kv::Key;
 use stripefs_wire::meta::Name;
-use stripefs_wire::{ObjectId, SessionId};
+use stripefs_wire::{ObjectId, SessionId, SiteId};
 
 pub const ABANDONED: u8 = b'a';
 pub const BATCHES: u8 = b'b';
@@ -20,6 +20,15 @@ pub const TICKET: u8 = b't';
 pub const WRITER: u8 = b'w';
 pub const XATTR: u8 = b'x';
 
+// Only a cluster that is one of several sites has these.
+pub const CLAIM: u8 = b'C';
+pub const DOUBT: u8 = b'D';
+pub const EDITION: u8 = b'E';
+pub const SITE_LOG: u8 = b'L';
+pub const DEBT: u8 = b'N';
+pub const SITE_POSITION: u8 = b'P';
+pub const SITE: u8 = b'S';
+
 pub fn of(table: u8, inode: ObjectId) -> Key {
     Key::table(table).number(inode.0)
 }
@@ -34,6 +43,10 @@ pub fn cursor(directory: ObjectId, cursor: u64) -> Key {
 
 pub fn session(table: u8, session: SessionId) -> Key {
     Key::table(table).number(session.0)
+}
+
+pub fn of_site(table: u8, site: SiteId) -> Key {
+    Key::table(table).number(site.0.into())
 }
 
 /// The keys of `table` whose first number is above `number`.

@@ -13,12 +13,15 @@ mod namespace;
 mod placement;
 mod service;
 mod sessions;
+mod sites;
 
 pub use backup::{Packer, Restore, Unpacker};
 pub use cluster::{Cluster, Standing, survives};
 pub use engine::{Engine, RedbEngine};
 pub use locks::LockTable;
-pub use service::Meta;
+pub use namespace::{COMPARED_TABLES, Fill};
+pub use service::{Meta, Outlook, Replica, SiteLinks, Snapshot};
+pub use sites::{SILENCE, SiteSettings};
 
 use stripefs_wire::meta::MetaError;
 

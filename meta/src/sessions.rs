@@ -7,6 +7,7 @@ use stripefs_wire::{Epoch, ObjectId, SessionId};
 
 use crate::LockTable;
 use crate::control::Rights;
+use crate::sites::Sites;
 
 /// Silence is counted in ticks of a second, so a pause of this process expires nobody. Expiry costs
 /// a client its unsynced writes and its locks, so it comes well after the end of the lease.
@@ -34,6 +35,8 @@ struct Session {
 pub struct Sessions {
     pub rights: Rights,
     pub locks: LockTable,
+    /// Present if the cluster is one of several sites.
+    pub sites: Option<Box<Sites>>,
     live: BTreeMap<SessionId, Session>,
     /// Files that a rename replaced in this tick and the last. Someone who has just looked one up
     /// must still be able to open it.
@@ -104,6 +107,10 @@ impl Sessions {
         self.live
             .get(&id)
             .is_some_and(|session| matches!(session.kind, SessionKind::Mount | SessionKind::Library))
+    }
+
+    pub fn coherent(&self) -> Vec<SessionId> {
+        self.live.keys().copied().filter(|id| self.is_coherent(*id)).collect()
     }
 
     pub fn have_mounts_declared(&self, except: Option<SessionId>) -> bool {

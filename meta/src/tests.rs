@@ -143,6 +143,7 @@ async fn a_dead_writer_s_file_falls_back_to_its_durable_size() {
         changed: None,
         last: false,
         then_shares: false,
+        overwritten: Default::default(),
     };
     bench.change(Change::Publish(vec![account])).await.unwrap();
     let writer = bench.session;
@@ -243,6 +244,7 @@ async fn garbled_requests_leave_the_namespace_sound() {
         changed: None,
         last: false,
         then_shares: false,
+        overwritten: Default::default(),
     };
     let changes = [
         creation(name(folder, "c"), Kind::Directory),

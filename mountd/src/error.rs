@@ -80,6 +80,12 @@ fn meta_errno(error: &MetaError) -> i32 {
         MetaError::TooFewNodes { .. } | MetaError::Invalid(_) => libc::EINVAL,
         MetaError::Deadlock => libc::EDEADLK,
         MetaError::TooManyLocks => libc::ENOLCK,
-        MetaError::Contended | MetaError::Expired | MetaError::Storage(_) => libc::EIO,
+        MetaError::CutOff => libc::EROFS,
+        MetaError::Contended
+        | MetaError::Expired
+        | MetaError::Storage(_)
+        | MetaError::InTransit
+        | MetaError::NoMajority
+        | MetaError::SiteAway(_) => libc::EIO,
     }
 }

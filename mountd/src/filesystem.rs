@@ -134,7 +134,12 @@ impl Filesystem {
     pub(crate) async fn request(&self, change: Change) -> Result<MetaAnswer> {
         self.flush_changes().await?;
         let answer = self.session().send_change(change).await;
-        if matches!(answer, Err(DriverError::MetaUnavailable(_) | DriverError::Interrupted)) {
+        if matches!(
+            answer,
+            Err(DriverError::MetaUnavailable(_)
+                | DriverError::Interrupted
+                | DriverError::Meta(MetaError::NoMajority))
+        ) {
             // It may have been made all the same.
             self.stop_all_caching().await;
         }

@@ -26,6 +26,8 @@ pub struct Inode {
     pub paging: RwLock<()>,
     /// Held while the kernel's copy is brought up to date.
     pub refreshing: tokio::sync::Mutex<()>,
+    /// Held while other sites are being told of writes under a share.
+    pub extending: tokio::sync::Mutex<()>,
     /// Rung when a write-back ends.
     pub progress: Notify,
 }
@@ -138,6 +140,7 @@ impl Inodes {
                 sharing: RwLock::default(),
                 paging: RwLock::default(),
                 refreshing: Default::default(),
+                extending: Default::default(),
                 progress: Notify::new(),
             })
         });

@@ -67,6 +67,12 @@ impl Filesystem {
     }
 
     async fn make_change(&self, change: Change) -> Result<Option<Arc<Inode>>> {
+        let _removal = match &change {
+            Change::Remove { directory: false, .. } | Change::Rename { mode: RenameMode::Replace, .. } => {
+                Some(self.begin_removal().await?)
+            }
+            _ => None,
+        };
         if let Some(made) = self.defer(&change) {
             return Ok(made);
         } else if self.seek_control(&change).await

@@ -10,7 +10,7 @@ use futures_util::future::join_all;
 use stripefs_driver::{Declaration, Error as DriverError};
 use stripefs_wire::meta::MetaOperation;
 use stripefs_wire::sharing::{Recall, Right};
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::Filesystem;
 use crate::inodes::Inode;
@@ -19,6 +19,8 @@ use crate::inodes::Inode;
 const KERNEL_INTAKE: Duration = Duration::from_millis(5);
 /// How long a recall waits for mapped pages to go.
 const UNMAPPING_PATIENCE: Duration = Duration::from_millis(100);
+
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 impl Filesystem {
     /// Never returns.
@@ -46,6 +48,10 @@ impl Filesystem {
     async fn give_up_caches(self: Arc<Self>, recalls: Vec<Recall>) {
         self.inodes.note_recall();
         self.stop_caching(recalls.iter().filter_map(|recall| self.inodes.get(recall.inode)).collect()).await;
+        while let Err(error) = self.tell_holds().await {
+            tracing::warn!(%error, "cannot say which files are open; trying again");
+            sleep(RETRY_PAUSE).await;
+        }
         let answer =
             MetaOperation::StopCaching(recalls.iter().map(|recall| (recall.inode, recall.serial)).collect());
         while let Err(DriverError::MetaUnavailable(_)) = self.session().call(answer.clone()).await {}

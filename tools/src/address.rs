@@ -6,6 +6,7 @@ use stripefs_wire::map::MAX_ADDRESS_BYTES;
 
 pub const META_PORT: u16 = 7400;
 pub const NODE_PORT: u16 = 7401;
+pub const SITE_PORT: u16 = 7402;
 const ETCD_PORT: u16 = 2379;
 
 /// Gives `host:port` in lower case, with an IPv6 address in brackets.

@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use stripefs_nasd::DiskProfile;
 use stripefs_wire::masking::Masking;
+use stripefs_wire::sites::{Durability, Grain};
+
+use crate::address::{SITE_PORT, parse_address};
 
 const PREFIXES: [&str; 6] = ["", "K", "M", "G", "T", "P"];
 
@@ -98,6 +101,46 @@ pub fn parse_masking(text: &str) -> Result<Masking, String> {
         "paper" => Ok(Masking::Paper),
         _ => Err(format!("unknown masking {text:?}; use off, cache or full")),
     }
+}
+
+pub fn parse_control(text: &str) -> Result<Grain, String> {
+    let is_named = |grain: &Grain| spell_control(*grain).eq_ignore_ascii_case(text.trim());
+    [Grain::Deep, Grain::Fine]
+        .into_iter()
+        .find(is_named)
+        .ok_or(format!("unknown control {text:?}; use deep or fine"))
+}
+
+pub fn spell_control(grain: Grain) -> &'static str {
+    if grain == Grain::Deep { "deep" } else { "fine" }
+}
+
+pub fn parse_durability(text: &str) -> Result<Durability, String> {
+    let is_named = |mode: &Durability| spell_durability(*mode).eq_ignore_ascii_case(text.trim());
+    [Durability::Primary, Durability::Majority]
+        .into_iter()
+        .find(is_named)
+        .ok_or(format!("unknown durability {text:?}; use primary or majority"))
+}
+
+pub fn spell_durability(mode: Durability) -> &'static str {
+    if mode == Durability::Primary { "primary" } else { "majority" }
+}
+
+/// Beyond the limit, a site would be taken for absent while its answers are on their way.
+pub fn parse_round_trip(text: &str) -> Result<Duration, String> {
+    Some(parse_duration(text)?)
+        .filter(|time| *time <= Duration::from_secs(1))
+        .ok_or("the round trip may take at most 1s".into())
+}
+
+/// One address, or several with commas between.
+pub fn parse_site_address(text: &str) -> Result<String, String> {
+    Ok(text
+        .split(',')
+        .map(|one| parse_address(one, Some(SITE_PORT)))
+        .collect::<Result<Vec<_>, _>>()?
+        .join(","))
 }
 
 #[cfg(test)]

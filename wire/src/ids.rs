@@ -48,3 +48,11 @@ identifier! {
     /// A certificate's serial number.
     Serial(u64)
 }
+identifier! {
+    /// A site of a replicated filesystem, counted from 0.
+    SiteId(u8)
+}
+identifier! {
+    /// Numbers the attempts to agree on a view of the sites. No two sites use the same one.
+    Ballot(u64)
+}

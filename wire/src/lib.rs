@@ -15,11 +15,12 @@ pub mod node;
 pub mod quic;
 pub mod safeguard;
 pub mod sharing;
+pub mod sites;
 mod time;
 mod transport;
 
 pub use frame::{Frame, FrameError, Message};
-pub use ids::{Boot, ClusterId, Epoch, GroupId, NodeId, ObjectId, Serial, SessionId};
+pub use ids::{Ballot, Boot, ClusterId, Epoch, GroupId, NodeId, ObjectId, Serial, SessionId, SiteId};
 pub use latest::Latest;
 pub use time::{Clock, HybridClock, SystemClock, Timestamp};
 pub use transport::{CallError, Caller, Identity, Peer, Service, Transport, call};

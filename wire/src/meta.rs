@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use crate::map::{ClusterMap, Duty, LayoutSpec, Placement};
 use crate::node::LockSession;
 use crate::sharing::{Claim, Deferred, Extension, FileLock, HeldLock, LockOperation, Recall, Right};
-use crate::{Boot, Epoch, Message, NodeId, ObjectId, Serial, SessionId};
+use crate::sites::{Durability, SitesOperation, SitesStatus, Spans, Target};
+use crate::{Boot, Epoch, Message, NodeId, ObjectId, Serial, SessionId, SiteId};
 
 pub const ROOT: ObjectId = ObjectId(1);
 pub const MAX_NAME_BYTES: usize = 255;
@@ -45,6 +46,7 @@ pub enum MetaOperation {
         mounts: u32,
     },
     /// Tells a restarted service what the session has open and has locked. It has given up its other rights.
+    /// A mount also uses it to tell of files that it opened under the right to cache them.
     Redeclare {
         open: Vec<Hold>,
         locks: Vec<FileLock>,
@@ -95,6 +97,8 @@ pub enum MetaOperation {
     Revoke(Vec<Serial>),
     /// For a node without a store. Answers with the number to count its starts from, if it is meant to be empty.
     Enrol,
+    /// Only `Release` is for admins.
+    Sites(SitesOperation),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -278,6 +282,8 @@ pub struct Progress {
     pub last: bool,
     /// With `last`: it goes on as a sharer. Nothing is left past the file's end.
     pub then_shares: bool,
+    /// For other sites: the blocks that have durably changed since the last account, other than by growth.
+    pub overwritten: Spans,
 }
 
 impl Progress {
@@ -292,6 +298,7 @@ impl Progress {
             changed: None,
             last: true,
             then_shares: false,
+            overwritten: Spans::default(),
         }
     }
 }
@@ -419,6 +426,8 @@ pub struct View {
     pub mounts: u32,
     /// The service has restarted and awaits [`MetaOperation::Redeclare`].
     pub wants_open_files: bool,
+    /// Present if the cluster is one of several sites.
+    pub sites: Option<Durability>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -437,6 +446,7 @@ pub struct Overview {
     pub move_problem: Option<String>,
     /// The host and process that is answering.
     pub server: String,
+    pub sites: Option<Box<SitesStatus>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -462,6 +472,8 @@ pub enum MetaAnswer {
     },
     Node(NodeId),
     Boot(Boot),
+    /// The first of them, and how many there are.
+    Controlled(Vec<Target>, u64),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -504,6 +516,14 @@ pub enum MetaError {
     Deadlock,
     #[error("too many locks are held")]
     TooManyLocks,
+    #[error("data is still on its way between sites")]
+    InTransit,
+    #[error("this site cannot reach a majority of the sites, and takes no writes")]
+    CutOff,
+    #[error("a majority of the sites could not be reached")]
+    NoMajority,
+    #[error("site {0} is needed, and cannot be reached")]
+    SiteAway(SiteId),
 }
 
 pub type MetaReply = Result<MetaAnswer, MetaError>;

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::meta::{Change, Time};
+use crate::sites::Spans;
 use crate::{ObjectId, SessionId};
 
 /// The most changes in a batch.
@@ -55,13 +56,15 @@ pub struct Deferred {
 }
 
 /// A sharer's account of what it has written.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Extension {
     pub inode: ObjectId,
     /// The file is at least this long.
     pub size: u64,
     pub gained_blocks: i64,
     pub modified: Option<Time>,
+    /// For other sites: the blocks that it may have changed since its last account.
+    pub written: Spans,
     /// The session gives up its share.
     pub last: bool,
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use crate::{Frame, FrameError, Message, NodeId, Serial};
+use crate::{Frame, FrameError, Message, NodeId, Serial, SiteId};
 
 /// Who a certificate says its holder is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -14,6 +14,8 @@ pub enum Identity {
     Meta,
     Client,
     Admin,
+    /// Only the authority of a set of sites issues these, and no cluster trusts that.
+    Site(SiteId),
 }
 
 impl Identity {
@@ -36,6 +38,9 @@ impl Identity {
             "meta" => Some(Self::Meta),
             "client" => Some(Self::Client),
             "admin" => Some(Self::Admin),
+            site if let Some(number) = site.strip_prefix("site-") => {
+                Some(Self::Site(SiteId(number.parse().ok()?)))
+            }
             node => Some(Self::Node(NodeId(node.strip_prefix("node-")?.parse().ok()?))),
         }
     }
@@ -45,6 +50,7 @@ impl fmt::Display for Identity {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Node(id) => write!(formatter, "node-{id}"),
+            Self::Site(id) => write!(formatter, "site-{id}"),
             Self::Meta => formatter.write_str("meta"),
             Self::Client => formatter.write_str("client"),
             Self::Admin => formatter.write_str("admin"),

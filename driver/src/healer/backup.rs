@@ -32,15 +32,15 @@ impl Healer {
             let unhurried = async {
                 sleep_until(due).await;
                 tokio::select! {
-                biased;
-                () = self.backup_awaited.notified() => {}
-                copies = self.copy_metadata(false, REST_FACTOR) => report("backup", copies.map(drop)),
+                    biased;
+                    () = self.backup_awaited.notified() => {}
+                    copies = self.copy_metadata(false, REST_FACTOR) => report("backup", copies.map(drop)),
                 }
             };
             let request = tokio::select! {
-            biased;
-            request = self.meta.backup_wanted() => Some(request),
-            () = unhurried => None,
+                biased;
+                request = self.meta.backup_wanted() => Some(request),
+                () = unhurried => None,
             };
             if let Some(asker) = request {
                 // The asker may have gone.

@@ -79,6 +79,10 @@ impl Rights {
         }
     }
 
+    pub fn has_cache_recalls_through(&self, serial: u64) -> bool {
+        self.recalls.values().any(|(recall, _)| recall.right == Right::Cache && recall.serial <= serial)
+    }
+
     pub fn revoke(&mut self, holding: Holding<SessionId>) {
         self.tree.revoke(holding);
         self.has_news |= self.recalls.remove(&(holding.holder, holding.object, holding.right)).is_some();

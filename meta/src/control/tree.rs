@@ -92,6 +92,14 @@ impl<Holder: Copy + Ord> ControlTree<Holder> {
         self.branches.get(&directory).is_some_and(|branch| branch.below.keys().any(|holder| *holder != user))
     }
 
+    /// This takes a walk from every holding, if there are any to find.
+    pub fn others_below(&self, directory: ObjectId, user: Holder) -> impl Iterator<Item = Holding<Holder>> {
+        let holders = self.branches.get(&directory).into_iter().flat_map(|branch| branch.below.keys());
+        let holdings =
+            holders.filter(move |holder| **holder != user).flat_map(|holder| self.held_by(*holder));
+        holdings.filter(move |holding| self.ancestors(holding.object).any(|above| above == directory))
+    }
+
     pub fn has_any_below(&self, directory: ObjectId) -> bool {
         self.branches.get(&directory).is_some_and(|branch| !branch.below.is_empty())
     }

@@ -88,7 +88,7 @@ impl Namespace<'_, '_> {
     pub(super) fn fit_acl_to_mode(&mut self, of: &Attributes) -> Result<()> {
         if let Some(mut acl) = self.acl(of, ACCESS_ACL)? {
             acl.set_mode(of.permissions);
-            self.txn.put(keys::of(keys::XATTR, of.inode).bytes(ACCESS_ACL), acl.bytes.into());
+            self.set_shared(keys::of(keys::XATTR, of.inode).bytes(ACCESS_ACL), Some(acl.bytes.into()));
         }
         Ok(())
     }
@@ -109,7 +109,7 @@ impl Namespace<'_, '_> {
         for (name, value) in [(DEFAULT_ACL, default), (ACCESS_ACL, acl.into_stored())] {
             if let Some(value) = value {
                 new.xattr_bytes += (name.len() + value.len()) as u32;
-                self.txn.put(keys::of(keys::XATTR, new.inode).bytes(name), value.into());
+                self.set_shared(keys::of(keys::XATTR, new.inode).bytes(name), Some(value.into()));
             }
         }
         Ok(())

@@ -86,10 +86,7 @@ impl Namespace<'_, '_> {
             (old, _) => old.map_or(0, |old| name.len() + old.len()),
         };
         let new_bytes = value.as_ref().map_or(0, |value| name.len() + value.len());
-        match value {
-            Some(value) => self.txn.put(key, value.into()),
-            None => self.txn.delete(key),
-        }
+        self.set_shared(key, value.map(Into::into));
         self.update(inode, |Inode { attributes, .. }| {
             let total = (attributes.xattr_bytes as usize + new_bytes).saturating_sub(old_bytes);
             attributes.xattr_bytes = total as u32;

@@ -70,6 +70,17 @@ impl Namespace<'_, '_> {
         Ok(unused)
     }
 
+    /// Goes on from well past `used`, which files that this store never made may have reached.
+    pub(super) fn skip_numbers_through(&mut self, used: ObjectId) -> Result<()> {
+        check_counts([used.0]).map_err(invalid)?;
+        Counters::update(self.txn, |counters| {
+            if used.0 >= counters.next_inode {
+                counters.next_inode = used.0 + 128 * INODES_RESERVED;
+                counters.inode_limit = counters.next_inode + INODES_RESERVED;
+            }
+        })
+    }
+
     /// The first of `count` inode numbers that have never been used.
     pub(super) fn take_numbers(&mut self, count: u64) -> Result<ObjectId> {
         Counters::update(self.txn, |counters| {
@@ -115,7 +126,9 @@ impl Namespace<'_, '_> {
                     parent.placement.and_then(place).ok_or(invalid("the layout has no placement group"))?,
                 );
             }
-            Kind::Symlink => self.txn.put(keys::of(keys::LINK_TARGET, number), new.link_target.into()),
+            Kind::Symlink => {
+                self.set_shared(keys::of(keys::LINK_TARGET, number), Some(new.link_target.into()))
+            }
             _ => {}
         }
         if !is_named {
@@ -125,6 +138,8 @@ impl Namespace<'_, '_> {
         if let Some(token) = open {
             self.effects.holds.push(Hold { inode: number, token });
             self.become_only_writer(attributes);
+        } else {
+            self.inherit_new(number, new.kind, directory)?;
         }
         Ok(self.save(&mut inode))
     }
@@ -138,14 +153,17 @@ impl Namespace<'_, '_> {
         Ok(vec![self.make_inode(directory, new, false, Some(open), None)?])
     }
 
-    pub(super) fn drop_link(&mut self, inode: ObjectId) -> Result<Attributes> {
+    pub(super) fn drop_links(&mut self, inode: ObjectId, count: u32) -> Result<Attributes> {
         let attributes = self.update(inode, |Inode { attributes, .. }| {
             attributes.links =
-                if attributes.kind == Kind::Directory { 0 } else { attributes.links.saturating_sub(1) };
+                if attributes.kind == Kind::Directory { 0 } else { attributes.links.saturating_sub(count) };
             attributes.parent = None;
             Ok(())
         })?;
         self.effects.moved.insert(inode);
+        if attributes.links == 0 {
+            self.stop_replicating(&attributes)?;
+        }
         match attributes.links {
             0 if attributes.kind == Kind::File && self.sessions.may_be_open(inode) => {
                 self.txn.save(keys::of(keys::ORPHAN, inode), &())
@@ -191,6 +209,9 @@ impl Namespace<'_, '_> {
             _ => &[keys::INODE],
         };
         tables.iter().for_each(|table| self.txn.delete(keys::of(*table, inode)));
+        if self.sessions.sites.is_some() && attributes.kind == Kind::File {
+            [keys::EDITION, keys::DEBT].into_iter().for_each(|table| self.txn.delete(keys::of(table, inode)));
+        }
         for name in self.stored_xattr_names(&attributes)? {
             self.txn.delete(keys::of(keys::XATTR, inode).bytes(&name));
         }

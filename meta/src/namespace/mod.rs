@@ -7,6 +7,7 @@ mod check;
 mod lifetime;
 mod logs;
 mod names;
+mod replica;
 mod rights;
 mod writers;
 
@@ -17,6 +18,7 @@ use stripefs_wire::{ObjectId, SessionId};
 
 pub use check::find_problems;
 pub use lifetime::Counters;
+pub use replica::{COMPARED_TABLES, Fill, first_inode, forget_site_state, read_page};
 pub use rights::Effects;
 
 use crate::control::Use;
@@ -71,7 +73,15 @@ impl Namespace<'_, '_> {
                 let found = self
                     .txn
                     .load_range::<Inode>(keys::after(keys::INODE, after.0), MAX_BATCH.min(limit as usize))?;
-                MetaAnswer::Touched(found.into_iter().map(|(_, inode)| inode.attributes).collect())
+                let mut inodes = Vec::from_iter(found.into_iter().map(|(_, inode)| inode.attributes));
+                if let Some(sites) = &self.sessions.sites {
+                    // Checks must not take data that has yet to arrive for lost.
+                    inodes
+                        .iter_mut()
+                        .filter(|file| sites.debts.is_unsettled(file.inode))
+                        .for_each(|file| file.blocks = 0);
+                }
+                MetaAnswer::Touched(inodes)
             }
         })
     }

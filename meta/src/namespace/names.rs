@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
-use stripefs_kv::StorageError;
+use stripefs_kv::{StorageError, encode};
 use stripefs_wire::ObjectId;
 use stripefs_wire::meta::{
     Attributes, DirectoryEntry, Kind, MAX_NAME_BYTES, MetaAnswer, MetaError, Name, NewInode, ROOT, RenameMode,
@@ -23,7 +23,7 @@ pub(super) struct Entry {
 }
 
 impl Namespace<'_, '_> {
-    fn entry(&self, at: &Name) -> Result<Option<Entry>> {
+    pub(super) fn entry(&self, at: &Name) -> Result<Option<Entry>> {
         self.effects.note(at.directory, Use::Read);
         match &at.name[..] {
             name if name.len() > MAX_NAME_BYTES => Err(MetaError::NameTooLong),
@@ -61,16 +61,16 @@ impl Namespace<'_, '_> {
         if let Some(old) = old {
             let was_directory = self.attributes(old.inode)?.kind == Kind::Directory;
             directory.attributes.links = directory.attributes.links.saturating_sub(was_directory.into());
-            self.txn.delete(keys::entry(at));
-            self.txn.delete(keys::cursor(at.directory, old.cursor));
+            self.set_shared(keys::entry(at), None);
+            self.set_shared(keys::cursor(at.directory, old.cursor), None);
         }
         if let Some(target) = target {
             let links = directory.attributes.links.checked_add(u32::from(target.kind == Kind::Directory));
             directory.attributes.links = links.ok_or(MetaError::TooManyLinks)?;
             directory.last_cursor += u64::from(old.is_none());
             let cursor = old.map_or(directory.last_cursor, |old| old.cursor);
-            self.txn.save(keys::entry(at), &Entry { inode: target.inode, cursor });
-            self.txn.save(keys::cursor(at.directory, cursor), &(target.inode, &at.name));
+            self.set_shared(keys::entry(at), Some(encode(&Entry { inode: target.inode, cursor })));
+            self.set_shared(keys::cursor(at.directory, cursor), Some(encode(&(target.inode, &at.name))));
         }
         (directory.attributes.modified, directory.attributes.changed) = (self.now, self.now);
         Ok(self.save(&mut directory))
@@ -105,6 +105,9 @@ impl Namespace<'_, '_> {
         })?;
         self.effects.moved.insert(inode);
         self.txn.delete(keys::of(keys::ORPHAN, inode));
+        if linked.links == 1 {
+            self.announce_newly_named(&linked)?;
+        }
         let directory = self.bind(at, Some(&linked))?;
         Ok(vec![linked, directory])
     }
@@ -125,7 +128,7 @@ impl Namespace<'_, '_> {
         let victim = self.lookup(at)?;
         self.check_removable(&victim, as_directory)?;
         let directory = self.bind(at, None)?;
-        Ok(vec![self.drop_link(victim.inode)?, directory])
+        Ok(vec![self.drop_links(victim.inode, 1)?, directory])
     }
 
     pub(super) fn rename(&mut self, from: &Name, to: &Name, mode: RenameMode) -> Result<Vec<Attributes>> {
@@ -146,7 +149,7 @@ impl Namespace<'_, '_> {
         replaced.map_or(Ok(()), |replaced| self.check_removable(replaced, moved.kind == Kind::Directory))?;
         touched.extend([self.bind(from, swapped)?, self.bind(to, Some(&moved))?]);
         replaced.inspect(|replaced| self.sessions.spare(replaced.inode));
-        touched.extend(replaced.map(|replaced| self.drop_link(replaced.inode)).transpose()?);
+        touched.extend(replaced.map(|replaced| self.drop_links(replaced.inode, 1)).transpose()?);
         Ok(touched)
     }
 

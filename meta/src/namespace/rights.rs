@@ -9,8 +9,9 @@ use stripefs_wire::{ObjectId, SessionId};
 use tokio::time::Instant;
 
 use super::Namespace;
+use super::replica::Draft;
 use crate::Result;
-use crate::control::{Holding, Use};
+use crate::control::{ControlTree, Holding, Use};
 
 #[derive(Default)]
 pub struct Effects {
@@ -19,6 +20,7 @@ pub struct Effects {
     pub(super) moved: BTreeSet<ObjectId>,
     pub(super) holds: Vec<Hold>,
     pub(super) controlled: Vec<(ObjectId, Right)>,
+    pub(super) draft: Draft,
 }
 
 impl Effects {
@@ -26,6 +28,19 @@ impl Effects {
         let mut uses = self.uses.borrow_mut();
         let most = uses.entry(inode).or_insert(usage);
         *most = usage.max(*most);
+    }
+
+    pub(super) fn used(&self) -> Vec<ObjectId> {
+        self.uses.borrow().keys().copied().collect()
+    }
+
+    pub(super) fn changed(&self) -> Vec<ObjectId> {
+        self.uses
+            .borrow()
+            .iter()
+            .filter(|(_, usage)| **usage >= Use::Change)
+            .map(|(inode, _)| *inode)
+            .collect()
     }
 }
 
@@ -36,8 +51,16 @@ impl Namespace<'_, '_> {
     }
 
     fn path(&self, inode: ObjectId) -> Result<Vec<ObjectId>> {
+        self.path_in(&self.sessions.rights.tree, inode)
+    }
+
+    pub(super) fn path_in(
+        &self,
+        tree: &ControlTree<impl Copy + Ord>,
+        inode: ObjectId,
+    ) -> Result<Vec<ObjectId>> {
         let (mut path, mut seen) = (vec![inode], BTreeSet::from([inode]));
-        while self.sessions.rights.tree.parent(path[path.len() - 1]).is_none()
+        while tree.parent(path[path.len() - 1]).is_none()
             && let Some(parent) = self.peek(path[path.len() - 1])?.and_then(|attributes| attributes.parent)
             && seen.insert(parent)
         {
@@ -66,6 +89,7 @@ impl Namespace<'_, '_> {
     pub fn update_rights(&mut self) -> Result<()> {
         self.effects.holds.drain(..).try_for_each(|hold| self.sessions.open(self.session, hold))?;
         for inode in std::mem::take(&mut self.effects.moved) {
+            self.note_relocated(inode);
             let attributes = self.peek(inode)?;
             let parent = attributes.as_ref().and_then(|attributes| attributes.parent);
             if self.sessions.rights.tree.parent(inode).is_some_and(|known| known != parent) {
@@ -83,12 +107,16 @@ impl Namespace<'_, '_> {
             for (writer, right) in writers {
                 let path = self.path(inode)?;
                 self.sessions.rights.tree.grant(&path, writer, right);
+                if self.sessions.sites.is_some() && self.sessions.is_coherent(writer) {
+                    self.inherit((inode, Right::Write));
+                }
             }
         }
         for (directory, right) in std::mem::take(&mut self.effects.controlled) {
             if self.peek(directory)?.is_some() {
                 let path = self.path(directory)?;
                 self.sessions.rights.tree.grant(&path, self.session, right);
+                self.inherit((directory, right));
             }
         }
         Ok(())
@@ -112,6 +140,7 @@ impl Namespace<'_, '_> {
             let path = self.path(attributes.inode)?;
             attributes.may_cache = (attributes.links > 0 || self.peek(attributes.inode)?.is_some())
                 && self.sessions.rights.tree.conflicts(&path, self.session, Use::Read).is_empty()
+                && self.is_cacheable_here(attributes)?
                 && self.sessions.rights.grant_caching(self.session, &path, Instant::now());
         }
         Ok(())
@@ -127,8 +156,13 @@ impl Namespace<'_, '_> {
         {
             return Err(MetaError::Busy);
         }
-        let right =
-            if rights.tree.has_others_below(directory, self.session) { Right::Shallow } else { Right::Deep };
+        let right = if rights.tree.has_others_below(directory, self.session)
+            || !self.may_control_deeply(directory)?
+        {
+            Right::Shallow
+        } else {
+            Right::Deep
+        };
         self.load_directory(directory)?;
         self.effects.note(directory, Use::Change);
         self.effects.controlled.push((directory, right));

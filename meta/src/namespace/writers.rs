@@ -17,6 +17,9 @@ use crate::control::Use;
 use crate::sessions::Sessions;
 use crate::{Result, invalid, keys};
 
+/// Their entry in the log between sites must fit a message.
+const MAX_SPANS: usize = 1 << 17;
+
 #[derive(Serialize, Deserialize)]
 pub(super) enum Writers {
     One { session: SessionId, durable_size: u64 },
@@ -37,6 +40,13 @@ impl Namespace<'_, '_> {
         Ok(self.txn.load(&keys::of(keys::WRITER, inode))?)
     }
 
+    pub(super) fn durable_size(&self, file: &Attributes) -> Result<u64> {
+        Ok(match self.writers(file.inode)? {
+            Some(Writers::One { durable_size, .. }) => durable_size.min(file.size),
+            _ => file.size,
+        })
+    }
+
     fn set_writers(&mut self, file: &mut Attributes, writers: Writers) {
         let (key, was_shared) = (keys::of(keys::WRITER, file.inode), file.sharers > 0);
         file.sharers = if let Writers::Several(sessions) = &writers { sessions.len() as u16 } else { 0 };
@@ -50,7 +60,7 @@ impl Namespace<'_, '_> {
     }
 
     /// Taken from the clock, so that it still rises if a power loss undoes this commit.
-    fn next_lock_number(&self, last: LockSession) -> u64 {
+    pub(super) fn next_lock_number(&self, last: LockSession) -> u64 {
         self.now.micros().max(last.shared.max(last.exclusive).saturating_add(1))
     }
 
@@ -86,14 +96,23 @@ impl Namespace<'_, '_> {
 
     /// Answers with the files that were still this session's to write.
     pub(super) fn publish(&mut self, accounts: Vec<Progress>) -> Result<Vec<Attributes>> {
-        if accounts.len() > MAX_BATCH || accounts.iter().any(|account| account.size > MAX_FILE_BYTES) {
+        let spans: usize = accounts.iter().map(|account| account.overwritten.iter().len()).sum();
+        if accounts.len() > MAX_BATCH
+            || spans > MAX_SPANS
+            || accounts.iter().any(|account| account.size > MAX_FILE_BYTES)
+        {
             return Err(invalid("too many files, or too large a size"));
         }
         let (mut published, session) = (Vec::new(), self.session);
-        for account in accounts {
+        for mut account in accounts {
             if !matches!(self.writers(account.inode)?, Some(Writers::One { session: writer, .. }) if writer == session)
             {
                 continue;
+            }
+            if account.changed.is_some() && self.is_replica_only(&self.attributes(account.inode)?) {
+                // A repair would cut it to the data that is left here, but the other sites have it all.
+                self.distrust(account.inode)?;
+                (account.changed, account.modified) = (None, None);
             }
             let mut inode = self.load(account.inode)?;
             let file = &mut inode.attributes;
@@ -105,7 +124,12 @@ impl Namespace<'_, '_> {
             file.content_revision = file.content_revision.saturating_add(account.changed.is_some().into());
             file.changed = file.changed.max(account.changed.unwrap_or(file.changed));
             file.modified = account.modified.unwrap_or(file.modified);
-            resize(file, account.size, account.blocks);
+            if !self.is_replica_only(file) {
+                resize(file, account.size, account.blocks);
+            }
+            let durable_size =
+                if account.last { account.size } else { account.durable_size.min(account.size) };
+            self.announce(file, durable_size, Some(account.overwritten))?;
             published.push(self.save(&mut inode));
         }
         Ok(published)
@@ -131,6 +155,7 @@ impl Namespace<'_, '_> {
         if let Some(modified) = extension.modified {
             (file.modified, file.changed) = (modified, file.changed.max(modified));
         }
+        self.announce(file, file.size, Some(extension.written))?;
         if extension.last {
             sessions.remove(&self.session);
             self.set_writers(file, Writers::Several(sessions));
@@ -186,7 +211,10 @@ impl Namespace<'_, '_> {
         }
         self.set_writers(file, Writers::Several(remaining));
         (file.content_revision, file.is_abandoned) = (file.content_revision.saturating_add(1), true);
-        resize(file, file.size.min(most_size), file.blocks);
+        if !self.is_replica_only(file) {
+            resize(file, file.size.min(most_size), file.blocks);
+        }
+        self.announce(file, file.size, None)?;
         self.save(&mut inode);
         Ok(())
     }

@@ -87,6 +87,7 @@ impl Meta {
             is_rebalancing: cluster.is_rebalancing(),
             move_problem: self.move_problem.lock().clone(),
             server: self.server.get().cloned().unwrap_or_default(),
+            sites: self.sites_status().map(Box::new),
         })
     }
 }

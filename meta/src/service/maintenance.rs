@@ -69,7 +69,7 @@ impl Meta {
     pub fn discard_if_gone(&self, object: ObjectId) -> Result<()> {
         self.transact(|namespace| match namespace.attributes(object) {
             // A number that has yet to be given out will belong to a file by the time this is acted on.
-            Err(MetaError::Gone) if object.0 >= Counters::load(namespace.txn)?.next_inode => Ok(()),
+            Err(MetaError::Gone) if namespace.is_unissued(object)? => Ok(()),
             Err(MetaError::Gone) if namespace.is_reserved(object)? => Ok(()),
             Err(MetaError::Gone) => namespace.add_garbage(object..ObjectId(object.0 + 1)),
             found => found.map(drop),

@@ -5,6 +5,7 @@ mod cluster;
 mod maintenance;
 mod roles;
 mod sharing;
+mod sites;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
@@ -28,6 +29,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use self::maintenance::BackupRequest;
+pub use self::sites::{Outlook, Replica, SiteLinks, Snapshot};
 use crate::namespace::{Counters, Effects, Namespace};
 use crate::sessions::Sessions;
 use crate::{Cluster, Engine, Result, invalid, keys};
@@ -45,6 +47,7 @@ pub struct Meta {
     pub move_problem: Mutex<Option<String>>,
     engine: Box<dyn Engine>,
     clock: Arc<dyn Clock>,
+    site_links: OnceLock<SiteLinks>,
     sessions: Mutex<Sessions>,
     /// Published only once durable, with the time of that.
     cluster: Latest<(Arc<Cluster>, Instant)>,
@@ -91,6 +94,7 @@ impl Meta {
         let (requests, requested) = mpsc::channel(8);
         let mut meta = Self {
             server: OnceLock::new(),
+            site_links: OnceLock::new(),
             move_problem: Mutex::default(),
             lost_inodes: ObjectId(0)..ObjectId(0),
             backup_requests: (requests, requested.into()),
@@ -114,6 +118,7 @@ impl Meta {
                 .load(&Key::table(keys::CLUSTER))?
                 .ok_or(invalid("the metadata store is empty"))?;
             cluster.check()?;
+            namespace.load_site()?;
             namespace.renew_inode_numbers().map(|lost| (Arc::new(cluster), lost))
         })?;
         meta.cluster.set((cluster, Instant::now()));
@@ -229,7 +234,11 @@ impl Meta {
             MetaOperation::Discard(objects) => {
                 objects.into_iter().try_for_each(|object| self.discard_if_gone(object))?
             }
-            MetaOperation::Sync => self.sync().await?,
+            MetaOperation::Sync => {
+                self.sync().await?;
+                self.await_majority(Some(session), sites::Contents::None).await?
+            }
+            MetaOperation::Sites(operation) => return self.answer_about_sites(session, operation).await,
             MetaOperation::Reclaim => self.reclaim().await?,
             MetaOperation::Replace { node, force } => {
                 self.update_cluster(|cluster| cluster.replace(node, force)).await??
@@ -360,7 +369,8 @@ impl Meta {
         self.wait_until(Instant::now() + WATCH_HOLD, has_news).await;
         let mut sessions = self.sessions.lock();
         sessions.check(session)?;
-        Ok(View { map: self.cluster().map.clone(), mounts: sessions.mounts(), wants_open_files })
+        let sites = sessions.sites.as_ref().map(|sites| sites.standing.settings.charter.durability);
+        Ok(View { map: self.cluster().map.clone(), mounts: sessions.mounts(), wants_open_files, sites })
     }
 
     async fn wait_until(&self, deadline: Instant, condition: impl Fn() -> bool) {
@@ -386,6 +396,7 @@ fn transact<T>(
         Namespace { txn: &mut *txn, sessions, cluster, session, now, effects: Effects::default() };
     let result = work(&mut namespace)?;
     namespace.update_rights()?;
+    namespace.log_draft()?;
     txn.commit()?;
     Ok(result)
 }

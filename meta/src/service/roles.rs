@@ -1,6 +1,7 @@
 //! What each role may ask of the service.
 
 use stripefs_wire::meta::{MetaOperation, SessionKind};
+use stripefs_wire::sites::SitesOperation;
 use stripefs_wire::{Identity, SessionId};
 
 pub fn is_allowed(caller: Identity, session: SessionId, operation: &MetaOperation) -> bool {
@@ -9,6 +10,7 @@ pub fn is_allowed(caller: Identity, session: SessionId, operation: &MetaOperatio
     match operation {
         Overview => true,
         Enrol => is_node,
+        Sites(SitesOperation::Release { .. }) => caller == Identity::Admin,
         Start(SessionKind::Healer) => caller == Identity::Meta,
         End(other) if *other != session => caller == Identity::Admin,
         Check { .. }
@@ -33,6 +35,7 @@ pub fn is_allowed(caller: Identity, session: SessionId, operation: &MetaOperatio
         | Batch(..)
         | AwaitRecalls { .. }
         | StopCaching(_)
-        | Lock(..) => !is_node,
+        | Lock(..)
+        | Sites(_) => !is_node,
     }
 }

@@ -1,10 +1,12 @@
 //! Queries and changes, each of which first waits for the rights in its way to be given back. And file locks.
 
+use std::ops::ControlFlow;
 use std::time::Duration;
 
 use stripefs_layout::Layout;
 use stripefs_wire::meta::{Change, MetaAnswer, MetaError, MetaReply, Query, TICKET_SLOTS, Ticket, Time};
 use stripefs_wire::sharing::{Claim, Deferred, FileLock, LockOperation, Right};
+use stripefs_wire::sites::SiteSet;
 use stripefs_wire::{ObjectId, SessionId};
 use tokio::time::{Instant, timeout_at};
 
@@ -13,14 +15,14 @@ use crate::namespace::Namespace;
 use crate::{Result, invalid, keys};
 
 /// After this long a client is told to ask again, so that it need not wonder whether it was heard.
-const RECALL_PATIENCE: Duration = Duration::from_secs(2);
+pub(super) const RECALL_PATIENCE: Duration = Duration::from_secs(2);
 /// Control is only an aid to speed, and not worth a long wait.
 const CONTROL_PATIENCE: Duration = Duration::from_millis(50);
 const RETRY_INTERVAL: Duration = Duration::from_millis(50);
 
 /// How a request treats the rights of other sessions.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Manner {
+pub(super) enum Manner {
     /// It touches only what its session has the rights for, or needs nothing to be current.
     Ignores,
     Recalls,
@@ -42,7 +44,7 @@ fn manner_of(change: &Change) -> Manner {
 
 impl Namespace<'_, '_> {
     /// Fails with `Contended`, having recalled them, if the request has run into the rights of others.
-    fn clear_the_way(&mut self, manner: Manner) -> Result<()> {
+    pub(super) fn clear_the_way(&mut self, manner: Manner) -> Result<()> {
         if manner == Manner::Ignores {
             return Ok(());
         }
@@ -68,12 +70,16 @@ impl Namespace<'_, '_> {
 }
 
 impl Meta {
-    async fn until_uncontended<T>(&self, patience: Duration, attempt: impl Fn() -> Result<T>) -> Result<T> {
+    pub(super) async fn until_uncontended<T>(
+        &self,
+        patience: Duration,
+        attempt: impl Fn() -> Result<T>,
+    ) -> Result<T> {
         let deadline = Instant::now() + patience;
         loop {
             let news = self.news.notified();
             match attempt() {
-                Err(MetaError::Contended) if Instant::now() < deadline => {}
+                Err(MetaError::Contended | MetaError::InTransit) if Instant::now() < deadline => {}
                 result => return result,
             }
             let _news_or_due = timeout_at(deadline.min(Instant::now() + RETRY_INTERVAL), news).await;
@@ -82,15 +88,27 @@ impl Meta {
 
     pub(super) async fn query(&self, session: SessionId, query: Query) -> MetaReply {
         let needs_news = !matches!(query, Query::Placement(_) | Query::Inodes { .. });
-        let attempt = |namespace: &mut Namespace| {
-            let mut reply = namespace.query(query.clone());
-            if needs_news && namespace.sessions.is_coherent(session) {
-                namespace.clear_the_way(Manner::Recalls)?;
-                reply.as_mut().map_or(Ok(()), |answer| namespace.grant_caching(answer))?;
+        let mut consulted = SiteSet::default();
+        loop {
+            let attempt = |namespace: &mut Namespace| {
+                let mut reply = namespace.query(query.clone());
+                if needs_news && namespace.sessions.is_coherent(session) {
+                    if let Some(site) = namespace.site_to_consult(&query, &reply, consulted)? {
+                        return Ok(ControlFlow::Continue(site));
+                    }
+                    namespace.clear_the_way(Manner::Recalls)?;
+                    reply.as_mut().map_or(Ok(()), |answer| namespace.grant_caching(answer))?;
+                }
+                reply.map(ControlFlow::Break)
+            };
+            match self.until_uncontended(RECALL_PATIENCE, || self.transact_for(session, attempt)).await? {
+                ControlFlow::Break(answer) => return Ok(answer),
+                ControlFlow::Continue(site) => {
+                    self.consult(site, query.clone()).await?;
+                    consulted = consulted.with(site);
+                }
             }
-            reply
-        };
-        self.until_uncontended(RECALL_PATIENCE, || self.transact_for(session, attempt)).await
+        }
     }
 
     pub(super) async fn change(
@@ -128,11 +146,15 @@ impl Meta {
                 return Err(MetaError::Contended);
             }
             namespace.now = now;
+            let claims = namespace.admit(&change)?;
             let mut reply = namespace.change(change.clone());
             // A refusal too may rest on what another session has changed and not yet told.
             namespace.clear_the_way(manner_of(&change))?;
             if reply.is_err() {
                 namespace.roll_back();
+            }
+            if !claims.is_empty() {
+                namespace.share_changes(claims);
             }
             namespace.txn.save(key.clone(), &(ticket.sequence, &reply));
             reply.as_mut().map_or(Ok(()), |answer| namespace.grant_caching(answer))?;
@@ -148,7 +170,7 @@ impl Meta {
         if matches!(change, Change::ReserveInodes | Change::CreateLog) {
             self.sync().await?;
         }
-        Ok(answer)
+        self.secure_across_sites(session, &change, &answer).await.map(|()| answer)
     }
 
     pub(super) async fn apply_batch(
@@ -171,6 +193,7 @@ impl Meta {
                 }
             })?;
             if is_new {
+                namespace.share_batch()?;
                 namespace.grant_caching(&mut answer)?;
             }
             Ok(answer)

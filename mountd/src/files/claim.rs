@@ -58,7 +58,8 @@ impl Filesystem {
                 state.sharer = Some(Sharer::new(file.shared(attributes.lock_session)));
             } else {
                 // It takes no writes until its predecessor has been fenced.
-                let writer = Writer::new(file.exclusive(attributes.lock_session), &attributes, false);
+                let writer = Writer::new(file.exclusive(attributes.lock_session), &attributes, false)
+                    .replicated(self.session().sites().is_some());
                 state.writer.insert(Box::new(writer)).is_recalled = true;
             }
             self.files.activate(inode, state);

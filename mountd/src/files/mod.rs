@@ -5,11 +5,13 @@
 
 mod claim;
 mod dirty;
+mod holds;
 mod open;
 mod read;
 mod read_ahead;
 mod resize;
 mod share;
+mod sites;
 mod sync;
 mod write;
 mod writer;
@@ -46,6 +48,7 @@ pub struct Files {
     /// The inodes that the background pass should look at.
     active: Mutex<BTreeMap<ObjectId, Arc<Inode>>>,
     activated: Notify,
+    untold: holds::UntoldHolds,
     dirty_bytes: AtomicU64,
     dirty_fell: Notify,
     read_ahead_bytes: Arc<Semaphore>,
@@ -62,6 +65,7 @@ impl Default for Files {
             handles: Mutex::default(),
             active: Mutex::default(),
             activated: Notify::new(),
+            untold: holds::UntoldHolds::default(),
             dirty_bytes: AtomicU64::new(0),
             dirty_fell: Notify::new(),
             read_ahead_bytes: Arc::new(Semaphore::new(READ_AHEAD_LIMIT_BYTES)),

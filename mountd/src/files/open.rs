@@ -26,6 +26,8 @@ pub struct Handle {
     pub(super) number: u64,
     pub(super) inode: Arc<Inode>,
     pub(super) mode: OpenMode,
+    /// The one that it was opened under.
+    pub(super) session: SessionId,
     /// The kernel's pages would be of no use, or in the way.
     pub bypasses_pages: bool,
     /// The count of failures when a write, a close and a sync last reported one. A child process
@@ -80,6 +82,7 @@ impl Filesystem {
             number: self.session().next_number(),
             inode,
             mode,
+            session: self.session().id(),
             bypasses_pages,
             seen_failures: seen.map(AtomicU64::new),
         });
@@ -139,7 +142,8 @@ impl Filesystem {
         {
             let state = &mut *inode.state.lock();
             let file = File { session: Some(session), ..File::new(&state.published)? };
-            let writer = Writer::new(file.exclusive(state.published.lock_session), &state.published, true);
+            let writer = Writer::new(file.exclusive(state.published.lock_session), &state.published, true)
+                .replicated(self.session().sites().is_some());
             (state.file.hold, state.file.writer) = (Some((session, token)), Some(Box::new(writer)));
             self.files.activate(&inode, &mut state.file);
         }
@@ -155,7 +159,7 @@ impl Filesystem {
     /// Sees to it that the file is held.
     pub(super) async fn hold(&self, inode: &Arc<Inode>) -> Result<()> {
         self.drop_expired_writer(inode).await;
-        if inode.state.lock().file.is_held(self.session().id()) {
+        if inode.state.lock().file.is_held(self.session().id()) || self.hold_untold(inode) {
             return Ok(());
         }
         self.flush_changes_to(inode).await?;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use stripefs_driver::{Error as DriverError, File};
-use stripefs_wire::meta::Change;
+use stripefs_wire::meta::{Change, MetaError};
 use tokio::sync::SetOnce;
 
 use super::read_ahead::{Chunk, ReadAhead};
@@ -59,6 +59,8 @@ impl Filesystem {
                 (Err(Error::Driver(DriverError::Superseded(seen))), Some(_)) => {
                     self.send(Change::RaiseLockSession(inode.id, seen)).await?;
                 }
+                // Another site has shortened the file.
+                (Err(Error::Driver(DriverError::Meta(MetaError::Busy))), Some(_)) => {}
                 (read, _) => break read?,
             }
         };
@@ -90,6 +92,10 @@ impl Filesystem {
         let mut unread = offset..size.min(offset.saturating_add(length));
         if unread.is_empty() {
             return Ok(Vec::new());
+        } else if self.may_be_elsewhere(inode)
+            && let Some(bytes) = self.read_elsewhere(inode, unread.clone()).await?
+        {
+            return Ok(vec![bytes]);
         }
         let chunks = if is_direct { Vec::new() } else { self.read_ahead(handle, file, &unread, size) };
         let mut pieces = Vec::new();
@@ -148,6 +154,9 @@ impl Filesystem {
         let (file, size) = self.readable(&handle.inode).await?;
         if offset >= size {
             return Err(Error::PastEnd);
+        } else if self.may_be_elsewhere(&handle.inode) {
+            // A hole here may be data that has yet to arrive.
+            return Ok(if seeks_data { offset } else { size });
         }
         while offset < size {
             let occupancy = self.driver.survey(&file, offset..size).await?;

@@ -110,10 +110,11 @@ impl Filesystem {
     async fn punch(&self, inode: &Arc<Inode>, range: Range<u64>) -> Result<()> {
         self.await_placement(inode).await?;
         let file = self.writer(inode, |writer| writer.file)?;
-        let gained = self.driver.punch(&file, range).await;
+        let gained = self.driver.punch(&file, range.clone()).await;
         inode.state.lock().file.read_aheads.clear();
         self.writer(inode, |writer| {
             writer.blocks += gained.as_ref().unwrap_or(&0);
+            writer.note_overwrite(range);
             writer.count_change();
         })?;
         Ok(gained.map(drop)?)

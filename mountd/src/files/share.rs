@@ -6,13 +6,16 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use stripefs_driver::{Error as DriverError, File};
+
 use stripefs_wire::meta::{Change, MAX_FILE_BYTES, Time};
 use stripefs_wire::sharing::Extension;
+
 use tokio::sync::MutexGuard;
 use tokio::time::Instant;
 
 use super::Handle;
 use super::open::Reporter;
+use super::sites::Overwrites;
 use crate::Filesystem;
 use crate::error::{Error, Result};
 use crate::inodes::Inode;
@@ -25,6 +28,8 @@ pub struct Sharer {
     /// Not yet published.
     pub modified: Option<Time>,
     gained_blocks: i64,
+    /// Only if there are other sites, and by the session's numbers.
+    written: Overwrites,
     last_write: Instant,
     /// When another client was last seen to have a share.
     accompanied: Instant,
@@ -36,6 +41,7 @@ impl Sharer {
             file,
             modified: None,
             gained_blocks: 0,
+            written: Overwrites::default(),
             last_write: Instant::now(),
             accompanied: Instant::now(),
         }
@@ -53,9 +59,14 @@ impl Filesystem {
             .checked_add(bytes.len() as u64)
             .filter(|end| *end <= MAX_FILE_BYTES)
             .ok_or(Error::TooLarge)?;
-        let gained = self.driver.write(&file, offset, Bytes::copy_from_slice(bytes)).await?;
+        let gained = self.driver.write(&file, offset, Bytes::copy_from_slice(bytes)).await;
         let size = {
             let state = &mut *inode.state.lock();
+            // One that failed may have changed some of its blocks.
+            if let Some(sharer) = state.file.sharer.as_mut().filter(|_| self.session().sites().is_some()) {
+                sharer.written.note(self.session().next_number(), offset..end);
+            }
+            let gained = gained?;
             handle.report(&state.file, Reporter::Write)?;
             state.file.forget_cached_data();
             if let Some(sharer) = &mut state.file.sharer {
@@ -75,15 +86,26 @@ impl Filesystem {
 
     /// Tells the metadata service what this mount has written under its share, if anything.
     pub(super) async fn extend(&self, inode: &Inode, size: u64, last: bool) -> Result<()> {
+        // A close must not overtake an account of its writes that is on its way.
+        let _turn = if self.session().sites().is_some() { Some(inode.extending.lock().await) } else { None };
+        let through = self.session().next_number();
         let extension = match &mut inode.state.lock().file.sharer {
-            Some(sharer) if size > 0 || last || sharer.modified.is_some() => {
+            Some(sharer) if size > 0 || last || sharer.modified.is_some() || !sharer.written.is_empty() => {
                 let (gained_blocks, modified) =
                     (std::mem::take(&mut sharer.gained_blocks), sharer.modified.take());
-                Extension { inode: inode.id, size, gained_blocks, modified, last }
+                Extension {
+                    inode: inode.id,
+                    size,
+                    gained_blocks,
+                    modified,
+                    written: sharer.written.through(through),
+                    last,
+                }
             }
             _ => return Ok(()),
         };
         let is_accepted = !self.send(Change::Extend(extension)).await?.is_empty();
+        inode.state.lock().file.sharer.iter_mut().for_each(|sharer| sharer.written.forget_through(through));
         if is_accepted || last { Ok(()) } else { Err(DriverError::Fenced.into()) }
     }
 

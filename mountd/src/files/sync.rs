@@ -7,7 +7,8 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use stripefs_driver::Error as DriverError;
 use stripefs_wire::ObjectId;
-use stripefs_wire::meta::{Change, Hold, ROOT};
+use stripefs_wire::meta::{Change, Hold, MetaOperation, ROOT};
+use stripefs_wire::sites::SitesOperation;
 use tokio::time::sleep;
 
 use super::Handle;
@@ -47,7 +48,8 @@ impl Filesystem {
             self.session().await_lease().await?;
             self.drop_expired_writer(inode).await;
         }
-        self.report(handle, Reporter::Close)
+        let secured = self.secure_across_sites(handle).await;
+        self.report(handle, Reporter::Close).and(secured)
     }
 
     pub(crate) async fn fsync(&self, handle: &Handle, data_only: bool) -> Result<()> {
@@ -86,7 +88,8 @@ impl Filesystem {
                 sync_metadata().await?;
             }
         }
-        self.report(handle, Reporter::Sync)
+        let secured = self.secure_across_sites(handle).await;
+        self.report(handle, Reporter::Sync).and(secured)
     }
 
     fn report(&self, handle: &Handle, reporter: Reporter) -> Result<()> {
@@ -104,6 +107,9 @@ impl Filesystem {
             self.secure_all(|_| true).await?;
         }
         self.sync_changes().await?;
+        if directory == ROOT && self.session().sites().is_some() {
+            self.session().call(MetaOperation::Sites(SitesOperation::Secure(None))).await?;
+        }
         if self.control.has_lost_changes.swap(false, Ordering::SeqCst) {
             return Err(DriverError::Fenced.into());
         }
@@ -217,6 +223,7 @@ impl Filesystem {
             if let Some(writer) = &mut state.file.writer {
                 writer.is_size_synced &= writer.published.1.size == marks.1.size;
                 writer.published = marks;
+                writer.overwrites.iter_mut().for_each(|noted| noted.forget_through(marks.1.change));
                 if writer.now.change == change && writer.stored.change == change {
                     (writer.modified, writer.changed) = (None, None);
                 }
@@ -276,7 +283,7 @@ impl Filesystem {
         if !holds.is_empty() {
             outcome = outcome.and(self.flush_changes().await);
         }
-        outcome.and(self.session().close(holds).await.map_err(Error::from))
+        outcome.and(self.close_holds(holds).await.map_err(Error::from))
     }
 
     /// Takes an inode off the active list if it needs nothing, and returns its hold if that may go.

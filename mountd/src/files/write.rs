@@ -3,10 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use stripefs_wire::meta::{AttributeChanges, MAX_FILE_BYTES};
 
 use stripefs_wire::sharing::Claim;
+use tokio::time::timeout;
 
 use super::open::Reporter;
 use super::writer::{EVERYTHING, Flight, Writer};
@@ -15,6 +17,11 @@ use crate::Filesystem;
 use crate::error::{Error, Result};
 use crate::filesystem::unprivileged_permissions;
 use crate::inodes::{Inode, InodeState};
+
+/// Writes that go on with a stripe may pass the limit by this much, and get this long before stripes
+/// are sent half full. Many writers would otherwise each pay for reading old parity.
+const FILLING_BYTES: u64 = 16 << 20;
+const FILLING_TIME: Duration = Duration::from_millis(20);
 
 /// Why a write cannot be taken at once.
 enum Obstacle {
@@ -55,6 +62,14 @@ impl Filesystem {
             let dirty_fell = self.files.dirty_fell.notified();
             match self.buffer(handle, offset, bytes, mode)? {
                 Ok(taken) => break taken,
+                Err(Obstacle::NotTheWriter)
+                    if inode.state.lock().file.sharer.is_none()
+                        && self
+                            .write_elsewhere(inode, Some(offset).filter(|_| !mode.appends), bytes)
+                            .await? =>
+                {
+                    return Ok(());
+                }
                 // Only a lone writer knows where the file ends.
                 Err(Obstacle::NotTheWriter) if mode.appends => {
                     drop(self.become_writer(inode, Claim::Exclusive).await?)
@@ -70,8 +85,9 @@ impl Filesystem {
                     }
                 }
                 Err(Obstacle::TooMuchDirty) => {
-                    self.relieve_pressure();
-                    dirty_fell.await;
+                    if timeout(FILLING_TIME, dirty_fell).await.is_err() {
+                        self.relieve_pressure();
+                    }
                 }
             }
         };
@@ -116,7 +132,8 @@ impl Filesystem {
         if start > writer.now.size && !writer.is_tail_clean || end > writer.now.size && writer.is_trimming {
             return Ok(Err(Obstacle::DirtyTail));
         }
-        if self.files.dirty_bytes.load(Ordering::SeqCst) >= DIRTY_LIMIT_BYTES {
+        let allowance = if writer.is_filled_on_by(&(start..end)) { FILLING_BYTES } else { 0 };
+        if self.files.dirty_bytes.load(Ordering::SeqCst) >= DIRTY_LIMIT_BYTES + allowance {
             return Ok(Err(Obstacle::TooMuchDirty));
         }
         file.read_aheads.values_mut().for_each(|read_ahead| read_ahead.invalidate(&(start..end)));

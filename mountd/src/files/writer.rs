@@ -10,6 +10,7 @@ use stripefs_wire::meta::{Attributes, Progress, Time};
 use tokio::time::Instant;
 
 use super::dirty::{Dirty, Segment, charge};
+use super::sites::Overwrites;
 
 const BLOCK: u64 = BLOCK_BYTES as u64;
 /// The times of a local filesystem are as coarse as this.
@@ -75,6 +76,8 @@ pub struct Writer {
     created: Option<Time>,
     pub unsealed_since: Option<Instant>,
 
+    /// Only if there are other sites.
+    pub overwrites: Option<Overwrites>,
     dirty: Dirty,
     queue: VecDeque<Flight>,
     flying: BTreeMap<u64, Range<u64>>,
@@ -108,12 +111,24 @@ impl Writer {
             is_recalled: false,
             created: is_new.then_some(attributes.modified),
             unsealed_since: None,
+            overwrites: None,
             dirty: Dirty::new(super::chunk_bytes(&file.layout)),
             queue: VecDeque::new(),
             flying: BTreeMap::new(),
             last_flight: 0,
             queued_bytes: 0,
             seals: VecDeque::new(),
+        }
+    }
+
+    pub fn replicated(self, is_replicated: bool) -> Self {
+        Self { overwrites: is_replicated.then(Overwrites::default), ..self }
+    }
+
+    /// Must come before the change is counted.
+    pub fn note_overwrite(&mut self, bytes: Range<u64>) {
+        if let Some(overwrites) = &mut self.overwrites {
+            overwrites.note(self.now.change + 1, bytes.start..bytes.end.min(self.now.size));
         }
     }
 
@@ -136,6 +151,11 @@ impl Writer {
             changed: self.changed,
             last,
             then_shares: self.then_shares,
+            overwritten: self
+                .overwrites
+                .as_ref()
+                .map(|noted| noted.through(if last { u64::MAX } else { self.durable.change }))
+                .unwrap_or_default(),
         }
     }
 
@@ -145,6 +165,12 @@ impl Writer {
 
     pub fn gathering_bytes(&self) -> u64 {
         self.dirty.charged_bytes()
+    }
+
+    /// Whether a write appends within a chunk that is being gathered.
+    pub fn is_filled_on_by(&self, write: &Range<u64>) -> bool {
+        let chunk_end = write.start.next_multiple_of(super::chunk_bytes(&self.file.layout));
+        write.start == self.now.size && write.end <= chunk_end && self.gathering_bytes() > 0
     }
 
     pub fn is_published(&self) -> bool {
@@ -166,6 +192,7 @@ impl Writer {
         // The kernel drops a file's pages when its time changes, and a small file is often read at once.
         let is_same_tick = |created: &Time| time.micros().abs_diff(created.micros()) < TICK_MICROS;
         let time = self.created.take().filter(is_same_tick).unwrap_or(time);
+        self.note_overwrite(offset..offset + bytes.len() as u64);
         self.touch(time);
         self.now.size = self.now.size.max(offset + bytes.len() as u64);
         let full = self.dirty.insert(offset, bytes);
@@ -173,6 +200,7 @@ impl Writer {
     }
 
     pub fn shrink(&mut self, size: u64) {
+        self.note_overwrite(size..u64::MAX);
         let sealed = self.seals.iter_mut().map(|(_, mark)| mark);
         for mark in sealed.chain([&mut self.now, &mut self.stored, &mut self.syncing, &mut self.durable]) {
             mark.size = mark.size.min(size);

@@ -1,7 +1,8 @@
-//! A frame's lengths, and the four kinds of message.
+//! A frame's lengths, and each kind of message.
 
 use stripefs_wire::meta::{MetaReply, MetaRequest};
 use stripefs_wire::node::{NodeReply, NodeRequest};
+use stripefs_wire::sites::{SiteReply, SiteRequest};
 use stripefs_wire::{Frame, Message};
 
 use crate::input;
@@ -47,4 +48,12 @@ pub fn meta_request(input: &[u8]) -> bool {
 
 pub fn meta_reply(input: &[u8]) -> bool {
     message::<MetaReply>(input)
+}
+
+pub fn site_request(input: &[u8]) -> bool {
+    message::<SiteRequest>(input)
+}
+
+pub fn site_reply(input: &[u8]) -> bool {
+    message::<SiteReply>(input)
 }

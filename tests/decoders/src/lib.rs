@@ -11,6 +11,7 @@ mod replies;
 mod samples;
 mod services;
 mod settings;
+mod sites;
 mod stores;
 mod volumes;
 
@@ -54,10 +55,13 @@ decoders! {
     NODE_REPLY: frames::node_reply, samples::node_reply_frames, 4 * KIB;
     META_REQUEST: frames::meta_request, samples::meta_request_frames, 4 * KIB;
     META_REPLY: frames::meta_reply, samples::meta_reply_frames, 4 * KIB;
+    SITE_REQUEST: frames::site_request, sites::request_frames, 16 * KIB;
+    SITE_REPLY: frames::site_reply, sites::reply_frames, 16 * KIB;
     READ_REPLIES: replies::read, samples::stripe_replies, 4096 * KIB;
     MEND_REPLIES: replies::mend, samples::stripe_replies, 4096 * KIB;
     NODE_SERVICE: services::node, samples::node_scripts, STORE_BYTES;
     META_SERVICE: services::meta, samples::meta_scripts, STORE_BYTES;
+    SITE_SERVICE: sites::service, sites::scripts, STORE_BYTES;
     LABEL: stores::label, samples::labels, 64 * KIB;
     JOURNAL: stores::journal, samples::journals, STORE_BYTES;
     INDEX_FILE: stores::index_file, samples::index_damage, STORE_BYTES;

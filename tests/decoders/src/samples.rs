@@ -87,7 +87,7 @@ pub async fn open_meta(volume: &SimulatedVolume) -> Option<Arc<Meta>> {
         .ok()
 }
 
-fn script(messages: &[impl Serialize]) -> Vec<u8> {
+pub fn script(messages: &[impl Serialize]) -> Vec<u8> {
     join(messages.iter().map(encode))
 }
 
@@ -264,6 +264,7 @@ fn publish() -> Change {
         changed,
         last: false,
         then_shares: false,
+        overwritten: Default::default(),
     };
     Change::Publish(vec![progress])
 }
@@ -304,7 +305,14 @@ fn meta_probes(session: u64) -> Vec<MetaRequest> {
     let changes = vec![
         Change::OpenForWriting(HOLD, Claim::Any),
         publish(),
-        Change::Extend(Extension { inode: FILE, size: 9, gained_blocks: 1, modified: None, last: true }),
+        Change::Extend(Extension {
+            inode: FILE,
+            size: 9,
+            gained_blocks: 1,
+            modified: None,
+            written: Default::default(),
+            last: true,
+        }),
         Change::RaiseLockSession(FILE, Default::default()),
         Change::Control(DIRECTORY),
         Change::ReserveInodes,
@@ -374,7 +382,7 @@ pub fn frame_lengths() -> Vec<Vec<u8>> {
     [[9_u32, 0], [4 << 20, 1 << 20]].map(|lengths| lengths.map(u32::to_le_bytes).concat()).into()
 }
 
-fn frames(messages: impl IntoIterator<Item = impl Message>) -> Vec<Vec<u8>> {
+pub fn frames(messages: impl IntoIterator<Item = impl Message>) -> Vec<Vec<u8>> {
     messages.into_iter().map(|message| after_byte(0, encode(&message))).collect()
 }
 

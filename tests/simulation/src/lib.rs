@@ -5,11 +5,15 @@ mod faults;
 mod history;
 mod network;
 mod scenario;
+mod seeds;
+mod sites;
 mod workload;
 mod world;
 
 pub use network::{Host, Tripwire};
 pub use scenario::{Summary, run_seed};
+pub use seeds::run_seeds;
+pub use sites::{SitesSummary, run_sites_seed};
 pub use world::{World, simulate};
 
 /// A broken promise.

@@ -9,10 +9,11 @@ use parking_lot::Mutex;
 use stripefs_driver::{DEFAULT_PATIENCE, Driver, File, Healer, Session, ask_meta};
 use stripefs_kv::disk::SimulatedVolume;
 use stripefs_layout::Layout;
-use stripefs_meta::{Meta, RedbEngine};
+use stripefs_meta::{Meta, RedbEngine, SiteSettings};
 use stripefs_nasd::{DiskProfile, Node, NodeConfig};
+use stripefs_sites::Agent;
 use stripefs_wire::map::{Duty, NodeState, Policy};
-use stripefs_wire::meta::{Change, Kind, MetaOperation, Name, NewInode, ROOT, SessionKind, Time};
+use stripefs_wire::meta::{Change, Kind, MetaAnswer, MetaOperation, Name, NewInode, ROOT, SessionKind, Time};
 use stripefs_wire::node::{
     AdminOperation, Answer, Fault, FaultEffect, NodeReply, NodeRequest, NodeStatus, Operation,
 };
@@ -21,6 +22,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::Verdict;
 use crate::network::{Host, Network};
+use crate::sites::Wan;
 
 const CLUSTER: ClusterId = ClusterId(1);
 /// Small, so that checkpoints are among the things that crashes interrupt.
@@ -61,6 +63,7 @@ pub struct World {
     began: Instant,
     volumes: Mutex<BTreeMap<Host, SimulatedVolume>>,
     meta: Mutex<Option<Arc<Meta>>>,
+    site: Option<(SiteSettings, Arc<Wan>)>,
 }
 
 fn peer(identity: Identity) -> Peer {
@@ -83,6 +86,16 @@ impl World {
 
     /// A healthy cluster.
     pub async fn new(seed: u64, layout: Layout, nodes: usize, policy: Policy) -> Arc<Self> {
+        Self::new_site(seed, layout, nodes, policy, None).await
+    }
+
+    pub(crate) async fn new_site(
+        seed: u64,
+        layout: Layout,
+        nodes: usize,
+        policy: Policy,
+        site: Option<(SiteSettings, Arc<Wan>)>,
+    ) -> Arc<Self> {
         let (network, nodes) = (Network::new(seed), (0..nodes as u32).map(NodeId).collect());
         let world = Arc::new(Self {
             network,
@@ -93,6 +106,7 @@ impl World {
             began: Instant::now(),
             volumes: Mutex::default(),
             meta: Mutex::default(),
+            site,
         });
         let volume = world.new_volume(Host::Meta);
         RedbEngine::create(&*volume, CLUSTER, CHECKPOINT_BYTES, 1).unwrap();
@@ -159,8 +173,21 @@ impl World {
         let meta = Meta::open(Box::new(engine), &self.addresses(), self.policy, self.clock())
             .await
             .map_err(|error| failed(&error))?;
+        let replica = match &self.site {
+            Some((settings, wan)) => Some((
+                meta.join_sites(*settings, wan.links(settings)).await.map_err(|error| failed(&error))?,
+                settings.site,
+                wan,
+            )),
+            None => None,
+        };
         *self.meta.lock() = Some(meta.clone());
         self.network.listen(host, meta.clone());
+        if let Some((replica, site, wan)) = replica {
+            let agent = Agent::new(replica, self.connect(host, SessionKind::Healer, Agent::PATIENCE).await);
+            wan.listen(site, Some((agent.clone(), self.network.clone())));
+            self.network.spawn(host, async move { drop(agent.run().await) });
+        }
         let healer =
             Healer::new(meta.clone(), self.connect(host, SessionKind::Healer, Healer::PATIENCE).await);
         self.network.spawn(host, async move { healer.run().await });
@@ -176,6 +203,9 @@ impl World {
     pub fn crash(&self, host: Host) {
         self.stop_disk(host, 0);
         self.network.0.lock().kill(host);
+        if let (Host::Meta, Some((settings, wan))) = (host, &self.site) {
+            wan.listen(settings.site, None);
+        }
     }
 
     /// Ends a node and has it marked down, as `stripefs node stop` does.
@@ -187,10 +217,7 @@ impl World {
 
     /// Gives a crashed node an empty store, as `stripefs node replace` does.
     pub async fn replace(&self, node: NodeId) -> Verdict {
-        let (transport, operation) =
-            (self.network.admin_transport(), MetaOperation::Replace { node, force: false });
-        let replaced =
-            ask_meta(&*transport, &peer(Identity::Meta), SessionId(0), operation, DEFAULT_PATIENCE).await;
+        let replaced = self.administer(MetaOperation::Replace { node, force: false }).await;
         replaced.map_err(|error| format!("cannot replace node {node}: {error}"))?;
         let boot = self.meta.lock().as_ref().unwrap().cluster().map.nodes[node.0 as usize].boot;
         Node::create(self.new_volume(Host::Node(node)), &self.node_config(node), 1, boot)
@@ -202,9 +229,7 @@ impl World {
     pub async fn drain(&self, drained: NodeId) -> Verdict {
         let others = self.nodes.iter().filter(|node| **node != drained).map(|node| (*node, Duty::Serving));
         for (node, duty) in others.chain([(drained, Duty::Draining)]) {
-            let (transport, operation) = (self.network.admin_transport(), MetaOperation::SetDuty(node, duty));
-            let set =
-                ask_meta(&*transport, &peer(Identity::Meta), SessionId(0), operation, DEFAULT_PATIENCE).await;
+            let set = self.administer(MetaOperation::SetDuty(node, duty)).await;
             set.map_err(|error| format!("cannot drain node {drained}: {error}"))?;
         }
         Ok(())
@@ -216,10 +241,18 @@ impl World {
 
     /// Ends a session that its client may still believe in, as a slow clock or a wrong suspicion would.
     pub async fn end_session(&self, session: SessionId) {
-        let (transport, operation) = (self.network.admin_transport(), MetaOperation::End(session));
-        ask_meta(&*transport, &peer(Identity::Meta), SessionId(0), operation, DEFAULT_PATIENCE)
-            .await
-            .unwrap();
+        self.administer(MetaOperation::End(session)).await.unwrap();
+    }
+
+    pub(crate) async fn administer(&self, operation: MetaOperation) -> stripefs_driver::Result<MetaAnswer> {
+        ask_meta(
+            &*self.network.admin_transport(),
+            &peer(Identity::Meta),
+            SessionId(0),
+            operation,
+            DEFAULT_PATIENCE,
+        )
+        .await
     }
 
     async fn connect(&self, host: Host, kind: SessionKind, patience: Duration) -> Arc<Driver> {
@@ -235,7 +268,11 @@ impl World {
 
     /// A driver that runs until its host is killed.
     pub async fn client(&self, host: Host) -> Arc<Driver> {
-        let driver = self.connect(host, SessionKind::Mount, DEFAULT_PATIENCE).await;
+        self.client_of_kind(host, SessionKind::Mount).await
+    }
+
+    pub(crate) async fn client_of_kind(&self, host: Host, kind: SessionKind) -> Arc<Driver> {
+        let driver = self.connect(host, kind, DEFAULT_PATIENCE).await;
         let running = driver.clone();
         self.network.spawn(host, async move { running.run().await });
         driver

@@ -114,6 +114,20 @@ impl Cluster {
         cluster
     }
 
+    /// Three sites, mounted at `mnt/0` and on.
+    #[track_caller]
+    pub fn of_sites(options: &str) -> Self {
+        let sites = Self::unmade();
+        sites.run(&format!("sites up mnt --daemon --nodes 3 --layout raid5 {options}"));
+        sites
+    }
+
+    pub fn kill_site(&self, site: usize) {
+        let folder = self.folder.join(format!("site-{site}"));
+        kill_processes_of(&folder);
+        eventually("the site's processes ended", || processes_of(&folder).is_empty());
+    }
+
     /// With a second mount, at `other`.
     #[track_caller]
     pub fn with_two_mounts() -> Self {
@@ -253,7 +267,7 @@ impl Cluster {
     }
 }
 
-/// The processes that were started for the cluster in `folder`, by the ids that they recorded there.
+/// The processes that were started for the cluster or the sites in `folder`, by the ids that they recorded there.
 fn processes_of(folder: &Path) -> Vec<Pid> {
     let recorded = |entry: fs::DirEntry| {
         String::from_utf8_lossy(&fs::read(entry.path()).ok()?).lines().next()?.parse().ok()
@@ -263,14 +277,10 @@ fn processes_of(folder: &Path) -> Vec<Pid> {
             words.split(|byte| *byte == 0).any(|word| word == folder.as_os_str().as_bytes())
         })
     };
-    fs::read_dir(folder.join("run"))
-        .into_iter()
-        .flatten()
-        .flatten()
-        .filter_map(recorded)
-        .filter(is_ours)
-        .filter_map(Pid::from_raw)
-        .collect()
+    let entries = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten();
+    let sites = entries(folder).filter(|entry| entry.file_name().as_bytes().starts_with(b"site-"));
+    let own = entries(&folder.join("run")).filter_map(recorded).filter(is_ours).filter_map(Pid::from_raw);
+    own.chain(sites.flat_map(|site| processes_of(&site.path()))).collect()
 }
 
 fn kill_processes_of(folder: &Path) {
@@ -286,7 +296,9 @@ impl Drop for Cluster {
         if std::thread::panicking() {
             eprintln!(
                 "{}",
-                String::from_utf8_lossy(&self.script("tail -n 15 cluster/logs/*").output().unwrap().stdout)
+                String::from_utf8_lossy(
+                    &self.script("shopt -s globstar; tail -n 15 cluster/**/logs/*").output().unwrap().stdout
+                )
             );
         }
         self.kill_everything();

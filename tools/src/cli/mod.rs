@@ -2,6 +2,7 @@
 
 mod helper;
 mod machines;
+mod sites;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -12,6 +13,7 @@ use stripefs_mountd::MountOptions;
 
 pub use self::helper::words;
 pub use self::machines::{CredentialsCommand, Etcd, Init, Issue};
+pub use self::sites::{SitePolicy, SitesBench, SitesCase, SitesCommand, SitesUp};
 use crate::address::{NODE_PORT, parse_address};
 use crate::units::{
     parse_bandwidth, parse_capacity, parse_disk, parse_duration, parse_masking, parse_rebuild_delay,
@@ -115,6 +117,12 @@ pub enum Command {
         #[arg(long)]
         force: bool,
     },
+    /// Keep one filesystem at several sites, writable at each
+    #[command(
+        subcommand,
+        after_help = "Examples:\n  stripefs sites up ./sites --rtt 120ms\n  stripefs sites init ./invitations paris oslo lima"
+    )]
+    Sites(SitesCommand),
     /// Measure a scratch cluster
     #[command(subcommand, after_help = "Example:\n  stripefs bench masking --only read")]
     Bench(BenchCommand),
@@ -350,6 +358,9 @@ pub enum BenchCommand {
         #[arg(long, default_value = "20s", value_parser = parse_interval, value_name = "DURATION")]
         time: Duration,
     },
+    /// Time a build, writers in different subtrees and a pipeline, on three sites
+    #[command(after_help = "Example:\n  stripefs bench sites --source zlib-1.2.13.tar.gz")]
+    Sites(SitesBench),
     /// Time unpacking small files with tar, with and without deep control
     Unpack {
         #[arg(long, default_value_t = 5000, value_parser = clap::value_parser!(u32).range(1..))]
@@ -417,6 +428,7 @@ pub enum ServeCommand {
     Node { id: u32 },
     Meta,
     Mount(Mount),
+    Relay,
 }
 
 fn parse_node_address(text: &str) -> Result<String, String> {

@@ -48,6 +48,7 @@ pub async fn current(driver: &Driver, inode: ObjectId) -> Result<Option<Attribut
 /// A path from the root for each of `inodes`, in order. Bytes that are not UTF-8 are escaped.
 pub async fn paths(driver: &Driver, inodes: &BTreeSet<ObjectId>) -> Result<Vec<String>> {
     let (mut found, mut unread) = (BTreeMap::new(), vec![(ROOT, String::new(), 0)]);
+    found.extend(inodes.contains(&ROOT).then(|| (ROOT, "/".into())));
     while let Some((directory, path, after)) = unread.pop().filter(|_| found.len() < inodes.len()) {
         let entries = match driver.session.query(Query::ReadDirectory { directory, after, limit: PAGE }).await
         {
@@ -63,15 +64,9 @@ pub async fn paths(driver: &Driver, inodes: &BTreeSet<ObjectId>) -> Result<Vec<S
                 .utf8_chunks()
                 .map(|chunk| format!("{}{}", chunk.valid(), chunk.invalid().escape_ascii()))
                 .collect();
-            match entry.attributes {
-                Attributes { kind: Kind::Directory, inode, .. } => {
-                    unread.push((inode, format!("{path}/{name}"), 0))
-                }
-                Attributes { inode, .. } if inodes.contains(&inode) => {
-                    _ = found.insert(inode, format!("{path}/{name}"))
-                }
-                _ => {}
-            }
+            let (Attributes { inode, kind, .. }, path) = (entry.attributes, format!("{path}/{name}"));
+            found.extend(inodes.contains(&inode).then(|| (inode, path.clone())));
+            unread.extend((kind == Kind::Directory).then_some((inode, path, 0)));
         }
     }
     let mut paths: Vec<String> = inodes

@@ -17,6 +17,7 @@ mod mount;
 mod node;
 mod progress;
 mod scrub;
+mod sites;
 mod status;
 mod top;
 mod up;
@@ -27,8 +28,8 @@ use anyhow::Result;
 use stripefs_wire::NodeId;
 
 pub use self::up::check_meta_store;
-use crate::cli::{Arguments, Command};
-use crate::local::{self, Folder};
+use crate::cli::{Arguments, Command, SitesCommand};
+use crate::local::{self, Folder, SiteGroup};
 use crate::serve;
 
 pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> {
@@ -38,6 +39,7 @@ pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> 
         Command::Serve(_)
             | Command::Bench(_)
             | Command::Up(_)
+            | Command::Sites(SitesCommand::Up(_))
             | Command::Mount { .. }
             | Command::Nasd { .. }
             | Command::Meta { .. }
@@ -54,11 +56,18 @@ pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> 
     let folder = || Folder::locate(cluster);
     match command {
         Command::Up(arguments) => up::run(folder()?, arguments).await?,
-        Command::Down => down(&folder()?)?,
+        Command::Down => {
+            let folder = folder()?;
+            match SiteGroup::read(&folder)? {
+                Some(group) => sites::group::down(&group).await?,
+                None => down(&folder)?,
+            }
+        }
+        Command::Sites(command) => sites::run(folder()?, command).await?,
         Command::Mount { mount, daemon } => mount::run(&folder()?.open()?, mount, daemon).await?,
         Command::Unmount { mountpoint } => mount::end(&folder()?.open()?, &mountpoint)?,
-        Command::Status { json } => status::run(&folder()?.open()?, json).await?,
-        Command::Wait { timeout } => status::wait(&folder()?.open()?, timeout).await?,
+        Command::Status { json } => status::run(folder()?, json).await?,
+        Command::Wait { timeout } => status::wait(folder()?, timeout).await?,
         Command::Layout(command) => layout::run(command)?,
         Command::Graph { layout, operation, nodes } => graph::run(&layout, &operation, nodes)?,
         Command::Fault(command) => fault::run(&folder()?.open()?, command).await?,

@@ -9,10 +9,13 @@ use stripefs_layout::Layout;
 use stripefs_wire::map::{Duty, NodeState};
 use stripefs_wire::meta::Overview;
 use stripefs_wire::node::{CacheStatus, Fault, FaultEffect, NodeStatus};
+use stripefs_wire::sites::{SiteState, SitesStatus};
 use stripefs_wire::{Identity, NodeId};
 use tokio::time::{Instant, sleep};
 
-use crate::local::{Cluster, MountRecord, Process};
+use super::sites::report::{Replication, SiteReport};
+use super::sites::{self, group};
+use crate::local::{Cluster, Folder, MountRecord, Process, SiteGroup};
 use crate::printable;
 use crate::remote::Remote;
 use crate::units::show_size;
@@ -33,8 +36,14 @@ pub struct Report {
     pub missing_bytes: u64,
     layouts: Vec<String>,
     meta: MetaReport,
-    mounts: Vec<MountReport>,
+    pub mounts: Vec<MountReport>,
     pub nodes: Vec<NodeReport>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    replication: Option<Replication>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub sites: Vec<SiteReport>,
+    #[serde(skip)]
+    is_local: bool,
 }
 
 #[derive(Serialize)]
@@ -48,7 +57,7 @@ struct MetaReport {
 }
 
 #[derive(Serialize)]
-struct MountReport {
+pub struct MountReport {
     path: String,
     pid: i32,
 }
@@ -121,6 +130,10 @@ impl NodeReport {
 }
 
 impl Report {
+    pub fn own_site(&self) -> Option<&SiteReport> {
+        self.sites.get(usize::from(self.replication.as_ref()?.site))
+    }
+
     pub fn redundancy(&self) -> String {
         match self.missing_bytes {
             0 if self.health != "failed"
@@ -152,8 +165,20 @@ pub async fn gather(remote: &Remote<'_>) -> Result<Report> {
         .zip(statuses)
         .map(|(node, status)| describe_node(remote, node, status, missed_rows(node), overview.as_ref().ok()));
     let nodes: Vec<NodeReport> = nodes.collect::<Result<_>>()?;
+    let of_sites = overview.as_ref().ok().and_then(|overview| overview.sites.as_deref());
+    let (replication, sites) = of_sites.map(sites::report::describe).unzip();
+    let sites = sites.unwrap_or_default();
+    let is_cut_off = |status: &SitesStatus| {
+        status.sites.get(usize::from(status.site.0)).is_none_or(|own| own.state == SiteState::CutOff)
+    };
     let health = match &overview {
-        Ok(_) if nodes.iter().all(|node| node.is_whole || node.is_retired()) => "ok",
+        Ok(_) if of_sites.is_some_and(is_cut_off) => "failed",
+        Ok(_)
+            if nodes.iter().all(|node| node.is_whole || node.is_retired())
+                && sites.iter().all(SiteReport::is_active) =>
+        {
+            "ok"
+        }
         Ok(overview) if can_serve_all(overview, &nodes) => "degraded",
         _ => "failed",
     };
@@ -188,6 +213,9 @@ pub async fn gather(remote: &Remote<'_>) -> Result<Report> {
         meta,
         mounts,
         nodes,
+        replication,
+        sites,
+        is_local: config.local,
     })
 }
 
@@ -288,8 +316,11 @@ fn describe_fault(fault: &Fault) -> String {
     }
 }
 
-pub async fn run(cluster: &Cluster, json: bool) -> Result<()> {
-    let report = gather(&Remote::observer(cluster)?).await?;
+pub async fn run(folder: Folder, json: bool) -> Result<()> {
+    let report = match SiteGroup::read(&folder)? {
+        Some(group) => group::gather(&group).await?,
+        None => gather(&Remote::observer(&folder.open()?)?).await?,
+    };
     if json {
         println!("{}", serde_json::to_string_pretty(&report)?);
         return Ok(());
@@ -312,7 +343,7 @@ pub async fn run(cluster: &Cluster, json: bool) -> Result<()> {
     for mount in &report.mounts {
         println!("mount:    {} (pid {})", printable(&mount.path), mount.pid);
     }
-    let (place, width) = if cluster.config.local {
+    let (place, width) = if report.is_local {
         ("pid", 8)
     } else {
         ("address", report.nodes.iter().map(|node| node.address.len()).fold(8, Ord::max))
@@ -324,7 +355,7 @@ pub async fn run(cluster: &Cluster, json: bool) -> Result<()> {
     for node in report.nodes.iter().filter(|node| !node.is_retired()) {
         let known = |bytes: u64, unit: &str| if bytes == 0 { "-".into() } else { show_size(bytes) + unit };
         let (pid, used) = (node.pid.map_or("-".into(), |pid| pid.to_string()), known(node.used_bytes, ""));
-        let pid = if cluster.config.local { pid } else { node.address.clone() };
+        let pid = if report.is_local { pid } else { node.address.clone() };
         let (capacity, bandwidth) = (known(node.capacity_bytes, ""), known(node.perceived_bandwidth, "/s"));
         let line = format!(
             "{:>4}  {:<10} {pid:>width$} {used:>11} {capacity:>11} {bandwidth:>13}  {}",
@@ -334,13 +365,23 @@ pub async fn run(cluster: &Cluster, json: bool) -> Result<()> {
         );
         println!("{}", printable(line.trim_end()));
     }
+    report.replication.inspect(|replication| sites::report::print(replication, &report.sites));
     Ok(())
 }
 
-pub async fn wait(cluster: &Cluster, patience: Duration) -> Result<()> {
-    let (remote, deadline) = (Remote::observer(cluster)?, Instant::now() + patience);
+pub async fn wait(folder: Folder, patience: Duration) -> Result<()> {
+    if let Some(group) = SiteGroup::read(&folder)? {
+        return await_health(patience, async || group::gather(&group).await).await;
+    }
+    let cluster = folder.open()?;
+    let remote = Remote::observer(&cluster)?;
+    await_health(patience, async || gather(&remote).await).await
+}
+
+async fn await_health(patience: Duration, look: impl AsyncFn() -> Result<Report>) -> Result<()> {
+    let deadline = Instant::now() + patience;
     loop {
-        let report = gather(&remote).await?;
+        let report = look().await?;
         if report.health == "ok" {
             return Ok(());
         }
@@ -350,7 +391,12 @@ pub async fn wait(cluster: &Cluster, patience: Duration) -> Result<()> {
                 .iter()
                 .find(|node| !node.is_whole && !node.is_retired())
                 .map(|node| format!("node {} is {}", node.id, node.state));
-            let cause = report.meta.problem.or(unwell).unwrap_or_default();
+            let absent = report
+                .sites
+                .iter()
+                .find(|site| !site.is_active())
+                .map(|site| format!("site {} is {}", site.id, site.state));
+            let cause = report.meta.problem.or(unwell).or(absent).unwrap_or_default();
             bail!(
                 "health is still {} after {}: {cause}; see `stripefs status`",
                 report.health,

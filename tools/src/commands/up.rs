@@ -79,6 +79,7 @@ pub async fn run(folder: Folder, arguments: Up) -> Result<()> {
 }
 
 fn plan(folder: &Folder, arguments: &Up, mount: &cli::Mount) -> Result<Plan> {
+    folder.check_not_several_sites()?;
     let stored = folder.read_config()?;
     ensure!(
         stored.as_ref().is_none_or(|config| config.local),
@@ -148,12 +149,7 @@ fn configure(stored: Option<Config>, arguments: &Up) -> Result<Config> {
         .stripe_unit
         .or(stored.as_ref().map(|config| config.stripe_unit))
         .unwrap_or(DEFAULT_UNIT_BYTES);
-    let layout = Layout::parse(text, nodes.into(), unit_bytes).map_err(|error| match error {
-        LayoutError::TooFewNodes { needed, .. } => {
-            Usage(format!("{error}; use --nodes {needed}, or another --layout"))
-        }
-        _ => Usage(error.to_string()),
-    })?;
+    let layout = fit_layout(text, nodes, unit_bytes)?;
     let mut config = match stored {
         Some(stored) if arguments.etcd.meta.is_some() && arguments.etcd.meta != stored.meta => {
             bail!(Usage(match stored.meta {
@@ -187,6 +183,21 @@ fn configure(stored: Option<Config>, arguments: &Up) -> Result<Config> {
     config.min_spare = arguments.min_spare.unwrap_or(config.min_spare);
 
     Ok(config)
+}
+
+fn fit_layout(text: &str, nodes: u16, unit_bytes: u64) -> Result<Layout, Usage> {
+    Layout::parse(text, nodes.into(), unit_bytes).map_err(|error| match error {
+        LayoutError::TooFewNodes { needed, .. } => {
+            Usage(format!("{error}; use --nodes {needed}, or another --layout"))
+        }
+        _ => Usage(error.to_string()),
+    })
+}
+
+/// Checks these arguments for a new cluster, and returns how many nodes it would have.
+pub fn count_new_nodes(nodes: Option<u16>, layout: Option<&str>) -> Result<u16> {
+    let nodes = nodes.unwrap_or(DEFAULT_NODES);
+    Ok(fit_layout(layout.unwrap_or(DEFAULT_LAYOUT), nodes, DEFAULT_UNIT_BYTES).map(|_| nodes)?)
 }
 
 /// The first of `count` free ports in a row. If there are none, the check that follows says so.

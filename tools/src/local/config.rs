@@ -1,7 +1,7 @@
 //! `cluster.toml`.
 
 use anyhow::{Context, Result, bail, ensure};
-use serde::de::Error;
+use serde::de::{DeserializeOwned, Error};
 use serde::{Deserialize, Deserializer};
 use stripefs_layout::{DEFAULT_UNIT_BYTES, Layout};
 use stripefs_nasd::NodeConfig;
@@ -13,7 +13,7 @@ use crate::address::{EtcdUrl, parse_address};
 use crate::units::{parse_capacity, parse_disk, parse_masking, parse_rebuild_delay, parse_size, spell_size};
 
 const MAGIC: &str = "stripefs-cluster";
-const VERSION: u32 = 1;
+pub(super) const VERSION: u32 = 1;
 /// Stands in the list of addresses for a node that has been drained.
 pub const RETIRED: &str = "retired";
 /// The journal size at which a store checkpoints.
@@ -85,7 +85,7 @@ fn default_rebuild_after() -> String {
 }
 
 /// Values are checked as they are read, which gives each error its line.
-fn word<'de, D: Deserializer<'de>, T>(
+pub(super) fn word<'de, D: Deserializer<'de>, T>(
     value: D,
     parse: impl Fn(&str) -> Result<T, String>,
 ) -> Result<T, D::Error> {
@@ -111,7 +111,7 @@ fn unit<'de, D: Deserializer<'de>>(value: D) -> Result<u64, D::Error> {
     })
 }
 
-fn size<'de, D: Deserializer<'de>>(value: D) -> Result<u64, D::Error> {
+pub(super) fn size<'de, D: Deserializer<'de>>(value: D) -> Result<u64, D::Error> {
     word(value, parse_size)
 }
 
@@ -162,6 +162,29 @@ fn meta_addresses<'de, D: Deserializer<'de>>(value: D) -> Result<Vec<String>, D:
 
 fn node_addresses<'de, D: Deserializer<'de>>(value: D) -> Result<Vec<String>, D::Error> {
     addresses(value, true)
+}
+
+/// Reads a settings file whose `format` is `magic`.
+pub(super) fn parse_labelled<T: DeserializeOwned>(text: &str, magic: &str, description: &str) -> Result<T> {
+    let text = text.trim_start_matches('\u{feff}');
+    let explain =
+        |error: toml::de::Error| match error.span().filter(|_| !error.message().starts_with("missing field"))
+        {
+            Some(span) => anyhow::anyhow!(
+                "line {}: {}",
+                text.bytes().take(span.start).filter(|byte| *byte == b'\n').count() + 1,
+                error.message()
+            ),
+            None => anyhow::anyhow!("{}", error.message()),
+        };
+    let label: Label = toml::from_str(text).map_err(explain)?;
+    ensure!(label.format.as_deref() == Some(magic), "it is not {description}");
+    if let Some(found) = label.version.filter(|found| *found != VERSION) {
+        bail!(
+            "it has format version {found}, and this release reads version {VERSION}; use a newer stripefs"
+        );
+    }
+    toml::from_str(text).map_err(explain)
 }
 
 pub fn loopback(port: u16) -> String {
@@ -215,26 +238,7 @@ impl Config {
     }
 
     pub fn parse(text: &str) -> Result<Self> {
-        let text = text.trim_start_matches('\u{feff}');
-        let explain = |error: toml::de::Error| match error
-            .span()
-            .filter(|_| !error.message().starts_with("missing field"))
-        {
-            Some(span) => anyhow::anyhow!(
-                "line {}: {}",
-                text.bytes().take(span.start).filter(|byte| *byte == b'\n').count() + 1,
-                error.message()
-            ),
-            None => anyhow::anyhow!("{}", error.message()),
-        };
-        let label: Label = toml::from_str(text).map_err(explain)?;
-        ensure!(label.format.as_deref() == Some(MAGIC), "it is not a stripefs cluster's configuration");
-        if let Some(found) = label.version.filter(|found| *found != VERSION) {
-            bail!(
-                "it has format version {found}, and this release reads version {VERSION}; use a newer stripefs"
-            );
-        }
-        toml::from_str(text).map_err(explain)
+        parse_labelled(text, MAGIC, "a stripefs cluster's configuration")
     }
 
     /// With a comment on each setting, and those that are not set commented out.

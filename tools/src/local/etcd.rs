@@ -1,14 +1,13 @@
 //! The files that a cluster folder keeps for reaching etcd.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use stripefs_etcd::{Client, Settings, Tls};
 
+use super::folder::replace_file;
 use super::{Cluster, Config, Folder};
 use crate::{Usage, cli};
 
@@ -40,14 +39,7 @@ pub fn configure(config: &mut Config, arguments: &cli::Etcd) -> Result<()> {
 }
 
 fn keep(folder: &Folder, name: &str, from: &Path) -> Result<()> {
-    let (bytes, path) = (read(from)?, folder.credentials().join(name));
-    let write = || -> io::Result<()> {
-        let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&path)?;
-        file.write_all(&bytes)?;
-        file.sync_all()?;
-        File::open(folder.credentials())?.sync_all()
-    };
-    write().with_context(|| format!("cannot write {path:?}"))
+    replace_file(&folder.credentials().join(name), &read(from)?, 0o600)
 }
 
 pub fn keep_secrets(folder: &Folder, arguments: &cli::Etcd) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -24,6 +24,28 @@ pub struct Folder(pub PathBuf);
 pub struct Cluster {
     pub folder: Folder,
     pub config: Config,
+}
+
+/// `None` if the file is not there.
+pub(super) fn read_settings<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T>) -> Result<Option<T>> {
+    let settings = match fs::read_to_string(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        read => read.map_err(anyhow::Error::from).and_then(|text| parse(&text)),
+    };
+    settings.map(Some).with_context(|| format!("cannot use {path:?}"))
+}
+
+/// A crash leaves the old file or the new.
+pub(super) fn replace_file(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
+    let draft = path.with_added_extension("new");
+    let write = || {
+        let mut file = File::options().write(true).create(true).truncate(true).mode(mode).open(&draft)?;
+        file.write_all(bytes)?;
+        file.sync_all()?;
+        fs::rename(&draft, path)?;
+        File::open(path.parent().unwrap_or(path))?.sync_all()
+    };
+    write().with_context(|| format!("cannot write {path:?}"))
 }
 
 impl Folder {
@@ -105,11 +127,7 @@ impl Folder {
     }
 
     pub fn read_config(&self) -> Result<Option<Config>> {
-        let config = match fs::read_to_string(self.config_file()) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-            read => read.map_err(anyhow::Error::from).and_then(|text| Config::parse(&text)),
-        };
-        config.map(Some).with_context(|| format!("cannot use {:?}", self.config_file()))
+        read_settings(&self.config_file(), Config::parse)
     }
 
     /// The file as it is, comments and all, with only what differs changed.
@@ -127,20 +145,22 @@ impl Folder {
         Ok(document.to_string())
     }
 
-    /// A crash leaves the old file or the new.
     pub fn write_config(&self, config: &Config) -> Result<()> {
-        let (draft, text) = (self.0.join("cluster.toml.new"), self.edited_config(config)?);
-        let write = || {
-            let mut file = File::create(&draft)?;
-            file.write_all(text.as_bytes())?;
-            file.sync_all()?;
-            fs::rename(&draft, self.config_file())?;
-            File::open(&self.0)?.sync_all()
-        };
-        write().with_context(|| format!("cannot write {:?}", self.config_file()))
+        replace_file(&self.config_file(), self.edited_config(config)?.as_bytes(), 0o666)
+    }
+
+    pub fn check_not_several_sites(&self) -> Result<()> {
+        ensure!(
+            !super::SiteGroup::is_in(self),
+            "{:?} holds several sites; use `stripefs sites`, or name one, as in --cluster {:?}",
+            self.0,
+            self.0.join("site-0")
+        );
+        Ok(())
     }
 
     pub fn open(self) -> Result<Cluster> {
+        self.check_not_several_sites()?;
         let config = self.read_config()?;
         let config = config.with_context(|| {
             format!("there is no cluster in {:?}; make one with `stripefs up` or `stripefs init`, or give --cluster DIR", self.0)

@@ -6,10 +6,14 @@ pub mod etcd;
 mod folder;
 pub mod mountpoint;
 mod process;
+mod site;
+mod site_group;
 
 pub use config::{CHECKPOINT_BYTES, Config, RETIRED, loopback};
 pub use create::{
     create_cluster, create_meta_store, create_node_store, make_private_folder, set_aside_meta_store,
 };
 pub use folder::{Cluster, Folder};
-pub use process::{Child, MountRecord, Process, stop, stop_all};
+pub use process::{Child, MountRecord, Process, stop, stop_all, stop_mounts};
+pub use site::{SiteConfig, SiteFolder};
+pub use site_group::SiteGroup;

@@ -28,6 +28,8 @@ pub enum Process {
     Node(NodeId),
     /// By process id.
     Mount(u32),
+    /// What delays the traffic between sites on one machine.
+    Relay,
 }
 
 impl std::fmt::Display for Process {
@@ -35,6 +37,7 @@ impl std::fmt::Display for Process {
         match self {
             Self::Meta => formatter.write_str("the metadata service"),
             Self::Node(node) => write!(formatter, "node {node}"),
+            Self::Relay => formatter.write_str("the relay"),
             Self::Mount(_) => formatter.write_str("the mount"),
         }
     }
@@ -66,6 +69,7 @@ impl Process {
         match self {
             Self::Meta => "meta".into(),
             Self::Node(node) => format!("node-{node}"),
+            Self::Relay => "relay".into(),
             Self::Mount(pid) => format!("mount-{pid}"),
         }
     }
@@ -116,7 +120,7 @@ impl Process {
         let arguments = if let Self::Node(node) = self {
             vec!["node".into(), node.to_string().into()]
         } else {
-            vec!["meta".into()]
+            vec![self.name().into()]
         };
         spawn(folder, &self.name(), arguments, |_| self)
     }
@@ -298,13 +302,17 @@ pub fn stop(folder: &Folder, processes: &[Process]) -> Result<()> {
     })
 }
 
-/// Mounts go first, since they need the rest in order to flush.
-pub fn stop_all(Cluster { folder, config }: &Cluster) -> Result<()> {
+pub fn stop_mounts(folder: &Folder) -> Result<()> {
     let mounts = MountRecord::all(folder)?;
     let unmounted = stop(folder, &mounts.iter().map(|mount| mount.process).collect::<Vec<_>>());
-    let cleared = mounts.iter().try_for_each(|mount| mountpoint::clear_if_dead(&mount.path));
+    unmounted.and(mounts.iter().try_for_each(|mount| mountpoint::clear_if_dead(&mount.path)))
+}
+
+/// Mounts go first, since they need the rest in order to flush.
+pub fn stop_all(Cluster { folder, config }: &Cluster) -> Result<()> {
+    let unmounted = stop_mounts(folder);
     let meta = stop(folder, &[Process::Meta]);
     let nodes =
         stop(folder, &Vec::from_iter((0..config.node_addresses.len() as u32).map(NodeId).map(Process::Node)));
-    unmounted.and(cleared).and(meta).and(nodes)
+    unmounted.and(meta).and(nodes)
 }

@@ -10,12 +10,13 @@ use anyhow::{Context, Result, bail, ensure};
 use stripefs_driver::Healer;
 use stripefs_etcd::{Client, Mirror};
 use stripefs_meta::{Engine, Meta, RedbEngine};
+use stripefs_sites::Agent;
 use stripefs_wire::meta::SessionKind;
 use stripefs_wire::quic::QuicServer;
 use stripefs_wire::{Identity, Service as _, SystemClock};
 use tokio::time::{sleep, timeout};
 
-use super::{StopSignals, listen};
+use super::{StopSignals, listen, site};
 use crate::local::{self, CHECKPOINT_BYTES, Cluster, Process};
 use crate::remote::Remote;
 
@@ -109,31 +110,43 @@ impl Service<'_> {
         let addresses = if config.local { &config.node_addresses[..] } else { &[] };
         let meta = Meta::open(engine, addresses, config.policy()?, Arc::new(SystemClock)).await?;
         meta.server.get_or_init(|| name.clone());
+        let attached = site::attach(cluster, &meta).await?;
         let heal_until_stopped = async {
-            let driver = Remote::new(cluster, Identity::Meta)?
-                .driver_at(own_address(server)?, SessionKind::Healer, Healer::PATIENCE)
-                .await?;
-            let healer = Healer::new(meta.clone(), driver);
+            let (remote, address) = (Remote::new(cluster, Identity::Meta)?, own_address(server)?);
+            let driver = |patience| remote.driver_at(address.clone(), SessionKind::Healer, patience);
+            let healer = Healer::new(meta.clone(), driver(Healer::PATIENCE).await?);
+            let site = match attached {
+                Some((replica, server)) => {
+                    Some((Agent::new(replica, driver(Agent::PATIENCE).await?), server))
+                }
+                None => None,
+            };
             tracing::info!(address = %server.address()?, "active");
             announce();
-            let last_backup = async {
+            let wind_up = async {
                 stop.received().await;
-                timeout(backup_patience, healer.back_up(false)).await
+                // A successor carries on with the site's control.
+                if let Some((agent, _)) = site.as_ref().filter(|_| config.meta_addresses.len() == 1) {
+                    agent.replica.retire(site::RETIRING_PATIENCE).await?;
+                }
+                let copies = timeout(backup_patience, healer.back_up(false)).await;
+                if !matches!(copies, Ok(Ok(_))) {
+                    tracing::warn!(?copies, "stopping without a last backup");
+                }
+                anyhow::Ok(())
             };
             tokio::select! {
-                () = healer.run() => {}
-                copies = last_backup => if !matches!(copies, Ok(Ok(_))) {
-                    tracing::warn!(?copies, "stopping without a last backup");
-                },
+                () = healer.run() => Ok(()),
+                error = site::replicate(site.as_ref()) => Err(error),
+                wound_up = wind_up => wound_up,
             }
-            anyhow::Ok(())
         };
         tokio::select! {
-                    () = server.serve(meta.clone()) => bail!("the socket has failed"),
-                    failure = meta.run_upkeep() => bail!(failure),
-        Err(error) = watch_own_certificate(cluster, &meta) => return Err(error),
-                    stopped = heal_until_stopped => stopped?,
-                }
+            () = server.serve(meta.clone()) => bail!("the socket has failed"),
+            failure = meta.run_upkeep() => bail!(failure),
+            Err(error) = watch_own_certificate(cluster, &meta) => return Err(error),
+            stopped = heal_until_stopped => stopped?,
+        }
         server.close().await;
         Ok(meta.sync().await?)
     }

@@ -3,11 +3,13 @@
 mod meta;
 mod mount;
 mod node;
+mod relay;
+mod site;
 
 use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use futures_util::FutureExt;
 use stripefs_wire::quic::QuicServer;
 use stripefs_wire::{Identity, NodeId};
@@ -19,7 +21,7 @@ pub use self::node::{node, only_node};
 use crate::Usage;
 use crate::address::port_of;
 use crate::cli::ServeCommand;
-use crate::local::{Child, Cluster, Folder};
+use crate::local::{Child, Cluster, Folder, SiteGroup};
 
 /// The signals that ask a process to stop. They are caught from when this is made.
 pub struct StopSignals {
@@ -65,12 +67,12 @@ pub async fn run(folder: Folder, command: ServeCommand) -> Result<()> {
     let _is_apart = rustix::process::setsid();
     start_logging();
     let serve = async {
-        let cluster = &folder.open()?;
         let announce = || Child::tell_parent(Ok(()));
         match command {
-            ServeCommand::Node { id } => node(cluster, NodeId(id), None, announce).await,
-            ServeCommand::Meta => meta(cluster, None, announce).await,
-            ServeCommand::Mount(arguments) => mount(cluster, &arguments, announce).await,
+            ServeCommand::Node { id } => node(&folder.open()?, NodeId(id), None, announce).await,
+            ServeCommand::Meta => meta(&folder.open()?, None, announce).await,
+            ServeCommand::Mount(arguments) => mount(&folder.open()?, &arguments, announce).await,
+            ServeCommand::Relay => relay::relay(&SiteGroup::open(&folder)?, announce).await,
         }
     };
     serve.await.inspect_err(|error| Child::tell_parent(Err(error)))
@@ -86,10 +88,15 @@ fn listen(cluster: &Cluster, identity: Identity, given: Option<SocketAddr>) -> R
     if let Some(address) = given.or(known.parse().ok().filter(|_| cluster.config.local)) {
         return bind(address);
     }
-    let mut ports = BTreeSet::from_iter(known.split(',').map(port_of));
-    let (Some(Some(port)), None) = (ports.pop_first(), ports.pop_first()) else {
-        bail!(Usage(format!("cluster.toml does not give {identity} one port; add --listen ADDRESS:PORT")));
-    };
+    bind(everywhere(&known).ok_or_else(|| {
+        Usage(format!("cluster.toml does not give {identity} one port; add --listen ADDRESS:PORT"))
+    })?)
+}
+
+/// Every interface, at the port that all of `addresses` have.
+fn everywhere(addresses: &str) -> Option<SocketAddr> {
+    let mut ports = BTreeSet::from_iter(addresses.split(',').map(port_of));
+    let port = ports.pop_first()?.filter(|_| ports.is_empty())?;
     let has_ipv6 = UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).is_ok();
-    bind(if has_ipv6 { (Ipv6Addr::UNSPECIFIED, port).into() } else { (Ipv4Addr::UNSPECIFIED, port).into() })
+    Some(if has_ipv6 { (Ipv6Addr::UNSPECIFIED, port).into() } else { (Ipv4Addr::UNSPECIFIED, port).into() })
 }

@@ -15,3 +15,4 @@ mod model;
 mod redundancy;
 mod repair;
 mod several_mounts;
+mod sites;

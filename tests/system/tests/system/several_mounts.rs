@@ -298,3 +298,15 @@ fn busy_writers_starve_neither_a_listing_nor_a_truncation() {
     );
     cluster.assert_sound();
 }
+
+#[test]
+fn a_file_opened_from_the_cache_outlives_its_name_whichever_mount_removes_it() {
+    let cluster = Cluster::with_two_mounts();
+    for removal in ["rm mnt/file", "rm other/file", "touch new; mv new mnt/; mv mnt/new mnt/file"] {
+        cluster.shell(&format!(
+            "seq 99999 > mnt/file; sync mnt; sleep 1; stat mnt/file; exec 3< mnt/file
+             {removal}; sleep 3; stripefs fsck
+             dd iflag=direct bs=1M status=none <&3 | cmp - <(seq 99999)"
+        ));
+    }
+}

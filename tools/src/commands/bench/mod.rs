@@ -11,6 +11,7 @@ mod ordering;
 mod rebuild;
 mod scale;
 mod scratch;
+mod sites;
 mod trace;
 mod unpack;
 mod workloads;
@@ -39,6 +40,7 @@ pub async fn run(command: BenchCommand) -> Result<()> {
         BenchCommand::Rebuild(arguments) => rebuild::run(arguments),
         BenchCommand::Masking(arguments) => masking::run(&arguments),
         BenchCommand::Ordering { time } => ordering::run(time),
+        BenchCommand::Sites(arguments) => sites::run(&arguments),
         BenchCommand::Unpack { files } => unpack::run(files),
         BenchCommand::Scale { files, meta } => scale::run(files, meta),
     })

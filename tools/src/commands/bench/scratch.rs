@@ -23,9 +23,13 @@ pub struct Scratch {
 impl Scratch {
     /// Starts a cluster with the options of `up`, and stops it however `work` ends.
     pub fn with<T>(options: &str, work: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
+        Self::started_by(&format!("up mnt --daemon {options}"), work)
+    }
+
+    pub fn started_by<T>(command: &str, work: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
         let home = tempfile::Builder::new().prefix("stripefs-bench-").tempdir();
         let scratch = Self { home: home.context("cannot make a scratch folder")? };
-        scratch.run(&format!("up mnt --daemon {options}"))?;
+        scratch.run(command)?;
         let result = work(&scratch);
         let stopped = scratch.run("down");
         result.and_then(|result| stopped.map(|_| result))

@@ -1,0 +1,168 @@
+//! Becoming a site, starting as one, and ceasing to be one.
+
+use stripefs_kv::Key;
+use stripefs_wire::meta::{Kind, Time};
+use stripefs_wire::sites::{Claim, Edition, Vector};
+use stripefs_wire::{ObjectId, SiteId};
+use tokio::time::Instant;
+
+use crate::namespace::{Counters, Inode, Namespace};
+use crate::sites::{Claims, Debt, Debts, Inquiries, Position, Record, SiteSettings, Sites, Standing};
+use crate::{Result, Txn, invalid, keys};
+
+/// Each site numbers its inodes from a range of its own. All stay below 2^53, which JSON keeps exact.
+const SITE_SHIFT: u32 = 49;
+const NUMBERS_PER_SECOND: u64 = 1 << 17;
+const FIRST_SECOND: i64 = 1_700_000_000;
+const KEYS_PER_STEP: usize = 1024;
+
+/// It rises with the clock, so that a site with a new store keeps clear of numbers that it used and never told of.
+pub fn first_inode(site: SiteId, now: Time) -> u64 {
+    let seconds = now.seconds.saturating_sub(FIRST_SECOND).clamp(1, 1 << 31) as u64;
+    (u64::from(site.0) << SITE_SHIFT) + seconds * NUMBERS_PER_SECOND
+}
+
+fn blank_record(set: u64, site: SiteId, may_be_overwritten: bool) -> Record {
+    Record { set, site, needs_dismissal: true, may_be_overwritten, ..Record::default() }
+}
+
+/// For a store from a backup, which has since promised and logged what it no longer knows. Returns its site.
+pub fn forget_site_state(txn: &mut Txn) -> Result<Option<SiteId>> {
+    let Some(old) = txn.load::<Record>(&Key::table(keys::SITE))? else { return Ok(None) };
+    let position: Position = txn.load(&Key::table(keys::SITE_POSITION))?.unwrap_or_default();
+    txn.save(Key::table(keys::SITE), &blank_record(old.set, old.site, old.may_be_overwritten));
+    txn.save(Key::table(keys::SITE_POSITION), &Position { applied: Default::default(), ..position });
+    Ok(Some(old.site))
+}
+
+impl Namespace<'_, '_> {
+    /// Does nothing unless the cluster is a site.
+    pub fn load_site(&mut self) -> Result<()> {
+        let Some(mut record) = self.txn.load::<Record>(&Key::table(keys::SITE))? else { return Ok(()) };
+        let position: Position = self.txn.load(&Key::table(keys::SITE_POSITION))?.unwrap_or_default();
+        crate::namespace::check_counts([
+            record.starts,
+            position.order,
+            position.log_bytes,
+            position.last_claim,
+            position.applied[record.site],
+        ])?;
+        record.starts = (record.starts + 1).max(self.now.micros());
+        let standing = Standing::new(record, position, Instant::now());
+        self.sessions.sites = Some(Box::new(Sites {
+            standing,
+            claims: Claims::default(),
+            debts: Debts::default(),
+            inquiries: Inquiries::default(),
+        }));
+        self.load_claims_and_doubts()?;
+        self.listed(keys::DEBT, ObjectId(0), usize::MAX)?
+            .into_iter()
+            .try_for_each(|file| self.index_debt(file))?;
+        self.save_site_record()
+    }
+
+    pub(super) fn load_claims_and_doubts(&mut self) -> Result<()> {
+        let doubted = self.listed(keys::DOUBT, ObjectId(0), usize::MAX)?.into_iter().collect();
+        let sites = self.sites_mut()?;
+        let elections = std::mem::take(&mut sites.claims).elections;
+        (sites.claims.elections, sites.debts.doubted) = (elections, doubted);
+        for (key, (claim, entry)) in
+            self.txn.load_range::<(Claim, u64)>(Key::table(keys::CLAIM).prefixed(), usize::MAX)?
+        {
+            self.take_in_claim(SiteId(key.numbers::<1>()?[0] as u8), claim, entry)?;
+        }
+        Ok(())
+    }
+
+    /// Makes the cluster a site, which knows nothing until it has founded the filesystem or compared with another.
+    pub fn become_site(&mut self, settings: &SiteSettings) -> Result<()> {
+        let is_empty = Counters::load(self.txn)?.inodes <= 1;
+        if !is_empty && settings.site != SiteId(0) {
+            return Err(invalid("only site 0 may bring files of its own; join with an empty cluster"));
+        }
+        let first = first_inode(settings.site, self.now);
+        Counters::update(self.txn, |counters| {
+            // An earlier life as another site may have left them in that site's range.
+            let own = Some(counters.inode_limit).filter(|limit| limit >> SITE_SHIFT == first >> SITE_SHIFT);
+            counters.inode_limit = first.max(own.unwrap_or(0));
+            counters.next_inode = counters.inode_limit;
+        })?;
+        self.renew_inode_numbers()?;
+        self.txn.save(Key::table(keys::SITE), &blank_record(settings.charter.id, settings.site, is_empty));
+        self.load_site()
+    }
+
+    pub(super) fn note_inode_number(&mut self, inode: ObjectId) -> Result<()> {
+        let (standing, site) = (&mut self.sites_mut()?.standing, SiteId((inode.0 >> SITE_SHIFT) as u8));
+        let highest = &mut standing.position.highest_inodes[site];
+        *highest = inode.0.max(*highest);
+        if standing.record.needs_dismissal && site == standing.me() {
+            // It is from this site's earlier life, whose clock may have been ahead.
+            self.skip_numbers_through(inode)?;
+        }
+        Ok(())
+    }
+
+    /// Whether this site has yet to give out the number.
+    pub fn is_unissued(&self, number: ObjectId) -> Result<bool> {
+        let next = Counters::load(self.txn)?.next_inode;
+        Ok(number.0 >= next
+            && (self.sessions.sites.is_none() || number.0 >> SITE_SHIFT == next >> SITE_SHIFT))
+    }
+
+    /// Gives some of the founder's files their first edition. Returns the last that it looked at.
+    pub fn give_first_editions(&mut self, after: ObjectId) -> Result<Option<ObjectId>> {
+        let (site, inodes) = (
+            self.sites()?.standing.me(),
+            self.txn.load_range::<Inode>(keys::after(keys::INODE, after.0), KEYS_PER_STEP)?,
+        );
+        for (_, Inode { attributes, .. }) in &inodes {
+            self.note_inode_number(attributes.inode)?;
+            let key = keys::of(keys::EDITION, attributes.inode);
+            if attributes.kind == Kind::File && attributes.size > 0 && self.txn.get(&key)?.is_none() {
+                self.txn.save(key, &Edition { number: 1, size: attributes.size, site, entry: 1 });
+            }
+        }
+        Ok(inodes.last().map(|(_, inode)| inode.attributes.inode))
+    }
+
+    /// The tree as it is stands for entry 1, which no log holds.
+    pub fn found(&mut self) -> Result<()> {
+        self.clear_table(keys::CLAIM, usize::MAX)?;
+        let standing = &mut self.sites_mut()?.standing;
+        (standing.record.needs_dismissal, standing.record.may_be_overwritten) = (false, true);
+        let mut applied = standing.position.applied;
+        applied[standing.me()] = 1;
+        self.end_comparison(applied, Vector::default())?;
+        self.sites_mut()?.standing.comparisons = 0;
+        Ok(())
+    }
+
+    fn clear_table(&mut self, table: u8, limit: usize) -> Result<bool> {
+        let found = self.txn.scan(Key::table(table).prefixed(), limit)?;
+        Ok(found.into_iter().map(|(key, _)| self.txn.delete(key)).count() > 0)
+    }
+
+    /// One step of ceasing to be a site. Says whether more are needed.
+    pub fn leave_sites(&mut self) -> Result<bool> {
+        if let Some(sites) = self.sessions.sites.take() {
+            // Should this be cut short, what is left must not pass for a replica.
+            self.txn.save(Key::table(keys::SITE), &Record { set: u64::MAX, ..sites.standing.record });
+        }
+        let debts = self.txn.load_range::<Debt>(Key::table(keys::DEBT).prefixed(), KEYS_PER_STEP)?;
+        for (key, debt) in &debts {
+            let file = ObjectId(key.numbers::<1>()?[0]);
+            tracing::warn!(inode = %file, size = debt.whole.size, "a file had not wholly arrived, and keeps what had");
+            self.set_replica_size(file, debt.whole.size)?;
+            self.txn.delete(key.clone());
+        }
+        let mut has_more = !debts.is_empty();
+        for table in
+            [keys::CLAIM, keys::DOUBT, keys::EDITION, keys::SITE_LOG, keys::SITE_POSITION, keys::SITE]
+        {
+            has_more = has_more || self.clear_table(table, KEYS_PER_STEP)?;
+        }
+        Ok(has_more)
+    }
+}

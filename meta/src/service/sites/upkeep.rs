@@ -1,0 +1,129 @@
+//! A site's background work that needs no network.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use stripefs_wire::meta::MetaError;
+use tokio::task::yield_now;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::Replica;
+use crate::Result;
+use crate::namespace::Namespace;
+use crate::sites::Sites;
+
+/// How often this site's claims are all looked at, if it has any.
+const REVIEW_INTERVAL: Duration = Duration::from_millis(50);
+const IDLE_INTERVAL: Duration = Duration::from_secs(1);
+const MAX_UNACKNOWLEDGED: usize = 64;
+
+impl Replica {
+    /// Returns only if the store fails.
+    pub async fn run_upkeep(&self) -> MetaError {
+        let Err(error) = tokio::select! {
+            biased;
+            failed = self.make_durable() => failed,
+            failed = self.steer() => failed,
+            failed = self.trim() => failed,
+        };
+        error
+    }
+
+    /// Gives up control, and waits a while for the other sites to have everything.
+    pub async fn retire(&self, patience: Duration) -> Result<()> {
+        self.0.with_sites(|sites| sites.standing.is_stopping = true)?;
+        let is_done = |Sites { standing, claims, .. }: &mut Sites| {
+            let me = standing.me();
+            claims.tree.count(me) == 0
+                && standing.all_members(|_, report| report.acknowledged[me] >= standing.head())
+                || standing.is_cut_off(Instant::now())
+        };
+        self.0.wait_until(Instant::now() + patience, || self.0.with_sites(is_done).unwrap_or(true)).await;
+        Ok(())
+    }
+
+    async fn make_durable(&self) -> Result<Infallible> {
+        loop {
+            let news = self.news();
+            let progress = self.0.transact(|namespace| {
+                let Sites { standing, debts, .. } = namespace.sites()?;
+                let applied = standing.position.applied;
+                let fetched = debts.fetched(applied, standing.settings.charter.sites());
+                let has_moved = (applied, fetched) != (standing.durable, standing.fetched);
+                Ok(has_moved.then_some((applied, fetched, namespace.sessions.rights.last_serial)))
+            })?;
+            let Some((applied, fetched, last_recall)) = progress else {
+                news.await;
+                continue;
+            };
+            self.0.sync().await?;
+            self.0.with_sites(|Sites { standing, .. }| {
+                (standing.durable, standing.fetched) = (applied, fetched);
+                standing.unacknowledged.truncate(MAX_UNACKNOWLEDGED);
+                standing.unacknowledged.push_back((applied, last_recall));
+            })?;
+            self.0.transact(acknowledge)?;
+            self.0.news.notify_waiters();
+        }
+    }
+
+    async fn steer(&self) -> Result<Infallible> {
+        let mut next_review = Instant::now();
+        loop {
+            let news = self.news();
+            self.take_dismissals().await?;
+            let reviews_all = Instant::now() >= next_review;
+            if reviews_all {
+                next_review = Instant::now() + REVIEW_INTERVAL;
+            }
+            let has_claims = self.0.transact(|namespace| {
+                acknowledge(namespace)?;
+                namespace.steer(reviews_all)?;
+                Ok(!namespace.sites()?.claims.tenures.is_empty())
+            })?;
+            let _news_or_due = timeout(if has_claims { REVIEW_INTERVAL } else { IDLE_INTERVAL }, news).await;
+            yield_now().await;
+        }
+    }
+
+    async fn take_dismissals(&self) -> Result<()> {
+        let own = self.0.with_sites(|Sites { standing, .. }| {
+            (standing.is_being_dismissed() && !standing.may_take_dismissal())
+                .then(|| standing.record.view.cuts[standing.me()])
+        })?;
+        if let Some(cut) = own {
+            tracing::warn!(
+                "the other sites have taken this one's control; what it had not sent them is lost"
+            );
+            self.0.end_coherent_sessions().await?;
+            self.0.with_sites(|sites| sites.standing.evicted_through = cut.next)?;
+        }
+        for entry in self.0.transact(|namespace| namespace.due_dismissals())? {
+            self.0.transact(|namespace| namespace.offer(entry))?;
+        }
+        Ok(())
+    }
+
+    async fn trim(&self) -> Result<Infallible> {
+        loop {
+            sleep(IDLE_INTERVAL).await;
+            while self.0.transact(|namespace| namespace.trim_log())? {
+                yield_now().await;
+            }
+        }
+    }
+}
+
+/// An entry is acknowledged once no mount here can still serve what it outdates.
+fn acknowledge(namespace: &mut Namespace) -> Result<()> {
+    while let Some((entries, last_recall)) = namespace.sites()?.standing.unacknowledged.front().copied()
+        && namespace.sessions.have_mounts_declared(None)
+        && !namespace.sessions.rights.has_cache_recalls_through(last_recall)
+    {
+        let standing = &mut namespace.sites_mut()?.standing;
+        standing.unacknowledged.pop_front();
+        standing.acknowledged = entries;
+        namespace.ring();
+    }
+    Ok(())
+}

@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
 use serde_json::Value;
-use stripefs_system_tests::{Cluster, MIB, close, eventually, random_bytes};
+use stripefs_system_tests::{Cluster, MIB, close, eventually, random_bytes, repository};
 
 fn status_at(sites: &Cluster, site: usize) -> Value {
     sites.report(&format!("status --cluster cluster/site-{site}")).1
@@ -319,6 +319,20 @@ fn clusters_join_with_their_own_credentials_and_leave_with_the_files() {
     ));
     assert!(status_at(&sites, 2).get("sites").is_none());
     assert_eq!(sites.shell("touch mnt/0/more; cat mnt/1/new"), "newer\nnewest\n");
+}
+
+/// The archive holds sites that were killed with entries unsent and contents unfetched. No release may fail to open it.
+#[test]
+fn sites_in_format_version_1_open_whole() {
+    let (sites, archive) = (Cluster::of_sites(""), repository().join("tests/system/sites-1.tar.gz"));
+    sites.shell(&format!("stripefs down; rm -r cluster/site-*/{{meta,nodes}}; tar --xattrs -xf {archive:?}"));
+    // Its ports are free in a network of its own.
+    let differences = sites.shell(
+        "unshare --net bash -euc 'ip link set lo up; stripefs sites up mnt --daemon > /dev/null; stripefs wait --timeout 120s
+           for site in 2 1 0; do rsync -aHXcni --delete expected/ mnt/$site/; done
+           echo more >> mnt/2/late; tail -n 1 mnt/0/late; stripefs down'",
+    );
+    assert_eq!(differences, "more\n");
 }
 
 #[test]

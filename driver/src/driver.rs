@@ -12,12 +12,14 @@ use stripefs_wire::map::{ClusterMap, Duty, NodeState, Presence};
 use stripefs_wire::meta::{Attributes, LeaveOut, MetaError, MetaOperation};
 use stripefs_wire::node::{Annotation, LockSession};
 use stripefs_wire::{Epoch, GroupId, HybridClock, NodeId, ObjectId, SessionId, Timestamp, Transport};
+use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
 
 use crate::hedge::Hedges;
 use crate::ledger::Ledger;
 use crate::links::Links;
 use crate::masking::BypassRequests;
+use crate::mend::MENDING_BLOCKS;
 use crate::row_locks::RowLocks;
 use crate::session::Lease;
 use crate::{Error, Result, Session};
@@ -131,6 +133,7 @@ pub struct Driver {
     pub(crate) clock: Arc<HybridClock>,
     pub(crate) locks: RowLocks,
     pub(crate) ledger: Ledger,
+    pub(crate) mending_blocks: Semaphore,
     pub(crate) hedges: Mutex<Hedges>,
     pub(crate) bypass_requests: BypassRequests,
     /// This client's own unsettled writes are known to be whole if they are later than this.
@@ -150,6 +153,7 @@ impl Driver {
             session,
             locks: RowLocks::default(),
             ledger: Ledger::default(),
+            mending_blocks: Semaphore::new(MENDING_BLOCKS),
             hedges: Mutex::new(Hedges::new(Instant::now())),
             bypass_requests: BypassRequests::default(),
             trusted_after: Mutex::default(),

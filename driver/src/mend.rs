@@ -21,6 +21,8 @@ use crate::{Driver, File, Result};
 
 /// The bands that share one round of syncs.
 const BANDS_PER_SYNC: usize = 32;
+/// What all of a client's mends may be reading at once: 24 MiB.
+pub(crate) const MENDING_BLOCKS: usize = 6144;
 /// Set in a mend's client number. No ledger lists what a mend writes, so no client may take it for its own.
 const MENDER: u64 = 1 << 62;
 
@@ -108,6 +110,8 @@ impl Driver {
                 retry.await_news(&stripe.lease).await?;
                 continue;
             };
+            let blocks = (rows.len() * file.layout.positions() as u64).min(MENDING_BLOCKS as u64);
+            let memory = self.mending_blocks.acquire_many(blocks as u32).await;
             let mend = Mutex::new(Mend::new(file.layout, file.object, rows, depth != Depth::Versions));
             if let Depth::Copy(position) = depth {
                 mend.lock().copy(position);
@@ -115,7 +119,9 @@ impl Driver {
             let mut attempt = Attempt::new(self, &file, &stripe, rows);
             attempt.timestamp.client.0 |= MENDER;
             let mending = Mending { attempt, mend, repairs: depth != Depth::Look };
-            let failures = match mending.run(&graph).await.into_result() {
+            let outcome = mending.run(&graph).await;
+            drop(memory);
+            let failures = match outcome.into_result() {
                 Ok(())
                     if !stripe.bypassed().is_empty() && !mending.mend.lock().findings().lost.is_empty() =>
                 {

@@ -54,10 +54,13 @@ properties! {
     node_reply: NODE_REPLY, 5000;
     meta_request: META_REQUEST, 5000;
     meta_reply: META_REPLY, 5000;
+    site_request: SITE_REQUEST, 5000;
+    site_reply: SITE_REPLY, 5000;
     read_replies: READ_REPLIES, 2000;
     mend_replies: MEND_REPLIES, 2000;
     node_service: NODE_SERVICE, 40;
     meta_service: META_SERVICE, 40;
+    site_service: SITE_SERVICE, 100;
     label: LABEL, 2000;
     journal: JOURNAL, 30;
     index_file: INDEX_FILE, 40;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use stripefs_meta::Outlook;
 use stripefs_wire::sites::{
-    ActiveView, Cut, MAX_SITES, Promise, Report, SiteAnswer, SiteOperation, SiteSet, Vector,
+    ActiveView, Cut, MAX_SITES, PerSite, Promise, Report, SiteAnswer, SiteOperation, SiteSet, Vector,
 };
 use stripefs_wire::{Ballot, SiteId};
 use tokio::time::{Instant, sleep};
@@ -49,6 +49,11 @@ fn is_quorum<'a>(outlook: &Outlook, voters: impl ExactSizeIterator<Item = (SiteI
             .is_majority(voters.filter(|(_, report)| !report.needs_dismissal).map(|(site, _)| site).collect())
 }
 
+/// Whether the site could give its tree to those that these dismissals leave with entries too many.
+fn can_donate(report: &Report, cuts: &PerSite<Cut>) -> bool {
+    report.is_sound && (0..MAX_SITES as u8).map(SiteId).all(|site| !cuts[site].discards(report.applied[site]))
+}
+
 fn is_in_touch(outlook: &Outlook, site: SiteId) -> bool {
     outlook.others.iter().any(|(other, _)| *other == site)
 }
@@ -70,10 +75,11 @@ fn patience(outlook: &Outlook) -> Option<Duration> {
         report.needs_dismissal && report.is_sound && report.applied[site] >= view.cuts[site].next
     };
     let is_outdated = choose_members(&voters) != view.members
-        || outlook
-            .dismissible
-            .iter()
-            .any(|site| !is_in_touch(outlook, site) && outlook.own.applied[site] >= view.cuts[site].next)
+        || voters.iter().any(|(_, report)| can_donate(report, &view.cuts))
+            && outlook
+                .dismissible
+                .iter()
+                .any(|site| !is_in_touch(outlook, site) && outlook.own.applied[site] >= view.cuts[site].next)
         || voters.iter().any(|(site, report)| is_due_dismissal(*site, report));
     let is_stuck = voters.iter().any(|(site, report)| {
         report.promised > view.ballot || view.members.contains(*site) && !report.applied.covers(&view.floor)
@@ -85,12 +91,14 @@ fn draw_up(outlook: &Outlook, ballot: Ballot, promises: &[(SiteId, Promise)]) ->
     let mut cuts = promises.iter().map(|(_, promise)| promise.accepted).max_by_key(|view| view.ballot)?.cuts;
     let mut floor =
         promises.iter().map(|(_, promise)| promise.report.applied).fold(Vector::default(), Vector::max);
+    // Dismissing the last site whose tree is sound would leave none for the others to compare with.
+    let has_donor = promises.iter().any(|(_, promise)| can_donate(&promise.report, &cuts));
     for site in outlook.charter.sites() {
         let is_due = match promises.iter().find(|(other, _)| *other == site) {
             Some((_, Promise { report, .. })) => {
                 report.needs_dismissal && report.applied[site] >= cuts[site].next
             }
-            None => outlook.dismissible.contains(site) && !is_in_touch(outlook, site),
+            None => has_donor && outlook.dismissible.contains(site) && !is_in_touch(outlook, site),
         };
         // One dismissal must have taken effect before the next can say where the log ends.
         if is_due && floor[site] >= cuts[site].next {
@@ -208,7 +216,7 @@ mod tests {
     }
 
     #[test]
-    fn a_dismissal_keeps_all_that_any_voter_has_and_is_never_redrawn() {
+    fn a_dismissal_keeps_all_that_any_voter_has_is_never_redrawn_and_leaves_a_sound_site() {
         let (own, other) = (report(&[1], 7), report(&[0], 9));
         let charter = Charter { id: 1, count: 3, durability: Durability::Majority };
         let outlook = Outlook {
@@ -228,5 +236,10 @@ mod tests {
         let first = draw_up(&outlook, Ballot(8), &promises(own.view)).unwrap();
         assert_eq!((first.members, first.cuts[SiteId(2)]), (set(&[0, 1]), Cut::new(9, Ballot(8))));
         assert_eq!(draw_up(&outlook, Ballot(16), &promises(first)).unwrap().cuts, first.cuts);
+
+        let unsound = promises(own.view).map(|(site, promise)| {
+            (site, Promise { report: Report { is_sound: false, ..promise.report }, ..promise })
+        });
+        assert_eq!(draw_up(&outlook, Ballot(8), &unsound).unwrap().cuts, own.view.cuts);
     }
 }

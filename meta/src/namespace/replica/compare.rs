@@ -91,6 +91,11 @@ impl Namespace<'_, '_> {
                 "this cluster has files of its own, and the other sites already have a filesystem",
             ));
         } else if !theirs.covers(&standing.position.applied)
+            || standing
+                .settings
+                .charter
+                .sites()
+                .any(|site| standing.record.view.cuts[site].discards(theirs[site]))
             || is_dismissed && !standing.may_take_dismissal()
             || has_writers
             || !self.sessions.have_mounts_declared(None)

@@ -15,8 +15,10 @@ const LEAST_SAMPLES: usize = 4;
 /// A disk becomes slow at the first ratio, and stays so down to the second.
 const SLOW_RATIO: f64 = 2.5;
 const RECOVERED_RATIO: f64 = 1.75;
-/// How long the first ratio must hold.
+/// How long the first ratio must hold: twice as long as any recent false alarm, within these.
 const CONFIRMATION: Duration = Duration::from_millis(200);
+const LONGEST_CONFIRMATION: Duration = Duration::from_millis(1500);
+const ALARM_MEMORY: Duration = Duration::from_secs(20);
 /// Older samples can keep a disk slow, but cannot make it so.
 const FRESH: Duration = Duration::from_secs(1);
 /// Real requests this recent make a probe needless.
@@ -77,6 +79,10 @@ impl Class {
 pub struct MissCost {
     classes: [Class; REQUEST_CLASSES],
     suspected_since: Option<Instant>,
+    /// When the disk first seemed slow, if it has not seemed well since.
+    spell_began: Option<Instant>,
+    /// When each of the recent spells that were too short to be worth masking ended, and its length.
+    false_alarms: VecDeque<(Instant, Duration)>,
     slowness: Option<u16>,
 }
 
@@ -119,8 +125,21 @@ impl MissCost {
         let ratio = counted.map(Class::ratio).chain(stall).fold(0.0, f64::max);
         self.suspected_since = self.suspected_since.or(Some(now)).filter(|_| ratio >= SLOW_RATIO);
         let is_slow = self.slowness.is_some() && ratio >= RECOVERED_RATIO
-            || self.suspected_since.is_some_and(|since| now >= since + CONFIRMATION);
+            || self.suspected_since.is_some_and(|since| now >= since + self.confirmation());
         self.slowness = is_slow.then_some(ratio.min(MOST_SLOWNESS).round() as u16);
+
+        self.spell_began = self.spell_began.or(self.suspected_since);
+        if let Some(began) = self.spell_began.take_if(|_| !is_slow && self.suspected_since.is_none()) {
+            let length = now.saturating_duration_since(began);
+            self.false_alarms.extend((length < LONGEST_CONFIRMATION).then_some((now, length)));
+        }
+        self.false_alarms.retain(|(ended, _)| now < *ended + ALARM_MEMORY);
+    }
+
+    /// An overloaded host holds up its disks at different moments, and going around one costs redundancy.
+    fn confirmation(&self) -> Duration {
+        let longest = self.false_alarms.iter().map(|(_, length)| *length).max().unwrap_or_default();
+        (2 * longest).clamp(CONFIRMATION, LONGEST_CONFIRMATION)
     }
 
     /// A request that would tell whether a slow disk has recovered, and how long a healthy one takes over it.
@@ -176,6 +195,18 @@ mod tests {
         assert_eq!(bench.serve(SMALL, [10; 20]), None);
         assert_eq!(bench.serve(SMALL, [900, 900, 10, 10, 10]), None);
         assert_eq!(bench.serve(LARGE, [10; 10]), Some(5));
+    }
+
+    #[test]
+    fn a_disk_that_has_raised_a_false_alarm_needs_longer_to_count_as_slow_for_a_while() {
+        let mut bench = Bench::new();
+        let spell = |bench: &mut Bench, periods: usize| {
+            bench.serve(SMALL, [10; 10]);
+            bench.serve(SMALL, vec![100; periods]).is_some()
+        };
+        assert_eq!([6, 6, 6, 20].map(|periods| spell(&mut bench, periods)), [true, false, false, true]);
+        bench.serve(SMALL, [10; 200]);
+        assert!(spell(&mut bench, 6));
     }
 
     #[test]

@@ -3,7 +3,6 @@ use std::sync::Arc;
 
 use stripefs_wire::ObjectId;
 use stripefs_wire::meta::{Hold, MAX_FILE_BYTES, MetaOperation};
-use stripefs_wire::sites::SitesOperation;
 
 use crate::share::Share;
 use crate::{Client, Error, ErrorKind, Result};
@@ -68,6 +67,7 @@ impl File {
         let (driver, end) = (&self.client.0.driver, end_of(offset, bytes.len())?);
         let written = self.client.0.run(async {
             let held = self.share.hold(driver).await?;
+            self.share.note_write(&held);
             let gained =
                 if bytes.is_empty() { 0 } else { driver.write(&held, offset, bytes.to_vec().into()).await? };
             self.share.extend(driver, &held, offset..end, gained).await
@@ -82,10 +82,7 @@ impl File {
             connection.driver.sync_one(self.share.inode).await?;
             let session = &connection.driver.session;
             session.call(MetaOperation::Sync).await?;
-            if session.sites().is_some() {
-                session.call(MetaOperation::Sites(SitesOperation::Secure(Some(self.share.inode)))).await?;
-            }
-            Ok(())
+            self.share.secure_across_sites(&connection.driver).await
         })
     }
 }

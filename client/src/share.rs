@@ -8,11 +8,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use stripefs_driver::{Driver, Error, File, Result};
-use stripefs_wire::ObjectId;
-
 use stripefs_wire::meta::{Attributes, Change, Hold, MAX_FILE_BYTES, MetaOperation, Progress, Query};
 use stripefs_wire::sharing::{Claim, Extension};
-use stripefs_wire::sites::Spans;
+use stripefs_wire::sites::{Durability, SitesOperation, Spans};
+use stripefs_wire::{ObjectId, SessionId};
 use tokio::sync::{RwLock, RwLockReadGuard};
 
 const MAX_UNREPORTED_SPANS: usize = 64;
@@ -25,6 +24,8 @@ pub(crate) struct Share {
     least_size: AtomicU64,
     /// The blocks of writes that failed, which other sites must still hear of.
     unreported: Mutex<Spans>,
+    /// That of the first write which a majority of the sites may lack.
+    unsecured_in: Mutex<Option<SessionId>>,
 }
 
 /// A file has one [`Share`] at a time, whose lock orders all that the service is told about it.
@@ -39,6 +40,7 @@ impl Shares {
                 file: RwLock::default(),
                 least_size: AtomicU64::new(0),
                 unreported: Mutex::default(),
+                unsecured_in: Mutex::default(),
             })
         };
         self.0.lock().entry(inode).or_insert_with(new).clone()
@@ -133,6 +135,26 @@ impl Share {
             driver.session.change(Change::Extend(extension)).await?.pop().ok_or(Error::Interrupted)?;
         self.least_size.fetch_max(attributes.size, Ordering::SeqCst);
         Ok(())
+    }
+
+    pub fn note_write(&self, held: &Held<'_>) {
+        let mut unsecured_in = self.unsecured_in.lock();
+        *unsecured_in = unsecured_in.or(held.session);
+    }
+
+    /// In majority mode, waits until a majority of the sites have the writes so far.
+    pub async fn secure_across_sites(&self, driver: &Driver) -> Result<()> {
+        if driver.session.sites() != Some(Durability::Majority) {
+            return Ok(());
+        }
+        // A site that has been dismissed ends its sessions, since what they wrote may be lost.
+        let (session, secure) = (self.unsecured_in.lock().take(), SitesOperation::Secure(Some(self.inode)));
+        let secured = driver.session.call_within(session, MetaOperation::Sites(secure)).await;
+        if !matches!(secured, Ok(_) | Err(Error::Fenced)) {
+            let mut unsecured_in = self.unsecured_in.lock();
+            *unsecured_in = session.or(*unsecured_in);
+        }
+        secured.map(drop)
     }
 
     pub fn note_failed_write(&self, bytes: Range<u64>) {

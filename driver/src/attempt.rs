@@ -125,12 +125,8 @@ impl<'a> Attempt<'a> {
             self.release(position).await;
             return Ok(());
         }
-        let written = self
-            .call(
-                position,
-                Operation::Write { object: self.file.object, timestamp: self.timestamp, linkage, runs },
-            )
-            .await;
+        let (File { object, syncs_writes: syncs, .. }, timestamp) = (*self.file, self.timestamp);
+        let written = self.call(position, Operation::Write { object, timestamp, linkage, runs, syncs }).await;
         if written.is_err() {
             self.release(position).await;
         }

@@ -36,6 +36,8 @@ pub struct File {
     pub session: Option<SessionId>,
     /// What the nodes' guards are to check.
     pub annotation: Option<Annotation>,
+    /// Has the nodes sync each write as it comes, which saves a round trip if [`Driver::sync`] follows it.
+    pub syncs_writes: bool,
 }
 
 impl File {
@@ -43,7 +45,14 @@ impl File {
         let placement = attributes.placement.ok_or(Error::Protocol("the inode has no layout".into()))?;
         let layout =
             Layout::from_spec(placement.layout).map_err(|error| Error::Protocol(error.to_string()))?;
-        Ok(Self { object: attributes.inode, layout, group: placement.group, session: None, annotation: None })
+        Ok(Self {
+            object: attributes.inode,
+            layout,
+            group: placement.group,
+            session: None,
+            annotation: None,
+            syncs_writes: false,
+        })
     }
 
     /// Under a shared lock session, which only a later exclusive one ends.

@@ -103,7 +103,9 @@ impl Driver {
         for entry in open.values().flatten() {
             let stripe = Stripe::new(entry.lease.clone(), &entry.file, entry.rows.start)?;
             for node in stripe.nodes_at(entry.written) {
-                requests.entry(node).or_default();
+                if !entry.file.syncs_writes || !entry.missed.is_empty() {
+                    requests.entry(node).or_default();
+                }
                 notices.push((node, entry.notice()));
             }
             // A record hides the missed node's blocks. If the write were then lost where it covers

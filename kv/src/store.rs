@@ -136,6 +136,11 @@ impl Store {
         self.state.lock().synced_sequence
     }
 
+    /// The size of the records that the next sync must hand to the host.
+    pub fn unwritten_bytes(&self) -> usize {
+        self.state.lock().unwritten.len()
+    }
+
     /// Whether callers should sync before they commit more, to keep memory bounded.
     pub fn is_backlogged(&self) -> bool {
         self.state.lock().journal_bytes() > 4 * self.settings.checkpoint_bytes

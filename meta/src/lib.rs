@@ -21,7 +21,7 @@ pub use engine::{Engine, RedbEngine};
 pub use locks::LockTable;
 pub use namespace::{COMPARED_TABLES, Fill};
 pub use service::{Meta, Outlook, Replica, SiteLinks, Snapshot};
-pub use sites::{SILENCE, SiteSettings};
+pub use sites::SiteSettings;
 
 use stripefs_wire::meta::MetaError;
 

@@ -144,6 +144,7 @@ async fn a_dead_writer_s_file_falls_back_to_its_durable_size() {
         last: false,
         then_shares: false,
         overwritten: Default::default(),
+        syncs: false,
     };
     bench.change(Change::Publish(vec![account])).await.unwrap();
     let writer = bench.session;
@@ -245,6 +246,7 @@ async fn garbled_requests_leave_the_namespace_sound() {
         last: false,
         then_shares: false,
         overwritten: Default::default(),
+        syncs: false,
     };
     let changes = [
         creation(name(folder, "c"), Kind::Directory),

@@ -78,7 +78,7 @@ impl Agent {
                 && !outlook.own.can_vote()
                 && outlook.others.iter().all(|(_, report)| !report.can_vote());
             if is_all_new && outlook.me == SiteId(0) {
-                self.replica.found().await?;
+                self.found(&outlook).await?;
             } else if !outlook.own.is_sound {
                 (lap, watched_gap) = (None, None);
                 self.replica.set_caught_up(false)?;
@@ -95,6 +95,15 @@ impl Agent {
                 }
             }
         }
+    }
+
+    /// The others would drop their files for this site's, so an empty store may not found over a restored one.
+    async fn found(&self, outlook: &Outlook) -> Result<()> {
+        match outlook.others.iter().find(|(_, report)| report.has_history && !outlook.own.has_history) {
+Some((site, _)) => self.replica.set_problem(Some(format!(
+"only site {site} has the files, from a backup; run `stripefs sites leave --force` there, and make it site 0 of a new set"))),
+None => self.replica.set_problem(None).and(self.replica.found().await),
+}
     }
 
     /// `watched` has what a site with a gap had, what this one had then, and when.

@@ -99,6 +99,7 @@ impl Agent {
         else {
             return Err(unexpected_answer());
         };
+        self.replica.note_answer(site)?;
         self.replica.hear(site, serial, *report)?;
         if report.applied.covers(&reached) { Ok(()) } else { Err(MetaError::Busy) }
     }

@@ -103,12 +103,21 @@ pub fn parse_masking(text: &str) -> Result<Masking, String> {
     }
 }
 
-pub fn parse_control(text: &str) -> Result<Grain, String> {
-    let is_named = |grain: &Grain| spell_control(*grain).eq_ignore_ascii_case(text.trim());
-    [Grain::Deep, Grain::Fine]
+fn parse_either<T: Copy>(
+    text: &str,
+    what: &str,
+    choices: [T; 2],
+    spell: fn(T) -> &'static str,
+) -> Result<T, String> {
+    let [one, other] = choices.map(spell);
+    choices
         .into_iter()
-        .find(is_named)
-        .ok_or(format!("unknown control {text:?}; use deep or fine"))
+        .find(|choice| spell(*choice).eq_ignore_ascii_case(text.trim()))
+        .ok_or(format!("unknown {what} {text:?}; use {one} or {other}"))
+}
+
+pub fn parse_control(text: &str) -> Result<Grain, String> {
+    parse_either(text, "control", [Grain::Deep, Grain::Fine], spell_control)
 }
 
 pub fn spell_control(grain: Grain) -> &'static str {
@@ -116,11 +125,7 @@ pub fn spell_control(grain: Grain) -> &'static str {
 }
 
 pub fn parse_durability(text: &str) -> Result<Durability, String> {
-    let is_named = |mode: &Durability| spell_durability(*mode).eq_ignore_ascii_case(text.trim());
-    [Durability::Primary, Durability::Majority]
-        .into_iter()
-        .find(is_named)
-        .ok_or(format!("unknown durability {text:?}; use primary or majority"))
+    parse_either(text, "durability", [Durability::Primary, Durability::Majority], spell_durability)
 }
 
 pub fn spell_durability(mode: Durability) -> &'static str {

@@ -284,6 +284,8 @@ pub struct Progress {
     pub then_shares: bool,
     /// For other sites: the blocks that have durably changed since the last account, other than by growth.
     pub overwritten: Spans,
+    /// The answer waits until every change so far would survive a power loss.
+    pub syncs: bool,
 }
 
 impl Progress {
@@ -299,6 +301,7 @@ impl Progress {
             last: true,
             then_shares: false,
             overwritten: Spans::default(),
+            syncs: false,
         }
     }
 }

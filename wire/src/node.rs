@@ -121,6 +121,8 @@ pub enum Operation {
         timestamp: Timestamp,
         linkage: Linkage,
         runs: Vec<Run>,
+        /// The answer waits until all that was acknowledged is durable, this included.
+        syncs: bool,
     },
     /// Withdraws a pre-write.
     Release {
@@ -461,6 +463,7 @@ mod tests {
             timestamp: Timestamp::ZERO,
             linkage: Linkage::default(),
             runs,
+            syncs: false,
         };
         NodeRequest { route: None, settled: vec![], operation }
     }

@@ -8,6 +8,7 @@ pub enum Safeguard {
     KeptVersions,
     CommitBarrier,
     Guard,
+    Votes,
 }
 
 #[cfg(feature = "simulation")]

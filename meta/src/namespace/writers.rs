@@ -109,10 +109,8 @@ impl Namespace<'_, '_> {
             {
                 continue;
             }
-            if account.changed.is_some() && self.is_replica_only(&self.attributes(account.inode)?) {
-                // A repair would cut it to the data that is left here, but the other sites have it all.
-                self.distrust(account.inode)?;
-                (account.changed, account.modified) = (None, None);
+            if account.changed.is_some() && self.sessions.sites.is_some() {
+                self.refetch_if_repaired(&mut account)?;
             }
             let mut inode = self.load(account.inode)?;
             let file = &mut inode.attributes;
@@ -133,6 +131,18 @@ impl Namespace<'_, '_> {
             published.push(self.save(&mut inode));
         }
         Ok(published)
+    }
+
+    /// A repair would cut a file to the data that is left here, but the other sites have it all.
+    fn refetch_if_repaired(&mut self, account: &mut Progress) -> Result<()> {
+        let file = self.attributes(account.inode)?;
+        let is_cut = file.links > 0 && account.size < file.size && !self.sessions.is_coherent(self.session);
+        if is_cut || self.is_replica_only(&file) {
+            self.write_off(file.inode)?;
+            (account.changed, account.modified) = (None, None);
+            (account.size, account.durable_size) = (file.size, file.size);
+        }
+        Ok(())
     }
 
     /// Answers with the file, if the session still had a share in it.
@@ -170,11 +180,22 @@ impl Namespace<'_, '_> {
         if seen.shared <= known.shared && seen.exclusive <= known.exclusive {
             return Ok(inode.attributes);
         }
+        let was_written = seen.exclusive > known.exclusive;
         *known = LockSession {
             shared: known.shared.max(seen.shared),
             exclusive: known.exclusive.max(seen.exclusive),
         };
-        Ok(self.save(&mut inode))
+        let file = self.save(&mut inode);
+        // A restore has found writes from after its backup, which the other sites may never have heard of.
+        let has_compared = self.sites().is_ok_and(|sites| sites.standing.comparisons > 0);
+        if was_written
+            && has_compared
+            && !self.sessions.is_coherent(self.session)
+            && self.is_replica_only(&file)
+        {
+            self.distrust(file.inode)?;
+        }
+        self.attributes(file.inode)
     }
 
     pub fn recover_from_writers(&mut self, inode: ObjectId) -> Result<()> {

@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::{Meta, SWEEP_BATCH};
-use crate::namespace::{Counters, find_problems};
+use crate::namespace::{Counters, Namespace, find_problems};
 use crate::{Packer, Result, invalid, keys};
 
 /// More than this are repaired but not listed.
@@ -99,11 +99,22 @@ impl Meta {
     }
 
     pub(super) async fn check(&self, repair: bool) -> Result<Vec<String>> {
-        let (reader, _) = self.engine.freeze()?;
+        // Half of one tree and half of another would look damaged, and be made so by a repair.
+        let comparisons =
+            |namespace: &mut Namespace| match namespace.sites().ok().map(|sites| &sites.standing) {
+                Some(standing) if !standing.record.is_whole => Err(invalid(
+                    "this site has yet to finish comparing its tree with another's; try again later",
+                )),
+                standing => Ok(standing.map(|standing| standing.comparisons)),
+            };
+        let (before, (reader, _)) = (self.transact(comparisons)?, self.engine.freeze()?);
         let problems =
             tokio::task::spawn_blocking(move || find_problems(&*reader)).await.map_err(invalid)??;
         for problem in problems.iter().filter(|_| repair) {
-            self.transact(|namespace| namespace.repair(problem))?;
+            self.transact(|namespace| match comparisons(namespace)? == before {
+                true => namespace.repair(problem),
+                false => Err(invalid("this site took on another's tree during the check; try again")),
+            })?;
         }
         self.sync().await?;
         Ok(problems.iter().take(MAX_LISTED_PROBLEMS).map(ToString::to_string).collect())

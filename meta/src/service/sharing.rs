@@ -166,8 +166,13 @@ impl Meta {
             Err(MetaError::Contended) if is_control => Err(MetaError::Busy),
             reply => reply?,
         }?;
-        // Blocks will be stored under these numbers, so they must never be given out again.
-        if matches!(change, Change::ReserveInodes | Change::CreateLog) {
+        let must_sync = match &change {
+            // Blocks will be stored under these numbers, so they must never be given out again.
+            Change::ReserveInodes | Change::CreateLog => true,
+            Change::Publish(accounts) => accounts.iter().any(|account| account.syncs),
+            _ => false,
+        };
+        if must_sync {
             self.sync().await?;
         }
         self.secure_across_sites(session, &change, &answer).await.map(|()| answer)

@@ -1,6 +1,7 @@
 //! The file contents that this site has been told of and has yet to fetch.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 use stripefs_wire::block::{BLOCK_BYTES, Rows};
@@ -67,6 +68,17 @@ impl Debt {
         }
     }
 
+    pub fn oldest_lacked(&self) -> Option<u64> {
+        self.steps.first().map(|step| step.edition.number)
+    }
+
+    /// Orders the copies of a file whose `latest` edition is the same everywhere. A paid one comes first, since
+    /// what is whole in another may be an edition that was discarded. With `abstains`, this one comes next.
+    pub fn rank(&self, latest: u64, abstains: bool) -> u64 {
+        let best = latest.saturating_mul(2).saturating_sub((!self.is_paid()).into());
+        if abstains { best } else { best.min(self.whole.number.saturating_mul(2)) }
+    }
+
     pub fn overlaps(&self, blocks: Rows) -> bool {
         self.steps.iter().any(|step| step.blocks.overlaps(blocks))
     }
@@ -119,6 +131,12 @@ impl Debts {
         self.files.contains_key(&file) || self.doubted.contains(&file)
     }
 
+    pub fn is_any_unsettled(&self, files: Range<ObjectId>) -> bool {
+        !files.is_empty()
+            && (self.files.range(files.clone()).next().is_some()
+                || self.doubted.range(files).next().is_some())
+    }
+
     pub fn missing_blocks_of(&self, file: ObjectId) -> u64 {
         self.files.get(&file).map_or(0, |(_, blocks)| *blocks)
     }
@@ -152,6 +170,21 @@ mod tests {
 
     fn span(start: u64, end: u64) -> Spans {
         vec![Rows::new(start, end)].into()
+    }
+
+    #[test]
+    fn a_whole_copy_outranks_a_discarded_or_forgotten_one_and_those_an_older_one() {
+        let rank = |whole: u64, abstains: bool| {
+            let mut debt = Debt::none(edition(whole, 1));
+            if whole != 5 {
+                debt.add(edition(5, 1), span(0, 1));
+            }
+            debt.rank(5, abstains)
+        };
+        assert_eq!(
+            [rank(5, false), rank(6, false), rank(0, true), rank(4, false), rank(0, false)],
+            [10, 9, 9, 8, 0]
+        );
     }
 
     #[test]

@@ -13,7 +13,7 @@ use stripefs_wire::sites::{Charter, Grain};
 pub use self::claims::{Claims, Tenure, written_file};
 pub use self::debts::{Debt, Debts};
 pub use self::inquiries::Inquiries;
-pub use self::standing::{Position, Record, SILENCE, Standing};
+pub use self::standing::{Position, Record, Standing};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct SiteSettings {

@@ -6,14 +6,14 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use stripefs_wire::meta::MetaError;
 use stripefs_wire::sites::{ActiveView, Durability, PerSite, Report, ReportSerial, SiteSet, Vector, term};
-use stripefs_wire::{Ballot, SiteId};
+use stripefs_wire::{Ballot, NodeId, SiteId};
 use tokio::time::Instant;
 
 use super::SiteSettings;
 use crate::Result;
 
 /// A site that is silent this long counts as away. Only the freshness of reads depends on that.
-pub const SILENCE: Duration = Duration::from_secs(4);
+const SILENCE: Duration = Duration::from_secs(4);
 /// A transfer that has not moved for this long no longer keeps a caller waiting.
 const STALL: Duration = Duration::from_secs(10);
 
@@ -68,6 +68,8 @@ pub struct Standing {
     pub unacknowledged: VecDeque<(Vector, u64)>,
     pub fetched: Vector,
     pub peers: PerSite<Option<Heard>>,
+    /// When each last answered a call. Entries travel in calls, so a site that can only make them is away.
+    pub answered: PerSite<Option<Instant>>,
     pub reports: u64,
     /// When file contents last moved between any sites.
     pub progressed: Instant,
@@ -75,6 +77,8 @@ pub struct Standing {
     /// The log of no site in reach leads on from here.
     pub must_compare: bool,
     pub problem: Option<String>,
+    /// It is down, and some files cannot be stored until it has deleted their earlier lives.
+    pub node_in_the_way: Option<NodeId>,
     pub is_stopping: bool,
     /// The clients from before the dismissal with this number are gone.
     pub evicted_through: u64,
@@ -95,11 +99,13 @@ impl Standing {
             unacknowledged: VecDeque::new(),
             fetched: Vector::default(),
             peers: PerSite::default(),
+            answered: PerSite::default(),
             reports: 0,
             progressed: now,
             is_caught_up: false,
             must_compare: false,
             problem: None,
+            node_in_the_way: None,
             is_stopping: false,
             evicted_through: 0,
             released: SiteSet::default(),
@@ -137,7 +143,11 @@ impl Standing {
     }
 
     fn recent(&self, site: SiteId, now: Instant) -> Option<&Report> {
-        self.peers[site].as_ref().filter(|heard| now < heard.when + SILENCE).map(|heard| &heard.report)
+        let can_be_called = self.answered[site].is_some_and(|when| now < when + 2 * SILENCE);
+        self.peers[site]
+            .as_ref()
+            .filter(|heard| can_be_called && now < heard.when + SILENCE)
+            .map(|heard| &heard.report)
     }
 
     /// The other sites that this one hears and is heard by.
@@ -259,6 +269,13 @@ impl Standing {
         self.durable[self.me()] >= entry && self.settings.charter.is_majority(holders.with(self.me()))
     }
 
+    /// Why this site cannot be a member, if that needs an administrator.
+    pub fn trouble(&self) -> Option<String> {
+        let waiting =
+            |node| format!("cannot store some files while node {node} is down; start or replace it");
+        self.problem.clone().or_else(|| self.node_in_the_way.map(waiting))
+    }
+
     pub fn report(&self, missing_bytes: u64, now: Instant) -> Report {
         let is_wanted = self.is_caught_up || self.record.view.members.contains(self.me());
         Report {
@@ -270,9 +287,30 @@ impl Standing {
             missing_bytes,
             hears: self.others().filter(|site| self.recent(*site, now).is_some()).collect(),
             is_sound: self.is_sound(),
-            is_fit: self.is_sound() && self.problem.is_none() && is_wanted,
+            is_fit: self.is_sound() && self.trouble().is_none() && is_wanted,
             is_active: self.is_active(now),
             needs_dismissal: self.record.needs_dismissal,
+            has_history: self.position.highest_inodes != Vector::default(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_site_that_calls_and_cannot_be_called_is_away() {
+        let (now, other) = (Instant::now(), SiteId(1));
+        let mut standing = Standing::new(Record::default(), Position::default(), now);
+        standing.settings.charter.count = 2;
+        let report = Report { hears: SiteSet::default().with(SiteId(0)), ..Report::default() };
+        standing.answered[other] = Some(now);
+        let reaches = [1, 9].map(|seconds| {
+            let now = now + Duration::from_secs(seconds);
+            standing.hear(other, (1, seconds), report, now);
+            (standing.reaches(other, now), standing.report(0, now).hears.contains(other))
+        });
+        assert_eq!(reaches, [(true, true), (false, false)]);
     }
 }

@@ -10,6 +10,7 @@ use tokio::sync::MutexGuard;
 
 use super::FileState;
 use super::share::Sharer;
+use super::sync::Occasion;
 use super::writer::{EVERYTHING, Writer};
 use crate::Filesystem;
 use crate::error::{Error, Result};
@@ -108,7 +109,7 @@ impl Filesystem {
             }
             Some(_) => {}
         }
-        self.publish(std::slice::from_ref(inode), false).await
+        self.publish(std::slice::from_ref(inode), Occasion::News).await
     }
 
     /// A writer from an earlier session knows a size that the file may no longer have.

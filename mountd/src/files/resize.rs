@@ -8,6 +8,7 @@ use stripefs_wire::meta::MAX_FILE_BYTES;
 use stripefs_wire::sharing::Claim;
 use tokio::sync::MutexGuard;
 
+use super::sync::Occasion;
 use super::writer::Writer;
 use super::{Handle, OpenMode};
 use crate::Filesystem;
@@ -91,7 +92,7 @@ impl Filesystem {
         let (size, size_ceiling) = self.writer(inode, |writer| (writer.now.size, writer.size_ceiling))?;
         if size_ceiling > size {
             // Otherwise a crash could bring back the old size, over zeros.
-            self.publish(std::slice::from_ref(inode), false).await?;
+            self.publish(std::slice::from_ref(inode), Occasion::News).await?;
             self.sync_changes().await?;
             self.writer(inode, |writer| writer.size_ceiling = size)?;
         }

@@ -6,10 +6,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use stripefs_driver::{Error as DriverError, File};
-
 use stripefs_wire::meta::{Change, MAX_FILE_BYTES, Time};
 use stripefs_wire::sharing::Extension;
-
 use tokio::sync::MutexGuard;
 use tokio::time::Instant;
 

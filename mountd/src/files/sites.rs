@@ -78,6 +78,22 @@ impl Filesystem {
         }
     }
 
+    /// The same as [`Self::secure_across_sites`], for all that is durable here.
+    pub(super) async fn secure_all_across_sites(&self) -> Result<()> {
+        if self.session().sites() == Some(Durability::Majority) {
+            let oldest = self
+                .files
+                .handles
+                .lock()
+                .values()
+                .filter(|handle| handle.mode.writes)
+                .map(|handle| handle.session)
+                .min();
+            self.session().call_within(oldest, MetaOperation::Sites(SitesOperation::Secure(None))).await?;
+        }
+        Ok(())
+    }
+
     /// In majority mode, waits until a majority of the sites have what was written through the handle.
     pub(super) async fn secure_across_sites(&self, handle: &Handle) -> Result<()> {
         if self.session().sites() == Some(Durability::Majority) {

@@ -7,8 +7,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use stripefs_driver::Error as DriverError;
 use stripefs_wire::ObjectId;
-use stripefs_wire::meta::{Change, Hold, MetaOperation, ROOT};
-use stripefs_wire::sites::SitesOperation;
+use stripefs_wire::meta::{Change, Hold, Progress, ROOT};
 use tokio::time::sleep;
 
 use super::Handle;
@@ -25,6 +24,17 @@ const GATHERING_TIME: Duration = Duration::from_secs(1);
 /// A file whose nodes are away must not hold up the others in its pass.
 const PASS_PATIENCE: Duration = Duration::from_secs(1);
 const FILES_PER_ACCOUNT: usize = 128;
+
+/// Why writers give their accounts.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Occasion {
+    /// Those that have news.
+    News,
+    /// Also those that are done with their files.
+    Pass,
+    /// All of them, and the service then syncs.
+    Sync,
+}
 
 impl Filesystem {
     /// Called for each `close()`: the nodes get the data, so that a full cluster is reported here.
@@ -60,32 +70,31 @@ impl Filesystem {
             self.sync_shared(inode).await?;
             self.extend(inode, 0, false).await?;
         }
-        self.store_all(inode).await;
-        let sizes =
-            |writer: &mut Writer| (writer.stored.size, writer.published.1.size, writer.is_size_synced);
-        let sync_metadata = async || {
-            self.publish_now(inode).await?;
-            let published = self.with_writer(inode, |writer| writer.published.1.size);
-            self.sync_changes().await?;
-            self.with_writer(inode, |writer| {
-                writer.is_size_synced = Some(writer.published.1.size) == published
-            });
-            Ok::<(), Error>(())
-        };
         // Tools take a file without blocks to be all hole, so its first block is published like a size.
         let data_only = data_only && inode.state.lock().published.blocks > 0;
+        let only_overwrites = self.with_writer(inode, |writer| {
+            writer.seal_for_sync();
+            writer.only_overwrites()
+        });
+        // Times need not wait for the data. A new size or count of blocks must.
+        if only_overwrites != Some(true) {
+            self.store_all(inode).await;
+        }
+        let sizes =
+            |writer: &mut Writer| (writer.stored.size, writer.published.1.size, writer.is_size_synced);
+        let sync_data = async || {
+            self.store_all(inode).await;
+            self.sync_data(inode).await
+        };
         match self.with_writer(inode, sizes) {
-            Some((stored, published, true)) if stored == published && data_only => {
-                self.sync_data(inode).await?
-            }
-            // Times need not wait for the data. A new size must.
+            Some((stored, published, true)) if stored == published && data_only => sync_data().await?,
             Some((stored, published, _)) if stored == published => {
-                let (data, metadata) = tokio::join!(self.sync_data(inode), sync_metadata());
+                let (data, metadata) = tokio::join!(sync_data(), self.publish_now(inode, Occasion::Sync));
                 data.and(metadata)?;
             }
             _ => {
-                self.sync_data(inode).await?;
-                sync_metadata().await?;
+                sync_data().await?;
+                self.publish_now(inode, Occasion::Sync).await?;
             }
         }
         let secured = self.secure_across_sites(handle).await;
@@ -107,8 +116,8 @@ impl Filesystem {
             self.secure_all(|_| true).await?;
         }
         self.sync_changes().await?;
-        if directory == ROOT && self.session().sites().is_some() {
-            self.session().call(MetaOperation::Sites(SitesOperation::Secure(None))).await?;
+        if directory == ROOT {
+            self.secure_all_across_sites().await?;
         }
         if self.control.has_lost_changes.swap(false, Ordering::SeqCst) {
             return Err(DriverError::Fenced.into());
@@ -144,7 +153,7 @@ impl Filesystem {
         }
         self.store_all(inode).await;
         self.sync_data(inode).await?;
-        self.publish_now(inode).await
+        self.publish_now(inode, Occasion::News).await
     }
 
     pub(super) async fn sync_data(&self, inode: &Arc<Inode>) -> Result<()> {
@@ -178,31 +187,35 @@ impl Filesystem {
         failures.into_values().next().map_or(Ok(()), |error| Err(error.into()))
     }
 
-    async fn publish_now(&self, inode: &Arc<Inode>) -> Result<()> {
+    async fn publish_now(&self, inode: &Arc<Inode>, occasion: Occasion) -> Result<()> {
         let _control = inode.control.lock().await;
-        self.publish(std::slice::from_ref(inode), false).await
+        self.publish(std::slice::from_ref(inode), occasion).await
     }
 
     /// Tells the metadata service what has changed. The caller holds each inode's `control`.
-    pub(super) async fn publish(&self, inodes: &[Arc<Inode>], may_finish: bool) -> Result<()> {
+    pub(super) async fn publish(&self, inodes: &[Arc<Inode>], occasion: Occasion) -> Result<()> {
         let (mut accounts, mut sent) = (Vec::new(), Vec::new());
         for inode in inodes {
             let file = &mut inode.state.lock().file;
             let is_unused = file.write_handles == 0 || self.files.is_stopping.load(Ordering::SeqCst);
             let Some(writer) = &mut file.writer else { continue };
             writer.is_finishing |=
-                may_finish && is_unused && writer.durable == writer.now && !writer.has_debris;
-            if writer.is_finishing
+                occasion == Occasion::Pass && is_unused && writer.durable == writer.now && !writer.has_debris;
+            if occasion == Occasion::Sync
+                || writer.is_finishing
                 || !writer.is_published()
                 || writer.file.session != Some(self.session().id())
             {
                 writer.size_ceiling = writer.size_ceiling.max(writer.durable.size);
-                accounts.push(writer.account(writer.is_finishing));
+                accounts.push(Progress {
+                    syncs: occasion == Occasion::Sync,
+                    ..writer.account(writer.is_finishing)
+                });
                 sent.push((inode, writer.now.change, (writer.stored, writer.durable)));
             }
         }
         if accounts.is_empty() {
-            return Ok(());
+            return if occasion == Occasion::Sync { self.sync_changes().await } else { Ok(()) };
         }
         let accepted = self.send(Change::Publish(accounts)).await?;
         let mut outcome = Ok(());
@@ -221,7 +234,8 @@ impl Filesystem {
                 self.files.activate(inode, &mut state.file);
             }
             if let Some(writer) = &mut state.file.writer {
-                writer.is_size_synced &= writer.published.1.size == marks.1.size;
+                writer.is_size_synced = occasion == Occasion::Sync
+                    || writer.is_size_synced && writer.published.1.size == marks.1.size;
                 writer.published = marks;
                 writer.overwrites.iter_mut().for_each(|noted| noted.forget_through(marks.1.change));
                 if writer.now.change == change && writer.stored.change == change {
@@ -273,7 +287,7 @@ impl Filesystem {
                 .iter()
                 .filter_map(|inode| Some((inode.clone(), inode.control.try_lock().ok()?)))
                 .unzip();
-            outcome = outcome.and(self.publish(&batch, true).await);
+            outcome = outcome.and(self.publish(&batch, Occasion::Pass).await);
         }
         for inode in &inodes {
             outcome = outcome.and(self.tend_share(inode).await);

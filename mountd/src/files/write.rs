@@ -205,6 +205,7 @@ impl Filesystem {
         flight: Flight,
     ) -> futures_util::future::BoxFuture<'static, ()> {
         Box::pin(async move {
+            let file = stripefs_driver::File { syncs_writes: flight.syncs, ..file };
             let result = self.driver.write(&file, flight.offset, flight.bytes).await;
             let state = &mut inode.state.lock().file;
             self.drive_writer(&inode, state, |writer| writer.land(flight.number, &result));

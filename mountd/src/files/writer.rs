@@ -30,6 +30,8 @@ pub struct Flight {
     pub number: u64,
     pub offset: u64,
     pub bytes: Bytes,
+    /// A sync is waiting for this alone.
+    pub syncs: bool,
 }
 
 impl Flight {
@@ -156,6 +158,7 @@ impl Writer {
                 .as_ref()
                 .map(|noted| noted.through(if last { u64::MAX } else { self.durable.change }))
                 .unwrap_or_default(),
+            syncs: false,
         }
     }
 
@@ -175,6 +178,13 @@ impl Writer {
 
     pub fn is_published(&self) -> bool {
         self.published == (self.stored, self.durable)
+    }
+
+    /// Whether the writes that are not yet durable change neither the size nor the count of blocks.
+    pub fn only_overwrites(&self) -> bool {
+        let size = self.now.size;
+        [self.stored, self.durable, self.published.1].iter().all(|mark| mark.size == size)
+            && self.blocks == size.div_ceil(BLOCK) as i64
     }
 
     /// Counts a change that the nodes must sync.
@@ -216,7 +226,12 @@ impl Writer {
             }
             self.last_flight += 1;
             self.queued_bytes += charge(bytes.len());
-            self.queue.push_back(Flight { number: self.last_flight, offset, bytes: bytes.into() });
+            self.queue.push_back(Flight {
+                number: self.last_flight,
+                offset,
+                bytes: bytes.into(),
+                syncs: false,
+            });
         }
     }
 
@@ -229,6 +244,14 @@ impl Writer {
             self.advance();
         }
         self.last_flight
+    }
+
+    pub fn seal_for_sync(&mut self) {
+        let was_durable = self.flying.is_empty() && self.queue.is_empty() && self.stored == self.durable;
+        self.seal();
+        if was_durable && let [only] = self.queue.make_contiguous() {
+            only.syncs = true;
+        }
     }
 
     /// Sends off what is dirty in `range`, and returns the last flight that touches it.

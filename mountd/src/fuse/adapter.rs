@@ -8,27 +8,21 @@ use std::task::{Context, Waker};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, FileHandle, Generation, INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags, Owner,
-    RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock,
-    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, FileHandle, INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags,
+    ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek,
+    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 use stripefs_wire::ObjectId;
-use stripefs_wire::block::BLOCK_BYTES;
-use stripefs_wire::meta::{
-    AttributeChanges, Attributes, Change, Kind, MAX_NAME_BYTES, NewInode, RenameMode, XattrMode,
-};
+use stripefs_wire::meta::{AttributeChanges, Change, Kind, NewInode, RenameMode, XattrMode};
 
-use super::convert;
+use super::{convert, replies};
 use crate::Filesystem;
 use crate::error::{Error, Result};
 use crate::files::Handle;
-use crate::inodes::Inode;
-use crate::names::Listing;
 use crate::xattrs::Caller;
 
 pub const REQUEST_BYTES: u32 = 1 << 20;
-/// Inode numbers are never reused.
-const GENERATION: Generation = Generation(0);
+
 /// The least room that an entry takes in a listing.
 const ENTRY_BYTES: usize = 160;
 /// `df` must answer even when the nodes do not.
@@ -64,7 +58,7 @@ impl Adapter {
 
     fn make(&self, parent: INodeNo, name: &OsStr, new: NewInode, reply: ReplyEntry) {
         let at = convert::name(parent, name);
-        respond!(self, reply, |fs| fs.make(at, new).await, |made| entry(&fs, reply, &made));
+        respond!(self, reply, |fs| fs.make(at, new).await, |made| replies::entry(&fs, reply, &made));
     }
 
     fn make_open(
@@ -80,31 +74,8 @@ impl Adapter {
             self,
             reply,
             |fs| fs.create(ObjectId(parent.0), name, new, mode, flags & libc::O_EXCL != 0).await,
-            |(made, opened)| {
-                let (handle, flags) = (FileHandle(opened.handle), convert::open_flags(&opened));
-                let (made, life) = fs.describe(&made);
-                reply.created(
-                    &life.min(fs.name_life()),
-                    &convert::attributes(&made),
-                    GENERATION,
-                    handle,
-                    flags,
-                );
-            }
+            |(made, opened)| replies::created(&fs, reply, &made, &opened)
         );
-    }
-}
-
-fn entry(filesystem: &Filesystem, reply: ReplyEntry, inode: &Inode) {
-    let (attributes, life) = filesystem.describe(inode);
-    reply.entry_with_ttls(&life, &filesystem.name_life(), &convert::attributes(&attributes), GENERATION);
-}
-
-fn xattr(reply: ReplyXattr, room: u32, bytes: &[u8]) {
-    match room as usize {
-        0 => reply.size(bytes.len() as u32),
-        room if room < bytes.len() => reply.error(convert::errno(&Error::BufferTooSmall)),
-        _ => reply.data(bytes),
     }
 }
 
@@ -132,7 +103,7 @@ impl fuser::Filesystem for Adapter {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let at = convert::name(parent, name);
-        respond!(self, reply, |fs| fs.lookup(at).await, |found| entry(&fs, reply, &found));
+        respond!(self, reply, |fs| fs.lookup(at).await, |found| replies::entry(&fs, reply, &found));
     }
 
     fn forget(&self, _: &Request, inode: INodeNo, count: u64) {
@@ -319,7 +290,7 @@ impl fuser::Filesystem for Adapter {
             self,
             reply,
             |fs| fs.make_name(Change::Link { inode: ObjectId(inode.0), at }).await,
-            |linked| entry(&fs, reply, &linked)
+            |linked| replies::entry(&fs, reply, &linked)
         );
     }
 
@@ -484,14 +455,7 @@ impl fuser::Filesystem for Adapter {
         respond!(self, reply, |fs| fs.sync_directory(ObjectId(inode.0)).await, |()| reply.ok());
     }
 
-    fn readdirplus(
-        &self,
-        _: &Request,
-        inode: INodeNo,
-        _: FileHandle,
-        after: u64,
-        mut reply: ReplyDirectoryPlus,
-    ) {
+    fn readdirplus(&self, _: &Request, inode: INodeNo, _: FileHandle, after: u64, reply: ReplyDirectoryPlus) {
         let (directory, limit) =
             (ObjectId(inode.0), (reply.remaining_capacity() / ENTRY_BYTES).max(1) as u32);
         let list = async move |fs: &Filesystem| {
@@ -500,37 +464,9 @@ impl fuser::Filesystem for Adapter {
                 fs.inode(directory).await?.state.lock().attributes(),
             ))
         };
-        respond!(self, reply, |fs| list(&fs).await, |(Listing { parent, entries, asked }, own)| {
-            // The kernel takes no reference through these two, and ignores their attributes.
-            for (cursor, name, inode) in
-                [(1, ".", directory), (2, "..", parent)].into_iter().filter(|(cursor, ..)| *cursor > after)
-            {
-                let _always_fits = reply.add(
-                    INodeNo(inode.0),
-                    cursor,
-                    name,
-                    &Duration::ZERO,
-                    &convert::attributes(&Attributes { inode, ..own.clone() }),
-                    GENERATION,
-                );
-            }
-            for entry in entries {
-                let (found, life) = fs.describe(&fs.inodes.reference(entry.attributes, asked));
-                let (found, life) = (convert::attributes(&found), life.min(fs.name_life()));
-                if reply.add(
-                    found.ino,
-                    entry.cursor,
-                    OsStr::from_bytes(&entry.name),
-                    &life,
-                    &found,
-                    GENERATION,
-                ) {
-                    fs.inodes.forget(ObjectId(found.ino.0), 1);
-                    break;
-                }
-            }
-            reply.ok();
-        });
+        respond!(self, reply, |fs| list(&fs).await, |(listing, own)| replies::listing(
+            &fs, reply, after, listing, &own
+        ));
     }
 
     fn statfs(&self, _: &Request, inode: INodeNo, reply: ReplyStatfs) {
@@ -543,20 +479,7 @@ impl fuser::Filesystem for Adapter {
                 let _secured_or_not = tokio::time::timeout(STATFS_SYNC_PATIENCE, securing).await;
                 fs.space(ObjectId(inode.0)).await
             },
-            |space| {
-                let (block, name_bytes) = (BLOCK_BYTES as u64, MAX_NAME_BYTES as u32);
-                let (total, free) = (space.total_bytes / block, space.free_bytes / block);
-                reply.statfs(
-                    total,
-                    free,
-                    free,
-                    space.inodes + free.max(1),
-                    free.max(1),
-                    block as u32,
-                    name_bytes,
-                    block as u32,
-                );
-            }
+            |space| replies::space(reply, &space)
         );
     }
 
@@ -585,14 +508,14 @@ impl fuser::Filesystem for Adapter {
 
     fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let name = name.as_bytes().to_vec();
-        respond!(self, reply, |fs| fs.xattr(ObjectId(inode.0), name).await, |value| xattr(
+        respond!(self, reply, |fs| fs.xattr(ObjectId(inode.0), name).await, |value| replies::xattr(
             reply, room, &value
         ));
     }
 
     fn listxattr(&self, request: &Request, inode: INodeNo, room: u32, reply: ReplyXattr) {
         let is_root = request.uid() == Some(0);
-        respond!(self, reply, |fs| fs.xattr_names(ObjectId(inode.0), is_root).await, |names| xattr(
+        respond!(self, reply, |fs| fs.xattr_names(ObjectId(inode.0), is_root).await, |names| replies::xattr(
             reply, room, &names
         ));
     }

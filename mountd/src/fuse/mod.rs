@@ -4,6 +4,7 @@ mod adapter;
 mod convert;
 mod mount;
 mod options;
+mod replies;
 
 pub use mount::{Mount, check_fuse_access, detach};
 pub use options::MountOptions;

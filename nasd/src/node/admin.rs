@@ -197,6 +197,8 @@ impl Node {
                 self.disk.segments.read(addresses.start, &mut block)?;
                 block[0] = block[0].wrapping_add(1);
                 self.disk.segments.write(addresses.start, &block)?;
+                // Or a restart would undo the damage.
+                index.copies.drop_all(txn, &self.disk.segments)?;
                 index.cache.evict(extent.name(*object));
                 corrupted += 1;
             }

@@ -89,9 +89,13 @@ impl Drop for Timing<'_> {
 }
 
 impl Disk {
-    pub fn new(volume: Arc<dyn Volume>, segments: Segments, profile: DiskProfile, masking: Masking) -> Self {
-        let (segments, model, now) =
-            (Arc::new(segments), Mutex::new(DiskModel::new(profile)), Instant::now());
+    pub fn new(
+        volume: Arc<dyn Volume>,
+        segments: Arc<Segments>,
+        profile: DiskProfile,
+        masking: Masking,
+    ) -> Self {
+        let (model, now) = (Mutex::new(DiskModel::new(profile)), Instant::now());
         let meter = Meter {
             bandwidth: PerceivedBandwidth::new(masking, now.into_std()),
             miss_cost: MissCost::default(),

@@ -34,7 +34,7 @@ use crate::DiskProfile;
 use crate::credits::Credits;
 use crate::lock_manager::{Lock, LockManager};
 use crate::ordering::Ordering;
-use crate::store::{self, Backups, Index, NodeRecord, Segments, Txn};
+use crate::store::{self, Backups, Copies, Index, NodeRecord, Segments, Txn};
 
 const INDEX_FORMAT: Format = Format { magic: *b"SFSNODEX", version: 1 };
 
@@ -144,24 +144,29 @@ impl Node {
     ) -> store::Result<Arc<Self>> {
         Self::check_labels(volume.clone(), &config)?;
         let store = Store::open(volume.clone(), config.store_settings())?;
-        let (index, record, roster) = {
+        let (index, segments, record, roster) = {
             let mut txn = store.begin()?;
             let index = Index::load(
                 &*txn,
                 GlobalCache::new(config.id, config.masking, config.cache_bytes),
                 Segments::end_address(&*volume)?,
             )?;
+            let segments = Arc::new(Segments::open(
+                volume.clone(),
+                config.store_settings().owner,
+                index.space.frontier(),
+            )?);
+            Copies::restore(&mut *txn, &segments, index.space.frontier())?;
             let mut record = NodeRecord::load(&*txn)?;
             let exhausted = StorageError::Damaged("the count of starts is impossibly high".into());
             record.boot.0 = record.boot.0.checked_add(1).ok_or(exhausted)?;
             record.save(&mut *txn);
             let roster = store::load_roster(&*txn)?;
             txn.commit()?;
-            (index, record, roster)
+            (index, segments, record, roster)
         };
-        store.sync(|| Ok(())).await?;
-
-        let segments = Segments::open(volume.clone(), config.store_settings().owner, index.space.frontier())?;
+        let restored = segments.clone();
+        store.sync(move || restored.sync()).await?;
         let state = State {
             index,
             ordering: Ordering::new(Timestamp { nanos: record.ceiling_nanos, ..Timestamp::MAX }),
@@ -239,8 +244,9 @@ impl Node {
             Operation::PreWrite(access, room) => self.pre_write(route, access, room).await,
             Operation::Inspect(access) => self.inspect(route, access).await,
             Operation::Fetch { object, versions } => self.fetch(object, &versions).await,
-            Operation::Write { object, timestamp, linkage, runs } => {
-                self.write(object, timestamp, linkage, runs).await
+            Operation::Write { object, timestamp, linkage, runs, syncs } => {
+                let answer = self.write(object, timestamp, linkage, runs).await?;
+                if syncs { self.sync().await.map(|()| answer) } else { Ok(answer) }
             }
             Operation::Release { object, timestamp } => self.release(object, timestamp),
             Operation::Sync { missed } => self.record_and_sync(route, &missed).await,
@@ -278,6 +284,7 @@ impl Node {
     /// Ends any injected fault, and syncs.
     pub async fn stop(&self) -> Result<(), Refusal> {
         self.disk.model.lock().clear_faults();
+        self.transact(&mut self.state.lock(), |index, txn| index.copies.drop_all(txn, &self.disk.segments))?;
         self.sync().await
     }
 

@@ -59,7 +59,7 @@ impl Bench {
         self.send(
             1,
             vec![],
-            Operation::Write { object: OBJECT, timestamp, linkage: Linkage::default(), runs },
+            Operation::Write { object: OBJECT, timestamp, linkage: Linkage::default(), runs, syncs: false },
         )
         .await?;
         Ok(Settled { object: OBJECT, rows, timestamp })
@@ -91,6 +91,51 @@ async fn a_restart_keeps_what_was_synced_and_refuses_old_timestamps() {
     let bench = Bench::start(bench.volume.lose_power()).await;
     let Err(Refusal::Late(low_water)) = bench.write(Rows::new(0, 1), 25, 4).await else { panic!("accepted") };
     assert_eq!(bench.read(Rows::new(0, 5), low_water.nanos + 1).await.unwrap(), [0, 1, 2, 1, 0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn synced_writes_of_any_size_outlive_power_losses_as_their_space_is_reused() {
+    let (mut bench, mut random, mut model) = (Bench::new().await, fastrand::Rng::with_seed(1), [0; 16]);
+    let mut nanos = 10;
+    for fill in (1..=255).cycle().take(3000) {
+        let length = [1, 1, 1, 2, 12][random.usize(..5)];
+        let start = random.usize(..=model.len() - length);
+        nanos += 1;
+        let written =
+            bench.write(Rows::new(start as u64, (start + length) as u64), nanos, fill).await.unwrap();
+        bench.send(1, vec![written], Operation::Sync { missed: vec![] }).await.unwrap();
+        model[start..][..length].fill(fill);
+        if random.u8(..10) == 0 {
+            bench = Bench::start(bench.volume.lose_power()).await;
+            nanos = bench.node.state.lock().record.ceiling_nanos + 1;
+            assert_eq!(bench.read(Rows::new(0, 16), nanos).await.unwrap(), model);
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sync_after_a_small_write_touches_only_the_journal() {
+    let (config, volume) = (NodeConfig { checkpoint_bytes: 1 << 20, ..CONFIG }, SimulatedVolume::new(0));
+    Node::create(Arc::new(volume.clone()), &config, 0, Boot(0)).await.unwrap();
+    let node = Node::open(Arc::new(volume.clone()), config, Arc::new(SystemClock)).await.unwrap();
+    let bench = Bench { volume, node };
+    bench.write(Rows::new(0, 1), 10, 1).await.unwrap();
+    // One write and one flush.
+    bench.volume.stop_after(2);
+    bench.node.sync().await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_write_that_syncs_is_durable_even_if_it_is_a_repeat_of_one_that_did_not() {
+    let (bench, rows) = (Bench::new().await, Rows::new(0, 1));
+    let Settled { timestamp, .. } = bench.write(rows, 10, 1).await.unwrap();
+    let runs = vec![Run { rows, content: Content::Hole }];
+    let repeat =
+        Operation::Write { object: OBJECT, timestamp, linkage: Linkage::default(), runs, syncs: true };
+    bench.send(1, vec![], repeat).await.unwrap();
+    let bench = Bench::start(bench.volume.lose_power()).await;
+    let nanos = bench.node.state.lock().record.ceiling_nanos + 1;
+    assert_eq!(bench.read(rows, nanos).await.unwrap(), [1]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -141,7 +186,7 @@ async fn garbled_requests_do_not_stop_the_node() {
         for operation in [
             Operation::Inspect(access(rows, nanos)),
             Operation::Fetch { object: OBJECT, versions: vec![(rows, timestamp)] },
-            Operation::Write { object: OBJECT, timestamp, linkage: Linkage::default(), runs },
+            Operation::Write { object: OBJECT, timestamp, linkage: Linkage::default(), runs, syncs: false },
             Operation::Survey { access: access(rows, nanos), limit: 2 },
             Operation::Admin(AdminOperation::Mark { doubted: vec![], stale: vec![write] }),
         ] {

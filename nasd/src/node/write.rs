@@ -57,13 +57,17 @@ impl Node {
         }
         state.ordering.mark(object, promise.rows, timestamp, true);
         state.changes.note(object, promise.rows);
-        let is_one_allocation = placed.len() == 1;
+        let (is_one_allocation, mut unsynced_bytes) = (placed.len() == 1, self.store.unwritten_bytes());
         let repaired_blocks = self.transact(&mut state, |index, txn| {
             let mut repaired_blocks = 0;
             for (extent, bytes) in placed {
                 let rows = extent.rows;
                 if promise.is_mend {
                     repaired_blocks += restated_rows(index, txn, object, &extent)?;
+                }
+                if let Some(blocks) = extent.addresses() {
+                    index.copies.secure(txn, &self.disk.segments, (blocks.start, &bytes), unsynced_bytes)?;
+                    unsynced_bytes += bytes.len();
                 }
                 if is_one_allocation && !bytes.is_empty() {
                     index.cache.insert_written(extent.name(object), bytes);

@@ -16,7 +16,7 @@ use stripefs_wire::{NodeId, ObjectId, Timestamp};
 use tokio::time::Instant;
 
 use super::space::Space;
-use super::{Extent, Held, Kept, Result, Txn, keys};
+use super::{Copies, Extent, Held, Kept, Result, Txn, keys};
 
 type UnsettledKey = (ObjectId, u64, Timestamp);
 
@@ -29,6 +29,7 @@ struct Layer {
 
 pub struct Index {
     pub space: Space,
+    pub copies: Copies,
     pub cache: GlobalCache,
     /// A copy of the table of that name, by object, first row and timestamp.
     unsettled: BTreeMap<UnsettledKey, Layer>,
@@ -49,6 +50,7 @@ impl Index {
     pub fn load(txn: &Txn, cache: GlobalCache, end_address: u64) -> Result<Self> {
         let mut index = Self {
             space: Space::load(txn, end_address)?,
+            copies: Copies::default(),
             cache,
             unsettled: BTreeMap::new(),
             stale_rows: 0,
@@ -279,6 +281,7 @@ impl Index {
     fn discard(&mut self, txn: &mut Txn, object: ObjectId, extent: &Extent) -> Result<()> {
         let Some(blocks) = extent.addresses() else { return Ok(()) };
         self.cache.invalidate(extent.name(object));
+        self.copies.forget(txn, blocks.clone());
         self.space.count_owners(txn, blocks, -1)
     }
 

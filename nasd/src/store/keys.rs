@@ -6,6 +6,7 @@ use stripefs_wire::{NodeId, ObjectId, Timestamp};
 
 pub const SETTLED: u8 = b'b';
 pub const GUARD: u8 = b'g';
+pub const COPY: u8 = b'j';
 pub const MISSED: u8 = b'm';
 pub const NODE: u8 = b'n';
 pub const OWNERS: u8 = b'o';

@@ -1,9 +1,10 @@
 //! The copy-on-write store: blocks in a few large files, and an index that says what they are.
 //!
-//! Data is synced before the index entries that point to it, and freed space is reused only once
-//! the index that freed it is durable. So a crash leaves each write wholly there or wholly absent.
+//! Data is synced before the index entries that point to it, or is copied in with them. Freed space is
+//! reused only once the index that freed it is durable. So a crash leaves each write wholly there or wholly absent.
 
 mod backups;
+mod copies;
 mod extent;
 mod index;
 mod keys;
@@ -12,6 +13,7 @@ mod segments;
 mod space;
 
 pub use backups::Backups;
+pub use copies::Copies;
 pub use extent::{Extent, Held, Kept};
 pub use index::Index;
 pub use records::{NodeRecord, load_roster, save_roster};

@@ -82,14 +82,19 @@ impl Segments {
         self.locate(address).is_ok_and(|(segment, offset)| segment.device.read_if_cached(offset, into))
     }
 
+    /// No sync saves them until [`Self::mark_unsynced`].
     pub fn write(&self, address: u64, bytes: &[u8]) -> Result<()> {
         let (segment, offset) = self.locate_or_create(address)?;
         segment.device.write_at(offset, bytes)?;
-        segment.is_dirty.store(true, Ordering::SeqCst);
+
         if bytes.len() >= 16 * BLOCK_BYTES {
             segment.device.start_writeback(offset, bytes.len() as u64);
         }
         Ok(())
+    }
+
+    pub fn mark_unsynced(&self, address: u64) -> Result<()> {
+        self.locate(address).map(|(segment, _)| segment.is_dirty.store(true, Ordering::SeqCst))
     }
 
     pub fn trim(&self, address: u64, blocks: u64) -> Result<()> {

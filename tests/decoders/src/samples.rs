@@ -140,7 +140,7 @@ fn node_fillers() -> Vec<NodeRequest> {
         let runs = vec![blocks(rows, vec![timestamp])];
         [
             send(Operation::PreWrite(access(rows, timestamp), Room::Ordinary)),
-            send(Operation::Write { object: OBJECT, timestamp, linkage: linkage(), runs }),
+            send(Operation::Write { object: OBJECT, timestamp, linkage: linkage(), runs, syncs: false }),
         ]
     };
     let doubted =
@@ -265,6 +265,7 @@ fn publish() -> Change {
         last: false,
         then_shares: false,
         overwritten: Default::default(),
+        syncs: false,
     };
     Change::Publish(vec![progress])
 }

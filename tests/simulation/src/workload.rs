@@ -124,6 +124,7 @@ impl Client {
         let tag = history.lock().begin_write(index, cells.clone(), is_punch, world.now());
         let session = LockSession { shared: 0, exclusive: self.driver.session.id().0 };
         let file = if index == self.number { files[index].exclusive(session) } else { files[index] };
+        let file = File { syncs_writes: tag.is_multiple_of(3), ..file };
         let bytes = cells.start * CELL_BYTES..cells.end * CELL_BYTES;
         let losses = || self.losses.lock().get(&index).copied();
         let losses_before = losses();

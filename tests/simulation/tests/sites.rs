@@ -1,6 +1,7 @@
 //! `SITE_SEEDS=first..end` chooses the seeds, and `TRACE=1` prints what happens.
 
 use stripefs_simulation::{SitesSummary, run_seeds, run_sites_seed};
+use stripefs_wire::safeguard::{SWITCHED_OFF, Safeguard};
 
 #[test]
 fn sites_never_have_two_primaries_and_end_alike_with_nothing_lost() {
@@ -25,4 +26,13 @@ fn a_seed_of_sites_replays_message_for_message() {
     for seed in 0..2 {
         assert_eq!(run_sites_seed(seed), run_sites_seed(seed));
     }
+}
+
+#[test]
+fn the_checks_notice_primaries_that_do_not_wait_for_votes() {
+    SWITCHED_OFF.set(Some(Safeguard::Votes));
+    let caught =
+        (0..40).find_map(|seed| run_sites_seed(seed).err().filter(|why| why.contains("has the primaries")));
+    SWITCHED_OFF.set(None);
+    println!("{}", caught.expect("nothing noticed two primaries"));
 }

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use stripefs_driver::{Driver, Error, File};
 use stripefs_meta::Restore;
 use stripefs_wire::map::Roster;
-use stripefs_wire::meta::{MetaAnswer, MetaOperation, Time};
+use stripefs_wire::meta::{Attributes, Change, MetaAnswer, MetaError, MetaOperation, Time};
 use stripefs_wire::node::{AdminOperation, Answer, BackupId, Operation};
 use stripefs_wire::{Identity, NodeId, SystemClock};
 
@@ -182,6 +182,9 @@ async fn download(remote: &Remote<'_>, node: NodeId, id: BackupId, restore: &mut
 async fn cut_files_to_their_data(driver: &Driver) -> Result<Vec<String>> {
     let (mut files, mut shortened, mut unchecked) = (Files::new(driver), BTreeSet::new(), BTreeSet::new());
     while let Some(page) = files.next_page().await? {
+        for seen in page.iter().filter(|seen| seen.size > 0 && driver.session.sites().is_some()) {
+            report_later_writer(driver, seen).await?;
+        }
         for seen in page.iter().filter(|seen| seen.blocks > 0) {
             let file = File::new(seen)?;
             if !driver.can_reach(&file) {
@@ -203,4 +206,22 @@ async fn cut_files_to_their_data(driver: &Driver) -> Result<Vec<String>> {
         );
     }
     Ok(notes)
+}
+
+/// The nodes' guards show whether the file has had a writer since the backup. A site then fetches it again.
+async fn report_later_writer(driver: &Driver, seen: &Attributes) -> Result<()> {
+    let file = File::new(seen)?.shared(seen.lock_session);
+    if !driver.can_reach(&file) {
+        return Ok(());
+    }
+    let reported = match driver.fence(&file).await {
+        Err(Error::Superseded(later)) => {
+            driver.session.change(Change::RaiseLockSession(seen.inode, later)).await.map(drop)
+        }
+        fenced => fenced,
+    };
+    match reported {
+        Err(Error::Meta(MetaError::Gone)) => Ok(()),
+        reported => Ok(reported?),
+    }
 }

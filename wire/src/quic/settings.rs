@@ -8,10 +8,10 @@ use aws_lc_rs::hmac;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{Endpoint, EndpointConfig, MtuDiscoveryConfig, Runtime, TokioRuntime, TransportConfig, VarInt};
 use quinn_proto::HashedConnectionIdGenerator;
-use rustls::RootCertStore;
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::aws_lc_rs::{cipher_suite, default_provider};
 use rustls::server::WebPkiClientVerifier;
+use rustls::{RootCertStore, SupportedCipherSuite};
 
 use super::SetupError;
 use super::socket::{LeanSocket, RECEIVE_BYTES};
@@ -39,10 +39,18 @@ fn tls_error(error: impl ToString) -> SetupError {
     SetupError::Tls(error.to_string())
 }
 
+/// The cheapest suite where the CPU has AES instructions, from the library that is faster on this one.
+fn cipher_suite() -> SupportedCipherSuite {
+    // Only with AVX-512 does aws-lc use the vector forms of those instructions.
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("vaes") && !is_x86_feature_detected!("avx512f") {
+        return rustls::crypto::ring::cipher_suite::TLS13_AES_128_GCM_SHA256;
+    }
+    cipher_suite::TLS13_AES_128_GCM_SHA256
+}
+
 fn provider() -> Arc<CryptoProvider> {
-    // The cheapest suite where the CPU has AES instructions.
-    let cipher_suites = vec![cipher_suite::TLS13_AES_128_GCM_SHA256];
-    Arc::new(CryptoProvider { cipher_suites, ..default_provider() })
+    Arc::new(CryptoProvider { cipher_suites: vec![cipher_suite()], ..default_provider() })
 }
 
 fn roots(credentials: &Credentials) -> Result<Arc<RootCertStore>, SetupError> {

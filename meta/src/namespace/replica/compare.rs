@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use stripefs_kv::{Key, Reader, decode};
-use stripefs_wire::meta::{MetaError, ROOT};
+use stripefs_wire::meta::{Kind, MetaError, ROOT};
 use stripefs_wire::sharing::Right;
 use stripefs_wire::sites::{Claim, Edition, Page, Vector, term};
 use stripefs_wire::{ObjectId, SiteId};
@@ -151,7 +151,18 @@ impl Namespace<'_, '_> {
     fn merge_key(&mut self, key: Key, theirs: Option<Bytes>) -> Result<()> {
         let inode = ObjectId(key.numbers::<1>().map_err(invalid)?[0]);
         match (key.as_bytes()[0], theirs) {
-            (keys::INODE, Some(value)) => self.merge_inode(decode::<Inode>(&value).map_err(invalid)?)?,
+            (keys::INODE, Some(value)) => {
+                // Its removal was discarded. Nobody needed a claim to write to it meanwhile.
+                let is_revived =
+                    self.peek(inode)?.is_some_and(|own| own.kind == Kind::File && own.links == 0);
+                if is_revived {
+                    self.take_from_writers(inode, |_, _| true)?;
+                }
+                self.merge_inode(decode::<Inode>(&value).map_err(invalid)?)?;
+                if is_revived {
+                    self.distrust(inode)?;
+                }
+            }
             (keys::INODE, None) if inode != ROOT => self.unlink_replica(inode)?,
             (keys::INODE, None) => return Err(invalid("the other tree has no root")),
             (keys::EDITION, Some(value)) => {

@@ -4,11 +4,14 @@
 //! Their entries put that right. If the writer is dismissed first, its files are in *doubt*, and the
 //! most complete copy is announced as a new edition.
 
+use std::ops::Range;
 use stripefs_kv::Key;
+
+use stripefs_wire::map::{Duty, NodeState};
 use stripefs_wire::meta::{Attributes, Kind, MAX_FILE_BYTES, MetaError};
 use stripefs_wire::sharing::Right;
 use stripefs_wire::sites::{Edition, Fetch, Spans, Update, Vector};
-use stripefs_wire::{ObjectId, SiteId};
+use stripefs_wire::{NodeId, ObjectId, SiteId};
 use tokio::time::Instant;
 
 use crate::control::Use;
@@ -152,6 +155,12 @@ impl Namespace<'_, '_> {
         self.take_edition(file, self.edition(file)?, None)
     }
 
+    /// The same, for a copy that is known to be gone, and so must never be declared right.
+    pub(in crate::namespace) fn write_off(&mut self, file: ObjectId) -> Result<()> {
+        self.save_debt(file, &Debt::none(Edition::default()));
+        self.distrust(file)
+    }
+
     /// Takes in an edition that differs from the last in `blocks`, or else anywhere.
     pub(super) fn take_edition(
         &mut self,
@@ -205,10 +214,25 @@ impl Namespace<'_, '_> {
 
     /// Whether the nodes have yet to delete an earlier life of the file.
     pub(super) fn is_condemned(&self, file: ObjectId) -> Result<bool> {
+        Ok(self.condemned()?.iter().any(|objects| objects.contains(&file)))
+    }
+
+    fn condemned(&self) -> Result<Vec<Range<ObjectId>>> {
         let mark = self.sites()?.standing.record.garbage_mark;
         let garbage = Key::table(keys::GARBAGE)..keys::after(keys::GARBAGE, mark).start;
-        let found = self.txn.load_range::<std::ops::Range<ObjectId>>(garbage, usize::MAX)?;
-        Ok(found.iter().any(|(_, objects)| objects.contains(&file)))
+        Ok(self.txn.load_range(garbage, usize::MAX)?.into_iter().map(|(_, objects)| objects).collect())
+    }
+
+    /// A node that is down and holds up such a deletion, while one of the files is waiting to be stored anew.
+    pub fn node_in_the_way(&self) -> Result<Option<NodeId>> {
+        let (map, debts) = (&self.cluster.map, &self.sites()?.debts);
+        let Some(node) = map
+            .node_ids()
+            .find(|node| map.state(*node) == NodeState::Down && map.duty(*node) != Duty::Retired)
+        else {
+            return Ok(None);
+        };
+        Ok(self.condemned()?.into_iter().any(|objects| debts.is_any_unsettled(objects)).then_some(node))
     }
 
     /// Up to `budget` stored blocks of what the file lacks. The new lock session shuts out any earlier fill.
@@ -254,11 +278,26 @@ impl Namespace<'_, '_> {
         if can_serve { Ok(file) } else { Err(MetaError::Busy) }
     }
 
-    /// The latest edition that is whole here, of a file that is in doubt.
+    /// How complete this site's copy of a file in doubt is. Higher is better.
     pub fn holding(&self, file: ObjectId) -> Result<Option<u64>> {
         let sites = self.sites()?;
-        let is_doubted = sites.standing.record.is_whole && sites.debts.doubted.contains(&file);
-        is_doubted.then(|| Ok(self.debt(file)?.whole.number)).transpose()
+        if !sites.standing.record.is_whole || !sites.debts.doubted.contains(&file) {
+            return Ok(None);
+        }
+        let (debt, latest) = (self.debt(file)?, self.edition(file)?.number);
+        Ok(Some(debt.rank(latest, self.may_have_forgotten(&debt)?)))
+    }
+
+    /// Whether this store is younger than something that it lacks. A majority may then have had that with no
+    /// member holding it, so only a whole copy may be declared right until every site is back.
+    fn may_have_forgotten(&self, debt: &Debt) -> Result<bool> {
+        let standing = &self.sites()?.standing;
+        let is_older = |edition: u64| {
+            standing.record.first_promise.is_none_or(|first| edition >> BALLOT_SHIFT < first.0)
+        };
+        let is_anyone_away =
+            standing.settings.charter.sites().any(|site| !standing.record.view.members.contains(site));
+        Ok(is_anyone_away && debt.oldest_lacked().is_some_and(is_older))
     }
 
     /// The latest edition of the file that is all here, for a site that has `theirs` applied. The rest is hurried.
@@ -279,7 +318,10 @@ impl Namespace<'_, '_> {
     /// Declares this site's copy of a file in doubt to be the right one.
     pub fn resolve_doubt(&mut self, fill: &Fill) -> Result<()> {
         let file = fill.attributes.inode;
-        if self.holding(file)?.is_none() || self.sites()?.debts.generation != fill.generation {
+        if self.holding(file)?.is_none()
+            || self.sites()?.debts.generation != fill.generation
+            || self.may_have_forgotten(&self.debt(file)?)?
+        {
             return Ok(());
         }
         self.effects.draft.used_claims = self.require(vec![(file, Right::Shallow)])?;

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use stripefs_wire::meta::Kind;
+use stripefs_wire::safeguard::Safeguard;
 use stripefs_wire::sharing::Right;
 use stripefs_wire::sites::{Claim, Grain, Report, Target, Update};
 use stripefs_wire::{ObjectId, SessionId, SiteId};
@@ -212,7 +213,7 @@ fn count_votes(Sites { standing, claims, .. }: &mut Sites, now: Instant) -> bool
                 report.acknowledged.covers(&needs) && applied[site] >= report.acknowledged[site]
             })
         };
-        if tenure.needs.is_some_and(has_votes)
+        if (tenure.needs.is_some_and(has_votes) || !Safeguard::Votes.is_on())
             && tenure.view == Some(standing.record.view.ballot)
             && standing.is_active(now)
         {

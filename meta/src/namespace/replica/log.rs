@@ -94,12 +94,17 @@ impl Namespace<'_, '_> {
     /// Drops some entries that every site has or, past the limit, that every member has. Says whether it did.
     pub fn trim_log(&mut self) -> Result<bool> {
         let standing = &self.sites()?.standing;
+        let now = Instant::now();
+        // The members then serve each other, and this site may never hear what some of them have.
+        let is_outsider = !standing.record.view.members.contains(standing.me())
+            && standing.in_touch(now).any(|(_, report)| report.is_active);
         let is_awaited = |site: &SiteId| {
             // A site that is comparing would otherwise find the log gone again, for as long as the others write.
-            let is_returning = standing.reaches(*site, Instant::now());
+            let is_returning = standing.reaches(*site, now);
             let limit =
                 if is_returning { standing.stretched_log_bytes() } else { standing.settings.log_bytes };
-            standing.position.log_bytes <= limit || standing.record.view.members.contains(*site)
+            standing.position.log_bytes <= limit
+                || standing.record.view.members.contains(*site) && (is_returning || !is_outsider)
         };
         let awaited = standing.others().filter(is_awaited);
         let reached = |site| standing.peers[site].map(|heard| heard.report.acknowledged).unwrap_or_default();

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use stripefs_wire::block::BLOCK_BYTES;
-use stripefs_wire::meta::{Change, Hold, MetaAnswer, MetaError, MetaReply, Query};
+use stripefs_wire::meta::{Attributes, Change, Hold, MetaAnswer, MetaError, MetaReply, Query};
 use stripefs_wire::sites::{
     Durability, Fetch, ForwardedWrite, Report, SiteAnswer, SiteOperation, SitesOperation, Spans, Vector, term,
 };
@@ -141,7 +141,17 @@ impl Meta {
             | SetAttributes(..)
             | SetXattr { .. }
             | RemoveXattr { .. } => {
-                let secured = self.await_majority(Some(session), Contents::None).await;
+                // A sync of a file without a name has sent nothing to other sites.
+                let is_first_name = |touched: &[Attributes], inode| {
+                    touched.iter().any(|file| file.inode == inode && file.links == 1)
+                };
+                let contents = match (change, answer) {
+                    (Link { inode, .. }, MetaAnswer::Touched(touched)) if is_first_name(touched, *inode) => {
+                        Contents::Of(*inode)
+                    }
+                    _ => Contents::None,
+                };
+                let secured = self.await_majority(Some(session), contents).await;
                 if let (Err(_), Create { open: Some(token), .. }, MetaAnswer::Touched(touched)) =
                     (&secured, change, answer)
                 {

@@ -7,7 +7,6 @@ use bytes::Bytes;
 use stripefs_kv::Reader;
 use stripefs_wire::block::Rows;
 use stripefs_wire::meta::{Attributes, MetaError, Query};
-
 use stripefs_wire::sites::{
     ActiveView, Charter, Durability, Entry, Fetch, MAX_BALLOT, Page, Promise, Report, ReportSerial,
     SiteOperation, SiteReply, SiteSet, Spans, Vector,
@@ -102,6 +101,10 @@ impl Replica {
             self.0.news.notify_waiters();
         }
         Ok(())
+    }
+
+    pub fn note_answer(&self, site: SiteId) -> Result<()> {
+        self.0.with_sites(|sites| sites.standing.answered[site] = Some(Instant::now()))
     }
 
     pub fn set_caught_up(&self, is_caught_up: bool) -> Result<()> {

@@ -52,7 +52,7 @@ fn describe(Sites { standing, claims, debts, .. }: &Sites, now: Instant) -> Site
         log_bytes: standing.position.log_bytes,
         elections: claims.elections,
         comparisons: standing.comparisons,
-        problem: standing.problem.clone(),
+        problem: standing.trouble(),
         sites: charter.sites().map(describe_site).collect(),
     }
 }

@@ -24,7 +24,7 @@ impl Replica {
             biased;
             failed = self.make_durable() => failed,
             failed = self.steer() => failed,
-            failed = self.trim() => failed,
+            failed = self.tidy() => failed,
         };
         error
     }
@@ -104,9 +104,11 @@ impl Replica {
         Ok(())
     }
 
-    async fn trim(&self) -> Result<Infallible> {
+    async fn tidy(&self) -> Result<Infallible> {
         loop {
             sleep(IDLE_INTERVAL).await;
+            let node = self.0.transact(|namespace| namespace.node_in_the_way())?;
+            self.0.with_sites(|sites| sites.standing.node_in_the_way = node)?;
             while self.0.transact(|namespace| namespace.trim_log())? {
                 yield_now().await;
             }

@@ -4,7 +4,6 @@ mod user;
 mod verdict;
 mod wan;
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -107,8 +106,9 @@ impl Scenario {
         }
         sleep(Duration::from_secs(self.random.u64(..8))).await;
         (0..self.worlds.len()).for_each(|site| self.worlds[site].network.0.lock().kill(self.users[site]));
-        self.heal().await?;
+        let healed = self.heal().await;
         sampler.abort();
+        self.ledger.lock().complaints.first().cloned().map_or(healed, Err)?;
         self.judge().await
     }
 
@@ -172,6 +172,7 @@ impl Scenario {
                 let links = self.settings.charter.sites().flat_map(|other| [(id, other), (other, id)]);
                 self.wan.0.lock().cuts = links.collect();
             }
+            3 if site == other => self.wan.0.lock().behind_firewall = Some(id),
             3 => _ = self.wan.0.lock().cuts.insert((id, other_id)),
             4..6 => self.crash(site),
             6 => {
@@ -187,7 +188,7 @@ impl Scenario {
                 tokio::spawn(async move { world.administer(MetaOperation::Sites(release)).await });
             }
             _ => {
-                self.wan.0.lock().cuts.clear();
+                self.wan.reconnect();
                 for site in 0..count {
                     self.restart(site).await?;
                 }
@@ -209,10 +210,8 @@ impl Scenario {
     }
 
     async fn heal(&mut self) -> Verdict {
-        {
-            let wan = &mut *self.wan.0.lock();
-            (wan.cuts, wan.mishaps) = (BTreeSet::new(), 0);
-        }
+        self.wan.reconnect();
+        self.wan.0.lock().mishaps = 0;
         for world in &self.worlds {
             world.heal().await?;
         }
@@ -272,7 +271,7 @@ impl Scenario {
         }
         let (statuses, ledger) =
             (Vec::from_iter(self.statuses().await.into_iter().flatten()), self.ledger.lock());
-        ledger.complaints.first().cloned().map_or(Ok(()), Err)?;
+
         if !ledger.may_have_lost {
             verdict::check_nothing_lost(&trees[0], &ledger)?;
         }

@@ -27,6 +27,8 @@ pub struct State {
     listeners: BTreeMap<SiteId, Listener>,
     /// Messages from the first site do not reach the second.
     pub cuts: BTreeSet<(SiteId, SiteId)>,
+    /// It takes no calls, though its own are answered.
+    pub behind_firewall: Option<SiteId>,
     /// Of a thousand messages, how many are lost, and how many more are very late.
     pub mishaps: u32,
     pub fingerprint: u64,
@@ -39,6 +41,7 @@ impl Wan {
             random,
             listeners: BTreeMap::new(),
             cuts: BTreeSet::new(),
+            behind_firewall: None,
             mishaps: 0,
             fingerprint: 0,
         })))
@@ -48,6 +51,11 @@ impl Wan {
         let listeners = &mut self.0.lock().listeners;
         listeners.remove(&site);
         listeners.extend(listener.map(|listener| (site, listener)));
+    }
+
+    pub fn reconnect(&self) {
+        let state = &mut *self.0.lock();
+        (state.cuts, state.behind_firewall) = (BTreeSet::new(), None);
     }
 
     /// Those that are running.
@@ -89,6 +97,9 @@ impl Wan {
     ) {
         let Some(delay) = self.fate(from, to, &request) else { return };
         sleep(delay).await;
+        if self.0.lock().behind_firewall == Some(to) {
+            return;
+        }
         let Some((agent, network)) = self.0.lock().listeners.get(&to).cloned() else { return };
         network.spawn(Host::Meta, async move {
             let caller = Caller { identity: Identity::Site(from), connection: 0 };

@@ -167,13 +167,16 @@ async fn old_epochs_bad_ranges_and_a_client_s_admin_requests_are_refused() {
 
 #[tokio::test(start_paused = true)]
 async fn after_a_failed_sync_nothing_is_acknowledged() {
-    let bench = Bench::new().await;
-    bench.write(Rows::new(0, 1), 10, 1).await.unwrap();
-    bench.volume.stop_after(0);
-    assert!(bench.node.sync().await.is_err());
-    bench.volume.stop_after(1000);
-    assert!(matches!(bench.write(Rows::new(1, 2), 20, 2).await, Err(Refusal::Failed(_))));
-    assert_eq!(bench.node.status().failure.unwrap(), "the disk has no power");
+    // The small write fails in the journal, and the large one in its segment.
+    for (rows, failure) in [(1, "I/O error: the disk has no power"), (12, "the disk has no power")] {
+        let bench = Bench::new().await;
+        bench.write(Rows::new(0, rows), 10, 1).await.unwrap();
+        bench.volume.stop_after(0);
+        assert!(bench.node.sync().await.is_err());
+        bench.volume.stop_after(1000);
+        assert!(matches!(bench.write(Rows::new(1, 2), 20, 2).await, Err(Refusal::Failed(_))));
+        assert_eq!(bench.node.status().failure.unwrap(), failure);
+    }
 }
 
 #[tokio::test(start_paused = true)]

@@ -86,7 +86,6 @@ impl Segments {
     pub fn write(&self, address: u64, bytes: &[u8]) -> Result<()> {
         let (segment, offset) = self.locate_or_create(address)?;
         segment.device.write_at(offset, bytes)?;
-
         if bytes.len() >= 16 * BLOCK_BYTES {
             segment.device.start_writeback(offset, bytes.len() as u64);
         }

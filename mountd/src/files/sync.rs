@@ -32,7 +32,7 @@ pub(super) enum Occasion {
     News,
     /// Also those that are done with their files.
     Pass,
-    /// All of them, and the service then syncs.
+    /// Also those whose times or size may not be durable, and the service then syncs.
     Sync,
 }
 
@@ -201,7 +201,8 @@ impl Filesystem {
             let Some(writer) = &mut file.writer else { continue };
             writer.is_finishing |=
                 occasion == Occasion::Pass && is_unused && writer.durable == writer.now && !writer.has_debris;
-            if occasion == Occasion::Sync
+            let needs_sync = !writer.is_size_synced || writer.modified.or(writer.changed).is_some();
+            if occasion == Occasion::Sync && needs_sync
                 || writer.is_finishing
                 || !writer.is_published()
                 || writer.file.session != Some(self.session().id())

@@ -2,7 +2,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use stripefs_wire::ObjectId;
-use stripefs_wire::meta::{Hold, MAX_FILE_BYTES, MetaOperation};
+use stripefs_wire::meta::{Hold, MAX_FILE_BYTES};
 
 use crate::share::Share;
 use crate::{Client, Error, ErrorKind, Result};
@@ -67,10 +67,11 @@ impl File {
         let (driver, end) = (&self.client.0.driver, end_of(offset, bytes.len())?);
         let written = self.client.0.run(async {
             let held = self.share.hold(driver).await?;
-            self.share.note_write(&held);
             let gained =
                 if bytes.is_empty() { 0 } else { driver.write(&held, offset, bytes.to_vec().into()).await? };
-            self.share.extend(driver, &held, offset..end, gained).await
+            self.share.extend(driver, &held, offset..end, gained).await?;
+            self.share.note_write(driver, &held);
+            Ok(())
         });
         written.inspect_err(|_| self.share.note_failed_write(offset..end))
     }
@@ -78,12 +79,7 @@ impl File {
     /// Makes this client's writes to the file survive a power loss, with the file's name and size.
     pub fn sync(&self) -> Result<()> {
         let connection = &self.client.0;
-        connection.run(async {
-            connection.driver.sync_one(self.share.inode).await?;
-            let session = &connection.driver.session;
-            session.call(MetaOperation::Sync).await?;
-            self.share.secure_across_sites(&connection.driver).await
-        })
+        connection.run(self.share.sync(&connection.driver))
     }
 }
 

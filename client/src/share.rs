@@ -24,8 +24,8 @@ pub(crate) struct Share {
     least_size: AtomicU64,
     /// The blocks of writes that failed, which other sites must still hear of.
     unreported: Mutex<Spans>,
-    /// That of the first write which a majority of the sites may lack.
-    unsecured_in: Mutex<Option<SessionId>>,
+    /// The sessions with writes that a majority of the sites may lack, each with the number of its last.
+    unsecured: Mutex<BTreeMap<SessionId, u64>>,
 }
 
 /// A file has one [`Share`] at a time, whose lock orders all that the service is told about it.
@@ -40,7 +40,7 @@ impl Shares {
                 file: RwLock::default(),
                 least_size: AtomicU64::new(0),
                 unreported: Mutex::default(),
-                unsecured_in: Mutex::default(),
+                unsecured: Mutex::default(),
             })
         };
         self.0.lock().entry(inode).or_insert_with(new).clone()
@@ -137,22 +137,25 @@ impl Share {
         Ok(())
     }
 
-    pub fn note_write(&self, held: &Held<'_>) {
-        let mut unsecured_in = self.unsecured_in.lock();
-        *unsecured_in = unsecured_in.or(held.session);
+    pub fn note_write(&self, driver: &Driver, held: &Held<'_>) {
+        if driver.session.sites() == Some(Durability::Majority) {
+            self.unsecured.lock().extend(held.session.map(|session| (session, driver.session.next_number())));
+        }
     }
 
-    /// In majority mode, waits until a majority of the sites have the writes so far.
-    pub async fn secure_across_sites(&self, driver: &Driver) -> Result<()> {
+    /// Makes the writes so far durable, in majority mode at a majority of the sites.
+    pub async fn sync(&self, driver: &Driver) -> Result<()> {
+        let unsecured = self.unsecured.lock().clone();
+        driver.sync_one(self.inode).await?;
+        driver.session.call(MetaOperation::Sync).await?;
         if driver.session.sites() != Some(Durability::Majority) {
             return Ok(());
         }
         // A site that has been dismissed ends its sessions, since what they wrote may be lost.
-        let (session, secure) = (self.unsecured_in.lock().take(), SitesOperation::Secure(Some(self.inode)));
-        let secured = driver.session.call_within(session, MetaOperation::Sites(secure)).await;
-        if !matches!(secured, Ok(_) | Err(Error::Fenced)) {
-            let mut unsecured_in = self.unsecured_in.lock();
-            *unsecured_in = session.or(*unsecured_in);
+        let (oldest, secure) = (unsecured.keys().next().copied(), SitesOperation::Secure(Some(self.inode)));
+        let secured = driver.session.call_within(oldest, MetaOperation::Sites(secure)).await;
+        if matches!(secured, Ok(_) | Err(Error::Fenced)) {
+            self.unsecured.lock().retain(|session, last| unsecured.get(session) != Some(last));
         }
         secured.map(drop)
     }

@@ -57,6 +57,8 @@ pub struct Files {
     unreported_losses: AtomicU64,
     /// Since the root was last synced.
     has_new_losses: AtomicBool,
+    /// The latest whose end, with files open for writing, a sync of the root has reported.
+    last_reported_session: Mutex<Option<SessionId>>,
 }
 
 impl Default for Files {
@@ -71,6 +73,7 @@ impl Default for Files {
             read_ahead_bytes: Arc::new(Semaphore::new(READ_AHEAD_LIMIT_BYTES)),
             unreported_losses: AtomicU64::new(0),
             has_new_losses: AtomicBool::new(false),
+            last_reported_session: Mutex::default(),
             is_stopping: AtomicBool::new(false),
         }
     }

@@ -80,16 +80,18 @@ impl Filesystem {
 
     /// The same as [`Self::secure_across_sites`], for all that is durable here.
     pub(super) async fn secure_all_across_sites(&self) -> Result<()> {
-        if self.session().sites() == Some(Durability::Majority) {
-            let oldest = self
-                .files
-                .handles
-                .lock()
-                .values()
-                .filter(|handle| handle.mode.writes)
-                .map(|handle| handle.session)
-                .min();
-            self.session().call_within(oldest, MetaOperation::Sites(SitesOperation::Secure(None))).await?;
+        if self.session().sites() != Some(Durability::Majority) {
+            return Ok(());
+        }
+        self.session().call(MetaOperation::Sites(SitesOperation::Secure(None))).await?;
+        // Each ended session is reported once, or one forgotten handle would fail every later sync.
+        let (current, handles) = (self.session().id(), self.files.handles.lock());
+        let writers = handles.values().filter(|handle| handle.mode.writes).map(|handle| handle.session);
+        let ended = writers.filter(|session| *session != current).max();
+        let mut reported = self.files.last_reported_session.lock();
+        if ended > *reported {
+            *reported = ended;
+            return Err(DriverError::Fenced.into());
         }
         Ok(())
     }

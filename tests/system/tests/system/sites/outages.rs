@@ -118,6 +118,7 @@ fn no_sync_vouches_for_writes_that_a_dismissal_has_discarded() {
     let sites = Cluster::of_sites("--rtt 20ms --durability majority");
     let file = Client::connect(sites.beside("cluster/site-1")).unwrap().create("/file").unwrap();
     file.write_at(0, b"kept").and_then(|()| file.sync()).unwrap();
+    let _left_open = File::create(sites.path("1/open")).unwrap();
     sites.run("sites isolate 1");
     std::thread::sleep(std::time::Duration::from_millis(300));
     file.write_at(0, b"lost").unwrap();
@@ -127,4 +128,6 @@ fn no_sync_vouches_for_writes_that_a_dismissal_has_discarded() {
     assert!(file.sync().is_err());
     file.write_at(4, b" more").and_then(|()| file.sync()).unwrap();
     assert_eq!(sites.shell("cat mnt/2/file"), "kept more");
+    sites.refuses("sync mnt/1", 1, "error syncing");
+    sites.shell("echo later > mnt/1/later; sync mnt/1");
 }

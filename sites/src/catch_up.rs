@@ -97,13 +97,15 @@ impl Agent {
         }
     }
 
-    /// The others would drop their files for this site's, so an empty store may not found over a restored one.
+    /// The others would drop their files for this site's, so choosing among restored stores is left to an admin.
     async fn found(&self, outlook: &Outlook) -> Result<()> {
-        match outlook.others.iter().find(|(_, report)| report.has_history && !outlook.own.has_history) {
-Some((site, _)) => self.replica.set_problem(Some(format!(
-"only site {site} has the files, from a backup; run `stripefs sites leave --force` there, and make it site 0 of a new set"))),
-None => self.replica.set_problem(None).and(self.replica.found().await),
-}
+        if !outlook.own.has_history && outlook.others.iter().all(|(_, report)| !report.has_history) {
+            self.replica.set_problem(None)?;
+            return self.replica.found().await;
+        }
+        let problem = "every site is new or restored; run `stripefs sites leave --force` at the one with the \
+                       best backup, and make it site 0 of a new set";
+        self.replica.set_problem(Some(problem.into()))
     }
 
     /// `watched` has what a site with a gap had, what this one had then, and when.

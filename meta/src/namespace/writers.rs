@@ -136,9 +136,9 @@ impl Namespace<'_, '_> {
     /// A repair would cut a file to the data that is left here, but the other sites have it all.
     fn refetch_if_repaired(&mut self, account: &mut Progress) -> Result<()> {
         let file = self.attributes(account.inode)?;
-        let is_cut = file.links > 0 && account.size < file.size && !self.sessions.is_coherent(self.session);
-        if is_cut || self.is_replica_only(&file) {
-            self.write_off(file.inode)?;
+        let is_cut = account.size < file.size && !self.sessions.is_coherent(self.session);
+        if is_cut && self.is_replicated(&file) || self.is_replica_only(&file) {
+            self.write_off(file.inode, account.size)?;
             (account.changed, account.modified) = (None, None);
             (account.size, account.durable_size) = (file.size, file.size);
         }
@@ -186,14 +186,9 @@ impl Namespace<'_, '_> {
             exclusive: known.exclusive.max(seen.exclusive),
         };
         let file = self.save(&mut inode);
-        // A restore has found writes from after its backup, which the other sites may never have heard of.
-        let has_compared = self.sites().is_ok_and(|sites| sites.standing.comparisons > 0);
-        if was_written
-            && has_compared
-            && !self.sessions.is_coherent(self.session)
-            && self.is_replica_only(&file)
-        {
-            self.distrust(file.inode)?;
+        if was_written && !self.sessions.is_coherent(self.session) {
+            // A restore has found writes from after its backup.
+            self.refetch_overwritten(&file)?;
         }
         self.attributes(file.inode)
     }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use stripefs_wire::meta::MetaError;
+use stripefs_wire::meta::{MetaError, ROOT};
 use stripefs_wire::sites::{ActiveView, Durability, PerSite, Report, ReportSerial, SiteSet, Vector, term};
 use stripefs_wire::{Ballot, NodeId, SiteId};
 use tokio::time::Instant;
@@ -290,7 +290,8 @@ impl Standing {
             is_fit: self.is_sound() && self.trouble().is_none() && is_wanted,
             is_active: self.is_active(now),
             needs_dismissal: self.record.needs_dismissal,
-            has_history: self.position.highest_inodes != Vector::default(),
+            has_history: self.record.may_be_overwritten
+                && self.settings.charter.sites().any(|site| self.position.highest_inodes[site] > ROOT.0),
         }
     }
 }

@@ -53,7 +53,7 @@ pub struct Report {
     pub is_active: bool,
     /// It has a new or restored store, which may lack what it once wrote.
     pub needs_dismissal: bool,
-    /// Its store has been part of the filesystem, if only in the backup that it came from.
+    /// Its store has held files of the filesystem, if only in the backup that it came from.
     pub has_history: bool,
 }
 

@@ -90,9 +90,16 @@ impl Namespace<'_, '_> {
         sites.claims.writers(file).find(|((site, _), _)| *site == sites.standing.me()).map(|((_, id), _)| id)
     }
 
+    /// Whether other sites have the file. Those that a founder brings are its own until it has founded.
+    pub(in crate::namespace) fn is_replicated(&self, file: &Attributes) -> bool {
+        self.sessions.sites.as_ref().is_some_and(|sites| sites.standing.record.may_be_overwritten)
+            && file.kind == Kind::File
+            && file.links > 0
+    }
+
     /// Whether only another site may say how long the file is.
     pub(in crate::namespace) fn is_replica_only(&self, file: &Attributes) -> bool {
-        self.sessions.sites.is_some() && file.links > 0 && self.write_claim(file.inode).is_none()
+        self.is_replicated(file) && self.write_claim(file.inode).is_none()
     }
 
     /// Announces what a writer here has made durable: `overwritten`, or else everything, and any growth to `size`.
@@ -150,15 +157,31 @@ impl Namespace<'_, '_> {
         self.announce(&file, self.durable_size(&file)?, None)
     }
 
-    /// Has the whole file fetched again.
-    pub(in crate::namespace) fn distrust(&mut self, file: ObjectId) -> Result<()> {
+    /// Has the whole file fetched again, and ends any doubt about it.
+    pub(super) fn distrust(&mut self, file: ObjectId) -> Result<()> {
         self.take_edition(file, self.edition(file)?, None)
     }
 
-    /// The same, for a copy that is known to be gone, and so must never be declared right.
-    pub(in crate::namespace) fn write_off(&mut self, file: ObjectId) -> Result<()> {
-        self.save_debt(file, &Debt::none(Edition::default()));
-        self.distrust(file)
+    /// For a copy whose nodes had a writer that the store has forgotten. No other site may have heard of it.
+    pub(in crate::namespace) fn refetch_overwritten(&mut self, file: &Attributes) -> Result<()> {
+        // The claims in a store that has yet to compare are those of its backup.
+        if self.is_replica_only(file) || self.is_replicated(file) && !self.sites()?.standing.record.is_whole {
+            self.refetch(file.inode, self.debt(file.inode)?.whole)?;
+        }
+        Ok(())
+    }
+
+    /// For a copy of which only `size` bytes are left. It ranks below every other.
+    pub(in crate::namespace) fn write_off(&mut self, file: ObjectId, size: u64) -> Result<()> {
+        self.refetch(file, Edition { size, ..Edition::default() })
+    }
+
+    /// Only this site knows of it, so a doubt, which all sites share, must stay.
+    fn refetch(&mut self, file: ObjectId, whole: Edition) -> Result<()> {
+        let (mut debt, edition) = (Debt::none(whole), self.edition(file)?);
+        debt.add(edition, Spans::whole(edition.size));
+        self.save_debt(file, &debt);
+        self.set_replica_size(file, edition.size)
     }
 
     /// Takes in an edition that differs from the last in `blocks`, or else anywhere.

@@ -2,7 +2,7 @@
 
 use stripefs_system_tests::{Cluster, eventually, repository};
 
-use super::{assert_alike, await_members, await_rest, status_at};
+use super::{assert_alike, await_members, await_rest, await_state, status_at};
 
 #[test]
 fn clusters_join_with_their_own_credentials_and_leave_with_the_files() {
@@ -94,7 +94,26 @@ fn a_restored_site_drops_writes_that_only_its_nodes_know_of() {
 }
 
 #[test]
-fn a_repair_fetches_a_lost_file_from_the_other_sites() {
+fn sites_that_are_all_restored_leave_the_choice_to_the_admin() {
+    let sites = Cluster::of_sites("--rtt 20ms");
+    sites.shell("seq 99999 > mnt/1/file");
+    await_rest(&sites);
+    sites.shell(
+        "for site in cluster/site-?; do stripefs backup --cluster $site; done; stripefs down
+         for site in cluster/site-?; do rm -r $site/meta; stripefs restore --cluster $site; done
+         timeout 5 stripefs sites up mnt --daemon || true",
+    );
+    eventually("site 0 asked", || {
+        status_at(&sites, 0)["replication"]["problem"].as_str().is_some_and(|why| why.contains("best backup"))
+    });
+    sites.shell(
+        "stripefs down; export STRIPEFS_CLUSTER=cluster/site-2
+         stripefs sites leave --force; stripefs up mnt/2 --daemon; cmp mnt/2/file <(seq 99999)",
+    );
+}
+
+/// Site 1's nodes lack `file`, and its metadata does not know.
+fn sites_with_a_lost_copy() -> Cluster {
     let sites = Cluster::of_sites("--rtt 20ms");
     let stop = "stripefs down --cluster cluster/site-1";
     sites.shell(&format!(
@@ -105,6 +124,25 @@ fn a_repair_fetches_a_lost_file_from_the_other_sites() {
         "{stop}; rm -r cluster/site-1/nodes; mv earlier cluster/site-1/nodes; stripefs sites up mnt --daemon"
     ));
     await_rest(&sites);
+    sites
+}
+
+#[test]
+fn a_lost_copy_is_never_kept_as_zeros() {
+    let sites = sites_with_a_lost_copy();
+    sites.run("sites isolate 1");
+    await_state(&sites, 1, 1, "cut-off");
+    sites.report("fsck --repair --cluster cluster/site-1");
+    let size = sites.shell(
+        "export STRIPEFS_CLUSTER=cluster/site-1
+         { stripefs sites leave --force; stripefs down; stripefs up mnt/1 --daemon; } >&2; wc -c < mnt/1/file",
+    );
+    assert_eq!(size, "0\n");
+}
+
+#[test]
+fn a_repair_fetches_a_lost_file_from_the_other_sites() {
+    let sites = sites_with_a_lost_copy();
     assert_eq!(sites.report("fsck --repair --cluster cluster/site-1").1["files_without_data"][0], "/file");
     assert_alike(&sites);
     sites.shell("cmp mnt/1/file <(seq 99999)");

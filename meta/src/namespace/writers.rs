@@ -47,6 +47,14 @@ impl Namespace<'_, '_> {
         })
     }
 
+    /// For a size that another site has set, which a lone writer's death must not undo.
+    pub(super) fn set_durable_size(&mut self, inode: ObjectId, durable_size: u64) -> Result<()> {
+        if let Some(Writers::One { session, .. }) = self.writers(inode)? {
+            self.txn.save(keys::of(keys::WRITER, inode), &Writers::One { session, durable_size });
+        }
+        Ok(())
+    }
+
     fn set_writers(&mut self, file: &mut Attributes, writers: Writers) {
         let (key, was_shared) = (keys::of(keys::WRITER, file.inode), file.sharers > 0);
         file.sharers = if let Writers::Several(sessions) = &writers { sessions.len() as u16 } else { 0 };
@@ -109,8 +117,8 @@ impl Namespace<'_, '_> {
             {
                 continue;
             }
-            if account.changed.is_some() && self.sessions.sites.is_some() {
-                self.refetch_if_repaired(&mut account)?;
+            if self.sessions.sites.is_some() {
+                self.defer_to_other_sites(&mut account)?;
             }
             let mut inode = self.load(account.inode)?;
             let file = &mut inode.attributes;
@@ -133,15 +141,18 @@ impl Namespace<'_, '_> {
         Ok(published)
     }
 
-    /// A repair would cut a file to the data that is left here, but the other sites have it all.
-    fn refetch_if_repaired(&mut self, account: &mut Progress) -> Result<()> {
-        let file = self.attributes(account.inode)?;
-        let is_cut = account.size < file.size && !self.sessions.is_coherent(self.session);
-        if is_cut && self.is_replicated(&file) || self.is_replica_only(&file) {
+    /// The healer and the checks hold a file without a claim, so other sites may have resized it meanwhile.
+    fn defer_to_other_sites(&mut self, account: &mut Progress) -> Result<()> {
+        let (file, is_upkeep) = (self.attributes(account.inode)?, !self.sessions.is_coherent(self.session));
+        let is_cut = is_upkeep && account.size < file.size && self.is_replicated(&file);
+        if account.changed.is_some() && (is_cut || self.is_replica_only(&file)) {
+            // A repair would cut the file to the data that is left here, but the other sites have it all.
             self.write_off(file.inode, account.size)?;
             (account.changed, account.modified) = (None, None);
-            (account.size, account.durable_size) = (file.size, file.size);
+        } else if account.changed.is_some() || !is_upkeep {
+            return Ok(());
         }
+        (account.size, account.durable_size, account.blocks) = (file.size, file.size, file.blocks);
         Ok(())
     }
 
@@ -227,7 +238,7 @@ impl Namespace<'_, '_> {
         }
         self.set_writers(file, Writers::Several(remaining));
         (file.content_revision, file.is_abandoned) = (file.content_revision.saturating_add(1), true);
-        if !self.is_replica_only(file) {
+        if !self.is_replicated(file) || self.write_claim(file.inode).is_some() {
             resize(file, file.size.min(most_size), file.blocks);
         }
         self.announce(file, file.size, None)?;

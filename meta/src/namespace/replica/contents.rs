@@ -85,7 +85,7 @@ impl Namespace<'_, '_> {
     }
 
     /// This site's claim to write the file.
-    pub(super) fn write_claim(&self, file: ObjectId) -> Option<u64> {
+    pub(in crate::namespace) fn write_claim(&self, file: ObjectId) -> Option<u64> {
         let sites = self.sessions.sites.as_deref()?;
         sites.claims.writers(file).find(|((site, _), _)| *site == sites.standing.me()).map(|((_, id), _)| id)
     }
@@ -97,9 +97,10 @@ impl Namespace<'_, '_> {
             && file.links > 0
     }
 
-    /// Whether only another site may say how long the file is.
+    /// Whether only another site may say how long the file is. Claims are out of date until a comparison ends.
     pub(in crate::namespace) fn is_replica_only(&self, file: &Attributes) -> bool {
-        self.is_replicated(file) && self.write_claim(file.inode).is_none()
+        let is_whole = self.sites().is_ok_and(|sites| sites.standing.record.is_whole);
+        self.is_replicated(file) && !(is_whole && self.write_claim(file.inode).is_some())
     }
 
     /// Announces what a writer here has made durable: `overwritten`, or else everything, and any growth to `size`.
@@ -164,8 +165,7 @@ impl Namespace<'_, '_> {
 
     /// For a copy whose nodes had a writer that the store has forgotten. No other site may have heard of it.
     pub(in crate::namespace) fn refetch_overwritten(&mut self, file: &Attributes) -> Result<()> {
-        // The claims in a store that has yet to compare are those of its backup.
-        if self.is_replica_only(file) || self.is_replicated(file) && !self.sites()?.standing.record.is_whole {
+        if self.is_replica_only(file) {
             self.refetch(file.inode, self.debt(file.inode)?.whole)?;
         }
         Ok(())
@@ -216,7 +216,7 @@ impl Namespace<'_, '_> {
         (inode.attributes.size, inode.attributes.content_revision) =
             (size, inode.attributes.content_revision + 1);
         self.save(&mut inode);
-        Ok(())
+        self.set_durable_size(file, size)
     }
 
     pub(super) fn files_written_by(&self, site: SiteId) -> Result<Vec<ObjectId>> {

@@ -11,6 +11,8 @@ mod elections;
 mod gate;
 mod log;
 mod membership;
+#[cfg(test)]
+mod tests;
 
 use stripefs_kv::Key;
 use stripefs_wire::ObjectId;

@@ -83,6 +83,7 @@ fn a_restored_site_drops_writes_that_only_its_nodes_know_of() {
          echo secret | dd of=mnt/1/d/file conv=notrunc,fsync status=none",
     );
     sites.kill_site(1);
+    await_members(&sites, 0, &[0, 2]);
     sites.shell(
         "stripefs sites reconnect; stripefs sites release 1 --force
          (export STRIPEFS_CLUSTER=cluster/site-1; stripefs down; rm -r $STRIPEFS_CLUSTER/{meta,nodes/*/backup-*}

@@ -1,0 +1,78 @@
+use std::sync::Arc;
+
+use stripefs_kv::disk::SimulatedVolume;
+use stripefs_layout::Layout;
+use stripefs_wire::meta::{
+    Change, Hold, Kind, MetaAnswer, Name, NewInode, Progress, ROOT, SessionKind, Time,
+};
+use stripefs_wire::sharing::{self, Right};
+use stripefs_wire::sites::{Charter, Claim, Edition};
+use stripefs_wire::{ClusterId, ObjectId, SessionId, SiteId};
+
+use crate::namespace::{Effects, Namespace};
+use crate::sessions::Sessions;
+use crate::{Cluster, Engine, RedbEngine, SiteSettings};
+
+fn edition(number: u64, size: u64) -> Edition {
+    Edition { number, size, site: SiteId(1), entry: number }
+}
+
+/// Runs `test` as the healer of a site that has all of a file of 9,000 bytes.
+fn with_replica(test: impl FnOnce(&mut Namespace, ObjectId)) {
+    let volume = SimulatedVolume::new(0);
+    RedbEngine::create(&volume, ClusterId(1), 1 << 16, 0).unwrap();
+    let engine = RedbEngine::open(Arc::new(volume), ClusterId(1), 1 << 16).unwrap();
+    let (mut cluster, layout) = (Cluster::default(), Layout::parse("raid0", 1, 4096).unwrap());
+    cluster.set_addresses(&["node".into()]);
+    cluster.add_layout(layout).unwrap();
+    let (mut txn, mut sessions, session) = (engine.begin().unwrap(), Sessions::default(), SessionId(1));
+    sessions.add(session, SessionKind::Healer, true);
+    let (txn, sessions, now, effects) = (&mut *txn, &mut sessions, Time::default(), Effects::default());
+    let mut namespace = Namespace { txn, sessions, cluster: &cluster, session, now, effects };
+    namespace.make_root(0, 0, layout.spec()).unwrap();
+    let charter = Charter { count: 2, ..Charter::default() };
+    namespace.become_site(&SiteSettings { charter, ..SiteSettings::default() }).unwrap();
+    namespace.found().unwrap();
+
+    let (at, new) = (Name { directory: ROOT, name: "a".into() }, NewInode::plain(Kind::File, 0o644, (0, 0)));
+    let Ok(MetaAnswer::Touched(made)) = namespace.change(Change::Create { at, new, open: None }) else {
+        panic!()
+    };
+    let file = made[0].inode;
+    namespace.take_edition(file, edition(1, 9000), None).unwrap();
+    let fill = namespace.begin_fill(file, 100).unwrap().unwrap();
+    namespace.end_fill(&fill, &fill.blocks).unwrap();
+    test(&mut namespace, file);
+}
+
+#[test]
+fn a_healer_that_holds_a_file_while_another_site_resizes_it_keeps_the_new_size() {
+    for (size, healer_dies) in [(5, false), (5, true), (20_000, false), (20_000, true)] {
+        with_replica(|namespace, inode| {
+            let opened =
+                namespace.open_for_writing(Hold { inode, token: 1 }, sharing::Claim::IfIdle).unwrap();
+            namespace.take_edition(inode, edition(2, size), None).unwrap();
+            let claim = Claim { id: 1, stamp: 0, is_optional: false, targets: vec![(inode, Right::Write)] };
+            namespace.take_in_claim(SiteId(0), claim, 2).unwrap();
+            if healer_dies {
+                namespace.take_from_writers(inode, |_, _| true).unwrap();
+            } else {
+                namespace.publish(vec![Progress::unchanged(&opened)]).unwrap();
+            }
+            assert_eq!(namespace.attributes(inode).unwrap().size, size);
+            assert_eq!(namespace.edition(inode).unwrap().size, size);
+        });
+    }
+}
+
+#[test]
+fn a_repair_leaves_a_doubt_and_ranks_its_copy_last() {
+    with_replica(|namespace, inode| {
+        namespace.txn.save(crate::keys::of(crate::keys::DOUBT, inode), &());
+        namespace.write_off(inode, 4096).unwrap();
+        namespace.index_debt(inode).unwrap();
+        assert_eq!(namespace.debt(inode).unwrap().whole, Edition { size: 4096, ..Edition::default() });
+        assert!(namespace.sites().unwrap().debts.doubted.contains(&inode));
+        assert_eq!(namespace.attributes(inode).unwrap().size, 9000);
+    });
+}

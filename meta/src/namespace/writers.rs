@@ -151,6 +151,9 @@ impl Namespace<'_, '_> {
             (account.changed, account.modified) = (None, None);
         } else if account.changed.is_some() || !is_upkeep {
             return Ok(());
+        } else if account.size > file.size {
+            // The trim began past the new end.
+            self.txn.save(keys::of(keys::ABANDONED, file.inode), &());
         }
         (account.size, account.durable_size, account.blocks) = (file.size, file.size, file.blocks);
         Ok(())

@@ -182,9 +182,6 @@ async fn download(remote: &Remote<'_>, node: NodeId, id: BackupId, restore: &mut
 async fn cut_files_to_their_data(driver: &Driver) -> Result<Vec<String>> {
     let (mut files, mut shortened, mut unchecked) = (Files::new(driver), BTreeSet::new(), BTreeSet::new());
     while let Some(page) = files.next_page().await? {
-        for seen in page.iter().filter(|seen| seen.size > 0 && driver.session.sites().is_some()) {
-            report_later_writer(driver, seen).await?;
-        }
         for seen in page.iter().filter(|seen| seen.blocks > 0) {
             let file = File::new(seen)?;
             if !driver.can_reach(&file) {
@@ -195,6 +192,10 @@ async fn cut_files_to_their_data(driver: &Driver) -> Result<Vec<String>> {
             {
                 shortened.insert(seen.inode);
             }
+        }
+        // This comes second, since a cut leaves alone a file that has changed.
+        for seen in page.iter().filter(|seen| seen.size > 0 && driver.session.sites().is_some()) {
+            report_later_writer(driver, seen).await?;
         }
     }
     let mut notes = Vec::new();

@@ -97,11 +97,16 @@ fn a_restored_site_drops_writes_that_only_its_nodes_know_of() {
 #[test]
 fn sites_that_are_all_restored_leave_the_choice_to_the_admin() {
     let sites = Cluster::of_sites("--rtt 20ms");
-    sites.shell("seq 99999 > mnt/1/file");
+    sites.shell("seq 99999 | tee mnt/1/file > mnt/1/shortened");
     await_rest(&sites);
     sites.shell(
-        "for site in cluster/site-?; do stripefs backup --cluster $site; done; stripefs down
-         for site in cluster/site-?; do rm -r $site/meta; stripefs restore --cluster $site; done
+        "for site in 0 1 2; do stripefs backup --cluster cluster/site-$site; cp -r cluster/site-$site/nodes/0 earlier-$site; done
+         seq 9 > mnt/2/shortened",
+    );
+    await_rest(&sites);
+    sites.shell(
+        "stripefs down; rm -r cluster/site-?/{meta,nodes/*/backup-*}
+         for site in 0 1 2; do cp earlier-$site/backup-* cluster/site-$site/nodes/0; stripefs restore --cluster cluster/site-$site; done
          timeout 5 stripefs sites up mnt --daemon || true",
     );
     eventually("site 0 asked", || {
@@ -110,6 +115,11 @@ fn sites_that_are_all_restored_leave_the_choice_to_the_admin() {
     sites.shell(
         "stripefs down; export STRIPEFS_CLUSTER=cluster/site-2
          stripefs sites leave --force; stripefs up mnt/2 --daemon; cmp mnt/2/file <(seq 99999)",
+    );
+    // A cut falls on the end of a block.
+    assert_eq!(
+        sites.shell("head -n 9 mnt/2/shortened | xargs; wc -c < mnt/2/shortened"),
+        "1 2 3 4 5 6 7 8 9\n4096\n"
     );
 }
 

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
-use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -19,12 +18,9 @@ use crate::local::{self, Cluster, Folder, MountRecord, Process};
 use crate::printable;
 use crate::remote::Remote;
 
-/// In the metadata folder from the start of a restore to its end.
-const RESTORING: &str = "restoring";
-
 pub fn check_not_restoring(folder: &Folder) -> Result<()> {
     ensure!(
-        !folder.meta().join(RESTORING).exists(),
+        !folder.restore_marker().exists(),
         "a restore was interrupted; run `stripefs down`, and `stripefs restore` again"
     );
     Ok(())
@@ -51,7 +47,7 @@ pub async fn restore(cluster: &Cluster, force: bool) -> Result<()> {
         MountRecord::all(folder)?.iter().all(|mount| mount.pid.is_none()),
         "the cluster is mounted; run `stripefs down` first"
     );
-    let has_a_store = path.join("index").exists() && !path.join(RESTORING).exists();
+    let has_a_store = path.join("index").exists() && !folder.restore_marker().exists();
     ensure!(
         force || !has_a_store,
         "{path:?} holds a metadata store, which may be newer than any backup; add --force to set it aside"
@@ -61,13 +57,13 @@ pub async fn restore(cluster: &Cluster, force: bool) -> Result<()> {
         !cluster.config.local && Remote::new(cluster, Identity::Admin)?.overview().await.is_ok();
     ensure!(!is_elsewhere, "a metadata process is active; stop them all first");
     // A second try finds what the first put into etcd.
-    let replaces = force || path.join(RESTORING).exists();
+    let replaces = force || folder.restore_marker().exists();
     let restored = restore_with_nodes(cluster, has_a_store, replaces).await;
     let stopped =
         if cluster.config.local { local::stop_all(cluster) } else { local::stop(folder, &[Process::Meta]) };
     let (taken, notes) = restored?;
     stopped?;
-    fs::remove_file(path.join(RESTORING))
+    fs::remove_file(folder.restore_marker())
         .and_then(|()| fs::File::open(&path)?.sync_all())
         .context("cannot finish the restore")?;
     let taken = UNIX_EPOCH + Duration::from_secs(taken.seconds.clamp(0, 1 << 37) as u64);
@@ -121,7 +117,7 @@ async fn restore_with_nodes(
         .await?
         .pop_last()
         .unwrap_or_default();
-    prepare(&cluster.folder.meta(), has_a_store).context("cannot prepare the metadata folder")?;
+    prepare(&cluster.folder, has_a_store).context("cannot prepare the metadata folder")?;
 
     let (taken, engine) = loop {
         let (id, node) = copies.pop().context("every copy of the backup is damaged")?;
@@ -155,12 +151,13 @@ async fn restore_with_nodes(
     Ok((taken, remote.with_driver(cut_files_to_their_data).await?))
 }
 
-fn prepare(path: &Path, has_a_store: bool) -> std::io::Result<()> {
+fn prepare(folder: &Folder, has_a_store: bool) -> std::io::Result<()> {
+    let path = &folder.meta();
     fs::create_dir_all(path)?;
     if has_a_store {
         local::set_aside_meta_store(path)?;
     }
-    fs::File::create(path.join(RESTORING))?;
+    fs::File::create(folder.restore_marker())?;
     fs::File::open(path)?.sync_all()
 }
 

@@ -79,6 +79,11 @@ impl Folder {
         self.0.join("meta")
     }
 
+    /// It exists from the start of a restore to its end.
+    pub fn restore_marker(&self) -> PathBuf {
+        self.meta().join("restoring")
+    }
+
     pub fn mirror(&self) -> PathBuf {
         self.0.join("mirror")
     }

@@ -137,7 +137,7 @@ impl Service<'_> {
             };
             tokio::select! {
                 () = healer.run() => Ok(()),
-                error = site::replicate(site.as_ref()) => Err(error),
+                error = site::replicate(&cluster.folder, site.as_ref()) => Err(error),
                 wound_up = wind_up => wound_up,
             }
         };

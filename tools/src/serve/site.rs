@@ -7,12 +7,14 @@ use anyhow::{Context, Result, anyhow, bail};
 use stripefs_meta::{Meta, Replica, SiteLinks};
 use stripefs_sites::Agent;
 use stripefs_wire::quic::{QuicClient, QuicServer};
+use tokio::time::sleep;
 
 use super::everywhere;
-use crate::local::{Cluster, SiteFolder};
+use crate::local::{Cluster, Folder, SiteFolder};
 
 /// How long a stopping site waits for the others to fetch what it has written.
 pub const RETIRING_PATIENCE: Duration = Duration::from_secs(20);
+const RESTORE_POLL: Duration = Duration::from_millis(200);
 
 /// `None` if the cluster is not a site. This must come before any client is served.
 pub async fn attach(
@@ -64,8 +66,12 @@ pub async fn attach(
 }
 
 /// Returns only if something fails.
-pub async fn replicate(site: Option<&(Arc<Agent>, QuicServer)>) -> anyhow::Error {
+pub async fn replicate(folder: &Folder, site: Option<&(Arc<Agent>, QuicServer)>) -> anyhow::Error {
     let Some((agent, server)) = site else { return std::future::pending().await };
+    // Until a restore has checked the files against the nodes, other sites must not take them on trust.
+    while folder.restore_marker().exists() {
+        sleep(RESTORE_POLL).await;
+    }
     tokio::select! {
         () = server.serve(agent.clone()) => anyhow!("the socket for other sites has failed"),
         error = agent.run() => error.into(),

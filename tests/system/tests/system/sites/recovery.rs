@@ -4,16 +4,27 @@ use stripefs_system_tests::{Cluster, eventually, repository};
 
 use super::{assert_alike, await_members, await_rest, await_state, status_at};
 
+fn free_addresses() -> String {
+    let sockets = [(); 3].map(|()| std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
+    sockets.map(|socket| socket.local_addr().unwrap().to_string()).join(" ")
+}
+
+fn at(site: usize, script: &str) -> String {
+    format!(
+        "export STRIPEFS_CLUSTER=cluster/site-{site}; restart() {{ stripefs down; stripefs up mnt/{site} --daemon; }}; {script}"
+    )
+}
+
+fn join(site: usize, addresses: &str) -> String {
+    format!(
+        "stripefs sites join set/site-{site}; echo 'listen = \"{}\"' >> $STRIPEFS_CLUSTER/site/site.toml",
+        addresses.split(' ').nth(site).unwrap()
+    )
+}
+
 #[test]
 fn clusters_join_with_their_own_credentials_and_leave_with_the_files() {
-    let sites = Cluster::unmade();
-    let sockets = [(); 3].map(|()| std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
-    let addresses = sockets.map(|socket| socket.local_addr().unwrap().to_string()).join(" ");
-    let at = |site: usize, script: &str| {
-        format!(
-            "export STRIPEFS_CLUSTER=cluster/site-{site}; restart() {{ stripefs down; stripefs up mnt/{site} --daemon; }}; {script}"
-        )
-    };
+    let (sites, addresses) = (Cluster::unmade(), free_addresses());
     for site in 0..3 {
         sites.shell(&at(
             site,
@@ -26,10 +37,7 @@ fn clusters_join_with_their_own_credentials_and_leave_with_the_files() {
     sites.shell(&format!("stripefs sites init set {addresses}; stripefs sites init stranger {addresses}"));
     sites.refuses(&at(1, "stripefs sites join set/site-1"), 1, "only site 0 may bring files");
     for site in 0..3 {
-        let join = format!(
-            "stripefs sites join set/site-{site}; echo 'listen = \"{}\"' >> $STRIPEFS_CLUSTER/site/site.toml",
-            addresses.split(' ').nth(site).unwrap()
-        );
+        let join = join(site, &addresses);
         let empty =
             if site > 0 { format!("rm mnt/{site}/own-{site}; stripefs down;") } else { String::new() };
         let forge = if site == 2 { "cp stranger/site-2/site-2.* $STRIPEFS_CLUSTER/site/;" } else { "" };
@@ -55,6 +63,31 @@ fn clusters_join_with_their_own_credentials_and_leave_with_the_files() {
     ));
     assert!(status_at(&sites, 2).get("sites").is_none());
     assert_eq!(sites.shell("touch mnt/0/more; cat mnt/1/new"), "newer\nnewest\n");
+}
+
+#[test]
+fn a_site_founds_no_set_until_its_restore_has_ended() {
+    let (sites, addresses) = (Cluster::unmade(), free_addresses());
+    let up = |site| format!("stripefs up mnt/{site} --daemon --nodes 3 --layout raid5");
+    sites.shell(&format!("stripefs sites init set {addresses}"));
+    for site in 1..3 {
+        sites.shell(&at(site, &format!("{}; {}; restart", up(site), join(site, &addresses))));
+    }
+    // The other files keep the restore busy for longer than a founding takes.
+    let script = format!(
+        "{}; seq 3000 | split -l 1 -a 3 - mnt/0/other-; seq 99999 > mnt/0/shortened; sync mnt/0
+         stripefs backup; cp -r $STRIPEFS_CLUSTER/nodes/0 earlier; seq 9 > mnt/0/shortened; {}
+         stripefs down; rm -r $STRIPEFS_CLUSTER/{{meta,nodes/*/backup-*}}; cp earlier/backup-* $STRIPEFS_CLUSTER/nodes/0
+         stripefs restore; restart; stripefs wait",
+        up(0),
+        join(0, &addresses)
+    );
+    sites.shell(&at(0, &script));
+    await_rest(&sites);
+    assert_eq!(
+        sites.shell("head -n 9 mnt/2/shortened | xargs; wc -c < mnt/2/shortened"),
+        "1 2 3 4 5 6 7 8 9\n4096\n"
+    );
 }
 
 /// The archive holds sites that were killed with entries unsent and contents unfetched. No release may fail to open it.

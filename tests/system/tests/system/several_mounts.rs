@@ -256,7 +256,9 @@ fn racing_renames_make_no_loop_and_no_orphan() {
         shuffle("other", 2);
     });
     assert_eq!(
-        cluster.shell("diff <(cd mnt; find | sort) <(cd other; find | sort); find mnt/top | wc -l"),
+        cluster.shell(
+            "(cd mnt; find | sort) > tree; (cd other; find | sort) | diff tree -; find mnt/top | wc -l"
+        ),
         "13\n"
     );
     cluster.assert_sound();

@@ -48,7 +48,7 @@ fn assert_alike(sites: &Cluster) {
              find . -type f -exec md5sum {} + | sort
              find . -print0 | sort -z | xargs -0 getfattr -hd -m -
            }
-           for site in 1 2; do diff <(describe 0) <(describe $site); done
+           for site in 0 1 2; do (describe $site) > tree-$site; diff tree-0 tree-$site; done
            for site in 0 1 2; do stripefs fsck --cluster cluster/site-$site; done
            stripefs sites reconnect"#,
     );

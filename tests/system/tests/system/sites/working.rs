@@ -111,7 +111,7 @@ fn a_large_file_on_its_way_holds_up_no_other() {
     sites.shell(&at_each_node("slow $node --bandwidth 2M"));
     sites.shell("head -c 300M /dev/urandom > mnt/0/large; sync mnt/0; echo 1 > mnt/0/small; mv mnt/1/small mnt/1/moved; echo 2 >> mnt/2/moved");
     assert!(status_at(&sites, 2)["sites"][2]["lag_bytes"].as_u64() > Some(0));
-    sites.shell("cmp <(tail -c 3M mnt/0/large) <(tail -c 3M mnt/2/large)");
+    sites.shell("tail -c 3M mnt/0/large > end; tail -c 3M mnt/2/large | cmp end -");
     sites.shell(&at_each_node("clear $node"));
     assert_alike(&sites);
 }

@@ -147,17 +147,17 @@ impl Share {
     pub async fn sync(&self, driver: &Driver) -> Result<()> {
         let unsecured = self.unsecured.lock().clone();
         driver.sync_one(self.inode).await?;
-        driver.session.call(MetaOperation::Sync).await?;
-        if driver.session.sites() != Some(Durability::Majority) {
-            return Ok(());
+        if driver.session.sites() == Some(Durability::Majority) {
+            // A site that has been dismissed ends its sessions, since what they wrote may be lost.
+            let (oldest, secure) =
+                (unsecured.keys().next().copied(), SitesOperation::Secure(Some(self.inode)));
+            let secured = driver.session.call_within(oldest, MetaOperation::Sites(secure)).await;
+            if matches!(secured, Ok(_) | Err(Error::Fenced)) {
+                self.unsecured.lock().retain(|session, last| unsecured.get(session) != Some(last));
+            }
+            secured?;
         }
-        // A site that has been dismissed ends its sessions, since what they wrote may be lost.
-        let (oldest, secure) = (unsecured.keys().next().copied(), SitesOperation::Secure(Some(self.inode)));
-        let secured = driver.session.call_within(oldest, MetaOperation::Sites(secure)).await;
-        if matches!(secured, Ok(_) | Err(Error::Fenced)) {
-            self.unsecured.lock().retain(|session, last| unsecured.get(session) != Some(last));
-        }
-        secured.map(drop)
+        driver.session.call(MetaOperation::Sync).await.map(drop)
     }
 
     pub fn note_failed_write(&self, bytes: Range<u64>) {

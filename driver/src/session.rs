@@ -28,7 +28,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(50);
 const HOLDS_PER_REQUEST: usize = 1024;
 
 /// A map that may be acted on for a while.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Lease {
     pub session: SessionId,
     pub map: ClusterMap,
@@ -129,7 +129,16 @@ impl Session {
         operation: MetaOperation,
         patience: Duration,
     ) -> Result<MetaAnswer> {
-        ask_meta(&*self.transport, &self.peer, session, operation, patience).await
+        let answer = ask_meta(&*self.transport, &self.peer, session, operation, patience).await;
+        if matches!(answer, Err(Error::Meta(MetaError::Expired))) && !self.state.lock().has_ended {
+            // A site's dismissal ends sessions early. What comes next must wait for the successor.
+            self.lease.update(|lease| {
+                if lease.session == session {
+                    Arc::make_mut(lease).ends = (Instant::now(), 0);
+                }
+            });
+        }
+        answer
     }
 
     async fn begin(&self) -> Result<()> {

@@ -101,6 +101,23 @@ async fn a_change_sent_again_after_a_restart_is_made_once() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_watch_ends_with_its_session() {
+    let mut bench = Bench::new().await;
+    let Ok(MetaAnswer::Session(library)) = bench.send(MetaOperation::Start(SessionKind::Library)).await
+    else {
+        panic!()
+    };
+    bench.session = library;
+    let first = MetaOperation::Watch { epoch: Default::default(), mounts: u32::MAX };
+    let Ok(MetaAnswer::View(view)) = bench.send(first).await else { panic!() };
+    let (watch, began) =
+        (MetaOperation::Watch { epoch: view.map.epoch, mounts: view.mounts }, tokio::time::Instant::now());
+    let (watched, ended) = tokio::join!(bench.send(watch), bench.send(MetaOperation::End(library)));
+    assert_eq!((watched, ended), (Err(MetaError::Expired), Ok(MetaAnswer::Done)));
+    assert_eq!(began.elapsed().as_secs(), 0);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_rename_never_makes_a_loop() {
     let mut bench = Bench::new().await;
     let outer = bench.create(name(ROOT, "outer"), Kind::Directory).await;

@@ -364,7 +364,9 @@ impl Meta {
         let wants_open_files = self.sessions.lock().renew(session, epoch)?;
         self.news.notify_waiters();
         let has_news = || {
-            wants_open_files || self.cluster().map.epoch != epoch || self.sessions.lock().mounts() != mounts
+            let has_new_map = self.cluster().map.epoch != epoch;
+            let mut sessions = self.sessions.lock();
+            wants_open_files || has_new_map || sessions.mounts() != mounts || sessions.check(session).is_err()
         };
         self.wait_until(Instant::now() + WATCH_HOLD, has_news).await;
         let mut sessions = self.sessions.lock();

@@ -6,15 +6,21 @@ use stripefs_wire::meta::{
     Change, Hold, Kind, MetaAnswer, Name, NewInode, Progress, ROOT, SessionKind, Time,
 };
 use stripefs_wire::sharing::{self, Right};
-use stripefs_wire::sites::{Charter, Claim, Edition};
-use stripefs_wire::{ClusterId, ObjectId, SessionId, SiteId};
+use stripefs_wire::sites::{Charter, Claim, Edition, Entry, Report, SiteSet};
+use stripefs_wire::{Ballot, ClusterId, ObjectId, SessionId, SiteId};
+use tokio::time::Instant;
 
 use crate::namespace::{Effects, Namespace};
 use crate::sessions::Sessions;
+use crate::sites::Debt;
 use crate::{Cluster, Engine, RedbEngine, SiteSettings};
 
 fn edition(number: u64, size: u64) -> Edition {
     Edition { number, size, site: SiteId(1), entry: number }
+}
+
+fn set(sites: &[u8]) -> SiteSet {
+    sites.iter().copied().map(SiteId).collect()
 }
 
 /// Runs `test` as the healer of a site that has all of a file of 9,000 bytes.
@@ -30,8 +36,9 @@ fn with_replica(test: impl FnOnce(&mut Namespace, ObjectId)) {
     let (txn, sessions, now, effects) = (&mut *txn, &mut sessions, Time::default(), Effects::default());
     let mut namespace = Namespace { txn, sessions, cluster: &cluster, session, now, effects };
     namespace.make_root(0, 0, layout.spec()).unwrap();
-    let charter = Charter { count: 2, ..Charter::default() };
+    let charter = Charter { count: 3, ..Charter::default() };
     namespace.become_site(&SiteSettings { charter, ..SiteSettings::default() }).unwrap();
+    namespace.sites_mut().unwrap().standing.settings.charter = charter;
     namespace.found().unwrap();
 
     let (at, new) = (Name { directory: ROOT, name: "a".into() }, NewInode::plain(Kind::File, 0o644, (0, 0)));
@@ -75,4 +82,42 @@ fn a_repair_leaves_a_doubt_and_ranks_its_copy_last() {
         assert!(namespace.sites().unwrap().debts.doubted.contains(&inode));
         assert_eq!(namespace.attributes(inode).unwrap().size, 9000);
     });
+}
+
+#[test]
+fn a_store_younger_than_what_it_lacks_lets_only_a_whole_copy_win_while_a_site_is_away() {
+    with_replica(|namespace, inode| {
+        namespace.take_edition(inode, edition(5, 9000), None).unwrap();
+        namespace.txn.save(crate::keys::of(crate::keys::DOUBT, inode), &());
+        namespace.index_debt(inode).unwrap();
+        let mut holding = |first_promise, members| {
+            let record = &mut namespace.sites_mut().unwrap().standing.record;
+            (record.first_promise, record.view.members) = (Some(Ballot(first_promise)), set(members));
+            namespace.holding(inode).unwrap().unwrap()
+        };
+        let rank_with_all_of = |number| Debt::none(edition(number, 9000)).rank(5, false);
+        assert_eq!([holding(0, &[0, 1]), holding(8, &[0, 1, 2])], [rank_with_all_of(1); 2]);
+        assert!((rank_with_all_of(4) + 1..rank_with_all_of(5)).contains(&holding(8, &[0, 1])));
+    });
+}
+
+#[test]
+fn only_an_outsider_drops_entries_past_its_limit_that_an_unheard_member_may_lack() {
+    for (members, drops) in [(set(&[0, 1, 2]), false), (set(&[1, 2]), true)] {
+        with_replica(|namespace, _| {
+            let (site, now) = (SiteId(1), Instant::now());
+            namespace.append(Entry { site, number: 1, previous: 0, updates: Vec::new() }).unwrap();
+            let standing = &mut namespace.sites_mut().unwrap().standing;
+            let acknowledged = standing.position.applied;
+            (standing.record.view.members, standing.durable) = (members, acknowledged);
+            let report = Report { acknowledged, hears: set(&[0, 2]), is_active: true, ..Report::default() };
+            standing.hear(site, (1, 1), report, now);
+            standing.answered[site] = Some(now);
+            let dropped = [1 << 20, 0].map(|limit| {
+                namespace.sites_mut().unwrap().standing.settings.log_bytes = limit;
+                namespace.trim_log().unwrap()
+            });
+            assert_eq!(dropped, [false, drops]);
+        });
+    }
 }

@@ -66,6 +66,14 @@ fn clusters_join_with_their_own_credentials_and_leave_with_the_files() {
 }
 
 #[test]
+fn fsck_leaves_alone_a_site_that_has_yet_to_get_a_whole_tree() {
+    let (sites, addresses) = (Cluster::unmade(), free_addresses());
+    sites.shell(&format!("stripefs sites init set {addresses}"));
+    sites.shell(&at(1, &format!("stripefs up mnt/1 --daemon; {}; restart", join(1, &addresses))));
+    sites.refuses(&at(1, "stripefs fsck --repair"), 1, "yet to finish comparing its tree");
+}
+
+#[test]
 fn a_site_founds_no_set_until_its_restore_has_ended() {
     let (sites, addresses) = (Cluster::unmade(), free_addresses());
     let up = |site| format!("stripefs up mnt/{site} --daemon --nodes 3 --layout raid5");

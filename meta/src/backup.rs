@@ -103,9 +103,11 @@ impl<'a> Restore<'a> {
     pub async fn feed(&mut self, bytes: &[u8]) -> Result<()> {
         {
             let (entries, mut txn) = (self.unpacker.feed(bytes)?, self.engine.begin()?);
-            // Whoever had a session has gone.
+            // Whoever had a session has gone. The inode numbers that they had reserved must not be swept as
+            // unused, since files made after the backup may have data under them.
+            let of_sessions = [keys::SESSION, keys::BATCHES].map(|table| Key::table(table).prefixed());
             let lasting =
-                entries.into_iter().filter(|(key, _)| !Key::table(keys::SESSION).prefixed().contains(key));
+                entries.into_iter().filter(|(key, _)| !of_sessions.iter().any(|table| table.contains(key)));
             lasting.for_each(|(key, value)| txn.put(key, Bytes::from(value)));
             txn.commit()?;
         }

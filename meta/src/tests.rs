@@ -6,7 +6,7 @@ use stripefs_wire::meta::*;
 use stripefs_wire::sharing::{Claim, Deferred, Right};
 use stripefs_wire::{Caller, ClusterId, Identity, Message, ObjectId, Service, SessionId, SystemClock};
 
-use crate::{Engine, Meta, RedbEngine, keys};
+use crate::{Engine, Meta, RedbEngine, Restore, keys};
 
 struct Bench {
     volume: SimulatedVolume,
@@ -218,6 +218,30 @@ async fn a_batch_is_applied_once_and_one_after_a_gap_ends_the_session() {
     bench.session = other;
     assert_eq!([bench.size(number(0)).await, bench.size(number(2)).await], [Ok(0), Err(MetaError::Gone)]);
     assert!(bench.is_garbage(number(1)).await && !bench.is_garbage(number(0)).await);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_restore_keeps_the_data_of_files_made_since_its_backup() {
+    let mut bench = Bench::new().await;
+    let Ok(MetaAnswer::Numbers(reserved)) = bench.change(Change::ReserveInodes).await else { panic!() };
+    let (_, mut packer) = bench.meta.backup().await.unwrap();
+    let later = bench.create(name(ROOT, "later"), Kind::File).await;
+
+    let volume = SimulatedVolume::new(0);
+    RedbEngine::create(&volume, ClusterId(1), 1 << 16, 0).unwrap();
+    let engine = RedbEngine::open(Arc::new(volume.clone()), ClusterId(1), 1 << 16).unwrap();
+    let (mut restore, mut is_last) = (Restore::new(&engine), false);
+    while !is_last {
+        let page;
+        (page, is_last) = packer.next_page().unwrap();
+        restore.feed(&page).await.unwrap();
+    }
+    restore.finish(&Default::default(), later, &Default::default(), Time::default()).await.unwrap();
+    drop(engine);
+    bench.meta = open(&volume).await;
+    assert_eq!([bench.is_garbage(reserved.start).await, bench.is_garbage(later).await], [false; 2]);
+    bench.meta.discard_if_gone(reserved.start).unwrap();
+    assert!(bench.is_garbage(reserved.start).await);
 }
 
 #[tokio::test]

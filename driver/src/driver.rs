@@ -116,6 +116,13 @@ impl Stripe {
         out.len() + usize::from(self.lease.map.policy.min_spare) <= self.check_units
     }
 
+    /// Whether each block of a write reaches a node that would refuse a timestamp older than the block's
+    /// last. A joining node would not, since it has yet to learn what it missed.
+    pub fn can_order_write(&self, written: Positions, missed: Positions) -> bool {
+        let joining = written & self.positions_where(|state| state == NodeState::Joining);
+        self.check_units == 0 || joining.is_empty() || (joining | missed).len() <= self.check_units
+    }
+
     pub fn positions_where(&self, condition: impl Fn(NodeState) -> bool) -> Positions {
         (0..self.nodes.len()).filter(|position| condition(self.presence(*position).state)).collect()
     }

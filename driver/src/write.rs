@@ -93,6 +93,10 @@ impl Driver {
                 continue;
             };
             let missed = graph.left_out();
+            if !stripe.can_order_write(graph.written(), missed) {
+                retry.await_nodes(&stripe.lease).await?;
+                continue;
+            }
             self.request_bypass(&stripe, graph.written() | missed, &availability);
             // Once another node is in trouble, a bypassed one is needed, and the healer is bringing it back.
             let needs_bypassed =

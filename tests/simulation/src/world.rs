@@ -288,6 +288,10 @@ impl World {
         File::new(&made.unwrap()[0]).unwrap()
     }
 
+    pub fn state_of(&self, node: NodeId) -> NodeState {
+        self.meta.lock().as_ref().unwrap().cluster().map.state(node)
+    }
+
     /// The node that holds a position of the file's first stripe.
     pub fn node_at(&self, file: &File, position: usize) -> NodeId {
         self.nodes_of(file)[file.layout.slot(0, position)]

@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use stripefs_kv::disk::Volume;
-use stripefs_kv::{Format, Key, Logging, Owner, Reader, Settings, StorageError, Store, decode};
+use stripefs_kv::{
+    CHECKPOINT_BYTES, Format, Key, Logging, Owner, Reader, Settings, StorageError, Store, decode,
+};
 use stripefs_meta::Unpacker;
 use stripefs_wire::ClusterId;
 use tokio::time::sleep;
@@ -16,7 +18,6 @@ use crate::snapshot::Head;
 use crate::{Client, Error, EtcdEngine, Result, Tenure};
 
 const FORMAT: Format = Format { magic: *b"SFSMIRRO", version: 1 };
-const CHECKPOINT_BYTES: u64 = 2 << 20;
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(200);
 
 pub struct Mirror {

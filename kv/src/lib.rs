@@ -18,7 +18,7 @@ mod transaction;
 pub use error::StorageError;
 pub use key::Key;
 pub use label::{Format, Owner};
-pub use store::{Logging, Settings, Store};
+pub use store::{CHECKPOINT_BYTES, Logging, Settings, Store};
 pub use transaction::{Reader, Transaction, decode, encode};
 
 #[cfg(test)]

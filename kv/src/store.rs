@@ -17,6 +17,9 @@ const INDEX_FILE: &str = "index";
 const JOURNAL_FILES: [&str; 2] = ["journal-0", "journal-1"];
 const JOURNAL_FORMAT: Format = Format { magic: *b"SFSJOURN", version: 1 };
 
+/// The journal size at which the stores of a real cluster checkpoint.
+pub const CHECKPOINT_BYTES: u64 = 2 << 20;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
     /// Names what the keys and values mean.

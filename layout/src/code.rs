@@ -18,29 +18,31 @@ fn coefficient(check: usize, data: usize) -> u8 {
     gf::mul(scale, gf::inv(gf::mul(distance(check, data), distance(0, 0))))
 }
 
-fn coder(layout: &Layout) -> &'static Coder {
-    static CODERS: [[OnceLock<Box<Coder>>; 8]; MAX_POSITIONS] = [const { [const { OnceLock::new() }; 8] }; _];
+pub(crate) fn matrix(layout: &Layout) -> Matrix {
     let (data_units, positions) = (layout.data_units(), layout.positions());
-    CODERS[data_units][layout.check_units()].get_or_init(|| {
-        let entry = |position: usize, data: usize| match position.checked_sub(data_units) {
-            Some(check) => coefficient(check, data),
-            None => u8::from(position == data),
-        };
-        let entries = (0..positions * data_units).map(|index| entry(index / data_units, index % data_units));
-        let matrix = Matrix::from_bytes(positions, data_units, entries.collect()).expect(SHAPE);
-        Box::new(rusty_erasure::coder(matrix).expect(SHAPE))
-    })
+    let entry = |position: usize, data: usize| match position.checked_sub(data_units) {
+        Some(check) => coefficient(check, data),
+        None => u8::from(position == data),
+    };
+    let entries = (0..positions * data_units).map(|index| entry(index / data_units, index % data_units));
+    Matrix::from_bytes(positions, data_units, entries.collect()).expect(SHAPE)
 }
 
-fn slices(buffers: &mut [Vec<u8>]) -> Vec<&mut [u8]> {
+fn coder(layout: &Layout) -> &'static Coder {
+    static CODERS: [[OnceLock<Box<Coder>>; 8]; MAX_POSITIONS] = [const { [const { OnceLock::new() }; 8] }; _];
+    CODERS[layout.data_units()][layout.check_units()]
+        .get_or_init(|| Box::new(rusty_erasure::coder(matrix(layout)).expect(SHAPE)))
+}
+
+pub(crate) fn slices(buffers: &mut [Vec<u8>]) -> Vec<&mut [u8]> {
     buffers.iter_mut().map(Vec::as_mut_slice).collect()
 }
 
-fn zeroed(count: usize, length: usize) -> Vec<Vec<u8>> {
+pub(crate) fn zeroed(count: usize, length: usize) -> Vec<Vec<u8>> {
     (0..count).map(|_| vec![0; length]).collect()
 }
 
-fn frozen(buffers: Vec<Vec<u8>>) -> Vec<Bytes> {
+pub(crate) fn frozen(buffers: Vec<Vec<u8>>) -> Vec<Bytes> {
     buffers.into_iter().map(Bytes::from).collect()
 }
 

@@ -1,3 +1,5 @@
+mod parity;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
@@ -290,7 +292,7 @@ fn rot_is_found_and_mended_row_by_row() {
     let layout = layout("raid5");
     let bytes = random_bytes(&mut fastrand::Rng::with_seed(3), layout.stripe_bytes());
     let mut array = Array::new(layout);
-    array.write(0, layout.stripe_bytes(), Some(bytes), Positions::NONE, layout.all_positions());
+    array.write(0, layout.stripe_bytes(), Some(bytes.clone()), Positions::NONE, layout.all_positions());
     for block in [(0, 0), (1, 1), (2, 1)] {
         let Content::Blocks(blocks) = &mut array.blocks.get_mut(&block).unwrap()[0].run.content else {
             panic!()
@@ -300,7 +302,7 @@ fn rot_is_found_and_mended_row_by_row() {
     assert_eq!(array.read(4096, Positions::NONE), Err(Flaw::Rotten(0)));
     let expected = Findings { outdated_blocks: 0, damaged_blocks: 1, lost: vec![Rows::new(1, 2)] };
     assert_eq!(array.mend(layout.rows_of(0), Positions::NONE), expected);
-    assert!(array.read(4096, Positions::NONE).is_ok());
+    assert!(array.read(4096, Positions::NONE).unwrap() == bytes[..4096]);
 }
 
 #[test]
@@ -319,25 +321,7 @@ fn stripes_use_distinct_slots_and_load_them_evenly() {
 
 /// Stored data depends on these values.
 #[test]
-fn the_code_and_the_slots_never_change() {
-    let multiply = |left: u8, right: u8| {
-        let doubles =
-            std::iter::successors(Some(left), |value| Some(value << 1 ^ if *value > 127 { 0x1d } else { 0 }));
-        doubles
-            .take(8)
-            .enumerate()
-            .filter(|(bit, _)| right >> bit & 1 == 1)
-            .fold(0, |sum, (_, value)| sum ^ value)
-    };
-    let data = [3, 5, 200].map(|byte| Bytes::from(vec![byte; BLOCK_BYTES]));
-    for (check, found) in code::encode(&layout("rs:3+3"), &data).into_iter().enumerate() {
-        let x = 128 + check as u8;
-        let term = |y: u8| {
-            let coefficient = (0..=255).find(|c| multiply(*c, multiply(x ^ y, 128)) == multiply(128 ^ y, x));
-            multiply(coefficient.unwrap(), data[y as usize][0])
-        };
-        assert_eq!(found, vec![term(0) ^ term(1) ^ term(2); BLOCK_BYTES]);
-    }
+fn the_slots_never_change() {
     let slots = |text| {
         (0..layout(text).positions()).map(|position| layout(text).slot(7, position)).collect::<Vec<_>>()
     };

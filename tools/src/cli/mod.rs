@@ -1,5 +1,6 @@
 //! The command line.
 
+mod bench;
 mod helper;
 mod machines;
 mod sites;
@@ -8,12 +9,13 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Args, Parser, Subcommand};
 use stripefs_mountd::MountOptions;
 
+pub use self::bench::{BenchCommand, MaskingBench, RebuildBench, SitesBench};
 pub use self::helper::words;
 pub use self::machines::{CredentialsCommand, Etcd, Init, Issue};
-pub use self::sites::{SitePolicy, SitesBench, SitesCase, SitesCommand, SitesUp};
+pub use self::sites::{SitePolicy, SitesCommand, SitesUp};
 use crate::address::{NODE_PORT, parse_address};
 use crate::units::{
     parse_bandwidth, parse_capacity, parse_disk, parse_duration, parse_masking, parse_rebuild_delay,
@@ -341,86 +343,6 @@ pub enum NodeCommand {
         #[arg(long, conflicts_with = "no_wait")]
         cancel: bool,
     },
-}
-
-#[derive(Subcommand)]
-pub enum BenchCommand {
-    /// Time a rebuild and a catch-up, and compare reads during a rebuild with degraded reads
-    Rebuild(RebuildBench),
-    /// Slow one node, and compare the masking modes. All cases together take about ten minutes
-    #[command(
-        after_help = "Examples:\n  stripefs bench masking --only read\n  stripefs bench masking --only replay --iolog job.log"
-    )]
-    Masking(MaskingBench),
-    /// Compare timestamp ordering with three locking protocols and with none, in simulation
-    Ordering {
-        /// The virtual time to measure each figure over
-        #[arg(long, default_value = "20s", value_parser = parse_interval, value_name = "DURATION")]
-        time: Duration,
-    },
-    /// Time a build, writers in different subtrees and a pipeline, on three sites
-    #[command(after_help = "Example:\n  stripefs bench sites --source zlib-1.2.13.tar.gz")]
-    Sites(SitesBench),
-    /// Time unpacking small files with tar, with and without deep control
-    Unpack {
-        #[arg(long, default_value_t = 5000, value_parser = clap::value_parser!(u32).range(1..))]
-        files: u32,
-    },
-    /// Compare the time for each operation, and memory, with many files and with a tenth as many
-    Scale {
-        #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(10_000..))]
-        files: u32,
-        /// Keep the metadata in this etcd. What is stored there is left for you to delete
-        #[arg(long, value_name = "URL")]
-        meta: Option<crate::address::EtcdUrl>,
-    },
-}
-
-#[derive(Args)]
-pub struct MaskingBench {
-    /// The cases to run, with commas between [default: all]
-    #[arg(long, value_delimiter = ',', ignore_case = true, value_name = "CASES")]
-    pub only: Vec<MaskingCase>,
-    /// Where the read case puts its chart
-    #[arg(long, default_value = "masking.svg", value_name = "FILE")]
-    pub svg: PathBuf,
-    /// What the replay case replays, from fio's --write_iolog [default: a short mix of reads and writes]
-    #[arg(long, value_name = "FILE")]
-    pub iolog: Option<PathBuf>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum MaskingCase {
-    /// Sequential reads as a fault starts and ends
-    Read,
-    /// Sequential writes with fsync
-    Write,
-    /// Random reads at light load
-    Latency,
-    /// Random reads on raid0, where only the cache can help
-    Cache,
-    /// A process that is stopped most of the time
-    Stutter,
-    /// No fault, where masking should cost nothing
-    Healthy,
-    /// The locality, web and TPC-B workloads of the fault-masking paper
-    Paper,
-    /// A fio I/O log
-    Replay,
-}
-
-#[derive(Args)]
-pub struct RebuildBench {
-    #[arg(long, default_value_t = 6)]
-    pub nodes: u16,
-    #[arg(long, default_value = "raid6")]
-    pub layout: String,
-    /// As for `stripefs up`
-    #[arg(long, default_value = "bandwidth=40M,seek=0ms", value_name = "MODEL")]
-    pub disk: String,
-    /// How much data to store
-    #[arg(long, default_value = "2G", value_parser = parse_size)]
-    pub size: u64,
 }
 
 #[derive(Subcommand)]

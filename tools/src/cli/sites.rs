@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Subcommand, ValueEnum};
+use clap::{Args, Subcommand};
 use stripefs_wire::sites::{Durability, Grain, MAX_SITES};
 
 use crate::units::{parse_control, parse_durability, parse_round_trip, parse_site_address, parse_size};
@@ -82,32 +82,4 @@ pub struct SitePolicy {
     /// How much log each site keeps for one that is away [default: as last time, at first 64M]
     #[arg(long, value_parser = parse_size, value_name = "SIZE")]
     pub log: Option<u64>,
-}
-
-#[derive(Args)]
-pub struct SitesBench {
-    /// The cases to run, with commas between [default: all, but build only with --source]
-    #[arg(long, value_delimiter = ',', ignore_case = true, value_name = "CASES")]
-    pub only: Vec<SitesCase>,
-    /// A tar archive of a source tree, with one folder at its top
-    #[arg(long, value_name = "FILE")]
-    pub source: Option<PathBuf>,
-    /// What to run in that folder
-    #[arg(long, default_value = "./configure && make", value_name = "COMMAND")]
-    pub build: String,
-    #[arg(long, default_value = "120ms", value_parser = parse_round_trip, value_name = "DURATION")]
-    pub rtt: Duration,
-    /// How often to measure each figure, for its median
-    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
-    pub rounds: u8,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum SitesCase {
-    /// Unpack and build a source tree on one cluster, and at one of three sites
-    Build,
-    /// Write at one site, alone and while another writes elsewhere
-    Subtrees,
-    /// Hand a large file from site to site, and with rsync
-    Pipeline,
 }

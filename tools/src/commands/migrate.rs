@@ -1,10 +1,11 @@
 //! `stripefs migrate`.
 
 use anyhow::{Context, Result, bail, ensure};
+use stripefs_kv::CHECKPOINT_BYTES;
 use stripefs_meta::RedbEngine;
 
 use super::{announce, backup, check_meta_store};
-use crate::local::{self, CHECKPOINT_BYTES, Cluster, Process};
+use crate::local::{self, Cluster, Process};
 use crate::{Usage, cli};
 
 pub async fn run(mut cluster: Cluster, arguments: &cli::Etcd, force: bool) -> Result<()> {

@@ -3,6 +3,7 @@
 use anyhow::{Context, Result, bail, ensure};
 use serde::de::{DeserializeOwned, Error};
 use serde::{Deserialize, Deserializer};
+use stripefs_kv::CHECKPOINT_BYTES;
 use stripefs_layout::{DEFAULT_UNIT_BYTES, Layout};
 use stripefs_nasd::NodeConfig;
 use stripefs_wire::block::MAX_POSITIONS;
@@ -16,8 +17,6 @@ const MAGIC: &str = "stripefs-cluster";
 pub(super) const VERSION: u32 = 1;
 /// Stands in the list of addresses for a node that has been drained.
 pub const RETIRED: &str = "retired";
-/// The journal size at which a store checkpoints.
-pub const CHECKPOINT_BYTES: u64 = 2 << 20;
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields)]

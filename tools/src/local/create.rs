@@ -5,13 +5,13 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use stripefs_kv::CHECKPOINT_BYTES;
 use stripefs_meta::{Meta, RedbEngine};
 use stripefs_nasd::Node;
 use stripefs_wire::authority::Authority;
 use stripefs_wire::meta::Time;
 use stripefs_wire::{Boot, Identity, NodeId, SystemClock};
 
-use super::config::CHECKPOINT_BYTES;
 use super::{Cluster, etcd};
 use crate::cli;
 

@@ -9,7 +9,7 @@ mod process;
 mod site;
 mod site_group;
 
-pub use config::{CHECKPOINT_BYTES, Config, RETIRED, loopback};
+pub use config::{Config, RETIRED, loopback};
 pub use create::{
     create_cluster, create_meta_store, create_node_store, make_private_folder, set_aside_meta_store,
 };

@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use stripefs_driver::Healer;
 use stripefs_etcd::{Client, Mirror};
+use stripefs_kv::CHECKPOINT_BYTES;
 use stripefs_meta::{Engine, Meta, RedbEngine};
 use stripefs_sites::Agent;
 use stripefs_wire::meta::SessionKind;
@@ -17,7 +18,7 @@ use stripefs_wire::{Identity, Service as _, SystemClock};
 use tokio::time::{sleep, timeout};
 
 use super::{StopSignals, listen, site};
-use crate::local::{self, CHECKPOINT_BYTES, Cluster, Process};
+use crate::local::{self, Cluster, Process};
 use crate::remote::Remote;
 
 const LAST_BACKUP_PATIENCE: Duration = Duration::from_secs(20);

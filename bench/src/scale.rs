@@ -9,7 +9,6 @@ use anyhow::{Context, Result, ensure};
 
 use super::check_interruption;
 use super::scratch::Scratch;
-use crate::address::EtcdUrl;
 
 const FILES_PER_DIRECTORY: u32 = 1000;
 /// One file in this many is in the large directory, and one in this many has a block of data.
@@ -131,8 +130,8 @@ impl Tree<'_> {
     }
 }
 
-pub fn run(files: u32, meta: Option<EtcdUrl>) -> Result<()> {
-    Scratch::with(&meta.map(|url| format!("--meta {url}")).unwrap_or_default(), |scratch| {
+pub fn run(files: u32, etcd_url: Option<String>) -> Result<()> {
+    Scratch::with(&etcd_url.map(|url| format!("--meta {url}")).unwrap_or_default(), |scratch| {
         let mut tree = Tree { scratch, files: 0 };
         let mut grow_and_measure = |files: u32| {
             let (began, new) = (Instant::now(), files - tree.files);

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::ops::Range;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -11,7 +12,6 @@ use super::chart::Chart;
 use super::scratch::{PIECE_BYTES, Scratch};
 use super::trace::{Step, Trace};
 use super::workloads::{self, PAPER_UNIT_BYTES};
-use crate::cli::{MaskingBench, MaskingCase};
 
 const MODES: [&str; 3] = ["off", "cache", "full"];
 const MODES_AND_PAPER: [&str; 4] = ["off", "cache", "full", "paper"];
@@ -23,8 +23,29 @@ const MIB: f64 = PIECE_BYTES as f64;
 const SECOND: Duration = Duration::from_secs(1);
 const SAMPLE_LOG: &str = include_str!("sample.iolog");
 
-pub fn run(arguments: &MaskingBench) -> Result<()> {
-    let log = match &arguments.iolog {
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum MaskingCase {
+    /// Sequential reads as a fault starts and ends
+    Read,
+    /// Sequential writes with fsync
+    Write,
+    /// Random reads at light load
+    Latency,
+    /// Random reads on raid0, where only the cache can help
+    Cache,
+    /// A process that is stopped most of the time
+    Stutter,
+    /// No fault, where masking should cost nothing
+    Healthy,
+    /// The locality, web and TPC-B workloads of the fault-masking paper
+    Paper,
+    /// A fio I/O log
+    Replay,
+}
+
+/// Runs the cases in `only`, or all if it is empty.
+pub fn run(only: &[MaskingCase], chart: &Path, iolog: Option<&Path>) -> Result<()> {
+    let log = match iolog {
         None => Trace::from_fio_log(SAMPLE_LOG)?,
         Some(path) => {
             let text = fs::read_to_string(path).map_err(anyhow::Error::from);
@@ -32,13 +53,12 @@ pub fn run(arguments: &MaskingBench) -> Result<()> {
                 .with_context(|| format!("cannot replay {path:?}"))?
         }
     };
-    let is_chosen = |case: &&MaskingCase| arguments.only.is_empty() || arguments.only.contains(case);
+    let is_chosen = |case: &&MaskingCase| only.is_empty() || only.contains(case);
     for case in MaskingCase::value_variants().iter().filter(is_chosen) {
         match case {
             MaskingCase::Read => {
-                let (svg, path) = (read()?.to_svg(), &arguments.svg);
-                fs::write(path, svg).with_context(|| format!("cannot write {path:?}"))?;
-                say!("  The chart is in {}.", path.display());
+                fs::write(chart, read()?.to_svg()).with_context(|| format!("cannot write {chart:?}"))?;
+                say!("  The chart is in {chart:?}.");
             }
             MaskingCase::Write => write()?,
             MaskingCase::Latency => latency()?,

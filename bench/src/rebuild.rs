@@ -5,17 +5,16 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 
 use super::scratch::{PIECE_BYTES, Scratch};
-use crate::cli::RebuildBench;
-use crate::units::show_size;
 
 const READING_TIME: Duration = Duration::from_secs(4);
 const REPLACE: &str = "node replace 1 --no-wait";
 
-pub fn run(RebuildBench { nodes, layout, disk, size }: RebuildBench) -> Result<()> {
-    let (layout, disk) = (layout.replace(' ', ""), disk.replace(' ', ""));
+pub fn run(nodes: u16, layout: &str, disk: &str, bytes: u64) -> Result<()> {
+    let [layout, disk] = [layout, disk].map(|text| text.replace(char::is_whitespace, ""));
+    let pieces = bytes.div_ceil(PIECE_BYTES).max(100);
     Scratch::with(&format!("--nodes {nodes} --layout {layout} --disk {disk}"), |scratch| {
-        say!("{layout} on {nodes} nodes, disk model {disk}, {} of data", show_size(size));
-        measure(scratch, size.div_ceil(PIECE_BYTES).max(100))
+        say!("{layout} on {nodes} nodes, disk model {disk}, {} MiB of data", (pieces * PIECE_BYTES) >> 20);
+        measure(scratch, pieces)
     })
 }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use futures_util::future::BoxFuture;
 use stripefs_driver::{DEFAULT_PATIENCE, Driver, File, Healer, Session};
+use stripefs_kv::CHECKPOINT_BYTES;
 use stripefs_kv::disk::SimulatedVolume;
 use stripefs_layout::Layout;
 use stripefs_meta::{Meta, RedbEngine};
@@ -25,7 +26,6 @@ use tokio::time::{Instant, sleep};
 use super::Protocol;
 use super::locking::Locks;
 use super::timing::{Party, Timing};
-use crate::local::CHECKPOINT_BYTES;
 
 const DEVICES: usize = 20;
 pub const DATA_UNITS: u64 = 4;

@@ -4,18 +4,17 @@ use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::os::fd::OwnedFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
 
 use super::check_interruption;
 use super::scratch::{PIECE_BYTES, Scratch};
-use crate::Usage;
-use crate::cli::{SitesBench, SitesCase};
 
 const PIPELINE_PIECES: u64 = 256;
 const STAGES: usize = 4;
@@ -48,16 +47,32 @@ fn execute(command: &mut Command) -> Result<()> {
     Ok(())
 }
 
-fn with_sites<T>(bench: &SitesBench, options: &str, work: impl FnOnce(&Scratch) -> Result<T>) -> Result<T> {
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum SitesCase {
+    /// Unpack and build a source tree on one cluster, and at one of three sites
+    Build,
+    /// Write at one site, alone and while another writes elsewhere
+    Subtrees,
+    /// Hand a large file from site to site, and with rsync
+    Pipeline,
+}
+
+pub struct Settings {
+    /// Empty for all cases.
+    pub only: Vec<SitesCase>,
+    /// The archive that the build case unpacks. Without one, that case is left out.
+    pub source: Option<PathBuf>,
+    pub build: String,
+    pub rtt: Duration,
+    pub rounds: u8,
+}
+
+fn with_sites<T>(bench: &Settings, options: &str, work: impl FnOnce(&Scratch) -> Result<T>) -> Result<T> {
     Scratch::started_by(&format!("sites up mnt --daemon --rtt {}us {options}", bench.rtt.as_micros()), work)
 }
 
-pub fn run(bench: &SitesBench) -> Result<()> {
+pub fn run(bench: &Settings) -> Result<()> {
     let is_chosen = |case| bench.only.is_empty() || bench.only.contains(&case);
-    ensure!(
-        bench.source.is_some() || !bench.only.contains(&SitesCase::Build),
-        Usage("the build case needs --source".into())
-    );
     say!(
         "Three sites {} apart, each raid6 on 6 nodes; medians of {}",
         humantime::format_duration(bench.rtt),
@@ -75,7 +90,7 @@ pub fn run(bench: &SitesBench) -> Result<()> {
     Ok(())
 }
 
-fn build(bench: &SitesBench, source: &Path) -> Result<()> {
+fn build(bench: &Settings, source: &Path) -> Result<()> {
     let time_in = |mount: &'static str| {
         move |scratch: &Scratch| {
             let tree = scratch.home().join(mount).join("tree");
@@ -125,7 +140,7 @@ fn write_small_files(folder: &Path) -> Result<f64> {
     })
 }
 
-fn subtrees(bench: &SitesBench, mounts: &Path) -> Result<()> {
+fn subtrees(bench: &Settings, mounts: &Path) -> Result<()> {
     let (own, other) = (mounts.join("0/own"), mounts.join("1/other"));
     fs::create_dir(&own).and_then(|()| fs::create_dir(&other))?;
     let round = |round: u8| {
@@ -169,7 +184,7 @@ fn stage(input: Option<&Path>, output: &Path) -> Result<()> {
     Ok(output.sync_all()?)
 }
 
-fn pipeline(bench: &SitesBench, home: &Path) -> Result<()> {
+fn pipeline(bench: &Settings, home: &Path) -> Result<()> {
     let run = |name: &str, round: u8, hand_over: &dyn Fn(&Path, &Path) -> Result<()>| {
         let file = |site: usize, stage: usize| home.join(format!("{name}/{}/{round}-{stage}", site % 3));
         let time = seconds(|| {

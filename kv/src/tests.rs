@@ -108,8 +108,11 @@ fn an_unknown_version_or_owner_is_refused_before_any_write() {
         assert!(volume.free_bytes().is_ok());
     }
     let other = Settings { owner: Owner { cluster: 1, member: 3 }, ..settings(Logging::AtSync) };
+    let volume = new_volume(0);
+    volume.stop_after(1);
     assert_eq!(
-        Store::open(Arc::new(new_volume(0)), other).err(),
+        Store::open(Arc::new(volume.clone()), other).err(),
         Some(StorageError::WrongOwner("index".into()))
     );
+    assert!(volume.free_bytes().is_ok());
 }

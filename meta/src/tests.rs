@@ -181,6 +181,7 @@ async fn a_dead_writer_s_file_falls_back_to_its_durable_size() {
 #[tokio::test(start_paused = true)]
 async fn a_creation_lost_with_the_power_leaves_garbage_and_its_number_is_not_reused() {
     let mut bench = Bench::new().await;
+    let (mut numbers, mut lost) = (std::collections::BTreeSet::new(), 0);
     for round in 0..20 {
         let inode = bench.create(name(ROOT, &round.to_string()), Kind::File).await;
         bench.volume = bench.volume.lose_power();
@@ -189,8 +190,11 @@ async fn a_creation_lost_with_the_power_leaves_garbage_and_its_number_is_not_reu
             .send(MetaOperation::Redeclare { open: vec![], locks: vec![], batches: 0, last: true })
             .await
             .unwrap();
-        assert_eq!(bench.is_garbage(inode).await, bench.size(inode).await.is_err());
+        let is_lost = bench.size(inode).await == Err(MetaError::Gone);
+        assert!(numbers.insert(inode) && bench.is_garbage(inode).await == is_lost);
+        lost += u32::from(is_lost);
     }
+    assert!(lost > 0);
 }
 
 #[tokio::test(start_paused = true)]

@@ -229,6 +229,9 @@ async fn a_flood_of_bad_requests_is_refused_in_bounded_memory_while_another_clie
     let (before, began, mut count) = (servers.peak_mebibytes(), std::time::Instant::now(), 0);
     for (header, bulk) in shapes.into_iter().cycle().take(WAVES) {
         let callers = [(); 8].map(|()| servers.caller("other", Identity::Client));
+        // A caller that could not connect would be refused too.
+        assert_eq!(servers.ask_node(&callers[0], Operation::Status).await, Ok(None));
+        servers.ask_meta(&callers[0], MetaOperation::Overview).await.unwrap().unwrap();
         // The sender copies each header, and shares the bulk.
         let each = if header < Frame::MAX_HEADER_BYTES { 32 } else { 2 };
         let targets =
@@ -247,5 +250,5 @@ async fn a_flood_of_bad_requests_is_refused_in_bounded_memory_while_another_clie
         "{count} requests were refused in {took:?}, beside {rounds} honest rounds; peak MiB went from {before:?} to {after:?}"
     );
     // This is what the transport allows one certificate with eight connections.
-    assert!(rounds > 0 && after.iter().zip(before).all(|(after, before)| after - before < 64 + 8 * 32));
+    assert!(rounds > 1 && after.iter().zip(before).all(|(after, before)| after - before < 64 + 8 * 32));
 }

@@ -118,6 +118,7 @@ mod tests {
     fn an_overwrite_is_reported_once_durable_however_many_follow_it() {
         let mut overwrites = Overwrites::default();
         (1..20_000).for_each(|change| overwrites.note(change, change << 14..(change << 14) + 1));
+        assert!(overwrites.through(0).is_empty());
         assert!(overwrites.through(5).overlaps(Spans::around(5 << 14..6 << 14)));
         overwrites.forget_through(5);
         assert!(overwrites.through(9000).overlaps(Spans::around(9000 << 14..9001 << 14)));

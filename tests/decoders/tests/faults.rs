@@ -1,7 +1,7 @@
 //! Inputs that once caused a panic, a hang or an allocation without bound. Records are written as
 //! tuples of their fields, since their types are private.
 
-use stripefs_decoders::input::{SEALED, join};
+use stripefs_decoders::input::join;
 use stripefs_decoders::*;
 use stripefs_kv::{decode, encode};
 use stripefs_meta::Cluster;
@@ -27,13 +27,20 @@ fn a_backup_with_an_impossible_cluster_record_is_refused() {
         cluster.map.nodes.resize(5000, cluster.map.nodes[0].clone());
         cluster.standings.resize(5000, Default::default());
     };
+    let restores = |cluster: Vec<u8>| {
+        // The sample without its empty last page, then a page that replaces its cluster record.
+        let mut pages = (BACKUP_PAGES.samples)().remove(0);
+        pages.pop();
+        pages.extend(join([&encode(&vec![(key(b'm', &[]), cluster)])[..], &[0]]));
+        BACKUP_PAGES.check(&pages)
+    };
+    assert!(restores(cluster_with(|_| ())));
     for cluster in [
         cluster_with(|cluster| cluster.standings.clear()),
         cluster_with(|cluster| cluster.map.epoch.0 = u64::MAX),
         cluster_with(crowd),
     ] {
-        let pages = join([&encode(&vec![(key(b'm', &[]), cluster)])[..], &[0]]);
-        assert!(!BACKUP_PAGES.check(&[&[SEALED], &pages[..]].concat()));
+        assert!(!restores(cluster));
     }
 }
 

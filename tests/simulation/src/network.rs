@@ -1,7 +1,6 @@
 //! Hosts and the messages between them, which are delayed, reordered and lost.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -50,7 +49,6 @@ pub struct State {
     /// Of ten thousand messages, how many are lost, and how many more are very late.
     pub mishaps: u32,
     pub tripwire: Option<Tripwire>,
-    pub has_panicked: bool,
     /// Sums up every message, to show that a seed replays.
     pub fingerprint: u64,
     /// The bytes that nodes have sent to each other, blocks aside.
@@ -101,20 +99,14 @@ impl Network {
             held: BTreeMap::new(),
             mishaps: 0,
             tripwire: None,
-            has_panicked: false,
             fingerprint: 0,
             peer_bytes: 0,
         })))
     }
 
     /// Runs `task` until it ends or its host is killed.
-    pub fn spawn(self: &Arc<Self>, host: Host, task: impl Future<Output = ()> + Send + 'static) {
-        let network = self.clone();
-        let handle = tokio::spawn(
-            AssertUnwindSafe(task)
-                .catch_unwind()
-                .map(move |ended| network.0.lock().has_panicked |= ended.is_err()),
-        );
+    pub fn spawn(&self, host: Host, task: impl Future<Output = ()> + Send + 'static) {
+        let handle = tokio::spawn(task);
         let mut state = self.0.lock();
         let tasks = &mut state.processes.entry(host).or_default().tasks;
         tasks.retain(|task| !task.is_finished());

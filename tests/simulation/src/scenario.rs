@@ -89,9 +89,6 @@ async fn run(world: Arc<World>) -> Verdict<Summary> {
 
     let (history, network) = (workload.history.lock(), world.network.0.lock());
     history.check()?;
-    if network.has_panicked {
-        return Err("a task panicked".into());
-    }
     Ok(Summary {
         writes: history.writes.len(),
         cells_read: history.read_count(),

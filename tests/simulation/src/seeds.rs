@@ -24,6 +24,7 @@ pub fn run_seeds<T: Send>(
         tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE).without_time().init();
     }
     let (seeds, taken) = (chosen(variable, default), AtomicU64::new(0));
+    assert!(!seeds.is_empty(), "{variable} names no seed");
     let next_seed =
         || Some(seeds.start + taken.fetch_add(1, Ordering::Relaxed)).filter(|seed| *seed < seeds.end);
     let run = |seed| std::panic::catch_unwind(|| run(seed)).unwrap_or(Err(format!("seed {seed} panicked")));
@@ -34,7 +35,7 @@ pub fn run_seeds<T: Send>(
         workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect()
     });
     let failures = Vec::from_iter(verdicts.iter().filter_map(|verdict| verdict.as_ref().err().cloned()));
-    let replay = format!("{variable}=N TRACE=1 cargo test --profile quick -p stripefs-simulation {test}");
+    let replay = format!("{variable}=N TRACE=1 tests/run {test}");
     assert!(
         failures.is_empty(),
         "{} seeds failed; replay one with `{replay}`:\n{}",

@@ -1,7 +1,8 @@
 //! Starting and crashing the production code on simulated hosts.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -34,12 +35,21 @@ const HEALING_PATIENCE: Duration = Duration::from_secs(300);
 
 /// Runs `scenario` in virtual time.
 pub fn simulate<T>(scenario: impl Future<Output = T>) -> T {
-    tokio::runtime::Builder::new_current_thread()
-        .enable_time()
-        .start_paused(true)
-        .build()
-        .unwrap()
-        .block_on(scenario)
+    // The runtime swallows a task's panic, which would pass for a lost message. A real process would end.
+    thread_local!(static HAS_PANICKED: Cell<bool> = const { Cell::new(false) });
+    static WATCH_PANICS: Once = Once::new();
+    WATCH_PANICS.call_once(|| {
+        let report = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            HAS_PANICKED.set(true);
+            report(panic);
+        }));
+    });
+    HAS_PANICKED.set(false);
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    let outcome = runtime.enable_time().start_paused(true).build().unwrap().block_on(scenario);
+    assert!(!HAS_PANICKED.get(), "a task panicked");
+    outcome
 }
 
 struct SkewedClock {

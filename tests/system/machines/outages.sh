@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Cuts off one machine after another, under load.
-set -euo pipefail
+# shellcheck source=tests/system/strict.sh
+source "$REPOSITORY/tests/system/strict.sh"
 # shellcheck source=tests/system/machines/hosts.sh
 source "$REPOSITORY/tests/system/machines/hosts.sh"
 

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Does what an operator does over the years, under load.
-set -euo pipefail
+# shellcheck source=tests/system/strict.sh
+source "$REPOSITORY/tests/system/strict.sh"
 # shellcheck source=tests/system/machines/hosts.sh
 source "$REPOSITORY/tests/system/machines/hosts.sh"
 
@@ -58,7 +59,7 @@ chown -R nobody "$HOSTS/c/state/visitor"
 ssh c 'mknod -m 666 /run/fuse c 10 229; mount --bind /run/fuse /dev/fuse; cd /var/lib/visitor
   setpriv --reuid nobody --regid nogroup --clear-groups sh -ec "
     stripefs mount mnt -o ro,noatime --daemon --cluster .
-    grep -x hello mnt/greeting; ! touch mnt/new 2> /dev/null
+    grep -x hello mnt/greeting; touch mnt/new 2>&1 | grep \"Read-only file system\"
     stripefs unmount mnt --cluster ."'
 
 # With etcd's contents lost, the copies on the nodes bring the filesystem back.
@@ -76,4 +77,4 @@ stripefs unmount mnt
 host=$(active_host)
 stripefs credentials revoke "$(stripefs credentials list | awk -v host="$host" '$2 == "meta" && $4 == host { serial = $1 } END { print serial }')"
 stripefs wait
-[[ $(active_host) != "$host" ]]
+[[ $(active_host) == [abc] && $(active_host) != "$host" ]]

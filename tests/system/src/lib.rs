@@ -1,6 +1,7 @@
 //! A scratch cluster for one test. It has a deadline, and leaves no process or mount behind.
 //!
-//! Run the tests one at a time: a child that one test forks would close another's files.
+//! Each test needs a process of its own, since a child that one forks would close another's files.
+//! `tests/run` gives it that, and ports of its own.
 
 mod etcd;
 
@@ -32,12 +33,16 @@ fn deadline() -> Duration {
 }
 
 pub fn repository() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..")
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..").canonicalize().unwrap()
+}
+
+/// Where cargo put what it built along with this test.
+fn built(name: &str) -> PathBuf {
+    std::env::current_exe().unwrap().parent().unwrap().with_file_name(name)
 }
 
 pub fn binary() -> PathBuf {
-    std::env::var_os("STRIPEFS_BINARY")
-        .map_or_else(|| repository().join("target/release/stripefs"), PathBuf::from)
+    std::env::var_os("STRIPEFS_BINARY").map_or_else(|| built("stripefs"), PathBuf::from)
 }
 
 pub fn random_bytes(seed: u64, length: usize) -> Vec<u8> {
@@ -160,25 +165,17 @@ impl Cluster {
 
     /// A script that runs beside the mount point, with `stripefs` and the examples on its path.
     pub fn script(&self, script: &str) -> Command {
-        let examples = std::env::current_exe().unwrap().parent().unwrap().with_file_name("examples");
         let path = format!(
             "{}:{}:{}",
             binary().parent().unwrap().display(),
-            examples.display(),
+            built("examples").display(),
             std::env::var("PATH").unwrap()
         );
         let mut command = Command::new("timeout");
-        command.args([
-            "-s",
-            "KILL",
-            &deadline().as_secs().to_string(),
-            "bash",
-            "-euo",
-            "pipefail",
-            "-c",
-            script,
-        ]);
+        let script = format!("source \"$REPOSITORY/tests/system/strict.sh\"; {script}");
         command
+            .args(["-s", "KILL", &deadline().as_secs().to_string(), "bash", "-c", &script])
+            .env("REPOSITORY", repository())
             .current_dir(&self.home)
             .env("STRIPEFS_CLUSTER", &self.folder)
             .env("PATH", path)

@@ -265,9 +265,6 @@ impl Scenario {
             let tree = verdict::read_tree(&self.new_user(site).await).await;
             trees.push(tree.map_err(|error| format!("cannot read the tree of site {site}: {error}"))?);
             verdict::check_alike(site, &trees[site], &trees[0])?;
-            if self.worlds[site].network.0.lock().has_panicked {
-                return Err(format!("site {site} panicked"));
-            }
         }
         let (statuses, ledger) =
             (Vec::from_iter(self.statuses().await.into_iter().flatten()), self.ledger.lock());

@@ -183,7 +183,8 @@ fn every_command_s_help_has_an_example_and_the_manual_has_every_command() {
     let cluster = Cluster::unmade();
     let missing = cluster.shell(
 "stripefs man | MANWIDTH=200 man --warnings -l - > manual 2> warnings; cat warnings
-         for command in $(stripefs --help | awk '/^  [a-z]+  / && $1 != \"help\" { print $1 }'); do
+         stripefs --help | awk '/^  [a-z]+  / && $1 != \"help\" { print $1 }' > commands; grep -qx up commands
+         for command in $(< commands); do
              stripefs $command --help | grep -q ^Example && grep -q \"^ *stripefs $command\" manual || echo $command
          done");
     assert_eq!(missing, "");

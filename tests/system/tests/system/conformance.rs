@@ -10,7 +10,7 @@ fn pjdfstest_finds_no_failure() {
     fs::write(cluster.beside("pjdfstest.toml"), include_str!("pjdfstest.toml")).unwrap();
     let report = cluster.shell("pjdfstest -c pjdfstest.toml -p \"$PWD/mnt\"");
     // It skips what needs a remount, a second filesystem, or a LINK_MAX that libc does not know for FUSE.
-    assert!(report.contains("0 failed, 16 skipped, 382 passed"), "{report}");
+    assert!(report.contains(": 0 failed, 16 skipped, 382 passed"), "{report}");
 }
 
 #[test]
@@ -51,7 +51,7 @@ fn rsync_tar_and_a_compiler_work() {
     let cluster = Cluster::new("");
     let printed = cluster.shell(
         r#"rsync -aHX /usr/include/linux/ mnt/linux/
-           tar -C mnt -cf mnt/linux.tar linux && mkdir mnt/again && tar -C mnt/again -xf mnt/linux.tar
+           tar -C mnt -cf mnt/linux.tar linux; mkdir mnt/again; tar -C mnt/again -xf mnt/linux.tar
            printf '#include <stdio.h>\n#include "linux/limits.h"\nint main(void) { printf("%%d", NAME_MAX); }' > mnt/main.c
            (cd mnt && TMPDIR=$PWD cc -O2 main.c -o main && ./main)"#,
     );

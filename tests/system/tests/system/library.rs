@@ -16,8 +16,10 @@ fn transfers_keep_their_sum_through_crashes_and_a_mount_finishes_them() {
     // A dead client keeps its share until its session ends, so all the rounds come before the look.
     cluster.shell(
         "for round in $(seq 6); do
-            for voters in majority one own; do timeout -s KILL 1.$round transfers cluster /bank 1000000 $voters & done
-            for pid in $(jobs -p); do wait $pid || test $? = 137; done
+            for voters in majority one own; do
+                { timeout -s KILL 1.$round transfers cluster /bank 1000000 $voters || test $? = 137; } &
+            done
+            wait
          done",
     );
     let balances = [numbers(&cluster, "bank.0"), numbers(&cluster, "bank.1")].concat();
@@ -33,7 +35,7 @@ fn without_a_majority_of_lock_managers_clients_grant_their_own_locks_and_lose_no
     cluster.shell("chunkmap cluster /map 10; for node in 0 1 2; do stripefs node stop $node; done");
     cluster.refuses("chunkmap cluster /map 1 majority", 1, "lock managers");
     cluster.shell(
-        "for n in 1 2 3; do chunkmap cluster /map 60 own & done; for pid in $(jobs -p); do wait $pid; done",
+        "for n in 1 2 3; do chunkmap cluster /map 60 own & pids+=($!); done; for pid in ${pids[@]}; do wait $pid; done",
     );
     assert_eq!(numbers(&cluster, "map").iter().sum::<i64>(), 190);
 }

@@ -2,14 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use stripefs_system_tests::{Cluster, repository};
+use stripefs_system_tests::Cluster;
 
 /// The longest pause of the load in each part of the script, in seconds.
 fn pauses(script: &str) -> BTreeMap<String, f64> {
-    let (cluster, repository) = (Cluster::unmade(), repository().canonicalize().unwrap());
+    let cluster = Cluster::unmade();
     let printed = cluster.shell(&format!(
-        "export REPOSITORY={repository:?}
-         unshare --net --mount --pid --fork --kill-child --mount-proc \"$REPOSITORY/tests/system/machines/{script}\" || {{
+        "unshare --net --mount --pid --fork --kill-child --mount-proc \"$REPOSITORY/tests/system/machines/{script}\" || {{
              tail -n 20 machines/*/stripefs-*.log stripefs/logs/*; false
          }}"
     ));

@@ -24,7 +24,7 @@ fn writes_leave_a_slow_node_out_say_so_and_survive_another_death() {
         let node = &status["nodes"][2];
         node["state"] == "slow"
             && node["bypassed"] == true
-            && status["missing_bytes"] != 0
+            && status["missing_bytes"].as_u64() > Some(0)
             && status["health"] == "degraded"
     });
     let frame = cluster.run("top --count 1 --interval 100ms");

@@ -35,6 +35,9 @@ fn every_layout_reads_and_writes_without_as_many_nodes_as_it_tolerates() {
     lay_out(&cluster, &layouts);
     for (node, layouts) in [(1, &layouts[..]), (4, &layouts[..2]), (5, &layouts[..1])] {
         cluster.kill_node(node);
+        for layout in layouts {
+            cluster.shell(&format!("cd mnt/{layout}; rm 70000; cp ../../tree/70000 .; sync 70000"));
+        }
         compare(&cluster, layouts);
         assert_eq!(cluster.status()["nodes"][node]["state"], "down");
     }
@@ -67,7 +70,7 @@ fn a_replaced_node_is_rebuilt_across_a_restart_with_its_holes() {
     cluster.assert_sound();
     let used_bytes = cluster.total("used_bytes");
     cluster.run("node replace 3 --no-wait");
-    eventually("the rebuild began", || cluster.status()["nodes"][3]["missing_bytes"] != 0);
+    eventually("the rebuild began", || cluster.status()["nodes"][3]["missing_bytes"].as_u64() > Some(0));
     cluster.kill_everything();
     cluster.up("--disk none");
     cluster.assert_sound();
@@ -132,7 +135,11 @@ fn a_node_whose_host_disk_is_full_says_so_and_loses_nothing() {
     let told =
         if written.status.success() { problem } else { String::from_utf8_lossy(&written.stderr).into() };
     assert!(told.contains("No space left"), "{told}");
-    cluster.shell("mount -o remount,size=600M small; stripefs down || true; stripefs up mnt --daemon; cp tree/9000000 mnt/after");
+    cluster.shell("mount -o remount,size=600M small; stripefs down || true; stripefs up mnt --daemon");
+    if written.status.success() {
+        cluster.shell("cmp tree/9000000 mnt/after");
+    }
+    cluster.shell("cp tree/9000000 mnt/after");
     cluster.assert_sound();
     compare(&cluster, &["before"]);
 }
@@ -146,6 +153,8 @@ fn a_slow_fault_delays_real_io_until_it_ends() {
     cluster.shell("head -c 2M /dev/urandom > mnt/file");
     // A lower bound, which no load on the machine can break.
     assert!(began.elapsed() >= Duration::from_millis(1900));
+    let began = Instant::now();
     cluster.shell("stripefs fault clear; stripefs fault slow 0 --factor 10 --for 1s");
     eventually("the fault ended by itself", || cluster.status()["nodes"][0]["faults"][0].is_null());
+    assert!(began.elapsed() >= Duration::from_secs(1));
 }

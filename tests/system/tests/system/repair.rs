@@ -60,12 +60,13 @@ fn lost_metadata_comes_back_from_the_nodes_even_without_one_of_them() {
     let cluster = Cluster::new("");
     fill(&cluster, &["kept"]);
     cluster.shell("cp tree/70000 mnt/deleted; cp tree/70000 mnt/shortened; sync mnt; stripefs backup");
+    let used_bytes = cluster.total("used_bytes");
     cluster.shell("cp -r cluster/nodes/0 earlier; rm mnt/deleted; truncate -s 8192 mnt/shortened; cp tree/70000 mnt/later; sync mnt");
     // This settles the writes, or the healer would delete the nameless object before `fsck` saw it.
     cluster.shell("stripefs down; stripefs up mnt --daemon");
-    let used_bytes = cluster.total("used_bytes");
+    // The later file takes as much as the deleted one did, so the sum falls only once that one is gone.
     eventually("the deleted file was freed", || {
-        cluster.report("fsck").0 == 0 && cluster.total("used_bytes") <= used_bytes
+        cluster.report("fsck").0 == 0 && cluster.total("used_bytes") < used_bytes
     });
     cluster.refuses("stripefs restore", 1, "stripefs down");
     cluster.kill_everything();

@@ -289,14 +289,15 @@ fn open_files_read_on_without_the_metadata_service_and_mounts_resume_with_it() {
 #[test]
 fn busy_writers_starve_neither_a_listing_nor_a_truncation() {
     let cluster = Cluster::with_two_mounts();
+    // The writers go on until they are told to stop, so whatever they starve misses the deadline.
     cluster.shell(
         "stripefs mount third --daemon; stripefs mount fourth --daemon
-         scribble() { fio --name=job --filename=$1 --size=1m --bs=4k --rw=randwrite --time_based --runtime=8 \
-            --fallocate=none --output=/dev/null; }
+         scribble() { fio --name=job --filename=$1 --size=1m --bs=4k --rw=randwrite --time_based --runtime=1d \
+            --trigger-file=stop-$2 --fallocate=none --output=/dev/null; }
          truncate -s 1M mnt/{shared,a,b,c,d}
-         for file in {mnt,other,third}/shared mnt/{a,b,c,d}; do scribble $file & done
-         for round in $(seq 10); do sleep 0.3; ls -l fourth > /dev/null; truncate -s 1M fourth/shared; done
-         for pid in $(jobs -p); do wait $pid; done",
+         for file in {mnt,other,third}/shared mnt/{a,b,c,d}; do scribble $file $((++writers)) & done
+         for round in $(seq 20); do sleep 0.3; ls -l fourth > /dev/null; truncate -s 1M fourth/shared; done
+         touch stop-{1..7}; wait",
     );
     cluster.assert_sound();
 }

@@ -105,7 +105,7 @@ fn sites_in_format_version_1_open_whole() {
     sites.shell(&format!("stripefs down; rm -r cluster/site-*/{{meta,nodes}}; tar --xattrs -xf {archive:?}"));
     // Its ports are free in a network of its own.
     let differences = sites.shell(
-        "unshare --net bash -euc 'ip link set lo up; stripefs sites up mnt --daemon > /dev/null; stripefs wait --timeout 120s
+        "unshare --net bash -euo pipefail -c 'ip link set lo up; stripefs sites up mnt --daemon > /dev/null; stripefs wait --timeout 120s
            for site in 2 1 0; do rsync -aHXcni --delete expected/ mnt/$site/; done
            echo more >> mnt/2/late; tail -n 1 mnt/0/late; stripefs down'",
     );
@@ -120,7 +120,7 @@ fn a_restored_site_drops_writes_that_only_its_nodes_know_of() {
     // It takes the directory first, so that no other site need hear of the write.
     sites.shell(
         "stripefs backup --cluster cluster/site-1; cp -r cluster/site-1/nodes/0 earlier
-         chmod 755 mnt/1/d; stripefs sites isolate 1 && sleep 0.2
+         chmod 755 mnt/1/d; stripefs sites isolate 1; sleep 0.2
          echo secret | dd of=mnt/1/d/file conv=notrunc,fsync status=none",
     );
     sites.kill_site(1);
@@ -184,7 +184,7 @@ fn a_lost_copy_is_never_kept_as_zeros() {
     let sites = sites_with_a_lost_copy();
     sites.run("sites isolate 1");
     await_state(&sites, 1, 1, "cut-off");
-    sites.report("fsck --repair --cluster cluster/site-1");
+    assert_eq!(sites.report("fsck --repair --cluster cluster/site-1").1["files_without_data"][0], "/file");
     let size = sites.shell(
         "export STRIPEFS_CLUSTER=cluster/site-1
          { stripefs sites leave --force; stripefs down; stripefs up mnt/1 --daemon; } >&2; wc -c < mnt/1/file",
@@ -205,7 +205,7 @@ fn a_site_that_cannot_store_a_revived_file_says_why_and_holds_up_nobody() {
     let sites = Cluster::of_sites("--rtt 20ms");
     sites.shell("mkdir mnt/1/d; echo kept > mnt/1/d/file; stripefs node stop 0 --cluster cluster/site-1");
     await_rest(&sites);
-    sites.shell("chmod 755 mnt/1/d; stripefs sites isolate 1 && sleep 0.2; rm mnt/1/d/file; sync mnt/1");
+    sites.shell("chmod 755 mnt/1/d; stripefs sites isolate 1; sleep 0.2; rm mnt/1/d/file; sync mnt/1");
     await_members(&sites, 0, &[0, 2]);
     sites.shell("stripefs sites release 1 --force; stripefs sites reconnect");
     eventually("it named the node", || {

@@ -95,7 +95,7 @@ fn sites_that_fight_over_a_file_and_a_directory_lose_nothing() {
                if (($1 == 0)); then mv -T a b/a && mv -T b/a a; else mv -T b a/b && mv -T a/b b; fi 2>/dev/null || true
              done
            }
-           work 0 & first=$!; work 1 & second=$!; work 2 & wait $first $second $!
+           work 0 & work 1 & work 2 & wait
            sort -u mnt/1/log | wc -l; wc -l < mnt/2/log; ls mnt/0/d | grep -c '^[0-2]-'; cat mnt/1/d/won-* | wc -l
            find mnt/2 -name a -o -name b | wc -l"#,
     );
@@ -148,6 +148,6 @@ fn pjdfstest_and_fsx_pass_on_a_replicated_mount() {
     fs::write(sites.beside("fsx.toml"), include_str!("../fsx.toml")).unwrap();
     let report = sites
         .shell("pjdfstest -c pjdfstest.toml -p \"$PWD/mnt/1\"; fsx -f fsx.toml -N 1500 -S 1 -P . mnt/2/fsx");
-    assert!(report.contains("0 failed, 16 skipped, 382 passed") && report.contains("A-OK"), "{report}");
+    assert!(report.contains(": 0 failed, 16 skipped, 382 passed") && report.contains("A-OK"), "{report}");
     assert_alike(&sites);
 }

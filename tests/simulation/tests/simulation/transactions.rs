@@ -16,6 +16,10 @@ const ACCOUNTS: u64 = 4;
 const BLOCK: u64 = 4096;
 const VOTERS: [Voters; 3] = [Voters::Majority, Voters::One, Voters::Own];
 
+/// How many of each have committed, for each kind of voters.
+static AUDITS: [AtomicI64; 3] = [const { AtomicI64::new(0) }; _];
+static TRANSFERS: [AtomicI64; 3] = [const { AtomicI64::new(0) }; _];
+
 /// A transfer takes one from an account in the first file, and gives it to one in the second.
 struct Bank {
     world: Arc<World>,
@@ -29,7 +33,13 @@ fn total(accounts: &[u8]) -> i64 {
 }
 
 impl Bank {
-    async fn transact(&self, driver: &Driver, log: &mut Log, transaction: &mut Transaction) -> Result<()> {
+    async fn transact(
+        &self,
+        number: usize,
+        driver: &Driver,
+        log: &mut Log,
+        transaction: &mut Transaction,
+    ) -> Result<()> {
         let files: BTreeMap<_, _> = self.files.map(|file| (file.object, file)).into();
         if self.world.random(|random| random.u8(..4) == 0) {
             let committed = self.committed.load(SeqCst);
@@ -40,6 +50,7 @@ impl Bank {
                 given == -taken && given >= committed,
                 "an audit found {taken} and {given} after {committed}"
             );
+            AUDITS[number].fetch_add(1, SeqCst);
             return Ok(());
         }
         for (file, amount) in self.files.iter().zip([-1, 1]) {
@@ -49,7 +60,10 @@ impl Bank {
         }
         self.begun.fetch_add(1, SeqCst);
         match transaction.commit(driver, log, &files).await {
-            Ok(_) => self.committed.fetch_add(1, SeqCst),
+            Ok(_) => {
+                TRANSFERS[number].fetch_add(1, SeqCst);
+                self.committed.fetch_add(1, SeqCst)
+            }
             Err(stripefs_driver::Error::Interrupted) => 0,
             Err(_) => self.begun.fetch_sub(1, SeqCst),
         };
@@ -65,7 +79,7 @@ impl Bank {
                 let Ok(mut log) = driver.create_log().await else { continue };
                 while log.is_current(&driver) {
                     let mut transaction = Transaction::new(&driver, VOTERS[number]);
-                    let _may_fail = bank.transact(&driver, &mut log, &mut transaction).await;
+                    let _may_fail = bank.transact(number, &driver, &mut log, &mut transaction).await;
                     transaction.release(&driver).await;
                     sleep(Duration::from_millis(bank.world.random(|random| random.u64(1..300)))).await;
                 }
@@ -118,7 +132,6 @@ async fn run(seed: u64) -> i64 {
     sleep(Duration::from_secs(25)).await;
     world.heal().await.unwrap();
     assert_eq!(auditor.scrub(&files[0], false).await.unwrap().1, Findings::default(), "seed {seed}");
-    assert!(!world.network.0.lock().has_panicked, "seed {seed}");
     *possible.start()
 }
 
@@ -128,4 +141,5 @@ fn transfers_are_atomic_durable_and_serializable_whoever_grants_their_locks() {
     let committed: i64 = (0..seeds).map(|seed| simulate(run(seed))).sum();
     println!("{committed} transfers committed in {seeds} seeds");
     assert!(committed > 10 * seeds as i64);
+    assert!(AUDITS.iter().chain(&TRANSFERS).all(|count| count.load(SeqCst) > 0), "{AUDITS:?} {TRANSFERS:?}");
 }

@@ -1,6 +1,6 @@
 //! `SEEDS=first..end` chooses the seeds, and `TRACE=1` prints what happens.
 
-use stripefs_simulation::{Summary, run_seed, run_seeds};
+use stripefs_simulation::{Summary, run_seed, run_seeds, simulate};
 use stripefs_wire::safeguard::{SWITCHED_OFF, Safeguard};
 
 #[test]
@@ -23,7 +23,7 @@ fn every_promise_holds_under_random_faults() {
 #[test]
 fn a_seed_replays_message_for_message() {
     for seed in 0..6 {
-        assert_eq!(run_seed(seed), run_seed(seed));
+        assert_eq!(run_seed(seed).unwrap(), run_seed(seed).unwrap());
     }
 }
 
@@ -42,4 +42,10 @@ fn the_checks_notice_each_safeguard_being_switched_off() {
         SWITCHED_OFF.set(None);
         run_seed(seed).unwrap();
     }
+}
+
+#[test]
+#[should_panic(expected = "a task panicked")]
+fn the_checks_notice_a_panic_in_any_task() {
+    simulate(async { tokio::spawn(async { panic!("on purpose") }).await.is_err() });
 }

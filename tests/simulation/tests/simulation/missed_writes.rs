@@ -61,9 +61,12 @@ async fn read_after_a_write_to_a_joining_mirror(seed: u64) -> Vec<u8> {
     first.deliver_notices().await;
     let second = world.client(Host::Client(1)).await;
     world.start(Host::Node(behind)).await.unwrap();
-    while world.state_of(behind) == NodeState::Down {
-        sleep(Duration::from_micros(100)).await;
-    }
+    let joining = async {
+        while world.state_of(behind) == NodeState::Down {
+            sleep(Duration::from_micros(100)).await;
+        }
+    };
+    timeout(Duration::from_secs(60), joining).await.expect("the node never began to join");
     world.crash(Host::Node(ahead));
 
     let come_back = async {

@@ -24,7 +24,7 @@ fn sites_never_have_two_primaries_and_end_alike_with_nothing_lost() {
 #[test]
 fn a_seed_of_sites_replays_message_for_message() {
     for seed in 0..2 {
-        assert_eq!(run_sites_seed(seed), run_sites_seed(seed));
+        assert_eq!(run_sites_seed(seed).unwrap(), run_sites_seed(seed).unwrap());
     }
 }
 

@@ -1,0 +1,13 @@
+//! One program for all these tests, since each program compiles the whole product anew.
+
+mod delayed_writes;
+mod every_step;
+mod masking;
+mod missed_writes;
+mod seeds;
+mod sites;
+mod transactions;
+
+/// As in the product.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

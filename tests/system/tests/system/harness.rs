@@ -1,0 +1,22 @@
+//! The other tests' scripts can fail.
+
+use stripefs_system_tests::Cluster;
+
+#[test]
+fn a_script_fails_with_any_part_of_it() {
+    let cluster = Cluster::unmade();
+    let succeeds = |script: &str| cluster.script(script).output().unwrap().status.success();
+    for script in [
+        "CHECK; true",
+        "CHECK | cat",
+        "echo $(CHECK)",
+        "found=$(CHECK; echo late)",
+        "[[ $(CHECK) != other ]]",
+        "for word in $(CHECK); do :; done",
+        "cat <(CHECK)",
+        "work() { CHECK; }; work & wait",
+    ] {
+        let outcomes = ["true", "false"].map(|check| succeeds(&script.replace("CHECK", check)));
+        assert_eq!(outcomes, [true, false], "{script}");
+    }
+}

@@ -52,6 +52,7 @@ start_load() {
   ssh e "apt-get install -y $home/checkout/*.deb; mkdir /mnt/shared; mount -t fuse.stripefs /var/lib/stripefs /mnt/shared"
   stripefs mount mnt --daemon
   mkdir originals mnt/load
+  touch rounds
   (
     for ((round = 0; ; round++)); do
       date +%s%3N >>rounds

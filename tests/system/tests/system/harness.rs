@@ -1,6 +1,13 @@
-//! The other tests' scripts can fail.
+//! The other tests' scripts can fail, and cannot do harm.
 
+use rustix::fs::{Access, access};
+use rustix::io::Errno;
 use stripefs_system_tests::Cluster;
+
+#[test]
+fn a_test_cannot_change_the_machine_that_it_runs_on() {
+    assert_eq!(access("/", Access::WRITE_OK), Err(Errno::ROFS), "run this with tests/run");
+}
 
 #[test]
 fn a_script_fails_with_any_part_of_it() {

@@ -7,19 +7,32 @@ mod working;
 use serde_json::Value;
 use stripefs_system_tests::{Cluster, eventually};
 
-fn status_at(sites: &Cluster, site: usize) -> Value {
+/// For polling: the metadata service may not have answered.
+fn glance_at(sites: &Cluster, site: usize) -> Value {
     sites.report(&format!("status --cluster cluster/site-{site}")).1
+}
+
+/// `status` gives the metadata service three seconds, and then leaves out all that it would have said.
+/// Only that is tried again, since a machine full of other tests can hold a process up for so long.
+fn status_at(sites: &Cluster, site: usize) -> Value {
+    let mut status = glance_at(sites, site);
+    if status["meta"]["problem"].as_str().is_some_and(|problem| problem.ends_with("timed out")) {
+        eprintln!("site {site} was slow to give its status: {status}");
+        status = glance_at(sites, site);
+    }
+    assert!(status["meta"]["problem"].is_null(), "{status}");
+    status
 }
 
 fn await_state(sites: &Cluster, reporter: usize, site: usize, state: &str) {
     eventually(&format!("site {site} was {state}"), || {
-        status_at(sites, reporter)["sites"][site]["state"] == state
+        glance_at(sites, reporter)["sites"][site]["state"] == state
     });
 }
 
 fn await_members(sites: &Cluster, reporter: usize, members: &[u64]) {
     eventually(&format!("the view was {members:?}"), || {
-        let own = &status_at(sites, reporter)["sites"][reporter];
+        let own = &glance_at(sites, reporter)["sites"][reporter];
         own["view"]["members"] == Value::from(members) && own["state"] == "active"
     });
 }
@@ -31,7 +44,7 @@ fn await_rest(sites: &Cluster) {
     };
     eventually("the sites came to rest", || {
         (0..3).all(|site| {
-            status_at(sites, site)["sites"].as_array().is_some_and(|all| all.iter().all(is_at_rest))
+            glance_at(sites, site)["sites"].as_array().is_some_and(|all| all.iter().all(is_at_rest))
         })
     });
 }

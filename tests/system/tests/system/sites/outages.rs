@@ -8,7 +8,7 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use stripefs_client::Client;
 use stripefs_system_tests::{Cluster, MIB, close, eventually, random_bytes};
 
-use super::{assert_alike, await_members, await_rest, await_state, status_at};
+use super::{assert_alike, await_members, await_rest, await_state, glance_at, status_at};
 
 #[test]
 fn a_site_that_is_cut_off_refuses_writes_and_catches_up_from_the_log_or_by_comparing() {
@@ -31,7 +31,7 @@ fn a_site_that_is_cut_off_refuses_writes_and_catches_up_from_the_log_or_by_compa
         );
         if comparisons > 0 {
             eventually("the log ran out", || {
-                (0..2).all(|site| status_at(&sites, site)["replication"]["log_bytes"] == 0)
+                (0..2).all(|site| glance_at(&sites, site)["replication"]["log_bytes"] == 0)
             });
         }
         sites.shell(

@@ -2,7 +2,7 @@
 
 use stripefs_system_tests::{Cluster, eventually, repository};
 
-use super::{assert_alike, await_members, await_rest, await_state, status_at};
+use super::{assert_alike, await_members, await_rest, await_state, glance_at, status_at};
 
 fn free_addresses() -> String {
     let sockets = [(); 3].map(|()| std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
@@ -151,7 +151,7 @@ fn sites_that_are_all_restored_leave_the_choice_to_the_admin() {
          timeout 5 stripefs sites up mnt --daemon || true",
     );
     eventually("site 0 asked", || {
-        status_at(&sites, 0)["replication"]["problem"].as_str().is_some_and(|why| why.contains("best backup"))
+        glance_at(&sites, 0)["replication"]["problem"].as_str().is_some_and(|why| why.contains("best backup"))
     });
     sites.shell(
         "stripefs down; export STRIPEFS_CLUSTER=cluster/site-2
@@ -209,7 +209,7 @@ fn a_site_that_cannot_store_a_revived_file_says_why_and_holds_up_nobody() {
     await_members(&sites, 0, &[0, 2]);
     sites.shell("stripefs sites release 1 --force; stripefs sites reconnect");
     eventually("it named the node", || {
-        status_at(&sites, 1)["replication"]["problem"]
+        glance_at(&sites, 1)["replication"]["problem"]
             .as_str()
             .is_some_and(|why| why.contains("node 0 is down"))
     });

@@ -1,6 +1,6 @@
 //! `fcntl` and `flock` locks, which the metadata service keeps for all mounts.
 //!
-//! FUSE's library does not say which of the two a request is, so they conflict with each other, as on NFS.
+//! A `flock` arrives as a lock on the whole file, so the two kinds conflict with each other, as on NFS.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;

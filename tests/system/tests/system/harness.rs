@@ -1,4 +1,4 @@
-//! The other tests' scripts can fail, and cannot do harm.
+//! The other tests' scripts can fail, and cannot harm the machine or each other.
 
 use rustix::fs::{Access, access};
 use rustix::io::Errno;
@@ -7,6 +7,13 @@ use stripefs_system_tests::Cluster;
 #[test]
 fn a_test_cannot_change_the_machine_that_it_runs_on() {
     assert_eq!(access("/", Access::WRITE_OK), Err(Errno::ROFS), "run this with tests/run");
+}
+
+#[test]
+fn a_test_shares_its_part_of_the_processor_with_no_other() {
+    // A session that began outside the test's namespace would have the number 0.
+    let session = Cluster::unmade().shell("cut -d ' ' -f 6 /proc/self/stat");
+    assert_eq!(session, "1\n", "run this with tests/run");
 }
 
 #[test]

@@ -12,7 +12,11 @@ fn of_nodes(cluster: &Cluster, field: &str) -> Vec<u64> {
 }
 
 fn await_balance(cluster: &Cluster) {
-    eventually("the slots came to rest", || cluster.status()["rebalancing"] == false);
+    eventually("the slots came to rest", || {
+        let status = cluster.status();
+        // It is also false when the metadata service has not answered.
+        status["rebalancing"] == false && status["meta"]["problem"].is_null()
+    });
 }
 
 /// The bytes that the nodes have been sent or have sent.

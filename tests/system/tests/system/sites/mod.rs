@@ -12,14 +12,8 @@ fn glance_at(sites: &Cluster, site: usize) -> Value {
     sites.report(&format!("status --cluster cluster/site-{site}")).1
 }
 
-/// `status` gives the metadata service three seconds, and then leaves out all that it would have said.
-/// Only that is tried again, since a machine full of other tests can hold a process up for so long.
 fn status_at(sites: &Cluster, site: usize) -> Value {
-    let mut status = glance_at(sites, site);
-    if status["meta"]["problem"].as_str().is_some_and(|problem| problem.ends_with("timed out")) {
-        eprintln!("site {site} was slow to give its status: {status}");
-        status = glance_at(sites, site);
-    }
+    let status = glance_at(sites, site);
     assert!(status["meta"]["problem"].is_null(), "{status}");
     status
 }

@@ -27,7 +27,9 @@ impl Etcd {
                  --listen-peer-urls http://{peer} --initial-advertise-peer-urls http://{peer} {}",
                 tls.unwrap_or_default()
             );
-            Command::new("etcd")
+            // For a share of the processor of its own, as the other daemons have.
+            Command::new("setsid")
+                .arg("etcd")
                 .args(flags.split_whitespace())
                 .current_dir(folder)
                 .stderr(Stdio::null())

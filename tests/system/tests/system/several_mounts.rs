@@ -156,7 +156,7 @@ fn open_files_see_each_write_of_the_other_mount_as_soon_as_it_returns() {
             _ => {
                 let mut found = vec![0; 200_000];
                 let count = readers[side].read_at(&mut found, 0).unwrap();
-                assert!(found[..count] == model, "step {step}");
+                assert!(found[..count] == model, "step {step}: read {count} bytes of {}", model.len());
             }
         }
     }

@@ -33,7 +33,9 @@ impl Rig {
         let arguments = format!(
             "--data-dir data --listen-client-urls http://{address} --advertise-client-urls http://{address} --listen-peer-urls http://{peer}"
         );
-        let server = Command::new("etcd")
+        // For a share of the processor of its own.
+        let server = Command::new("setsid")
+            .arg("etcd")
             .args(arguments.split(' '))
             .current_dir(&home)
             .stderr(Stdio::null())

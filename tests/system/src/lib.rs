@@ -221,9 +221,25 @@ impl Cluster {
         status
     }
 
-    /// The sum of one field over the nodes.
+    /// Waits for one that all the running servers have answered, since silence reads as zero or false.
+    #[track_caller]
+    pub fn full_status(&self) -> Value {
+        let mut status = Value::Null;
+        let is_silent = |node: &Value| node["state"] == "down" && !node["pid"].is_null();
+        eventually("the running servers answered", || {
+            status = self.status();
+            status["meta"]["problem"].is_null() && !status["nodes"].as_array().unwrap().iter().any(is_silent)
+        });
+        status
+    }
+
+    pub fn of_nodes(&self, field: &str) -> Vec<u64> {
+        let status = self.full_status();
+        status["nodes"].as_array().unwrap().iter().map(|node| node[field].as_u64().unwrap()).collect()
+    }
+
     pub fn total(&self, field: &str) -> u64 {
-        self.status()["nodes"].as_array().unwrap().iter().map(|node| node[field].as_u64().unwrap()).sum()
+        self.of_nodes(field).iter().sum()
     }
 
     pub fn kill_node(&self, node: usize) {

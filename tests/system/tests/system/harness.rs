@@ -1,11 +1,11 @@
-//! The other tests' scripts can fail, and cannot harm the machine or each other.
+//! The other tests' scripts can fail, and are kept apart from the machine and each other.
 
 use rustix::fs::{Access, access};
 use rustix::io::Errno;
 use stripefs_system_tests::Cluster;
 
 #[test]
-fn a_test_cannot_change_the_machine_that_it_runs_on() {
+fn a_test_cannot_write_to_the_root_filesystem() {
     assert_eq!(access("/", Access::WRITE_OK), Err(Errno::ROFS), "run this with tests/run");
 }
 

@@ -7,16 +7,8 @@ fn fill(cluster: &Cluster) {
     cluster.shell("mkdir tree; for name in $(seq 400); do head -c $((190000 + name * 50)) /dev/urandom > tree/$name; done; cp -r tree mnt/; sync mnt");
 }
 
-fn of_nodes(cluster: &Cluster, field: &str) -> Vec<u64> {
-    cluster.status()["nodes"].as_array().unwrap().iter().map(|node| node[field].as_u64().unwrap()).collect()
-}
-
 fn await_balance(cluster: &Cluster) {
-    eventually("the slots came to rest", || {
-        let status = cluster.status();
-        // It is also false when the metadata service has not answered.
-        status["rebalancing"] == false && status["meta"]["problem"].is_null()
-    });
+    eventually("the slots came to rest", || cluster.full_status()["rebalancing"] == false);
 }
 
 /// The bytes that the nodes have been sent or have sent.
@@ -36,7 +28,7 @@ fn a_node_is_added_and_another_drained_moving_little_more_than_must_move() {
     let (stored, before) = (cluster.total("used_bytes") as f64, traffic(&cluster));
     cluster.run("node add");
     // Each byte is read once and written once.
-    let (moved, gained) = ((traffic(&cluster) - before) / 2.0, of_nodes(&cluster, "used_bytes")[4] as f64);
+    let (moved, gained) = ((traffic(&cluster) - before) / 2.0, cluster.of_nodes("used_bytes")[4] as f64);
     println!(
         "the new node has {:.3} of the data; {:.3} times that was moved",
         gained / stored,
@@ -45,7 +37,7 @@ fn a_node_is_added_and_another_drained_moving_little_more_than_must_move() {
     assert!((0.15..0.25).contains(&(gained / stored)) && moved < 1.1 * gained);
     assert!(cluster.total("used_bytes") as f64 <= stored);
 
-    let (held, before) = (of_nodes(&cluster, "used_bytes")[1] as f64, traffic(&cluster));
+    let (held, before) = (cluster.of_nodes("used_bytes")[1] as f64, traffic(&cluster));
     cluster.run("node drain 1 --no-wait");
     await_balance(&cluster);
     let moved = (traffic(&cluster) - before) / 2.0;
@@ -80,11 +72,11 @@ fn a_node_that_stays_down_is_rebuilt_onto_the_others_and_filled_again_when_it_re
     let cluster = Cluster::new("--nodes 5 --layout raid5:3+1 --stripe-unit 16K --rebuild-after 2s");
     fill(&cluster);
     cluster.kill_node(2);
-    eventually("its slots had gone", || of_nodes(&cluster, "slots")[2] == 0);
+    eventually("its slots had gone", || cluster.of_nodes("slots")[2] == 0);
     await_balance(&cluster);
     cluster.shell("stripefs node stop 3; diff -r tree mnt/tree; rm -r mnt/tree/1*; rm tree/1*; stripefs node start 3; stripefs node start 2; stripefs wait");
     await_balance(&cluster);
-    assert!(of_nodes(&cluster, "used_bytes")[2] > 8 * MIB as u64);
+    assert!(cluster.of_nodes("used_bytes")[2] > 8 * MIB as u64);
     cluster.assert_sound();
     cluster.shell("stripefs node stop 0; diff -r tree mnt/tree");
 }
@@ -94,7 +86,7 @@ fn nodes_of_unequal_size_fill_in_proportion() {
     let cluster = Cluster::new("--nodes 4 --layout raid5:2+1 --stripe-unit 16K --capacity 1G");
     cluster.shell(r#"sed -i 's/^capacity = .*/capacity = "2G"/' cluster/cluster.toml; stripefs node add; stripefs node add"#);
     fill(&cluster);
-    let used = of_nodes(&cluster, "used_bytes");
+    let used = cluster.of_nodes("used_bytes");
     let ratio = (used[4] + used[5]) as f64 / 2.0 / (used[..4].iter().sum::<u64>() as f64 / 4.0);
     println!("nodes of twice the size hold {ratio:.2} times as much: {used:?}");
     assert!((1.75..2.25).contains(&ratio));

@@ -16,6 +16,7 @@ use crate::control::Control;
 use crate::error::Result;
 use crate::files::Files;
 use crate::inodes::{Asked, Inode, InodeState, Inodes};
+use crate::kernel_size::KernelSize;
 use crate::locks::Locks;
 use crate::pages::Kernel;
 
@@ -106,9 +107,10 @@ impl Filesystem {
     /// An inode's attributes, and how long the kernel may keep them and read its pages without asking.
     pub(crate) fn describe(&self, inode: &Inode) -> (Attributes, Duration) {
         let mut state = inode.state.lock();
-        state.least_kernel_size = state.least_kernel_size.min(state.attributes().size);
+        let attributes = state.attributes();
+        state.kernel_size.offer(attributes.size);
         let session = state.cached_in.filter(|_| state.file.are_pages_current());
-        (state.attributes(), session.map_or(Duration::ZERO, |session| self.session().lease_left(session)))
+        (attributes, session.map_or(Duration::ZERO, |session| self.session().lease_left(session)))
     }
 
     pub(crate) fn asking(&self) -> Asked {
@@ -217,7 +219,7 @@ impl Filesystem {
         let inode = self.inode(id).await?;
         if let Some(size) = size {
             self.truncate(&inode, size).await?;
-            inode.state.lock().least_kernel_size = size;
+            inode.state.lock().kernel_size = KernelSize::exactly(size);
         }
         if size.is_none() || changes != AttributeChanges::default() {
             let _control = inode.control.lock().await;

@@ -12,6 +12,7 @@ use tokio::time::Instant;
 
 use crate::entries::Entries;
 use crate::files::FileState;
+use crate::kernel_size::KernelSize;
 
 pub struct Inode {
     pub id: ObjectId,
@@ -42,8 +43,7 @@ pub struct InodeState {
     /// The kernel's references, and when it got the first.
     pub lookups: u64,
     pub first_seen: Instant,
-    /// The kernel takes the file to be at least this long.
-    pub least_kernel_size: u64,
+    pub kernel_size: KernelSize,
     pub file: FileState,
     pub entries: Entries,
 }
@@ -75,11 +75,17 @@ impl InodeState {
     }
 }
 
+/// All that is kept of an inode that was dropped to save memory.
+struct Parked {
+    lookups: u64,
+    most_kernel_size: u64,
+}
+
 #[derive(Default)]
 pub struct Inodes {
     table: Mutex<HashMap<ObjectId, Arc<Inode>>>,
-    /// The kernel's references to inodes that were dropped to save memory. Locked after the table.
-    parked: Mutex<BTreeMap<ObjectId, u64>>,
+    /// Locked after the table.
+    parked: Mutex<BTreeMap<ObjectId, Parked>>,
     recalls: AtomicU64,
     /// The number of the last deferred change that the metadata service has applied.
     pub landed: AtomicU64,
@@ -116,20 +122,20 @@ impl Inodes {
     pub fn reference(&self, attributes: Attributes, asked: Asked) -> Arc<Inode> {
         let mut table = self.table.lock();
         let inode = table.entry(attributes.inode).or_insert_with(|| {
-            let lookups = self.parked.lock().remove(&attributes.inode).unwrap_or(0);
             let mut state = InodeState {
                 published: attributes.clone(),
                 cached_in: None,
                 deferred: 0,
-                lookups,
+                lookups: 0,
                 first_seen: Instant::now(),
-                least_kernel_size: attributes.size,
+                kernel_size: KernelSize::exactly(attributes.size),
                 file: FileState::default(),
                 entries: Entries::default(),
             };
-            if lookups > 0 {
-                // Nothing is known of what the kernel has kept.
-                state.least_kernel_size = 0;
+            if let Some(parked) = self.parked.lock().remove(&attributes.inode) {
+                state.lookups = parked.lookups;
+                state.kernel_size = KernelSize { least: 0, most: parked.most_kernel_size };
+                // Nothing is known of the pages that the kernel has kept.
                 state.file.forget_cached_data();
             }
             Arc::new(Inode {
@@ -207,17 +213,17 @@ impl Inodes {
             && state.published.inode != ROOT
     }
 
-    /// Keeps only the count of the kernel's references, if nothing uses the inode or caches it.
+    /// Drops the inode, if nothing uses it or caches it.
     pub fn park(&self, id: ObjectId) {
         let mut table = self.table.lock();
-        let lookups = table.get(&id).filter(|inode| Arc::strong_count(inode) == 1).and_then(|inode| {
+        let parked = table.get(&id).filter(|inode| Arc::strong_count(inode) == 1).and_then(|inode| {
             Some(inode.state.lock())
                 .filter(|state| self.is_idle(state) && state.cached_in.is_none())
-                .map(|state| state.lookups)
+                .map(|state| Parked { lookups: state.lookups, most_kernel_size: state.kernel_size.most })
         });
-        if let Some(lookups) = lookups {
+        if let Some(parked) = parked {
             table.remove(&id);
-            self.parked.lock().extend((lookups > 0).then_some((id, lookups)));
+            self.parked.lock().extend((parked.lookups > 0).then_some((id, parked)));
         }
     }
 
@@ -226,8 +232,8 @@ impl Inodes {
         let mut table = self.table.lock();
         if !table.contains_key(&id) {
             let mut parked = self.parked.lock();
-            if let Some(left @ 1..) = parked.remove(&id).map(|lookups| lookups.saturating_sub(count)) {
-                parked.insert(id, left);
+            if let Some(kept) = parked.remove(&id).filter(|kept| kept.lookups > count) {
+                parked.insert(id, Parked { lookups: kept.lookups - count, ..kept });
             }
         }
         let is_unused = table.get(&id).is_some_and(|inode| {

@@ -12,6 +12,7 @@ mod files;
 mod filesystem;
 mod fuse;
 mod inodes;
+mod kernel_size;
 mod locks;
 mod names;
 mod pages;
@@ -19,5 +20,5 @@ mod recalls;
 mod xattrs;
 
 pub use filesystem::Filesystem;
-pub use fuse::{Mount, MountOptions, check_fuse_access, detach};
+pub use fuse::{Mount, MountOptions, Prober, check_fuse_access, detach, kernel_size};
 pub use xattrs::LAYOUT_XATTR;

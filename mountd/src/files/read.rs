@@ -68,7 +68,7 @@ impl Filesystem {
         // The kernel takes a short read for the end of the file.
         let read_bytes = pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
         if fills_pages && read_bytes < length {
-            state.least_kernel_size = state.least_kernel_size.min(offset + read_bytes);
+            state.kernel_size.least = state.kernel_size.least.min(offset + read_bytes);
         }
         if fills_pages && state.cached_in.is_none() {
             state.file.has_stray_pages = true;

@@ -146,6 +146,9 @@ impl Filesystem {
             self.store_range(inode, &range).await;
             self.punch(inode, range).await?;
         }
-        self.resize(inode, &control, |size| if allocation.keeps_size { size } else { size.max(end) }).await
+        let least_size = if allocation.keeps_size { 0 } else { end };
+        self.resize(inode, &control, |size| size.max(least_size)).await?;
+        inode.state.lock().kernel_size.raise(least_size);
+        Ok(())
     }
 }

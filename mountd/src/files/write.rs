@@ -58,6 +58,8 @@ impl Filesystem {
         mode: OpenMode,
     ) -> Result<()> {
         let inode = &handle.inode;
+        let note_unbuffered =
+            || inode.state.lock().kernel_size.may_reach(offset.saturating_add(bytes.len() as u64));
         let (range, failures_before) = loop {
             let dirty_fell = self.files.dirty_fell.notified();
             match self.buffer(handle, offset, bytes, mode)? {
@@ -68,6 +70,7 @@ impl Filesystem {
                             .write_elsewhere(inode, Some(offset).filter(|_| !mode.appends), bytes)
                             .await? =>
                 {
+                    note_unbuffered();
                     return Ok(());
                 }
                 // Only a lone writer knows where the file ends.
@@ -75,6 +78,7 @@ impl Filesystem {
                     drop(self.become_writer(inode, Claim::Exclusive).await?)
                 }
                 Err(Obstacle::NotTheWriter) if self.write_shared(handle, offset, bytes).await? => {
+                    note_unbuffered();
                     return Ok(());
                 }
                 Err(Obstacle::NotTheWriter) => drop(self.become_writer(inode, Claim::Any).await?),
@@ -110,7 +114,7 @@ impl Filesystem {
         mode: OpenMode,
     ) -> Result<std::result::Result<(Range<u64>, u64), Obstacle>> {
         let (inode, time) = (&handle.inode, self.session().now());
-        let InodeState { file, least_kernel_size, .. } = &mut *inode.state.lock();
+        let InodeState { file, kernel_size, .. } = &mut *inode.state.lock();
         handle.report(file, Reporter::Write)?;
         if self.files.is_stopping.load(Ordering::SeqCst) {
             return Err(Error::Stopping);
@@ -137,7 +141,9 @@ impl Filesystem {
             return Ok(Err(Obstacle::TooMuchDirty));
         }
         file.read_aheads.values_mut().for_each(|read_ahead| read_ahead.invalidate(&(start..end)));
-        *least_kernel_size = end.min(offset.saturating_add(bytes.len() as u64)).max(*least_kernel_size);
+        let kernel_end = offset.saturating_add(bytes.len() as u64);
+        kernel_size.raise(end.min(kernel_end));
+        kernel_size.may_reach(kernel_end);
         file.data_changes += u64::from(start != offset);
         self.drive_writer(inode, file, |writer| writer.write(start, bytes, time));
         self.files.activate(inode, file);

@@ -15,6 +15,7 @@ use fuser::{
 use stripefs_wire::ObjectId;
 use stripefs_wire::meta::{AttributeChanges, Change, Kind, NewInode, RenameMode, XattrMode};
 
+use super::probe::Probes;
 use super::{convert, replies};
 use crate::Filesystem;
 use crate::error::{Error, Result};
@@ -30,6 +31,7 @@ const STATFS_SYNC_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Adapter {
     pub filesystem: Arc<Filesystem>,
+    pub probes: Arc<Probes>,
     pub runtime: tokio::runtime::Handle,
 }
 
@@ -101,7 +103,11 @@ impl fuser::Filesystem for Adapter {
         if refused { Err(std::io::Error::other("this kernel's FUSE is too old")) } else { Ok(()) }
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let probed = self.probes.subject(request.pid(), name);
+        if let Some(inode) = probed.and_then(|id| self.filesystem.inodes.reference_if(id, |_| true)) {
+            return replies::probed(&self.filesystem, reply, &inode);
+        }
         let at = convert::name(parent, name);
         respond!(self, reply, |fs| fs.lookup(at).await, |found| replies::entry(&fs, reply, &found));
     }
@@ -116,7 +122,7 @@ impl fuser::Filesystem for Adapter {
             reply,
             |fs| {
                 let inode = fs.inode(ObjectId(inode.0)).await?;
-                // The kernel names a handle when it is about to read.
+                // The kernel names a handle when it is about to read or seek.
                 match handle {
                     Some(handle) => fs.revalidate_pages(&inode, &*fs.handle(handle.0)?).await?,
                     None => fs.revalidate(&inode).await?,

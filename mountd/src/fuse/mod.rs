@@ -4,7 +4,9 @@ mod adapter;
 mod convert;
 mod mount;
 mod options;
+mod probe;
 mod replies;
 
 pub use mount::{Mount, check_fuse_access, detach};
 pub use options::MountOptions;
+pub use probe::{Prober, kernel_size};

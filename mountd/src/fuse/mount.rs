@@ -7,6 +7,7 @@ use std::process::Command;
 use std::sync::Arc;
 
 use fuser::{Config, INodeNo, MountOption, Notifier, SessionACL};
+use futures_util::future::BoxFuture;
 use rustix::fs::{AtFlags, StatxFlags};
 use rustix::mount::UnmountFlags;
 use stripefs_wire::ObjectId;
@@ -14,6 +15,7 @@ use tokio::sync::oneshot;
 
 use super::MountOptions;
 use super::adapter::{Adapter, REQUEST_BYTES};
+use super::probe::{Prober, Probes};
 use crate::Filesystem;
 use crate::pages::Kernel;
 
@@ -40,17 +42,26 @@ pub fn check_fuse_access() -> Result<(), String> {
     Ok(())
 }
 
-impl Kernel for Notifier {
-    fn forget_attributes(&self, inode: ObjectId) -> io::Result<()> {
-        self.inval_inode(INodeNo(inode.0), -1, 0)
-    }
+struct KernelCaches {
+    notifier: Notifier,
+    probes: Arc<Probes>,
+}
 
-    fn store(&self, inode: ObjectId, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        Notifier::store(self, INodeNo(inode.0), offset, bytes)
+impl Kernel for KernelCaches {
+    fn forget_attributes(&self, inode: ObjectId) -> io::Result<()> {
+        self.notifier.inval_inode(INodeNo(inode.0), -1, 0)
     }
 
     fn forget_pages(&self, inode: ObjectId) -> io::Result<()> {
-        self.inval_inode(INodeNo(inode.0), 0, 0)
+        self.notifier.inval_inode(INodeNo(inode.0), 0, 0)
+    }
+
+    fn store(&self, inode: ObjectId, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.notifier.store(INodeNo(inode.0), offset, bytes)
+    }
+
+    fn probe(&self, inode: ObjectId) -> BoxFuture<'_, io::Result<u64>> {
+        Box::pin(self.probes.probe(inode))
     }
 }
 
@@ -66,6 +77,7 @@ impl Mount {
         source: &Path,
         path: &Path,
         options: MountOptions,
+        prober: Prober,
     ) -> io::Result<Self> {
         // It travels in a list with commas between.
         let source = source.to_str().filter(|source| !source.contains([',', '\\'])).unwrap_or("stripefs");
@@ -85,11 +97,13 @@ impl Mount {
         config.n_threads = Some(KERNEL_THREADS);
 
         filesystem.control.is_off.store(options.takes_no_control, std::sync::atomic::Ordering::Relaxed);
-        let adapter = Adapter { filesystem: filesystem.clone(), runtime: tokio::runtime::Handle::current() };
+        let (probes, runtime) =
+            (Arc::new(Probes::new(path.to_owned(), prober)), tokio::runtime::Handle::current());
+        let adapter = Adapter { filesystem: filesystem.clone(), probes: probes.clone(), runtime };
         let ((sender, ended), path) = (oneshot::channel(), path.to_owned());
         let attach = move || {
             let session = fuser::Session::new(adapter, &path, &config)?;
-            filesystem.kernel.get_or_init(|| Box::new(session.notifier()));
+            filesystem.kernel.get_or_init(|| Box::new(KernelCaches { notifier: session.notifier(), probes }));
             std::thread::Builder::new().name("fuse".into()).spawn(move || sender.send(session.run()))?;
             // A process that waits on its own mount cannot be killed, so this must not ask it anything.
             let root =

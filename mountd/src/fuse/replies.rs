@@ -27,6 +27,12 @@ pub fn entry(filesystem: &Filesystem, reply: ReplyEntry, inode: &Inode) {
     reply.entry_with_ttls(&life, &filesystem.name_life(), &convert::attributes(&attributes), GENERATION);
 }
 
+/// The kernel must ask again whoever uses a probe's name next.
+pub fn probed(filesystem: &Filesystem, reply: ReplyEntry, inode: &Inode) {
+    let attributes = convert::attributes(&filesystem.describe(inode).0);
+    reply.entry_with_ttls(&Duration::ZERO, &Duration::ZERO, &attributes, GENERATION);
+}
+
 pub fn created(filesystem: &Filesystem, reply: ReplyCreate, inode: &Inode, opened: &Opened) {
     let (attributes, life) = filesystem.describe(inode);
     let (attributes, life) = (convert::attributes(&attributes), life.min(filesystem.name_life()));

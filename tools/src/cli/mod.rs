@@ -180,6 +180,9 @@ pub enum Command {
     /// The processes that `up` starts
     #[command(subcommand, hide = true)]
     Serve(ServeCommand),
+    /// Prints the kernel's size of a file, for a mount
+    #[command(hide = true)]
+    Probe { path: PathBuf },
 }
 
 #[derive(Args)]

@@ -24,7 +24,7 @@ mod up;
 
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use stripefs_wire::NodeId;
 
 pub use self::up::check_meta_store;
@@ -102,6 +102,9 @@ pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> 
         Command::Completions { shell } => manual::completions(shell)?,
         Command::Man => manual::page()?,
         Command::Serve(command) => serve::run(folder()?, command).await?,
+        Command::Probe { path } => {
+            println!("{}", stripefs_mountd::kernel_size(&path).context("cannot look the file up")?);
+        }
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -1,5 +1,7 @@
 //! A mount's process.
 
+use std::process::Command;
+
 use anyhow::{Context, Result};
 use stripefs_driver::DEFAULT_PATIENCE;
 use stripefs_mountd::{Filesystem, Mount};
@@ -10,6 +12,13 @@ use super::StopSignals;
 use crate::cli;
 use crate::local::{Cluster, Process};
 use crate::remote::Remote;
+
+/// By a path that still leads to this program after an upgrade has replaced its file.
+fn prober() -> Command {
+    let mut command = Command::new("/proc/self/exe");
+    command.arg("probe");
+    command
+}
 
 /// Calls `announce` once the mount works.
 pub async fn mount(cluster: &Cluster, arguments: &cli::Mount, announce: impl FnOnce()) -> Result<()> {
@@ -34,7 +43,7 @@ pub async fn mount(cluster: &Cluster, arguments: &cli::Mount, announce: impl FnO
     });
 
     let serve = async {
-        let mut mount = Mount::attach(filesystem.clone(), &cluster.folder.0, path, options)
+        let mut mount = Mount::attach(filesystem.clone(), &cluster.folder.0, path, options, prober)
             .await
             .with_context(|| format!("cannot mount at {path:?}"))?;
         announce();

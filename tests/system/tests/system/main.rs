@@ -17,4 +17,5 @@ mod redundancy;
 mod repair;
 mod several_mounts;
 mod sites;
+mod sizes;
 mod smoke;

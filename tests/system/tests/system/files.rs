@@ -102,7 +102,8 @@ fn names_and_attributes_are_any_bytes() {
 
 #[test]
 fn direct_io_goes_to_the_nodes_every_time() {
-    let cluster = Cluster::new("");
+    // With masking, a node that is 10 ms late has the read sent to another as well.
+    let cluster = Cluster::new("--masking off");
     let file = OpenOptions::new()
         .read(true)
         .write(true)
@@ -113,7 +114,7 @@ fn direct_io_goes_to_the_nodes_every_time() {
     file.write_all_at(&[7; 4096], 0).unwrap();
     assert_eq!(cluster.total("used_bytes"), 3 * 4096);
     let reads = || {
-        cluster.status()["nodes"]
+        cluster.full_status()["nodes"]
             .as_array()
             .unwrap()
             .iter()

@@ -119,6 +119,13 @@ impl Cluster {
         cluster
     }
 
+    /// For a test that counts stored bytes or needs all of a layout's redundancy.
+    /// On a busy machine a node can seem slow, and writes would then leave it out.
+    #[track_caller]
+    pub fn without_bypass(options: &str) -> Self {
+        Self::new(&format!("--min-spare 4 {options}"))
+    }
+
     /// Three sites, mounted at `mnt/0` and on.
     #[track_caller]
     pub fn of_sites(options: &str) -> Self {

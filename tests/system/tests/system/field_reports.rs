@@ -87,7 +87,7 @@ fn write_and_close(path: &std::path::Path, bytes: &[u8]) -> std::io::Result<()> 
 
 #[test]
 fn a_full_cluster_says_so_keeps_what_it_has_and_gets_its_space_back() {
-    let cluster = Cluster::new("--capacity 16M");
+    let cluster = Cluster::without_bypass("--capacity 16M");
     let (path, bytes) =
         (|number: u64| cluster.path(&number.to_string()), |number| random_bytes(number, 5 * MIB + 1000));
     let (count, error) = (0..)
@@ -115,7 +115,7 @@ fn a_full_cluster_says_so_keeps_what_it_has_and_gets_its_space_back() {
 
 #[test]
 fn df_shows_the_space_that_files_can_use() {
-    let cluster = Cluster::new("--capacity 130M");
+    let cluster = Cluster::without_bypass("--capacity 130M");
     let df = |column: &str, path: &str| {
         cluster.shell(&format!("df -BM --output={column} {path} | tail -1")).trim().to_owned()
     };

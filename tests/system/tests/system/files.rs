@@ -17,7 +17,7 @@ fn contents(file: &File) -> Vec<u8> {
 
 #[test]
 fn holes_store_nothing_and_can_be_found() {
-    let (cluster, far) = (Cluster::new(""), 1 << 40);
+    let (cluster, far) = (Cluster::without_bypass(""), 1 << 40);
     let file = File::create_new(cluster.path("sparse")).unwrap();
     file.write_all_at(&random_bytes(1, 3 * MIB), 0).unwrap();
     file.write_all_at(b"end", far).unwrap();
@@ -174,7 +174,7 @@ fn a_file_that_is_saved_by_renaming_can_always_be_opened() {
 
 #[test]
 fn deleted_and_truncated_data_goes_back_to_the_host() {
-    let cluster = Cluster::new("");
+    let cluster = Cluster::without_bypass("");
     let host_kib = || {
         cluster.shell("du -skc cluster/nodes/*/blocks-0 | tail -1 | cut -f1").trim().parse::<u64>().unwrap()
     };

@@ -31,7 +31,7 @@ fn transfers_keep_their_sum_through_crashes_and_a_mount_finishes_them() {
 #[test]
 fn without_a_majority_of_lock_managers_clients_grant_their_own_locks_and_lose_no_update() {
     // Whichever three nodes have the file's lock managers, two of them can be stopped.
-    let cluster = Cluster::new("--nodes 4 --layout rs:1+3");
+    let cluster = Cluster::without_bypass("--nodes 4 --layout rs:1+3");
     cluster.shell("chunkmap cluster /map 10; for node in 0 1 2; do stripefs node stop $node; done");
     cluster.refuses("chunkmap cluster /map 1 majority", 1, "lock managers");
     cluster.shell(

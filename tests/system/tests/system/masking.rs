@@ -44,6 +44,22 @@ fn writes_leave_a_slow_node_out_say_so_and_survive_another_death() {
 }
 
 #[test]
+fn a_slow_node_gets_every_write_when_none_can_be_spared() {
+    let cluster = Cluster::without_bypass("--cache 1M --disk bandwidth=20M");
+    cluster.shell("head -c 4M /dev/urandom > original; stripefs fault slow 2 --factor 10");
+    let copy = || cluster.shell("cp original mnt/copy; sync mnt/copy");
+    eventually("the node was found slow", || {
+        copy();
+        cluster.status()["nodes"][2]["state"] == "slow"
+    });
+    (0..2).for_each(|_| _ = copy());
+    let status = cluster.full_status();
+    assert!(status["nodes"][2]["bypassed"] == false && status["missing_bytes"] == 0, "{status}");
+    [0, 1].into_iter().for_each(|node| cluster.kill_node(node));
+    cluster.shell("dd if=mnt/copy iflag=direct bs=1M | cmp - original");
+}
+
+#[test]
 fn peers_cache_for_a_slow_node_and_never_serve_old_bytes() {
     let cluster = Cluster::new("--nodes 4 --layout raid0 --cache 2M --disk bandwidth=20M --masking cache");
     let read = || cluster.shell("dd if=mnt/file iflag=direct bs=128K | cmp - original");

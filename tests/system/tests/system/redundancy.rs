@@ -29,7 +29,7 @@ fn lay_out(cluster: &Cluster, layouts: &[&str]) {
 #[test]
 fn every_layout_reads_and_writes_without_as_many_nodes_as_it_tolerates() {
     let (cluster, layouts) = (
-        Cluster::new(""),
+        Cluster::without_bypass(""),
         ["rs:3+3", "raid6", "raid1", "raid4", "raid5", "raid5:3+1", "chained", "interleaved"],
     );
     lay_out(&cluster, &layouts);
@@ -64,7 +64,8 @@ fn a_node_that_missed_writes_waits_for_those_who_know_of_them() {
 
 #[test]
 fn a_replaced_node_is_rebuilt_across_a_restart_with_its_holes() {
-    let (cluster, layouts) = (Cluster::new("--disk bandwidth=8M"), ["raid6", "raid5:3+1", "interleaved"]);
+    let (cluster, layouts) =
+        (Cluster::without_bypass("--disk bandwidth=8M"), ["raid6", "raid5:3+1", "interleaved"]);
     lay_out(&cluster, &layouts);
     cluster.shell("truncate -s 1T mnt/sparse; echo end >> mnt/sparse; sync mnt");
     cluster.assert_sound();

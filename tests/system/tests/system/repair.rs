@@ -47,7 +47,7 @@ fn a_file_beyond_repair_is_named_safely() {
 
 #[test]
 fn scrub_and_fsck_raise_no_alarm_beside_a_busy_writer() {
-    let cluster = Cluster::new("");
+    let cluster = Cluster::without_bypass("");
     let churn = "while [ ! -e stop ]; do for n in 1 2 3; do head -c ${n}M /dev/urandom > mnt/$n; done; rm mnt/2; done";
     let mut writer = cluster.script(churn).spawn().unwrap();
     (0..3).for_each(|_| cluster.assert_sound());
@@ -57,7 +57,7 @@ fn scrub_and_fsck_raise_no_alarm_beside_a_busy_writer() {
 
 #[test]
 fn lost_metadata_comes_back_from_the_nodes_even_without_one_of_them() {
-    let cluster = Cluster::new("");
+    let cluster = Cluster::without_bypass("");
     fill(&cluster, &["kept"]);
     cluster.shell("cp tree/70000 mnt/deleted; cp tree/70000 mnt/shortened; sync mnt; stripefs backup");
     let used_bytes = cluster.total("used_bytes");

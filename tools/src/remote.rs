@@ -80,7 +80,7 @@ impl<'a> Remote<'a> {
     pub async fn refresh(&self) {
         if !self.cluster.config.local {
             // Without the service, the configuration's list has to do.
-            let _current_or_not = self.overview().await;
+            let _current_or_not = self.glance().await;
         }
     }
 
@@ -139,7 +139,8 @@ impl<'a> Remote<'a> {
         .await?)
     }
 
-    pub async fn overview(&self) -> Result<Overview> {
+    /// Gives up soon, so it is for callers that can do without the answer.
+    pub async fn glance(&self) -> Result<Overview> {
         match self.ask_meta(MetaOperation::Overview).await? {
             MetaAnswer::Overview(overview) => {
                 self.transport.revoke(&overview.map.revoked);
@@ -150,11 +151,11 @@ impl<'a> Remote<'a> {
         }
     }
 
-    /// The same, waiting for a service that is starting or failing over.
-    pub async fn await_overview(&self) -> Result<Overview> {
+    /// The same, waiting for a service that is busy, starting or failing over.
+    pub async fn overview(&self) -> Result<Overview> {
         let deadline = Instant::now() + DEFAULT_PATIENCE;
         loop {
-            match self.overview().await {
+            match self.glance().await {
                 Err(error) if is_out_of_reach(&error) && Instant::now() < deadline => {
                     sleep(RETRY_PAUSE).await
                 }

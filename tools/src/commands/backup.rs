@@ -28,7 +28,7 @@ pub fn check_not_restoring(folder: &Folder) -> Result<()> {
 
 pub async fn back_up(cluster: &Cluster) -> Result<()> {
     let remote = Remote::new(cluster, Identity::Admin)?;
-    remote.refresh().await;
+    remote.overview().await?;
     let MetaAnswer::Copies(copies) = remote.ask_meta(MetaOperation::Backup).await? else {
         bail!(Error::unexpected_answer());
     };
@@ -53,8 +53,7 @@ pub async fn restore(cluster: &Cluster, force: bool) -> Result<()> {
         "{path:?} holds a metadata store, which may be newer than any backup; add --force to set it aside"
     );
 
-    let is_elsewhere =
-        !cluster.config.local && Remote::new(cluster, Identity::Admin)?.overview().await.is_ok();
+    let is_elsewhere = !cluster.config.local && Remote::new(cluster, Identity::Admin)?.glance().await.is_ok();
     ensure!(!is_elsewhere, "a metadata process is active; stop them all first");
     // A second try finds what the first put into etcd.
     let replaces = force || folder.restore_marker().exists();
@@ -144,7 +143,7 @@ async fn restore_with_nodes(
         Process::Meta.spawn(&cluster.folder)?.await_ready()?;
     }
     remote
-        .await_overview()
+        .overview()
         .await
         .context("start `stripefs meta` on its machines, and run `stripefs restore` again")?;
     up::await_joins(&remote).await;

@@ -110,7 +110,7 @@ async fn follow(remote: &Remote<'_>, node: NodeId, is_done: impl Fn(&Overview) -
     let (mut bar, mut first_bytes, mut last_moving) =
         (ProgressBar::new(format!("Moving node {node}'s share")), None, Instant::now());
     loop {
-        let overview = remote.await_overview().await?;
+        let overview = remote.overview().await?;
         let (map, statuses) = (
             &overview.map,
             futures_util::future::join_all(remote.node_ids().map(|node| remote.node_status(node))).await,

@@ -19,7 +19,7 @@ pub async fn run(cluster: &Cluster, mut mount: cli::Mount, daemon: bool) -> Resu
     mountpoint::check(&mount.mountpoint, &cluster.folder)?;
     // A wrong certificate is refused here, before anything is made.
     let remote = Remote::new(cluster, Identity::Client)?;
-    remote.await_overview().await?;
+    remote.overview().await?;
     remote.bury_dead_mounts().await?;
     mountpoint::prepare(&mount.mountpoint)?;
     let mounted = format!("Mounted {}", mount.mountpoint.display());

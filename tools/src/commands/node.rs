@@ -60,7 +60,7 @@ pub async fn run(cluster: &Cluster, command: NodeCommand) -> Result<()> {
 async fn stop(remote: &Remote<'_>, node: NodeId) -> Result<()> {
     let stopped = local::stop(&remote.cluster.folder, &[Process::Node(node)]);
     // This spares clients from finding out for themselves, which they do if the service is away.
-    if let Ok(overview) = remote.overview().await {
+    if let Ok(overview) = remote.glance().await {
         remote
             .ask_meta(MetaOperation::LeaveOut(LeaveOut {
                 node,

@@ -151,7 +151,7 @@ pub async fn gather(remote: &Remote<'_>) -> Result<Report> {
     let Cluster { folder, config } = remote.cluster;
     let ask_nodes = || join_all(remote.node_ids().map(|node| remote.node_status(node)));
     let (addresses, (overview, mut statuses)) =
-        (remote.node_addresses(), tokio::join!(remote.overview(), ask_nodes()));
+        (remote.node_addresses(), tokio::join!(remote.glance(), ask_nodes()));
     if addresses != remote.node_addresses() {
         statuses = ask_nodes().await;
     }

@@ -275,7 +275,7 @@ async fn start(plan: &Plan, mount: &cli::Mount, etcd: &cli::Etcd, children: &mut
 pub async fn await_joins(remote: &Remote<'_>) {
     let deadline = Instant::now() + JOIN_PATIENCE;
     let statuses = join_all(remote.node_ids().map(|node| remote.node_status(node))).await;
-    while let Ok(overview) = remote.overview().await {
+    while let Ok(overview) = remote.glance().await {
         let mut running = statuses
             .iter()
             .zip(&overview.map.nodes)

@@ -65,7 +65,7 @@ pub async fn node(
 /// Makes an empty store, if the metadata service expects one.
 async fn enrol(cluster: &Cluster, id: NodeId) -> Result<()> {
     let (remote, path) = (Remote::new(cluster, Identity::Node(id))?, cluster.folder.node(id));
-    while let Err(error) = remote.await_overview().await {
+    while let Err(error) = remote.overview().await {
         if !is_out_of_reach(&error) {
             return Err(error);
         }

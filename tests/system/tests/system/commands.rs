@@ -33,6 +33,30 @@ fn ctrl_c_flushes_unmounts_and_stops_everything() {
 }
 
 #[test]
+fn commands_that_act_wait_for_a_late_metadata_service() {
+    let cluster = Cluster::new("--nodes 4 --layout raid5:2+1");
+    cluster.run("credentials issue laptop --client");
+    cluster.shell(
+        "nft add table inet cut; nft add chain inet cut out '{ type filter hook output priority 0; }'",
+    );
+    for (command, printed) in [
+        ("credentials revoke laptop", "Revoked 1 certificate"),
+        ("backup", "Backed up"),
+        ("node drain 0", "can be deleted"),
+        // Last, since the new node is of the command's group.
+        ("node add", "Added node 4"),
+    ] {
+        // The command's group tells its packets from those of the other processes.
+        let output = cluster.shell(&format!(
+            "nft add rule inet cut out meta skgid 4242 drop
+             setpriv --regid 4242 --clear-groups stripefs {command} &
+             sleep 5; nft flush chain inet cut out; wait $!"
+        ));
+        assert!(output.contains(printed), "{command}: {output}");
+    }
+}
+
+#[test]
 fn status_has_its_fields_whatever_is_down() {
     let cluster = Cluster::new("--nodes 3 --layout raid5 --cache 8MiB --capacity 64m --disk ssd");
     let status = cluster.status();

@@ -88,7 +88,7 @@ async fn join(cluster: &Cluster, invitation: SiteFolder) -> Result<()> {
         }
         // A service that is not running makes the same check when it starts.
         None if config.site != 0
-            && let Ok(overview) = Remote::observer(cluster)?.overview().await =>
+            && let Ok(overview) = Remote::observer(cluster)?.glance().await =>
         {
             ensure!(
                 overview.inodes <= 1 || overview.sites.is_some(),

@@ -93,4 +93,7 @@ finish_load() {
   stripefs fsck
 }
 
-active_host() { stripefs status | awk '/^metadata:/ { print $2 }'; }
+# On a busy machine, the active process can miss the three seconds that `status` gives it.
+active_host() {
+  until stripefs status | awk '/^metadata: .*, in etcd$/ { print $2; found = 1 } END { exit !found }'; do sleep 0.2; done
+}

@@ -47,8 +47,8 @@ stripefs node replace 1
 ssh b systemctl start stripefs-nasd
 finish_load
 
-ssh a 'systemctl start stripefs-metrics; curl -sf --retry 20 --retry-connrefused 127.0.0.1:7409/metrics' >metrics
-grep -x 'stripefs_health{health="ok"} 1' metrics
+ssh a systemctl start stripefs-metrics
+until ssh a curl -sf 127.0.0.1:7409/metrics >metrics && grep -x 'stripefs_health{health="ok"} 1' metrics; do sleep 0.2; done
 grep '^stripefs_node_used_bytes{node="4"} [1-9]' metrics
 ssh a 'man stripefs | grep -q "node drain"; source /usr/share/bash-completion/completions/stripefs; complete -p stripefs'
 ssh a 'mount -a; test "$(grep -c fuse.stripefs /proc/self/mounts)" = 1'

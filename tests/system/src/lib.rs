@@ -28,8 +28,9 @@ pub fn is_soak() -> bool {
     std::env::var_os("SOAK").is_some()
 }
 
+/// A minute short of the limit in `.config/nextest.toml`, which would leave no logs.
 fn deadline() -> Duration {
-    Duration::from_secs(if is_soak() { 7200 } else { 600 })
+    Duration::from_secs(if is_soak() { 7200 } else { 840 })
 }
 
 pub fn repository() -> PathBuf {
@@ -223,25 +224,29 @@ impl Cluster {
 
     #[track_caller]
     pub fn status(&self) -> Value {
-        let (code, status) = self.report("status");
-        assert_eq!(code, 0);
-        status
+        self.status_of(&self.folder)
     }
 
-    /// Waits for one that all the running servers have answered, since silence reads as zero or false.
+    /// Waits for one that all the running servers have answered.
+    /// On a busy machine one can miss the command's three seconds, and its silence reads as down, zero or false.
     #[track_caller]
-    pub fn full_status(&self) -> Value {
+    pub fn status_of(&self, folder: &Path) -> Value {
+        let is_silent = |server: &Value| {
+            !server["pid"].is_null()
+                && server["problem"].as_str().is_some_and(|text| text.contains("no answer"))
+        };
         let mut status = Value::Null;
-        let is_silent = |node: &Value| node["state"] == "down" && !node["pid"].is_null();
         eventually("the running servers answered", || {
-            status = self.status();
-            status["meta"]["problem"].is_null() && !status["nodes"].as_array().unwrap().iter().any(is_silent)
+            let code;
+            (code, status) = self.report(&format!("status --cluster '{}'", folder.display()));
+            assert_eq!(code, 0);
+            !is_silent(&status["meta"]) && !status["nodes"].as_array().unwrap().iter().any(is_silent)
         });
         status
     }
 
     pub fn of_nodes(&self, field: &str) -> Vec<u64> {
-        let status = self.full_status();
+        let status = self.status();
         status["nodes"].as_array().unwrap().iter().map(|node| node[field].as_u64().unwrap()).collect()
     }
 

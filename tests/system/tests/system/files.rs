@@ -114,7 +114,7 @@ fn direct_io_goes_to_the_nodes_every_time() {
     file.write_all_at(&[7; 4096], 0).unwrap();
     assert_eq!(cluster.total("used_bytes"), 3 * 4096);
     let reads = || {
-        cluster.full_status()["nodes"]
+        cluster.status()["nodes"]
             .as_array()
             .unwrap()
             .iter()

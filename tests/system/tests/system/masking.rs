@@ -53,7 +53,7 @@ fn a_slow_node_gets_every_write_when_none_can_be_spared() {
         cluster.status()["nodes"][2]["state"] == "slow"
     });
     (0..2).for_each(|_| _ = copy());
-    let status = cluster.full_status();
+    let status = cluster.status();
     assert!(status["nodes"][2]["bypassed"] == false && status["missing_bytes"] == 0, "{status}");
     [0, 1].into_iter().for_each(|node| cluster.kill_node(node));
     cluster.shell("dd if=mnt/copy iflag=direct bs=1M | cmp - original");

@@ -8,12 +8,16 @@ fn fill(cluster: &Cluster) {
 }
 
 fn await_balance(cluster: &Cluster) {
-    eventually("the slots came to rest", || cluster.full_status()["rebalancing"] == false);
+    eventually("the slots came to rest", || cluster.status()["rebalancing"] == false);
 }
 
 /// The bytes that the nodes have been sent or have sent.
 fn traffic(cluster: &Cluster) -> f64 {
-    let sum = cluster.shell("stripefs metrics | awk '/^stripefs_node_served_bytes_total/ { sum += $2 } END { printf \"%.0f\", sum }'");
+    // A node that answers too late has no count.
+    let sum = cluster.shell(
+        r#"until stripefs metrics > metrics && grep -qx 'stripefs_health{health="ok"} 1' metrics; do sleep 0.2; done
+           awk '/^stripefs_node_served_bytes_total/ { sum += $2 } END { printf "%.0f", sum }' metrics"#,
+    );
     sum.parse().unwrap()
 }
 

@@ -13,7 +13,7 @@ fn glance_at(sites: &Cluster, site: usize) -> Value {
 }
 
 fn status_at(sites: &Cluster, site: usize) -> Value {
-    let status = glance_at(sites, site);
+    let status = sites.status_of(&sites.folder.join(format!("site-{site}")));
     assert!(status["meta"]["problem"].is_null(), "{status}");
     status
 }

@@ -37,6 +37,8 @@ impl Rig {
         let server = Command::new("setsid")
             .arg("etcd")
             .args(arguments.split(' '))
+            // No test cuts the power, and a sync behind other tests' writes can outlast a lease.
+            .arg("--unsafe-no-fsync")
             .current_dir(&home)
             .stderr(Stdio::null())
             .spawn()

@@ -1,8 +1,9 @@
 //! Three etcd servers on loopback.
 
+use std::fs::File;
 use std::net::TcpListener;
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command};
 
 pub struct Etcd {
     servers: Vec<Child>,
@@ -31,8 +32,10 @@ impl Etcd {
             Command::new("setsid")
                 .arg("etcd")
                 .args(flags.split_whitespace())
+                // No test cuts the power, and a sync behind other tests' writes can outlast a lease.
+                .arg("--unsafe-no-fsync")
                 .current_dir(folder)
-                .stderr(Stdio::null())
+                .stderr(File::create(folder.join(format!("etcd-{name}.log"))).unwrap())
                 .spawn()
                 .unwrap()
         };

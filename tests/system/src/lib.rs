@@ -322,7 +322,11 @@ impl Drop for Cluster {
             eprintln!(
                 "{}",
                 String::from_utf8_lossy(
-                    &self.script("shopt -s globstar; tail -n 15 cluster/**/logs/*").output().unwrap().stdout
+                    &self
+                        .script("shopt -s globstar nullglob; tail -n 15 cluster/**/logs/* etcd-*.log")
+                        .output()
+                        .unwrap()
+                        .stdout
                 )
             );
         }

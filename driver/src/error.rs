@@ -44,6 +44,11 @@ impl Error {
         if matches!(self, Self::Interrupted | Self::Lost) { Self::Conflict } else { self }
     }
 
+    /// The service may be busy, starting or failing over, so asking again can help.
+    pub fn is_meta_away(&self) -> bool {
+        matches!(self, Self::MetaUnavailable(CallError::Unreachable(_)))
+    }
+
     pub fn unexpected_answer() -> Self {
         Self::Protocol("the answer is not of the kind that was asked for".into())
     }

@@ -31,5 +31,5 @@ mod write;
 pub use driver::{Driver, File, Usage};
 pub use error::{Error, Result};
 pub use healer::Healer;
-pub use session::{DEFAULT_PATIENCE, Declaration, Session, ask_meta};
+pub use session::{DEFAULT_PATIENCE, Declaration, Session, ask_meta, until_reached};
 pub use survey::Occupancy;

@@ -84,6 +84,20 @@ pub async fn ask_meta(
     Ok(reply?)
 }
 
+/// Repeats `ask` for `patience` while the service is away. It must be safe to carry out twice.
+pub async fn until_reached<T, F>(patience: Duration, ask: impl Fn() -> F) -> Result<T>
+where
+    F: Future<Output = Result<T>>,
+{
+    let deadline = Instant::now() + patience;
+    loop {
+        match ask().await {
+            Err(error) if error.is_meta_away() && Instant::now() < deadline => sleep(RETRY_PAUSE).await,
+            answer => return answer,
+        }
+    }
+}
+
 impl Session {
     /// The session lasts while [`crate::Driver::run`] is polled.
     pub async fn start(
@@ -119,7 +133,7 @@ impl Session {
             slots,
             state: Mutex::new(state),
         };
-        session.begin().await?;
+        until_reached(patience, || session.begin()).await?;
         Ok(Arc::new(session))
     }
 
@@ -234,7 +248,8 @@ impl Session {
 
     pub async fn end(&self) -> Result<()> {
         self.state.lock().has_ended = true;
-        self.ask(self.id(), MetaOperation::End(self.id()), WATCH_PATIENCE).await.map(drop)
+        let end = || self.ask(self.id(), MetaOperation::End(self.id()), WATCH_PATIENCE);
+        until_reached(self.patience, end).await.map(drop)
     }
 
     pub fn id(&self) -> SessionId {
@@ -313,7 +328,7 @@ impl Session {
             let patience =
                 CALL_PATIENCE.min(deadline.saturating_duration_since(Instant::now()).max(WATCH_PATIENCE));
             match self.ask(session, operation.clone(), patience).await {
-                Err(Error::MetaUnavailable(CallError::Unreachable(_))) if Instant::now() < deadline => {
+                Err(error) if error.is_meta_away() && Instant::now() < deadline => {
                     may_have_run = matches!(operation, MetaOperation::Change(..));
                     sleep(RETRY_PAUSE).await;
                 }

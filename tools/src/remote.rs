@@ -5,14 +5,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use parking_lot::Mutex;
-use stripefs_driver::{DEFAULT_PATIENCE, Driver, Session, ask_meta};
+use stripefs_driver::{DEFAULT_PATIENCE, Driver, Session, ask_meta, until_reached};
 use stripefs_wire::credentials::Credentials;
 use stripefs_wire::map::Roster;
 use stripefs_wire::meta::{MetaAnswer, MetaOperation, Overview, SessionKind};
 use stripefs_wire::node::{Answer, NodeReply, NodeRequest, NodeStatus, Operation};
 use stripefs_wire::quic::QuicClient;
-use stripefs_wire::{CallError, Identity, NodeId, Peer, SessionId, SystemClock, Transport};
-use tokio::time::{Instant, sleep};
+use stripefs_wire::{Identity, NodeId, Peer, SessionId, SystemClock, Transport};
 
 use crate::Usage;
 use crate::local::{Cluster, MountRecord, Process, RETIRED};
@@ -21,10 +20,8 @@ use crate::local::{Cluster, MountRecord, Process, RETIRED};
 const GLANCE_PATIENCE: Duration = Duration::from_secs(3);
 const WORK_PATIENCE: Duration = Duration::from_secs(600);
 
-const RETRY_PAUSE: Duration = Duration::from_millis(200);
-
 pub fn is_out_of_reach(error: &anyhow::Error) -> bool {
-    matches!(error.downcast_ref(), Some(stripefs_driver::Error::MetaUnavailable(CallError::Unreachable(_))))
+    error.downcast_ref().is_some_and(stripefs_driver::Error::is_meta_away)
 }
 
 pub struct Remote<'a> {
@@ -121,47 +118,45 @@ impl<'a> Remote<'a> {
         }
     }
 
+    /// Waits for a service that is busy, starting or failing over, so `operation` may run twice.
     pub async fn ask_meta(&self, operation: MetaOperation) -> Result<MetaAnswer> {
-        self.ask_meta_in(SessionId(0), operation).await
+        self.ask_meta_in(SessionId(0), operation, DEFAULT_PATIENCE).await
     }
 
-    async fn ask_meta_in(&self, session: SessionId, operation: MetaOperation) -> Result<MetaAnswer> {
+    pub async fn ask_meta_once(&self, operation: MetaOperation) -> Result<MetaAnswer> {
+        self.ask_meta_in(SessionId(0), operation, Duration::ZERO).await
+    }
+
+    async fn ask_meta_in(
+        &self,
+        session: SessionId,
+        operation: MetaOperation,
+        repeat_for: Duration,
+    ) -> Result<MetaAnswer> {
         self.check_running(Process::Meta)?;
+        let peer = self.cluster.config.peer(Identity::Meta);
         let patience =
             if matches!(operation, MetaOperation::Overview) { GLANCE_PATIENCE } else { WORK_PATIENCE };
-        Ok(ask_meta(
-            &*self.transport,
-            &self.cluster.config.peer(Identity::Meta),
-            session,
-            operation,
-            patience,
-        )
-        .await?)
+        let ask = || ask_meta(&*self.transport, &peer, session, operation.clone(), patience);
+        Ok(until_reached(repeat_for, ask).await?)
+    }
+
+    pub async fn overview(&self) -> Result<Overview> {
+        self.take_in(self.ask_meta(MetaOperation::Overview).await?)
     }
 
     /// Gives up soon, so it is for callers that can do without the answer.
     pub async fn glance(&self) -> Result<Overview> {
-        match self.ask_meta(MetaOperation::Overview).await? {
-            MetaAnswer::Overview(overview) => {
-                self.transport.revoke(&overview.map.revoked);
-                self.learn_addresses(Roster::of(&overview.map).addresses);
-                Ok(overview)
-            }
-            _ => bail!(stripefs_driver::Error::unexpected_answer()),
-        }
+        self.take_in(self.ask_meta_once(MetaOperation::Overview).await?)
     }
 
-    /// The same, waiting for a service that is busy, starting or failing over.
-    pub async fn overview(&self) -> Result<Overview> {
-        let deadline = Instant::now() + DEFAULT_PATIENCE;
-        loop {
-            match self.glance().await {
-                Err(error) if is_out_of_reach(&error) && Instant::now() < deadline => {
-                    sleep(RETRY_PAUSE).await
-                }
-                result => return result,
-            }
-        }
+    fn take_in(&self, answer: MetaAnswer) -> Result<Overview> {
+        let MetaAnswer::Overview(overview) = answer else {
+            bail!(stripefs_driver::Error::unexpected_answer());
+        };
+        self.transport.revoke(&overview.map.revoked);
+        self.learn_addresses(Roster::of(&overview.map).addresses);
+        Ok(overview)
     }
 
     pub async fn ask_node(&self, node: NodeId, operation: Operation) -> Result<Answer> {
@@ -223,7 +218,7 @@ impl<'a> Remote<'a> {
         self.check_running(Process::Meta)?;
         for mount in MountRecord::all(&self.cluster.folder)?.iter().filter(|mount| mount.pid.is_none()) {
             crate::local::mountpoint::clear_if_dead(&mount.path)?;
-            self.ask_meta_in(mount.session, MetaOperation::End(mount.session)).await?;
+            self.ask_meta_in(mount.session, MetaOperation::End(mount.session), DEFAULT_PATIENCE).await?;
             mount.remove(&self.cluster.folder)?;
         }
         Ok(())

@@ -46,8 +46,11 @@ pub async fn run(cluster: &Cluster, Check { repair, json }: Check) -> Result<Exi
 }
 
 async fn check(remote: &Remote<'_>, driver: &Driver, repair: bool) -> Result<Report> {
-    let MetaAnswer::Problems(namespace_problems) = remote.ask_meta(MetaOperation::Check { repair }).await?
-    else {
+    let operation = MetaOperation::Check { repair };
+    // A second repair would not name what the first had mended.
+    let answer =
+        if repair { remote.ask_meta_once(operation).await } else { remote.ask_meta(operation).await };
+    let MetaAnswer::Problems(namespace_problems) = answer? else {
         bail!(Error::unexpected_answer());
     };
     let map = remote.overview().await?.map;

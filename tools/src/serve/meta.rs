@@ -88,10 +88,13 @@ impl Service<'_> {
         };
         self.server.close().await;
         let is_deposed = tenure.has_ended();
+        if is_deposed && let Err(error) = &served {
+            // Said first, since resigning takes long if etcd is the cause.
+            tracing::warn!(%error, "stepping down");
+        }
         tenure.resign().await;
         match served {
-            Err(error) if is_deposed => {
-                tracing::warn!(%error, "stepping down");
+            Err(_) if is_deposed => {
                 sleep(RESTART_PAUSE).await;
                 if self.stop.has_come() { Ok(()) } else { Err(start_afresh()) }
             }

@@ -35,21 +35,26 @@ fn ctrl_c_flushes_unmounts_and_stops_everything() {
 #[test]
 fn commands_that_act_wait_for_a_late_metadata_service() {
     let cluster = Cluster::new("--nodes 4 --layout raid5:2+1");
-    cluster.run("credentials issue laptop --client");
     cluster.shell(
-        "nft add table inet cut; nft add chain inet cut out '{ type filter hook output priority 0; }'",
+        "stripefs credentials issue laptop --client; stripefs unmount mnt
+         nft add table inet cut; nft add chain inet cut out '{ type filter hook output priority 0; }'",
     );
     for (command, printed) in [
-        ("credentials revoke laptop", "Revoked 1 certificate"),
-        ("backup", "Backed up"),
-        ("node drain 0", "can be deleted"),
+        ("stripefs up mnt --daemon", "Mounted"),
+        // That mount is of the command's group, so it is cut off as it ends.
+        ("stripefs unmount mnt", ""),
+        ("transfers cluster /bank 1", "1 transfers"),
+        ("stripefs fsck", "0 problems"),
+        ("stripefs credentials revoke laptop", "Revoked 1 certificate"),
+        ("stripefs backup", "Backed up"),
+        ("stripefs node drain 0", "can be deleted"),
         // Last, since the new node is of the command's group.
-        ("node add", "Added node 4"),
+        ("stripefs node add", "Added node 4"),
     ] {
         // The command's group tells its packets from those of the other processes.
         let output = cluster.shell(&format!(
             "nft add rule inet cut out meta skgid 4242 drop
-             setpriv --regid 4242 --clear-groups stripefs {command} &
+             setpriv --regid 4242 --clear-groups {command} &
              sleep 5; nft flush chain inet cut out; wait $!"
         ));
         assert!(output.contains(printed), "{command}: {output}");

@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 use stripefs_driver::transactions::Log;
 use stripefs_driver::{DEFAULT_PATIENCE, Driver, Session};
 use stripefs_wire::credentials::Credentials;
-use stripefs_wire::meta::{Change, Kind, Name, NewInode, Query, ROOT, SessionKind};
+use stripefs_wire::meta::{Change, Kind, Name, NewInode, ROOT, SessionKind};
 use stripefs_wire::quic::QuicClient;
-use stripefs_wire::{Identity, ObjectId, Peer, SystemClock};
+use stripefs_wire::{Identity, ObjectId, Peer, SystemClock, meta_calls};
 use tokio::runtime::Runtime;
 
 use crate::share::Shares;
@@ -101,7 +101,7 @@ impl Client {
         let at = self.resolve(path.as_ref())?;
         let found = self
             .0
-            .run(self.0.driver.session.attributes(Query::Lookup(at)))
+            .run(self.0.driver.session.call(meta_calls::lookup(at)))
             .map_err(|error| about(path.as_ref(), error))?;
         if found.kind != Kind::File {
             return Err(about(
@@ -117,14 +117,9 @@ impl Client {
         let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
         let new = NewInode::plain(Kind::File, 0o644, (uid, gid));
         let creation = Change::Create { at: self.resolve(path.as_ref())?, new, open: None };
-        let made = self
-            .0
-            .run(self.0.driver.session.change(creation))
-            .map_err(|error| about(path.as_ref(), error))?;
-        File::new(
-            self.clone(),
-            made.first().ok_or(Error::of(stripefs_driver::Error::unexpected_answer()))?.inode,
-        )
+        let making = self.0.driver.session.send_change(meta_calls::change_one(creation));
+        let (made, _) = self.0.run(making).map_err(|error| about(path.as_ref(), error))?;
+        File::new(self.clone(), made.inode)
     }
 
     /// The directory that has the last part of `path`, and that part.
@@ -133,7 +128,7 @@ impl Client {
         for part in path.components().filter(|part| !matches!(part, Component::RootDir | Component::CurDir)) {
             let lookup = |at| {
                 self.0
-                    .run(self.0.driver.session.attributes(Query::Lookup(at)))
+                    .run(self.0.driver.session.call(meta_calls::lookup(at)))
                     .map_err(|error| about(path, error))
             };
             let directory = at.map(lookup).transpose()?.map_or(ROOT, |found| found.inode);

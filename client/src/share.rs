@@ -8,10 +8,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use stripefs_driver::{Driver, Error, File, Result};
-use stripefs_wire::meta::{Attributes, Change, Hold, MAX_FILE_BYTES, MetaOperation, Progress, Query};
+use stripefs_wire::meta::{Attributes, Change, Hold, MAX_FILE_BYTES, MetaOperation, Progress};
 use stripefs_wire::sharing::{Claim, Extension};
 use stripefs_wire::sites::{Durability, SitesOperation, Spans};
-use stripefs_wire::{ObjectId, SessionId};
+use stripefs_wire::{ObjectId, SessionId, meta_calls};
 use tokio::sync::{RwLock, RwLockReadGuard};
 
 const MAX_UNREPORTED_SPANS: usize = 64;
@@ -81,7 +81,7 @@ impl Share {
     }
 
     async fn acquire(&self, driver: &Driver, hold: Hold) -> Result<File> {
-        let attributes = driver.session.open_for_writing(hold, Claim::Any).await?;
+        let attributes = driver.session.send_change(meta_calls::open_for_writing(hold, Claim::Any)).await?;
         let (file, &Attributes { inode, size, lock_session, sharers, .. }) =
             (File::new(&attributes)?, &attributes);
         if sharers == 0 {
@@ -109,7 +109,7 @@ impl Share {
     /// The file's size, or any size from `enough` up that it is known to have reached.
     pub async fn size(&self, driver: &Driver, _held: &Held<'_>, enough: u64) -> Result<u64> {
         if self.least_size.load(Ordering::SeqCst) < enough {
-            let size = driver.session.attributes(Query::Attributes(self.inode)).await?.size;
+            let size = driver.session.call(meta_calls::attributes(self.inode)).await?.size;
             self.least_size.fetch_max(size, Ordering::SeqCst);
         }
         Ok(self.least_size.load(Ordering::SeqCst))

@@ -263,7 +263,7 @@ impl Driver {
             let request = LeaveOut { node, epoch, witnesses, copies };
             if !self.left_out.lock().contains(&request) {
                 match self.session.call(MetaOperation::LeaveOut(request.clone())).await {
-                    Err(Error::Meta(MetaError::Busy)) => return Ok(false),
+                    Err(Error::Meta(MetaError::OldMap)) => return Ok(false),
                     answer => answer?,
                 };
                 let mut left_out = self.left_out.lock();

@@ -1,5 +1,5 @@
-use stripefs_wire::CallError;
 use stripefs_wire::meta::MetaError;
+use stripefs_wire::{CallError, WrongAnswer};
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -38,6 +38,12 @@ pub enum Error {
     Protocol(String),
 }
 
+impl From<WrongAnswer> for Error {
+    fn from(wrong: WrongAnswer) -> Self {
+        Self::Protocol(wrong.to_string())
+    }
+}
+
 impl Error {
     /// Nothing that happens before a transaction's commit leaves its outcome open.
     pub fn before_commit(self) -> Self {
@@ -50,6 +56,6 @@ impl Error {
     }
 
     pub fn unexpected_answer() -> Self {
-        Self::Protocol("the answer is not of the kind that was asked for".into())
+        WrongAnswer.into()
     }
 }

@@ -8,12 +8,13 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use stripefs_wire::map::ClusterMap;
 use stripefs_wire::meta::{
-    Attributes, Change, Hold, LEASE, MetaAnswer, MetaError, MetaOperation, MetaReply, MetaRequest, Query,
-    SessionKind, TICKET_SLOTS, Ticket, Time,
+    Attributes, Change, Hold, LEASE, MetaError, MetaOperation, MetaReply, MetaRequest, SessionKind,
+    TICKET_SLOTS, Ticket, Time,
 };
-use stripefs_wire::sharing::{Claim, FileLock, Recall};
+use stripefs_wire::meta_calls::{self, ChangeCall, MetaCall};
+use stripefs_wire::sharing::{FileLock, Recall};
 use stripefs_wire::sites::Durability;
-use stripefs_wire::{CallError, Clock, Epoch, Latest, ObjectId, Peer, SessionId, Transport};
+use stripefs_wire::{Call, CallError, Clock, Epoch, Latest, ObjectId, Peer, SessionId, Transport};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
@@ -70,18 +71,19 @@ struct State {
 }
 
 /// One request to the metadata service, tried once.
-pub async fn ask_meta(
+pub async fn ask_meta<T>(
     transport: &dyn Transport,
     peer: &Peer,
     session: SessionId,
-    operation: MetaOperation,
+    call: impl Into<MetaCall<T>>,
     patience: Duration,
-) -> Result<MetaAnswer> {
+) -> Result<T> {
+    let Call { request: operation, reader } = call.into();
     let reply: MetaReply =
         stripefs_wire::call(transport, peer, &mut MetaRequest { session, operation }, patience)
             .await
             .map_err(Error::MetaUnavailable)?;
-    Ok(reply?)
+    Ok(reader.read(reply?)?)
 }
 
 /// Repeats `ask` for `patience` while the service is away. It must be safe to carry out twice.
@@ -137,13 +139,13 @@ impl Session {
         Ok(Arc::new(session))
     }
 
-    async fn ask(
+    async fn ask<T>(
         &self,
         session: SessionId,
-        operation: MetaOperation,
+        call: impl Into<MetaCall<T>>,
         patience: Duration,
-    ) -> Result<MetaAnswer> {
-        let answer = ask_meta(&*self.transport, &self.peer, session, operation, patience).await;
+    ) -> Result<T> {
+        let answer = ask_meta(&*self.transport, &self.peer, session, call, patience).await;
         if matches!(answer, Err(Error::Meta(MetaError::Expired))) && !self.state.lock().has_ended {
             // A site's dismissal ends sessions early. What comes next must wait for the successor.
             self.lease.update(|lease| {
@@ -156,22 +158,14 @@ impl Session {
     }
 
     async fn begin(&self) -> Result<()> {
-        let MetaAnswer::Session(id) =
-            self.ask(SessionId(0), MetaOperation::Start(self.kind), CALL_PATIENCE).await?
-        else {
-            return Err(Error::unexpected_answer());
-        };
+        let id = self.ask(SessionId(0), meta_calls::start(self.kind), CALL_PATIENCE).await?;
         self.state.lock().holds.clear();
         self.renew(id, Epoch(0), u32::MAX).await
     }
 
     async fn renew(&self, session: SessionId, epoch: Epoch, mounts: u32) -> Result<()> {
         let ends = (Instant::now() + LEASE, self.clock.unix_nanos() + LEASE.as_nanos() as u64);
-        let MetaAnswer::View(view) =
-            self.ask(session, MetaOperation::Watch { epoch, mounts }, WATCH_PATIENCE).await?
-        else {
-            return Err(Error::unexpected_answer());
-        };
+        let view = self.ask(session, meta_calls::watch(epoch, mounts), WATCH_PATIENCE).await?;
         self.transport.revoke(&view.map.revoked);
         self.lease.set(Arc::new(Lease {
             session,
@@ -215,12 +209,12 @@ impl Session {
     /// Waits for recalls with serials above `after`, for as long as it takes.
     pub async fn recalls(&self, after: &mut u64) -> Vec<Recall> {
         loop {
-            match self.ask(self.id(), MetaOperation::AwaitRecalls { after: *after }, CALL_PATIENCE).await {
-                Ok(MetaAnswer::Recalls(recalls)) if let [.., Recall { serial, .. }] = recalls[..] => {
+            match self.ask(self.id(), meta_calls::await_recalls(*after), CALL_PATIENCE).await {
+                Ok(recalls) if let [.., Recall { serial, .. }] = recalls[..] => {
                     *after = serial;
                     return recalls;
                 }
-                Ok(MetaAnswer::Recalls(_)) => {}
+                Ok(_) => {}
                 _ => {
                     // The service may have restarted, and a recall does no harm if it comes twice.
                     *after = 0;
@@ -249,7 +243,7 @@ impl Session {
     pub async fn end(&self) -> Result<()> {
         self.state.lock().has_ended = true;
         let end = || self.ask(self.id(), MetaOperation::End(self.id()), WATCH_PATIENCE);
-        until_reached(self.patience, end).await.map(drop)
+        until_reached(self.patience, end).await
     }
 
     pub fn id(&self) -> SessionId {
@@ -315,21 +309,22 @@ impl Session {
         renewed.map_err(|_| Error::MetaUnavailable(CallError::Unreachable("the lease has run out".into())))
     }
 
-    /// Sends `operation` until it is answered or patience runs out.
-    pub async fn call(&self, operation: MetaOperation) -> Result<MetaAnswer> {
-        self.call_within(None, operation).await
+    /// Sends `call` until it is answered or patience runs out.
+    pub async fn call<T>(&self, call: impl Into<MetaCall<T>>) -> Result<T> {
+        self.call_within(None, call).await
     }
 
     /// The same. With `only`, it is never sent under a later session.
-    pub async fn call_within(&self, only: Option<SessionId>, operation: MetaOperation) -> Result<MetaAnswer> {
+    pub async fn call_within<T>(&self, only: Option<SessionId>, call: impl Into<MetaCall<T>>) -> Result<T> {
+        let Call { request, reader } = call.into();
         let (mut deadline, mut may_have_run) = (Instant::now() + self.patience, false);
         loop {
             let session = only.unwrap_or(self.id());
             let patience =
                 CALL_PATIENCE.min(deadline.saturating_duration_since(Instant::now()).max(WATCH_PATIENCE));
-            match self.ask(session, operation.clone(), patience).await {
+            match self.ask(session, Call { request: request.clone(), reader }, patience).await {
                 Err(error) if error.is_meta_away() && Instant::now() < deadline => {
-                    may_have_run = matches!(operation, MetaOperation::Change(..));
+                    may_have_run = matches!(request, MetaOperation::Change(..));
                     sleep(RETRY_PAUSE).await;
                 }
                 Err(Error::Meta(MetaError::Contended)) if Instant::now() < deadline => {}
@@ -347,34 +342,16 @@ impl Session {
     }
 
     /// For an operation that must not be carried out twice.
-    pub async fn call_once(&self, operation: MetaOperation) -> Result<MetaAnswer> {
-        self.ask(self.await_lease().await?, operation, self.patience).await
-    }
-
-    pub async fn query(&self, query: Query) -> Result<MetaAnswer> {
-        self.call(MetaOperation::Query(query)).await
-    }
-
-    pub async fn attributes(&self, query: Query) -> Result<Attributes> {
-        match self.query(query).await? {
-            MetaAnswer::Attributes(attributes) => Ok(attributes),
-            _ => Err(Error::unexpected_answer()),
-        }
+    pub async fn call_once<T>(&self, call: impl Into<MetaCall<T>>) -> Result<T> {
+        self.ask(self.await_lease().await?, call, self.patience).await
     }
 
     /// Makes a change exactly once, and returns the inodes that it touched.
     pub async fn change(&self, change: Change) -> Result<Vec<Attributes>> {
-        match self.send_change(change).await? {
-            MetaAnswer::Touched(touched) => Ok(touched),
-            _ => Err(Error::unexpected_answer()),
-        }
+        self.send_change(meta_calls::change(change)).await
     }
 
-    pub async fn open_for_writing(&self, hold: Hold, claim: Claim) -> Result<Attributes> {
-        self.change(Change::OpenForWriting(hold, claim)).await?.pop().ok_or_else(Error::unexpected_answer)
-    }
-
-    pub async fn send_change(&self, change: Change) -> Result<MetaAnswer> {
+    pub async fn send_change<T>(&self, change: ChangeCall<T>) -> Result<T> {
         struct Slot<'a>(&'a Session, u8);
         impl Drop for Slot<'_> {
             fn drop(&mut self) {
@@ -384,7 +361,7 @@ impl Session {
         let _turn = self.slots.acquire().await;
         let slot = Slot(self, self.state.lock().free_slots.pop().expect("each permit has a slot"));
         let ticket = Ticket { slot: slot.1, sequence: self.next_number() };
-        self.call(MetaOperation::Change(ticket, self.now(), change)).await
+        self.call(change.map_request(|change| MetaOperation::Change(ticket, self.now(), change))).await
     }
 
     /// A number for a ticket or a hold, above all earlier ones.

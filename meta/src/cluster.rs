@@ -135,12 +135,12 @@ impl Cluster {
             _ if witnesses.is_empty() => {}
             // The node would wait for such a witness for ever.
             _ if witnesses.iter().any(|witness| self.map.duty(*witness) == Duty::Retired) => {
-                return Err(MetaError::Busy);
+                return Err(MetaError::OldMap);
             }
             NodeState::Down if self.standings[node.0 as usize].joined <= epoch => {
                 self.standings[node.0 as usize].add_witnesses(witnesses.clone(), copies)
             }
-            _ => return Err(MetaError::Busy),
+            _ => return Err(MetaError::OldMap),
         }
         Ok(())
     }

@@ -86,6 +86,11 @@ fn meta_errno(error: &MetaError) -> i32 {
         | MetaError::Storage(_)
         | MetaError::InTransit
         | MetaError::NoMajority
+        | MetaError::OldMap
+        | MetaError::Shortened
+        | MetaError::NotForwarded
+        | MetaError::SiteBehind
+        | MetaError::NoVote
         | MetaError::SiteAway(_) => libc::EIO,
     }
 }

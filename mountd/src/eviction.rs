@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use stripefs_wire::ObjectId;
-use stripefs_wire::meta::{Kind, MetaError, Query};
+use stripefs_wire::meta::{Kind, MetaError};
+use stripefs_wire::meta_calls;
 use tokio::time::sleep;
 
 use crate::Filesystem;
@@ -28,7 +29,7 @@ impl Filesystem {
         }
         let asked = self.asking();
         let inode =
-            self.inodes.reference(Box::pin(self.session().attributes(Query::Attributes(id))).await?, asked);
+            self.inodes.reference(Box::pin(self.session().call(meta_calls::attributes(id))).await?, asked);
         self.inodes.forget(id, 1);
         Ok(inode)
     }

@@ -7,9 +7,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use stripefs_driver::{Driver, Error as DriverError, File, Session};
 use stripefs_wire::ObjectId;
-use stripefs_wire::meta::{
-    AttributeChanges, Attributes, Change, Kind, MetaAnswer, MetaError, MetaOperation, Query, ROOT,
-};
+use stripefs_wire::meta::{AttributeChanges, Attributes, Change, Kind, MetaError, MetaOperation, ROOT};
+use stripefs_wire::meta_calls;
 use stripefs_wire::sharing::Right;
 
 use crate::control::Control;
@@ -74,7 +73,7 @@ impl Filesystem {
             tokio::time::sleep(NAME_LIFE + NAME_LIFE / 4).await;
         }
         let asked = filesystem.asking();
-        filesystem.inodes.reference(filesystem.session().attributes(Query::Attributes(ROOT)).await?, asked);
+        filesystem.inodes.reference(filesystem.session().call(meta_calls::attributes(ROOT)).await?, asked);
         Ok(filesystem)
     }
 
@@ -133,7 +132,7 @@ impl Filesystem {
     }
 
     /// Sends a change after all that were deferred.
-    pub(crate) async fn request(&self, change: Change) -> Result<MetaAnswer> {
+    pub(crate) async fn request<T>(&self, change: meta_calls::ChangeCall<T>) -> Result<T> {
         self.flush_changes().await?;
         let answer = self.session().send_change(change).await;
         if matches!(
@@ -151,9 +150,7 @@ impl Filesystem {
     /// The same, taking in and returning the inodes that it touched.
     pub(crate) async fn send(&self, change: Change) -> Result<Vec<Attributes>> {
         let asked = self.asking();
-        let MetaAnswer::Touched(touched) = self.request(change).await? else {
-            return Err(DriverError::unexpected_answer().into());
-        };
+        let touched = self.request(meta_calls::change(change)).await?;
         self.inodes.absorb(&touched, asked);
         // An inode that has been changed here meanwhile takes in no news until that has landed.
         for inode in touched.iter().filter_map(|attributes| self.inodes.get(attributes.inode)) {
@@ -196,7 +193,7 @@ impl Filesystem {
         }
         self.flush_changes_to(inode).await?;
         let asked = self.asking();
-        match self.session().attributes(Query::Attributes(inode.id)).await {
+        match self.session().call(meta_calls::attributes(inode.id)).await {
             Ok(attributes) => self.inodes.absorb([&attributes], asked),
             // A removed directory or FIFO lives on in the kernel while it is in use.
             Err(DriverError::Meta(MetaError::Gone)) if inode.state.lock().published.links == 0 => {}
@@ -236,10 +233,8 @@ impl Filesystem {
     /// By the layout of `id`, or else the root's.
     pub(crate) async fn space(&self, id: ObjectId) -> Result<Space> {
         let (overview, usage) =
-            tokio::join!(self.session().call(MetaOperation::Overview), self.driver.usage());
-        let MetaAnswer::Overview(overview) = overview? else {
-            return Err(DriverError::unexpected_answer().into());
-        };
+            tokio::join!(self.session().call(meta_calls::overview()), self.driver.usage());
+        let overview = overview?;
         let placement =
             [id, ROOT].into_iter().find_map(|id| self.inodes.get(id)?.state.lock().published.placement);
         let (data, checks) =

@@ -6,11 +6,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use stripefs_driver::Error as DriverError;
 use stripefs_meta::LockTable;
-use stripefs_wire::meta::{MetaAnswer, MetaOperation};
 use stripefs_wire::sharing::{FileLock, HeldLock, LockKind, LockOperation};
-use stripefs_wire::{ObjectId, SessionId};
+use stripefs_wire::{ObjectId, SessionId, meta_calls};
 
 use crate::Filesystem;
 use crate::error::{Error, Result};
@@ -76,10 +74,7 @@ impl Filesystem {
         lock: FileLock,
         operation: LockOperation,
     ) -> Result<Option<HeldLock>> {
-        match self.session().call_within(Some(session), MetaOperation::Lock(lock, operation)).await? {
-            MetaAnswer::Lock(conflict) => Ok(conflict),
-            _ => Err(DriverError::unexpected_answer().into()),
-        }
+        Ok(self.session().call_within(Some(session), meta_calls::lock(lock, operation)).await?)
     }
 
     /// A lock that is in the way. Its process id is 0 if it is on another mount.

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use stripefs_driver::Error as DriverError;
 use stripefs_wire::ObjectId;
 use stripefs_wire::meta::{
-    Attributes, Change, DirectoryEntry, Kind, LAST_DOT_CURSOR, MAX_NAME_BYTES, MAX_PAGE_ENTRIES, MetaAnswer,
-    MetaError, Name, NewInode, Query, RenameMode,
+    Attributes, Change, DirectoryEntry, Kind, LAST_DOT_CURSOR, MAX_NAME_BYTES, MAX_PAGE_ENTRIES, MetaError,
+    Name, NewInode, RenameMode,
 };
+use stripefs_wire::meta_calls;
 
 use crate::Filesystem;
 use crate::entries::Entries;
@@ -46,7 +47,7 @@ impl Filesystem {
             _ => self.flush_changes_to(&directory).await?,
         }
         let asked = self.asking();
-        let found = self.session().attributes(Query::Lookup(at.clone())).await;
+        let found = self.session().call(meta_calls::lookup(at.clone())).await;
         if let (Some((version, _)), Ok(_) | Err(DriverError::Meta(MetaError::NotFound))) = (known, &found) {
             directory.state.lock().entries.learn(
                 &at.name,
@@ -149,15 +150,16 @@ impl Filesystem {
     }
 
     pub(crate) async fn read_link(&self, inode: ObjectId) -> Result<Vec<u8>> {
-        self.query_bytes(inode, Query::ReadLink(inode)).await
+        self.query_bytes(inode, meta_calls::read_link(inode)).await
     }
 
-    pub(crate) async fn query_bytes(&self, inode: ObjectId, query: Query) -> Result<Vec<u8>> {
+    pub(crate) async fn query_bytes(
+        &self,
+        inode: ObjectId,
+        query: meta_calls::MetaCall<Vec<u8>>,
+    ) -> Result<Vec<u8>> {
         self.flush_changes_to(&*self.inode(inode).await?).await?;
-        match self.session().query(query).await? {
-            MetaAnswer::Bytes(bytes) => Ok(bytes),
-            _ => Err(DriverError::unexpected_answer().into()),
-        }
+        Ok(self.session().call(query).await?)
     }
 
     /// The entries after the cursor `after`.
@@ -166,11 +168,8 @@ impl Filesystem {
         let version = self.entries_version(&inode);
         self.flush_changes_to(&inode).await?;
         let asked = self.asking();
-        let MetaAnswer::Entries { parent, entries } =
-            self.session().query(Query::ReadDirectory { directory, after, limit }).await?
-        else {
-            return Err(DriverError::unexpected_answer().into());
-        };
+        let (parent, entries) =
+            self.session().call(meta_calls::read_directory(directory, after, limit)).await?;
         if let Some(version) = version {
             let page = entries.iter().map(|entry| (&entry.name[..], entry.cursor, entry.attributes.inode));
             let (after, is_last) = (

@@ -1,11 +1,8 @@
 //! Extended attributes, and the one through which layouts are read and set.
-
-use stripefs_driver::Error as DriverError;
 use stripefs_layout::Layout;
 use stripefs_wire::ObjectId;
-use stripefs_wire::meta::{
-    ACCESS_ACL, AttributeChanges, Change, DEFAULT_ACL, MetaAnswer, MetaError, Query, XattrMode,
-};
+use stripefs_wire::meta::{ACCESS_ACL, AttributeChanges, Change, DEFAULT_ACL, MetaError, XattrMode};
+use stripefs_wire::meta_calls;
 
 use crate::Filesystem;
 use crate::error::{Error, Result};
@@ -75,7 +72,7 @@ impl Filesystem {
         if xattr_bytes == 0 {
             Err(MetaError::NoXattr.into())
         } else {
-            self.query_bytes(inode, Query::GetXattr { inode, name }).await
+            self.query_bytes(inode, meta_calls::xattr(inode, name)).await
         }
     }
 
@@ -85,9 +82,7 @@ impl Filesystem {
             return Ok(Vec::new());
         }
         self.flush_changes_to(&*self.inode(inode).await?).await?;
-        let MetaAnswer::Names(names) = self.session().query(Query::ListXattrs(inode)).await? else {
-            return Err(DriverError::unexpected_answer().into());
-        };
+        let names = self.session().call(meta_calls::xattr_names(inode)).await?;
         let visible = names.into_iter().filter(|name| is_root || !name.starts_with(b"trusted."));
         Ok(visible.flat_map(|name| name.into_iter().chain([0])).collect())
     }

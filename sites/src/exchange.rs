@@ -101,7 +101,7 @@ impl Agent {
         };
         self.replica.note_answer(site)?;
         self.replica.hear(site, serial, *report)?;
-        if report.applied.covers(&reached) { Ok(()) } else { Err(MetaError::Busy) }
+        if report.applied.covers(&reached) { Ok(()) } else { Err(MetaError::SiteBehind) }
     }
 
     pub(crate) async fn listen(&self, site: SiteId, tell: Tell) -> Result<SiteAnswer> {

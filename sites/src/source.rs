@@ -4,6 +4,7 @@ use bytes::{Bytes, BytesMut};
 use stripefs_driver::{Error as DriverError, File};
 use stripefs_wire::block::{BLOCK_BYTES, MAX_REQUEST_ROWS, Rows};
 use stripefs_wire::meta::{Attributes, Change, Hold, MAX_FILE_BYTES, MetaError, Progress};
+use stripefs_wire::meta_calls;
 use stripefs_wire::sharing::Claim;
 use stripefs_wire::sites::{Data, Fetch, ForwardedWrite, Spans};
 
@@ -66,19 +67,19 @@ impl Agent {
         Ok(Data { through, held, bytes: bytes.freeze() })
     }
 
-    /// `Busy` means that nothing was written, and that the other site should take control instead.
+    /// `NotForwarded` means that nothing was written, and that the other site should take control instead.
     pub(crate) async fn write_for(&self, write: ForwardedWrite) -> Result<()> {
         let (turn, session) = (self.writing.lock().await, &self.driver.session);
         if !self.replica.takes_forwarded_write(write.inode)? {
-            return Err(MetaError::Busy);
+            return Err(MetaError::NotForwarded);
         }
         let hold = Hold { inode: write.inode, token: session.next_number() };
-        let written = match session.open_for_writing(hold, Claim::Exclusive).await {
+        let written = match session.send_change(meta_calls::open_for_writing(hold, Claim::Exclusive)).await {
             Ok(attributes) => self
                 .write_and_publish(&attributes, write)
                 .await
                 .map_err(|error| MetaError::Invalid(error.to_string())),
-            Err(_) => Err(MetaError::Busy),
+            Err(_) => Err(MetaError::NotForwarded),
         };
         // Closing without an account has the whole file announced, which covers a write that failed.
         while let Err(error) = session.close(vec![hold]).await {

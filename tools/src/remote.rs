@@ -8,10 +8,11 @@ use parking_lot::Mutex;
 use stripefs_driver::{DEFAULT_PATIENCE, Driver, Session, ask_meta, until_reached};
 use stripefs_wire::credentials::Credentials;
 use stripefs_wire::map::Roster;
-use stripefs_wire::meta::{MetaAnswer, MetaOperation, Overview, SessionKind};
+use stripefs_wire::meta::{MetaOperation, Overview, SessionKind};
+use stripefs_wire::meta_calls::MetaCall;
 use stripefs_wire::node::{Answer, NodeReply, NodeRequest, NodeStatus, Operation};
 use stripefs_wire::quic::QuicClient;
-use stripefs_wire::{Identity, NodeId, Peer, SessionId, SystemClock, Transport};
+use stripefs_wire::{Call, Identity, NodeId, Peer, SessionId, SystemClock, Transport, meta_calls};
 
 use crate::Usage;
 use crate::local::{Cluster, MountRecord, Process, RETIRED};
@@ -118,45 +119,44 @@ impl<'a> Remote<'a> {
         }
     }
 
-    /// Waits for a service that is busy, starting or failing over, so `operation` may run twice.
-    pub async fn ask_meta(&self, operation: MetaOperation) -> Result<MetaAnswer> {
-        self.ask_meta_in(SessionId(0), operation, DEFAULT_PATIENCE).await
+    /// Waits for a service that is busy, starting or failing over, so `call` may run twice.
+    pub async fn ask_meta<T>(&self, call: impl Into<MetaCall<T>>) -> Result<T> {
+        self.ask_meta_in(SessionId(0), call, DEFAULT_PATIENCE).await
     }
 
-    pub async fn ask_meta_once(&self, operation: MetaOperation) -> Result<MetaAnswer> {
-        self.ask_meta_in(SessionId(0), operation, Duration::ZERO).await
+    pub async fn ask_meta_once<T>(&self, call: impl Into<MetaCall<T>>) -> Result<T> {
+        self.ask_meta_in(SessionId(0), call, Duration::ZERO).await
     }
 
-    async fn ask_meta_in(
+    async fn ask_meta_in<T>(
         &self,
         session: SessionId,
-        operation: MetaOperation,
+        call: impl Into<MetaCall<T>>,
         repeat_for: Duration,
-    ) -> Result<MetaAnswer> {
+    ) -> Result<T> {
         self.check_running(Process::Meta)?;
-        let peer = self.cluster.config.peer(Identity::Meta);
+        let (peer, Call { request, reader }) = (self.cluster.config.peer(Identity::Meta), call.into());
         let patience =
-            if matches!(operation, MetaOperation::Overview) { GLANCE_PATIENCE } else { WORK_PATIENCE };
-        let ask = || ask_meta(&*self.transport, &peer, session, operation.clone(), patience);
+            if matches!(request, MetaOperation::Overview) { GLANCE_PATIENCE } else { WORK_PATIENCE };
+        let ask = || {
+            ask_meta(&*self.transport, &peer, session, Call { request: request.clone(), reader }, patience)
+        };
         Ok(until_reached(repeat_for, ask).await?)
     }
 
     pub async fn overview(&self) -> Result<Overview> {
-        self.take_in(self.ask_meta(MetaOperation::Overview).await?)
+        Ok(self.take_in(self.ask_meta(meta_calls::overview()).await?))
     }
 
     /// Gives up soon, so it is for callers that can do without the answer.
     pub async fn glance(&self) -> Result<Overview> {
-        self.take_in(self.ask_meta_once(MetaOperation::Overview).await?)
+        Ok(self.take_in(self.ask_meta_once(meta_calls::overview()).await?))
     }
 
-    fn take_in(&self, answer: MetaAnswer) -> Result<Overview> {
-        let MetaAnswer::Overview(overview) = answer else {
-            bail!(stripefs_driver::Error::unexpected_answer());
-        };
+    fn take_in(&self, overview: Overview) -> Overview {
         self.transport.revoke(&overview.map.revoked);
         self.learn_addresses(Roster::of(&overview.map).addresses);
-        Ok(overview)
+        overview
     }
 
     pub async fn ask_node(&self, node: NodeId, operation: Operation) -> Result<Answer> {

@@ -4,6 +4,7 @@
 
 pub mod authority;
 pub mod block;
+mod call;
 pub mod credentials;
 mod frame;
 mod ids;
@@ -11,6 +12,7 @@ mod latest;
 pub mod map;
 pub mod masking;
 pub mod meta;
+pub mod meta_calls;
 pub mod node;
 pub mod quic;
 pub mod safeguard;
@@ -19,6 +21,7 @@ pub mod sites;
 mod time;
 mod transport;
 
+pub use call::{Call, Reader, WrongAnswer};
 pub use frame::{Frame, FrameError, Message};
 pub use ids::{Ballot, Boot, ClusterId, Epoch, GroupId, NodeId, ObjectId, Serial, SessionId, SiteId};
 pub use latest::Latest;

@@ -503,7 +503,8 @@ pub enum MetaError {
     XattrsFull,
     #[error("the layout needs {needed} nodes and the cluster has {present}")]
     TooFewNodes { needed: u16, present: u16 },
-    #[error("another mount is writing the file")]
+    /// The request was one that does not wait for it.
+    #[error("another client or site has the right to it")]
     Busy,
     #[error("the session has expired")]
     Expired,
@@ -527,6 +528,16 @@ pub enum MetaError {
     NoMajority,
     #[error("site {0} is needed, and cannot be reached")]
     SiteAway(SiteId),
+    #[error("a node has come or gone since the request was made")]
+    OldMap,
+    #[error("another site has shortened the file")]
+    Shortened,
+    #[error("no other site is writing the file, so nothing was done")]
+    NotForwarded,
+    #[error("the site is not up to date")]
+    SiteBehind,
+    #[error("the site does not vote in that ballot")]
+    NoVote,
 }
 
 pub type MetaReply = Result<MetaAnswer, MetaError>;

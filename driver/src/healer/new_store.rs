@@ -3,9 +3,9 @@
 use parking_lot::Mutex;
 use stripefs_meta::Cluster;
 use stripefs_wire::block::Rows;
-use stripefs_wire::meta::{Attributes, Kind, MAX_FILE_BYTES, MetaAnswer, Query};
+use stripefs_wire::meta::{Attributes, Kind, MAX_FILE_BYTES};
 use stripefs_wire::node::{AdminOperation, MAX_LIST_ENTRIES, Settled};
-use stripefs_wire::{Boot, NodeId, ObjectId, Timestamp};
+use stripefs_wire::{Boot, NodeId, ObjectId, Timestamp, meta_calls};
 
 use super::Healer;
 use crate::parallel::for_all;
@@ -26,10 +26,7 @@ struct Marks<'a> {
 impl Healer {
     /// A page of the inodes above `after`.
     pub(super) async fn inodes(&self, after: ObjectId) -> Result<Vec<Attributes>> {
-        match self.driver.session.query(Query::Inodes { after, limit: FILES_PER_PAGE }).await? {
-            MetaAnswer::Touched(page) => Ok(page),
-            _ => Err(Error::unexpected_answer()),
-        }
+        self.driver.session.call(meta_calls::inodes(after, FILES_PER_PAGE)).await
     }
 
     /// Tells a node's new store what it lacks of the next page of files. Writes meanwhile leave it out.

@@ -9,7 +9,7 @@ use stripefs_wire::map::{ClusterMap, Duty, NodeState};
 use stripefs_wire::meta::{Change, Hold, MAX_FILE_BYTES, MetaError, Progress};
 use stripefs_wire::node::{AdminOperation, Answer};
 use stripefs_wire::sharing::Claim;
-use stripefs_wire::{NodeId, ObjectId};
+use stripefs_wire::{NodeId, ObjectId, meta_calls};
 use tokio::time::{sleep, timeout};
 
 use super::{Healer, report};
@@ -110,7 +110,7 @@ impl Healer {
             return Ok(());
         }
         let (opened_in, hold) = (session.id(), Hold { inode, token: session.next_number() });
-        let attributes = match session.open_for_writing(hold, Claim::IfIdle).await {
+        let attributes = match session.send_change(meta_calls::open_for_writing(hold, Claim::IfIdle)).await {
             Err(Error::Meta(MetaError::Busy | MetaError::Contended | MetaError::Gone)) => return Ok(()),
             opened => opened?,
         };

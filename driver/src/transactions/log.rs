@@ -4,9 +4,9 @@
 use bytes::{Buf, BufMut, Bytes};
 use stripefs_layout::Swap;
 use stripefs_wire::block::{BLOCK_BYTES, checksums};
-use stripefs_wire::meta::{Change, MAX_FILE_BYTES};
+use stripefs_wire::meta::MAX_FILE_BYTES;
 use stripefs_wire::node::Room;
-use stripefs_wire::{ObjectId, Timestamp};
+use stripefs_wire::{ObjectId, Timestamp, meta_calls};
 
 use super::blocks::BLOCK;
 use crate::{Driver, Error, File, Result};
@@ -107,9 +107,8 @@ impl Log {
 impl Driver {
     pub async fn create_log(&self) -> Result<Log> {
         let session = self.session.id();
-        let made = self.session.change(Change::CreateLog).await?;
-        let file =
-            File { session: Some(session), ..File::new(made.first().ok_or_else(Error::unexpected_answer)?)? };
+        let made = self.session.send_change(meta_calls::create_log()).await?;
+        let file = File { session: Some(session), ..File::new(&made)? };
         // The session may have made it before, and not have heard.
         if self.read_head(&file).await?.is_none() {
             self.swap_head(&file, Timestamp::ZERO, Head::default()).await?;

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use stripefs_wire::meta::{Change, MetaError, Query};
-use stripefs_wire::{ObjectId, Timestamp};
+use stripefs_wire::meta::{Change, MetaError};
+use stripefs_wire::{ObjectId, Timestamp, meta_calls};
 use tokio::time::{Instant, sleep};
 
 use super::log::{Head, Update};
@@ -20,7 +20,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 impl Driver {
     /// `None` if it has been deleted.
     pub(crate) async fn file(&self, object: ObjectId) -> Result<Option<File>> {
-        match self.session.attributes(Query::Placement(object)).await {
+        match self.session.call(meta_calls::placement(object)).await {
             Err(Error::Meta(MetaError::Gone)) => Ok(None),
             found => File::new(&found?).map(Some),
         }

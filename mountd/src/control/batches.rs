@@ -4,7 +4,8 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use stripefs_driver::Error as DriverError;
-use stripefs_wire::meta::{Attributes, MetaAnswer, MetaError, MetaOperation};
+use stripefs_wire::meta::{Attributes, MetaError};
+use stripefs_wire::meta_calls;
 use stripefs_wire::sharing::MAX_BATCH_CHANGES;
 use tokio::time::{sleep, timeout};
 
@@ -67,10 +68,10 @@ impl Filesystem {
             let asked = self.inodes.asking(session);
             match self
                 .session()
-                .call_within(Some(session), MetaOperation::Batch(sequence, changes.clone()))
+                .call_within(Some(session), meta_calls::batch(sequence, changes.clone()))
                 .await
             {
-                Ok(MetaAnswer::Touched(touched)) => {
+                Ok(touched) => {
                     self.land(changes.len(), &touched, asked).await;
                     return Some(changes.len());
                 }

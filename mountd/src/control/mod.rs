@@ -9,9 +9,9 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use stripefs_wire::meta::{Change, MetaAnswer};
+use stripefs_wire::meta::Change;
 use stripefs_wire::sharing::{Deferred, Right};
-use stripefs_wire::{Latest, ObjectId, SessionId};
+use stripefs_wire::{Latest, ObjectId, SessionId, meta_calls};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
@@ -105,14 +105,14 @@ impl Filesystem {
             state.numbers.is_empty() && matches!(change, Change::Create { .. })
         };
         for directory in &directories {
-            let Ok(MetaAnswer::Control(right)) = self.request(Change::Control(*directory)).await else {
+            let Ok(right) = self.request(meta_calls::control(*directory)).await else {
                 control.state.lock().refused.insert(*directory, now);
                 return false;
             };
             control.state.lock().held.insert(*directory, (right, now));
             control.taken.notify_one();
         }
-        if needs_numbers && let Ok(MetaAnswer::Numbers(numbers)) = self.request(Change::ReserveInodes).await {
+        if needs_numbers && let Ok(numbers) = self.request(meta_calls::reserve_inodes()).await {
             control.state.lock().numbers = numbers;
         }
         // A listing may wait for another mount, which may be waiting for us to give control back.
@@ -132,7 +132,7 @@ impl Filesystem {
     pub(crate) async fn release_control(&self, directories: Vec<ObjectId>) -> Result<()> {
         let _turn = self.control.turn.lock().await;
         self.control.state.lock().held.retain(|directory, _| !directories.contains(directory));
-        self.request(Change::ReleaseControl(directories)).await.map(drop)
+        self.send(Change::ReleaseControl(directories)).await.map(drop)
     }
 
     /// Gives all control back, until the result is dropped.
@@ -142,7 +142,7 @@ impl Filesystem {
         let _turn = self.control.turn.lock().await;
         let held: Vec<ObjectId> = std::mem::take(&mut self.control.state.lock().held).into_keys().collect();
         if !held.is_empty() {
-            self.request(Change::ReleaseControl(held)).await?;
+            self.send(Change::ReleaseControl(held)).await?;
         }
         Ok(abstention)
     }

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use stripefs_driver::{Error as DriverError, File};
-use stripefs_wire::meta::{Change, Hold, MetaError, Name, NewInode, Query};
+use stripefs_wire::meta::{Change, Hold, MetaError, Name, NewInode};
 use stripefs_wire::sharing::Claim;
-use stripefs_wire::{ObjectId, SessionId};
+use stripefs_wire::{ObjectId, SessionId, meta_calls};
 
 use super::FileState;
 use super::writer::Writer;
@@ -164,7 +164,7 @@ impl Filesystem {
         }
         self.flush_changes_to(inode).await?;
         let ((session, hold), asked) = (self.new_hold(inode), self.asking());
-        let opened = self.session().attributes(Query::Open(hold)).await;
+        let opened = self.session().call(meta_calls::open(hold)).await;
         self.note_opening(inode, session, hold, opened.is_ok());
         self.inodes.absorb([&opened?], asked);
         Ok(())

@@ -60,7 +60,7 @@ impl Filesystem {
                     self.send(Change::RaiseLockSession(inode.id, seen)).await?;
                 }
                 // Another site has shortened the file.
-                (Err(Error::Driver(DriverError::Meta(MetaError::Busy))), Some(_)) => {}
+                (Err(Error::Driver(DriverError::Meta(MetaError::Shortened))), Some(_)) => {}
                 (read, _) => break read?,
             }
         };

@@ -5,7 +5,8 @@ use std::ops::Range;
 use bytes::Bytes;
 use stripefs_driver::Error as DriverError;
 use stripefs_wire::block::Rows;
-use stripefs_wire::meta::{MetaAnswer, MetaError, MetaOperation};
+use stripefs_wire::meta::{MetaError, MetaOperation};
+use stripefs_wire::meta_calls;
 use stripefs_wire::sites::{Durability, ForwardedWrite, SitesOperation, Spans};
 
 use super::Handle;
@@ -51,11 +52,7 @@ impl Filesystem {
 
     /// `None` if the bytes are on this site's nodes.
     pub(super) async fn read_elsewhere(&self, inode: &Inode, range: Range<u64>) -> Result<Option<Bytes>> {
-        match self.session().call(MetaOperation::Sites(SitesOperation::Read(inode.id, range))).await? {
-            MetaAnswer::Bytes(bytes) => Ok(Some(bytes.into())),
-            MetaAnswer::Done => Ok(None),
-            _ => Err(DriverError::unexpected_answer().into()),
-        }
+        Ok(self.session().call(meta_calls::read_elsewhere(inode.id, range)).await?.map(Bytes::from))
     }
 
     /// Says no if no other site is writing the file. Without an offset, it appends.
@@ -73,7 +70,7 @@ impl Filesystem {
         let answer = self.session().call_once(MetaOperation::Sites(SitesOperation::Write(write))).await;
         inode.state.lock().file.forget_cached_data();
         match answer {
-            Err(DriverError::Meta(MetaError::Busy)) => Ok(false),
+            Err(DriverError::Meta(MetaError::NotForwarded)) => Ok(false),
             answer => Ok(answer.map(|_| true)?),
         }
     }

@@ -14,11 +14,11 @@ use stripefs_meta::{Meta, RedbEngine, SiteSettings};
 use stripefs_nasd::{DiskProfile, Node, NodeConfig};
 use stripefs_sites::Agent;
 use stripefs_wire::map::{Duty, NodeState, Policy};
-use stripefs_wire::meta::{Change, Kind, MetaAnswer, MetaOperation, Name, NewInode, ROOT, SessionKind, Time};
+use stripefs_wire::meta::{Change, Kind, MetaOperation, Name, NewInode, ROOT, SessionKind, Time};
 use stripefs_wire::node::{
     AdminOperation, Answer, Fault, FaultEffect, NodeReply, NodeRequest, NodeStatus, Operation,
 };
-use stripefs_wire::{Boot, Clock, ClusterId, Identity, NodeId, Peer, SessionId};
+use stripefs_wire::{Boot, Clock, ClusterId, Identity, NodeId, Peer, SessionId, meta_calls};
 use tokio::time::{Instant, sleep};
 
 use crate::Verdict;
@@ -254,12 +254,15 @@ impl World {
         self.administer(MetaOperation::End(session)).await.unwrap();
     }
 
-    pub(crate) async fn administer(&self, operation: MetaOperation) -> stripefs_driver::Result<MetaAnswer> {
+    pub(crate) async fn administer<T>(
+        &self,
+        call: impl Into<meta_calls::MetaCall<T>>,
+    ) -> stripefs_driver::Result<T> {
         ask_meta(
             &*self.network.admin_transport(),
             &peer(Identity::Meta),
             SessionId(0),
-            operation,
+            call,
             DEFAULT_PATIENCE,
         )
         .await

@@ -8,9 +8,9 @@ use anyhow::{Context, Result, bail, ensure};
 use stripefs_driver::{Driver, Error, File};
 use stripefs_meta::Restore;
 use stripefs_wire::map::Roster;
-use stripefs_wire::meta::{Attributes, Change, MetaAnswer, MetaError, MetaOperation, Time};
+use stripefs_wire::meta::{Attributes, Change, MetaError, Time};
 use stripefs_wire::node::{AdminOperation, Answer, BackupId, Operation};
-use stripefs_wire::{Identity, NodeId, SystemClock};
+use stripefs_wire::{Identity, NodeId, SystemClock, meta_calls};
 
 use super::inventory::{self, Files};
 use super::up;
@@ -29,9 +29,7 @@ pub fn check_not_restoring(folder: &Folder) -> Result<()> {
 pub async fn back_up(cluster: &Cluster) -> Result<()> {
     let remote = Remote::new(cluster, Identity::Admin)?;
     remote.overview().await?;
-    let MetaAnswer::Copies(copies) = remote.ask_meta(MetaOperation::Backup).await? else {
-        bail!(Error::unexpected_answer());
-    };
+    let copies = remote.ask_meta(meta_calls::backup()).await?;
     println!("Backed up the metadata onto {copies} of {} nodes.", remote.members().len());
     Ok(())
 }

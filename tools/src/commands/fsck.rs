@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use serde::Serialize;
-use stripefs_driver::{Driver, Error, File};
-use stripefs_wire::meta::{Attributes, MetaAnswer, MetaOperation};
-use stripefs_wire::{Identity, NodeId, ObjectId};
+use stripefs_driver::{Driver, File};
+use stripefs_wire::meta::{Attributes, MetaOperation};
+use stripefs_wire::{Identity, NodeId, ObjectId, meta_calls};
 
 use super::inventory::{self, Files};
 use crate::cli::Check;
@@ -46,13 +46,11 @@ pub async fn run(cluster: &Cluster, Check { repair, json }: Check) -> Result<Exi
 }
 
 async fn check(remote: &Remote<'_>, driver: &Driver, repair: bool) -> Result<Report> {
-    let operation = MetaOperation::Check { repair };
+    let operation = meta_calls::check(repair);
     // A second repair would not name what the first had mended.
     let answer =
         if repair { remote.ask_meta_once(operation).await } else { remote.ask_meta(operation).await };
-    let MetaAnswer::Problems(namespace_problems) = answer? else {
-        bail!(Error::unexpected_answer());
-    };
+    let namespace_problems = answer?;
     let map = remote.overview().await?.map;
     let (present, down): (Vec<NodeId>, Vec<NodeId>) = map
         .node_ids()

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, bail};
 use stripefs_driver::{Driver, Error, File};
-use stripefs_wire::meta::{Attributes, Change, Hold, Kind, MetaAnswer, MetaError, Progress, Query, ROOT};
+use stripefs_wire::meta::{Attributes, Change, Hold, Kind, MetaError, Progress, ROOT};
 use stripefs_wire::node::{AdminOperation, Answer, Operation};
 use stripefs_wire::sharing::Claim;
-use stripefs_wire::{NodeId, ObjectId};
+use stripefs_wire::{NodeId, ObjectId, meta_calls};
 
 use crate::remote::Remote;
 
@@ -25,11 +25,7 @@ impl<'a> Files<'a> {
     }
 
     pub async fn next_page(&mut self) -> Result<Option<Vec<Attributes>>> {
-        let MetaAnswer::Touched(mut page) =
-            self.driver.session.query(Query::Inodes { after: self.after, limit: PAGE }).await?
-        else {
-            bail!(Error::unexpected_answer());
-        };
+        let mut page = self.driver.session.call(meta_calls::inodes(self.after, PAGE)).await?;
         let Some(last) = page.last() else { return Ok(None) };
         self.after = last.inode;
         page.retain(|inode| inode.kind == Kind::File);
@@ -39,7 +35,7 @@ impl<'a> Files<'a> {
 
 /// `None` if it has been deleted.
 pub async fn current(driver: &Driver, inode: ObjectId) -> Result<Option<Attributes>> {
-    match driver.session.attributes(Query::Attributes(inode)).await {
+    match driver.session.call(meta_calls::attributes(inode)).await {
         Err(Error::Meta(MetaError::Gone)) => Ok(None),
         found => Ok(Some(found?)),
     }
@@ -50,10 +46,8 @@ pub async fn paths(driver: &Driver, inodes: &BTreeSet<ObjectId>) -> Result<Vec<S
     let (mut found, mut unread) = (BTreeMap::new(), vec![(ROOT, String::new(), 0)]);
     found.extend(inodes.contains(&ROOT).then(|| (ROOT, "/".into())));
     while let Some((directory, path, after)) = unread.pop().filter(|_| found.len() < inodes.len()) {
-        let entries = match driver.session.query(Query::ReadDirectory { directory, after, limit: PAGE }).await
-        {
-            Ok(MetaAnswer::Entries { entries, .. }) => entries,
-            Ok(_) => bail!(Error::unexpected_answer()),
+        let entries = match driver.session.call(meta_calls::read_directory(directory, after, PAGE)).await {
+            Ok((_, entries)) => entries,
             Err(Error::Meta(MetaError::NotFound | MetaError::Gone)) => continue,
             Err(error) => bail!(error),
         };
@@ -106,7 +100,7 @@ pub async fn cut_to_data(driver: &Driver, seen: &Attributes) -> Result<bool> {
         return Ok(false);
     }
     let hold = Hold { inode: seen.inode, token: driver.session.next_number() };
-    let now = match driver.session.open_for_writing(hold, Claim::IfIdle).await {
+    let now = match driver.session.send_change(meta_calls::open_for_writing(hold, Claim::IfIdle)).await {
         Err(Error::Meta(MetaError::Busy | MetaError::Gone)) => return Ok(false),
         opened => opened?,
     };

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use stripefs_wire::map::{Duty, MAX_NODES, NodeState};
-use stripefs_wire::meta::{MetaAnswer, MetaOperation, Overview};
-use stripefs_wire::{Boot, Identity, NodeId};
+use stripefs_wire::meta::{MetaOperation, Overview};
+use stripefs_wire::{Boot, Identity, NodeId, meta_calls};
 use tokio::time::{Instant, sleep};
 
 use super::progress::ProgressBar;
@@ -19,10 +19,7 @@ const POLL: Duration = Duration::from_millis(200);
 const STUCK_AFTER: Duration = Duration::from_secs(20);
 
 async fn enlist(remote: &Remote<'_>, address: String) -> Result<NodeId> {
-    match remote.ask_meta(MetaOperation::AddNode(address)).await? {
-        MetaAnswer::Node(node) => Ok(node),
-        _ => bail!(stripefs_driver::Error::unexpected_answer()),
-    }
+    remote.ask_meta(meta_calls::add_node(address)).await
 }
 
 pub async fn add(remote: &Remote<'_>, address: Option<String>, no_wait: bool) -> Result<()> {

@@ -5,9 +5,8 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use stripefs_nasd::Node;
-use stripefs_wire::meta::{MetaAnswer, MetaOperation};
 use stripefs_wire::quic::QuicClient;
-use stripefs_wire::{Identity, NodeId, SystemClock};
+use stripefs_wire::{Identity, NodeId, SystemClock, meta_calls};
 
 use super::{StopSignals, listen};
 use crate::Usage;
@@ -71,11 +70,10 @@ async fn enrol(cluster: &Cluster, id: NodeId) -> Result<()> {
         }
         tracing::warn!(%error, "waiting to be told whether to make an empty store");
     }
-    let answer = remote
-        .ask_meta(MetaOperation::Enrol)
+    let boot = remote
+        .ask_meta(meta_calls::enrol())
         .await
         .with_context(|| format!("there is no store in {path:?}"))?;
-    let MetaAnswer::Boot(boot) = answer else { bail!(stripefs_driver::Error::unexpected_answer()) };
     let (marker, sync_folder) = (path.join(UNFINISHED), || std::fs::File::open(&path)?.sync_all());
     local::make_private_folder(&path)?;
     std::fs::write(&marker, "")

@@ -17,7 +17,7 @@ pub use client::QuicClient;
 pub use server::QuicServer;
 
 /// Checked in the handshake, as the ALPN name `stripefs/N`.
-pub const PROTOCOL_VERSION: u32 = 1;
+pub const PROTOCOL_VERSION: u32 = 2;
 
 /// Why a server closes a connection.
 const STOPPING: VarInt = VarInt::from_u32(0);

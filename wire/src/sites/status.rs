@@ -10,9 +10,9 @@ use crate::{Ballot, ObjectId, SiteId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum SitesOperation {
-    /// Answers with the bytes if this site lacks any of them. `Busy` means that the file has shrunk.
+    /// Answers with the bytes if this site lacks any of them.
     Read(ObjectId, Range<u64>),
-    /// `Busy` means that no other site is writing the file, and nothing was done.
+    /// Passes the write to the site that is writing the file, if there is one.
     Write(ForwardedWrite),
     /// In majority mode, returns once a majority has the contents of this file, or else of all.
     Secure(Option<ObjectId>),

@@ -298,7 +298,7 @@ impl Namespace<'_, '_> {
             && self.edition(file.inode)?.number >= fetch.edition
             && !sites.debts.doubted.contains(&file.inode)
             && !self.debt(file.inode)?.overlaps(fetch.blocks);
-        if can_serve { Ok(file) } else { Err(MetaError::Busy) }
+        if can_serve { Ok(file) } else { Err(MetaError::SiteBehind) }
     }
 
     /// How complete this site's copy of a file in doubt is. Higher is better.

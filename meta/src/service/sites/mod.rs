@@ -244,7 +244,7 @@ impl Meta {
             if !sites.standing.record.is_whole || sites.debts.doubted.contains(&inode) {
                 return Err(MetaError::Contended);
             } else if file.size < range.end {
-                return Err(MetaError::Busy);
+                return Err(MetaError::Shortened);
             } else if !namespace.debt(inode)?.overlaps(blocks) {
                 return Ok(None);
             }
@@ -291,14 +291,14 @@ impl Meta {
             let mut writers = claims.writers(write.inode).map(|((site, _), _)| site);
             writers
                 .find(|site| standing.reaches(*site, now) && standing.is_active(now))
-                .ok_or(MetaError::Busy)
+                .ok_or(MetaError::NotForwarded)
         })?;
         match self.links()?.ask(primary, SiteOperation::Write(write), 2 * SITE_PATIENCE).await {
             // The writer must see its own write.
             Ok(SiteAnswer::Applied(entries)) if self.await_applied(&entries, SITE_PATIENCE).await => {
                 Ok(MetaAnswer::Done)
             }
-            Err(MetaError::Busy) => Err(MetaError::Busy),
+            Err(MetaError::NotForwarded) => Err(MetaError::NotForwarded),
             _ => Err(MetaError::SiteAway(primary)),
         }
     }

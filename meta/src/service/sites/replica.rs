@@ -127,7 +127,7 @@ impl Replica {
                 (standing.report(debts.missing_bytes(), Instant::now()), &mut standing.record);
             if !report.can_vote() || ballot <= record.promised.max(record.view.ballot) || ballot > MAX_BALLOT
             {
-                return Err(MetaError::Busy);
+                return Err(MetaError::NoVote);
             }
             (record.promised, record.first_promise) = (ballot, record.first_promise.or(Some(ballot)));
             let accepted = record.accepted;
@@ -140,7 +140,7 @@ impl Replica {
         self.0.transact(|namespace| {
             let record = &mut namespace.sites_mut()?.standing.record;
             if view.ballot != record.promised || view.ballot < record.accepted.ballot {
-                return Err(MetaError::Busy);
+                return Err(MetaError::NoVote);
             }
             record.accepted = view;
             namespace.save_site_record()
@@ -226,7 +226,7 @@ impl Replica {
     pub async fn snapshot(&self) -> Result<Snapshot> {
         let snapshot = self.0.with_sites(|Sites { standing, .. }| match standing.is_sound() {
             true => Ok(Snapshot { reader: self.0.engine.freeze()?.0, position: standing.position }),
-            false => Err(MetaError::Busy),
+            false => Err(MetaError::SiteBehind),
         })??;
         self.0.sync().await.map(|()| snapshot)
     }

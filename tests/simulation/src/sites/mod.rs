@@ -13,7 +13,8 @@ use stripefs_meta::SiteSettings;
 use stripefs_wire::SiteId;
 use stripefs_wire::map::Policy;
 use stripefs_wire::masking::Masking;
-use stripefs_wire::meta::{Kind, MetaAnswer, MetaOperation, ROOT, SessionKind};
+use stripefs_wire::meta::{Kind, MetaOperation, ROOT, SessionKind};
+use stripefs_wire::meta_calls;
 use stripefs_wire::sites::{Charter, Durability, Grain, SiteState, SitesOperation, SitesStatus};
 use tokio::time::{Instant, sleep};
 
@@ -221,12 +222,9 @@ impl Scenario {
     async fn statuses(&self) -> Vec<Option<Box<SitesStatus>>> {
         let mut statuses = Vec::new();
         for world in &self.worlds {
-            let answer = world.administer(MetaOperation::Overview).await;
-            statuses.push(if let Ok(MetaAnswer::Overview(overview)) = answer {
-                overview.sites
-            } else {
-                None
-            });
+            statuses.push(
+                world.administer(meta_calls::overview()).await.ok().and_then(|overview| overview.sites),
+            );
         }
         statuses
     }

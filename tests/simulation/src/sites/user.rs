@@ -7,12 +7,12 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use stripefs_driver::{Driver, Error, File, Result};
 use stripefs_wire::meta::{
-    AttributeChanges, Attributes, Change, DirectoryEntry, Hold, Kind, MAX_FILE_BYTES, MetaAnswer, MetaError,
-    MetaOperation, Name, NewInode, Progress, Query, ROOT, RenameMode, XattrMode,
+    AttributeChanges, Attributes, Change, DirectoryEntry, Hold, Kind, MAX_FILE_BYTES, MetaError,
+    MetaOperation, Name, NewInode, Progress, ROOT, RenameMode, XattrMode,
 };
 use stripefs_wire::sharing::Claim;
 use stripefs_wire::sites::{ForwardedWrite, SitesOperation, Spans};
-use stripefs_wire::{ObjectId, SiteId};
+use stripefs_wire::{ObjectId, SiteId, meta_calls};
 use tokio::time::sleep;
 
 use super::Wan;
@@ -87,14 +87,11 @@ impl User {
     }
 
     async fn look_up(&self, at: Name) -> Result<Attributes> {
-        self.driver.session.attributes(Query::Lookup(at)).await
+        self.driver.session.call(meta_calls::lookup(at)).await
     }
 
     pub async fn list(&self, directory: ObjectId) -> Result<Vec<DirectoryEntry>> {
-        match self.driver.session.query(Query::ReadDirectory { directory, after: 0, limit: 1024 }).await? {
-            MetaAnswer::Entries { entries, .. } => Ok(entries),
-            _ => Err(Error::unexpected_answer()),
-        }
+        Ok(self.driver.session.call(meta_calls::read_directory(directory, 0, 1024)).await?.1)
     }
 
     async fn some_directory(&mut self) -> Result<ObjectId> {
@@ -129,7 +126,7 @@ impl User {
         let (id, hold) = (session.await_lease().await?, Hold { inode, token: session.next_number() });
         let forwarded = ForwardedWrite { inode, offset, time: session.now(), bytes: bytes.clone() };
         match session.call_once(MetaOperation::Sites(SitesOperation::Write(forwarded))).await {
-            Err(Error::Meta(MetaError::Busy)) => {}
+            Err(Error::Meta(MetaError::NotForwarded)) => {}
             answer => return answer.map(|_| self.ledger.lock().forwarded_writes += 1),
         }
         let written = async {
@@ -165,14 +162,9 @@ impl User {
     }
 
     pub async fn read(&self, file: &Attributes) -> Result<Vec<u8>> {
-        match self
-            .driver
-            .session
-            .call(MetaOperation::Sites(SitesOperation::Read(file.inode, 0..file.size)))
-            .await?
-        {
-            MetaAnswer::Bytes(bytes) => Ok(bytes),
-            _ => Ok(self.driver.read(&File::new(file)?, 0..file.size).await?.concat()),
+        match self.driver.session.call(meta_calls::read_elsewhere(file.inode, 0..file.size)).await? {
+            Some(bytes) => Ok(bytes),
+            None => Ok(self.driver.read(&File::new(file)?, 0..file.size).await?.concat()),
         }
     }
 

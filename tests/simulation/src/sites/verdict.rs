@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use stripefs_driver::Result;
-use stripefs_wire::meta::{Attributes, Kind, MetaAnswer, Query, ROOT};
+use stripefs_wire::meta::{Attributes, Kind, ROOT};
 use stripefs_wire::node::LockSession;
-use stripefs_wire::{ObjectId, SiteId};
+use stripefs_wire::{ObjectId, SiteId, meta_calls};
 
 use super::Wan;
 use super::user::{CELL_BYTES, JOURNAL, Ledger, RECORD_BYTES, REGISTERS, User, filled_with, filling_of};
@@ -32,12 +32,12 @@ pub fn check_primaries(wan: &Wan, objects: &BTreeSet<ObjectId>) -> Verdict<usize
 }
 
 /// By path: what every site should have alike.
-pub type Tree = BTreeMap<String, (Attributes, MetaAnswer, Vec<u8>)>;
+pub type Tree = BTreeMap<String, (Attributes, Option<Vec<u8>>, Vec<u8>)>;
 
 pub async fn read_tree(user: &User) -> Result<Tree> {
     let session = &user.driver.session;
     let (mut tree, mut unread) =
-        (Tree::new(), vec![(String::new(), session.attributes(Query::Attributes(ROOT)).await?)]);
+        (Tree::new(), vec![(String::new(), session.call(meta_calls::attributes(ROOT)).await?)]);
     while let Some((path, found)) = unread.pop() {
         let contents = if found.kind == Kind::File { user.read(&found).await? } else { Vec::new() };
         if found.kind == Kind::Directory {
@@ -46,8 +46,8 @@ pub async fn read_tree(user: &User) -> Result<Tree> {
             }
         }
         let xattr = match found.xattr_bytes {
-            0 => MetaAnswer::Done,
-            _ => session.query(Query::GetXattr { inode: found.inode, name: b"user.a".into() }).await?,
+            0 => None,
+            _ => Some(session.call(meta_calls::xattr(found.inode, b"user.a".into())).await?),
         };
         let shared = Attributes {
             blocks: 0,

@@ -8,7 +8,8 @@ use stripefs_driver::{DEFAULT_PATIENCE, Driver, File};
 use stripefs_layout::Layout;
 use stripefs_simulation::{Host, World, simulate};
 use stripefs_wire::map::Policy;
-use stripefs_wire::meta::{Hold, Query};
+use stripefs_wire::meta::Hold;
+use stripefs_wire::meta_calls;
 use stripefs_wire::node::LockSession;
 use stripefs_wire::safeguard::{SWITCHED_OFF, Safeguard};
 use stripefs_wire::sharing::Claim;
@@ -22,7 +23,14 @@ const RECOVERED: u8 = 3;
 
 async fn lock_exclusively(driver: &Driver, file: File) -> File {
     let hold = Hold { inode: file.object, token: driver.session.next_number() };
-    file.exclusive(driver.session.open_for_writing(hold, Claim::Exclusive).await.unwrap().lock_session)
+    file.exclusive(
+        driver
+            .session
+            .send_change(meta_calls::open_for_writing(hold, Claim::Exclusive))
+            .await
+            .unwrap()
+            .lock_session,
+    )
 }
 
 async fn write(driver: &Driver, file: &File, blocks: Range<u64>, fill: u8) -> stripefs_driver::Result<()> {
@@ -56,7 +64,7 @@ async fn strand_a_write() -> (Arc<Driver>, File, JoinHandle<()>) {
 
 async fn read_around_a_delayed_write() -> Vec<u8> {
     let (reader, file, delayed) = strand_a_write().await;
-    let attributes = reader.session.attributes(Query::Attributes(file.object)).await.unwrap();
+    let attributes = reader.session.call(meta_calls::attributes(file.object)).await.unwrap();
     let file = file.shared(attributes.lock_session);
     reader.fence(&file).await.unwrap();
     let front = read(&reader, &file, 0..5).await;

@@ -8,10 +8,9 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use stripefs_wire::meta::{MetaAnswer, MetaOperation};
 use stripefs_wire::sharing::Right;
-use stripefs_wire::sites::{SiteState, SiteStatus, SitesOperation};
-use stripefs_wire::{Identity, SiteId};
+use stripefs_wire::sites::{SiteState, SiteStatus};
+use stripefs_wire::{Identity, SiteId, meta_calls};
 
 use super::inventory;
 use crate::cli::{SitePolicy, SitesCommand};
@@ -152,11 +151,8 @@ async fn leave(cluster: &Cluster, force: bool) -> Result<()> {
 
 async fn release(cluster: &Cluster, site: SiteId, force: bool) -> Result<()> {
     let remote = Remote::new(cluster, Identity::Admin)?;
-    let ask =
-        |is_confirmed| remote.ask_meta(MetaOperation::Sites(SitesOperation::Release { site, is_confirmed }));
-    let MetaAnswer::Controlled(targets, count) = ask(false).await? else {
-        bail!(stripefs_driver::Error::unexpected_answer())
-    };
+    let ask = |is_confirmed| remote.ask_meta(meta_calls::release_site(site, is_confirmed));
+    let (targets, count) = ask(false).await?;
     if count == 0 {
         println!("Site {site} controls nothing.");
         return Ok(());

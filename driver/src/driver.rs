@@ -22,7 +22,7 @@ use crate::masking::BypassRequests;
 use crate::mend::MENDING_BLOCKS;
 use crate::row_locks::RowLocks;
 use crate::session::Lease;
-use crate::{Error, Result, Session};
+use crate::{Error, Maintenance, Result, Session};
 
 const NOTICE_INTERVAL: Duration = Duration::from_millis(200);
 const STATUS_PATIENCE: Duration = Duration::from_secs(2);
@@ -79,7 +79,8 @@ impl File {
         self.annotation.is_some_and(|annotation| annotation.verify_shared.is_some())
     }
 
-    pub(crate) fn slots<'a>(&self, map: &'a ClusterMap) -> Option<&'a [NodeId]> {
+    /// The nodes of its group, if `map` has that.
+    pub fn slots<'a>(&self, map: &'a ClusterMap) -> Option<&'a [NodeId]> {
         map.group(self.group).filter(|slots| slots.len() == self.layout.width())
     }
 }
@@ -193,6 +194,10 @@ impl Driver {
             self.mask_slow_nodes(),
             deliver_notices
         );
+    }
+
+    pub fn maintenance(&self) -> Maintenance<'_> {
+        Maintenance(self)
     }
 
     pub(crate) fn deadline(&self) -> Instant {

@@ -1,5 +1,5 @@
 //! The client's array driver: it maps a request, selects a graph, runs it, and selects again if a
-//! node fails. It also settles writes, mends stripes, and keeps the cluster healed.
+//! node fails. It also settles writes and mends stripes.
 //!
 //! Internal to stripefs: this crate's API may change in any release.
 
@@ -8,10 +8,10 @@ mod copy;
 mod driver;
 mod engine;
 mod error;
-mod healer;
 mod hedge;
 mod ledger;
 mod links;
+mod maintenance;
 mod masking;
 mod mend;
 mod parallel;
@@ -30,6 +30,7 @@ mod write;
 
 pub use driver::{Driver, File, Usage};
 pub use error::{Error, Result};
-pub use healer::Healer;
+pub use maintenance::Maintenance;
+pub use parallel::for_all;
 pub use session::{DEFAULT_PATIENCE, Declaration, Session, ask_meta, until_reached};
-pub use survey::Occupancy;
+pub use survey::{Holdings, Occupancy};

@@ -9,7 +9,7 @@ use crate::Result;
 const PARALLEL_BANDS: usize = 32;
 
 /// Runs `work` on every item, in any order. After a failure it starts no more, but lets those under way finish.
-pub(crate) async fn for_all<Item, T, F>(items: Vec<Item>, work: impl Fn(Item) -> F) -> Result<Vec<T>>
+pub async fn for_all<Item, T, F>(items: Vec<Item>, work: impl Fn(Item) -> F) -> Result<Vec<T>>
 where
     F: Future<Output = Result<T>>,
 {

@@ -32,9 +32,9 @@ impl Occupancy {
 }
 
 /// One page of what a file's nodes hold. It covers whole stripes.
-pub(crate) struct Holdings {
+pub struct Holdings {
     /// By slot; `None` where the node was not asked.
-    pub slots: Vec<Option<Vec<Rows>>>,
+    slots: Vec<Option<Vec<Rows>>>,
     pub end_row: u64,
 }
 

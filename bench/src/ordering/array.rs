@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use futures_util::future::BoxFuture;
-use stripefs_driver::{DEFAULT_PATIENCE, Driver, File, Healer, Session};
+use stripefs_driver::{DEFAULT_PATIENCE, Driver, File, Session};
+use stripefs_healer::Healer;
 use stripefs_kv::CHECKPOINT_BYTES;
 use stripefs_kv::disk::SimulatedVolume;
 use stripefs_layout::Layout;

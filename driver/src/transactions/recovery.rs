@@ -115,7 +115,7 @@ impl Driver {
     }
 
     /// Finishes a log's last transaction, aborts any that may follow it, and deletes it.
-    pub async fn retire_log(&self, log: ObjectId) -> Result<()> {
+    pub(crate) async fn retire_log(&self, log: ObjectId) -> Result<()> {
         if let Some(file) = self.file(log).await? {
             self.decide(&file, u64::MAX).await?;
         }

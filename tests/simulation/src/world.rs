@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use stripefs_driver::{DEFAULT_PATIENCE, Driver, File, Healer, Session, ask_meta};
+use stripefs_driver::{DEFAULT_PATIENCE, Driver, File, Session, ask_meta};
+use stripefs_healer::Healer;
 use stripefs_kv::disk::SimulatedVolume;
 use stripefs_layout::Layout;
 use stripefs_meta::{Meta, RedbEngine, SiteSettings};

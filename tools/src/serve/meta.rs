@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use stripefs_driver::Healer;
 use stripefs_etcd::{Client, Mirror};
+use stripefs_healer::Healer;
 use stripefs_kv::CHECKPOINT_BYTES;
 use stripefs_meta::{Engine, Meta, RedbEngine};
 use stripefs_sites::Agent;

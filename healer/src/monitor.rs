@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use stripefs_driver::{Error, Result};
 use stripefs_meta::Cluster;
 use stripefs_wire::NodeId;
 use stripefs_wire::map::{Duty, NodeState, Roster};
@@ -9,7 +10,7 @@ use stripefs_wire::masking::Masking;
 use stripefs_wire::node::{AdminOperation, NodeStatus, Operation, Route};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::{Healer, report};
+use crate::{Healer, report};
 
 const PROBE_PATIENCE: Duration = Duration::from_secs(3);
 /// After a takeover, a node on the last process's machine is likely to be gone, and clients have waited already.
@@ -23,14 +24,14 @@ const OVERSLEPT: Duration = Duration::from_secs(1);
 const BUSY_SPELL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Default)]
-pub(super) struct Probe {
+pub(crate) struct Probe {
     /// `None` unless the node answered and is fit to serve.
     pub status: Option<NodeStatus>,
     served_clients: Option<Instant>,
 }
 
 impl Healer {
-    pub(super) async fn monitor(&self) {
+    pub(crate) async fn monitor(&self) {
         tokio::join!(self.for_every_node(|node| self.watch(node)), self.watch_bypasses());
     }
 
@@ -44,7 +45,7 @@ impl Healer {
         }
     }
 
-    async fn note_slowness(&self, node: NodeId) -> crate::Result<()> {
+    async fn note_slowness(&self, node: NodeId) -> Result<()> {
         let cluster = self.meta.cluster();
         let is_slow = cluster.map.policy.masking == Masking::Full
             && self.status_of(node).is_some_and(|status| status.is_slow());
@@ -57,7 +58,7 @@ impl Healer {
         Ok(())
     }
 
-    async fn note_size(&self, node: NodeId) -> crate::Result<()> {
+    async fn note_size(&self, node: NodeId) -> Result<()> {
         let known = self.meta.cluster().stores[node.0 as usize].size_bytes;
         // Some filesystems' sizes waver, and slots must not follow that.
         if let Some(status) =
@@ -72,14 +73,14 @@ impl Healer {
         Ok(())
     }
 
-    async fn update_roster(&self, node: NodeId) -> crate::Result<()> {
+    async fn update_roster(&self, node: NodeId) -> Result<()> {
         let map = &self.meta.cluster().map;
         match self.status_of(node).filter(|status| status.roster_version < map.roster_version) {
             Some(status) => {
                 // A disk that hangs must not hold up the next probe.
                 let setting =
                     self.administer(map, node, status.boot, AdminOperation::SetRoster(Roster::of(map)));
-                timeout(PROBE_INTERVAL, setting).await.map_err(|_| crate::Error::Unavailable)?.map(drop)
+                timeout(PROBE_INTERVAL, setting).await.map_err(|_| Error::Unavailable)?.map(drop)
             }
             None => Ok(()),
         }
@@ -100,14 +101,14 @@ impl Healer {
     }
 
     /// Returns the node's status, if it is fit to serve.
-    pub(super) async fn probe(&self, node: NodeId) -> crate::Result<Option<NodeStatus>> {
+    pub(crate) async fn probe(&self, node: NodeId) -> Result<Option<NodeStatus>> {
         let (cluster, began) = (self.meta.cluster(), Instant::now());
         let (Some(entry), Some(peer)) = (cluster.map.node(node), cluster.map.peer(node)) else {
             return Ok(None);
         };
         let patience =
             if self.probes.lock().contains_key(&node) { PROBE_PATIENCE } else { FIRST_PROBE_PATIENCE };
-        let answer = self.driver.links.status(&peer, patience).await;
+        let answer = self.driver.maintenance().status(&peer, patience).await;
         if answer.is_none() && began.elapsed() > patience + OVERSLEPT {
             return Ok(None);
         }
@@ -134,7 +135,7 @@ impl Healer {
         {
             let _told_or_tried_again = timeout(
                 PROBE_INTERVAL,
-                self.driver.links.call_at(
+                self.driver.maintenance().call(
                     &peer,
                     node,
                     Route { epoch: cluster.map.epoch, boot: entry.boot },
@@ -160,13 +161,13 @@ impl Healer {
         Ok(status)
     }
 
-    pub(super) fn status_of(&self, node: NodeId) -> Option<NodeStatus> {
+    pub(crate) fn status_of(&self, node: NodeId) -> Option<NodeStatus> {
         // The node may have been replaced since it was probed.
         let boot = self.meta.cluster().map.node(node).filter(|entry| entry.duty != Duty::Retired)?.boot;
         self.probes.lock().get(&node)?.status.clone().filter(|status| status.boot >= boot)
     }
 
-    pub(super) fn are_clients_busy(&self) -> bool {
+    pub(crate) fn are_clients_busy(&self) -> bool {
         self.probes
             .lock()
             .values()

@@ -1,15 +1,14 @@
 //! Telling a replaced node's empty store what it lacks. From there it catches up like any other.
 
 use parking_lot::Mutex;
+use stripefs_driver::{Error, File, Result, for_all};
 use stripefs_meta::Cluster;
 use stripefs_wire::block::Rows;
 use stripefs_wire::meta::{Attributes, Kind, MAX_FILE_BYTES};
 use stripefs_wire::node::{AdminOperation, MAX_LIST_ENTRIES, Settled};
 use stripefs_wire::{Boot, NodeId, ObjectId, Timestamp, meta_calls};
 
-use super::Healer;
-use crate::parallel::for_all;
-use crate::{Error, File, Result};
+use crate::Healer;
 
 const FILES_PER_PAGE: u32 = 1024;
 /// Marking every stripe of a file with more holes than this would fill the node.
@@ -25,12 +24,12 @@ struct Marks<'a> {
 
 impl Healer {
     /// A page of the inodes above `after`.
-    pub(super) async fn inodes(&self, after: ObjectId) -> Result<Vec<Attributes>> {
+    pub(crate) async fn inodes(&self, after: ObjectId) -> Result<Vec<Attributes>> {
         self.driver.session.call(meta_calls::inodes(after, FILES_PER_PAGE)).await
     }
 
     /// Tells a node's new store what it lacks of the next page of files. Writes meanwhile leave it out.
-    pub(super) async fn mark_new_store(&self, node: NodeId, boot: Boot, through: ObjectId) -> Result<()> {
+    pub(crate) async fn mark_new_store(&self, node: NodeId, boot: Boot, through: ObjectId) -> Result<()> {
         let page = self.inodes(through).await?;
         let cluster = self.meta.cluster();
         let marks = Marks { healer: self, cluster: &cluster, node, boot, unsent: Mutex::default() };
@@ -81,8 +80,8 @@ impl Marks<'_> {
             unsurveyed.start = unknown.end;
         }
         while !unsurveyed.is_empty() {
-            let holdings = self.healer.driver.ask_holdings(map, &file, unsurveyed, asked.clone()).await;
-            let holdings = holdings.map_err(|_| Error::Unavailable)?;
+            let holdings =
+                self.healer.driver.maintenance().holdings_on(map, &file, unsurveyed, asked.clone()).await?;
             self.mark(&file, slot, holdings.bands(&file).into_iter()).await?;
             unsurveyed.start = holdings.end_row;
         }

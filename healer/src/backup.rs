@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use stripefs_driver::{Error, Result};
 use stripefs_wire::NodeId;
 use stripefs_wire::meta::MetaError;
 use stripefs_wire::node::AdminOperation;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::{Healer, report};
-use crate::{Error, Result};
+use crate::{Healer, report};
 
 const FIRST_BACKUP_AFTER: Duration = Duration::from_secs(5);
 const BACKUP_INTERVAL: Duration = Duration::from_secs(60);
@@ -19,14 +19,14 @@ const AVERAGE_BYTES_PER_SECOND: u64 = 1 << 20;
 const REST_FACTOR: u32 = 7;
 
 #[derive(Clone, Copy)]
-pub(super) struct LastBackup {
+pub(crate) struct LastBackup {
     sequence: u64,
     copies: u32,
     bytes: u64,
 }
 
 impl Healer {
-    pub(super) async fn back_up_regularly(&self) {
+    pub(crate) async fn back_up_regularly(&self) {
         let mut due = Instant::now() + FIRST_BACKUP_AFTER;
         loop {
             let unhurried = async {

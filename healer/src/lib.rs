@@ -1,7 +1,10 @@
 //! The work that keeps a cluster whole. It runs beside the metadata service, with a driver of its own.
+//!
+//! Internal to stripefs: this crate's API may change in any release.
 
 mod backup;
 mod join;
+mod metadata;
 mod monitor;
 mod new_store;
 mod rebalance;
@@ -16,19 +19,20 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
-use stripefs_meta::Meta;
+use stripefs_driver::{Driver, Error, Result};
+
 use stripefs_wire::map::ClusterMap;
 use stripefs_wire::node::{AdminOperation, Answer, Operation, Route};
 use stripefs_wire::{Boot, NodeId};
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
-use crate::{Driver, Error, Result};
+pub use metadata::{ClusterChange, Metadata};
 
 const NEW_NODE_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Healer {
-    meta: Arc<Meta>,
+    meta: Arc<dyn Metadata>,
     driver: Arc<Driver>,
     probes: Mutex<BTreeMap<NodeId, monitor::Probe>>,
     /// Rung when a node that is down answers.
@@ -48,7 +52,7 @@ impl Healer {
     /// What its driver's session should be given: the healer would rather move on than wait.
     pub const PATIENCE: Duration = Duration::from_secs(2);
 
-    pub fn new(meta: Arc<Meta>, driver: Arc<Driver>) -> Self {
+    pub fn new(meta: Arc<dyn Metadata>, driver: Arc<Driver>) -> Self {
         let (node_returned, repair_wanted) = (Notify::new(), Notify::new());
         Self {
             meta,
@@ -96,12 +100,10 @@ impl Healer {
         operation: AdminOperation,
     ) -> Result<Answer> {
         let peer = map.peer(node).ok_or(Error::Unavailable)?;
-        let answer = self
-            .driver
-            .links
-            .call_at(&peer, node, Route { epoch: map.epoch, boot }, Operation::Admin(operation))
-            .await;
-        answer.map_err(|_| Error::Unavailable)
+        self.driver
+            .maintenance()
+            .call(&peer, node, Route { epoch: map.epoch, boot }, Operation::Admin(operation))
+            .await
     }
 
     async fn administer_member(

@@ -7,13 +7,13 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
+use stripefs_driver::{Error, Result};
 use stripefs_wire::map::{ClusterMap, Duty, NodeState};
 use stripefs_wire::node::{AdminOperation, Answer, MAX_LIST_ENTRIES, Unsettled};
 use stripefs_wire::{Boot, NodeId};
 use tokio::time::{Instant, sleep};
 
-use super::{Healer, report};
-use crate::{Error, Result};
+use crate::{Healer, report};
 
 const FIRST_ROUND: Duration = Duration::from_millis(500);
 const GATHERING: Duration = Duration::from_millis(5);
@@ -41,7 +41,7 @@ impl Record {
 }
 
 impl Healer {
-    pub(super) async fn admit(&self) {
+    pub(crate) async fn admit(&self) {
         let (began, mut records) = (Instant::now(), BTreeMap::<NodeId, Record>::new());
         loop {
             self.node_returned.notified().await;
@@ -174,7 +174,7 @@ impl Healer {
         }
     }
 
-    pub(super) async fn hand_over_missed(
+    pub(crate) async fn hand_over_missed(
         &self,
         map: &ClusterMap,
         source: NodeId,

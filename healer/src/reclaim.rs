@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use stripefs_driver::{Error, File, Result};
 use stripefs_wire::map::{ClusterMap, Duty, NodeState};
 use stripefs_wire::meta::{Change, Hold, MAX_FILE_BYTES, MetaError, Progress};
 use stripefs_wire::node::{AdminOperation, Answer};
@@ -12,14 +13,13 @@ use stripefs_wire::sharing::Claim;
 use stripefs_wire::{NodeId, ObjectId, meta_calls};
 use tokio::time::{sleep, timeout};
 
-use super::{Healer, report};
-use crate::{Error, File, Result};
+use crate::{Healer, report};
 
 const RECLAIM_INTERVAL: Duration = Duration::from_millis(500);
 const OBJECTS_PER_REQUEST: usize = 1024;
 
 impl Healer {
-    pub(super) async fn reclaim(&self) {
+    pub(crate) async fn reclaim(&self) {
         // How far each node has got. Starting over after a restart only repeats deletions.
         let mut cursors: BTreeMap<NodeId, u64> = BTreeMap::new();
         loop {
@@ -58,7 +58,7 @@ impl Healer {
         }
     }
 
-    pub(super) async fn delete(
+    pub(crate) async fn delete(
         &self,
         map: &ClusterMap,
         node: NodeId,
@@ -70,13 +70,13 @@ impl Healer {
         Ok(())
     }
 
-    pub(super) async fn retire_logs(&self) {
+    pub(crate) async fn retire_logs(&self) {
         loop {
             sleep(2 * RECLAIM_INTERVAL).await;
             match self.meta.abandoned_logs() {
                 Ok(logs) => {
                     for log in logs {
-                        report("recovery", self.driver.retire_log(log).await);
+                        report("recovery", self.driver.maintenance().retire_log(log).await);
                     }
                 }
                 Err(error) => report("recovery", Err(error.into())),
@@ -84,7 +84,7 @@ impl Healer {
         }
     }
 
-    pub(super) async fn trim_abandoned(&self) {
+    pub(crate) async fn trim_abandoned(&self) {
         let mut after = ObjectId(0);
         loop {
             let files = self
@@ -104,7 +104,7 @@ impl Healer {
 
     async fn trim(&self, inode: ObjectId) -> Result<()> {
         let session = &self.driver.session;
-        let Some(file) = self.driver.file(inode).await? else { return Ok(()) };
+        let Some(file) = self.driver.maintenance().file(inode).await? else { return Ok(()) };
         // Holding the file while waiting for nodes would keep its users out.
         if !self.driver.can_reach(&file) {
             return Ok(());

@@ -4,29 +4,30 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
+use stripefs_driver::{Error, File, Result};
 use stripefs_meta::Cluster;
 use stripefs_wire::map::{Move, NodeState, Roster};
 use stripefs_wire::node::{AdminOperation, Answer, NodeStatus};
 use stripefs_wire::{GroupId, NodeId, ObjectId};
 use tokio::time::{Instant, sleep};
 
-use super::{Healer, report};
-use crate::{Error, File, Result};
+use crate::{Healer, report};
 
 const INTERVAL: Duration = Duration::from_millis(500);
 /// More means fewer passes over the inodes, and more to do again if a node comes or goes.
 const MOVES_PER_WAVE: usize = 16;
 /// How long a group is left alone after its move has failed.
 const FAILURE_PAUSE: Duration = Duration::from_secs(30);
+const CALLED_OFF: &str = "moves are being called off, by heavy writes or by nodes that come and go";
 
 /// A tenth stays free, so that moves do not fill a node under its writers.
-pub(super) fn room_for_moves(status: &NodeStatus) -> u64 {
+pub(crate) fn room_for_moves(status: &NodeStatus) -> u64 {
     (status.capacity_bytes / 10 * 9).saturating_sub(status.used_bytes)
 }
 
 impl Healer {
     /// One task does all of this, so nothing is swept while it is being copied. Never returns.
-    pub(super) async fn rebalance(&self) {
+    pub(crate) async fn rebalance(&self) {
         let (mut down_since, mut failed, mut most_moves) = (BTreeMap::new(), BTreeMap::new(), MOVES_PER_WAVE);
         loop {
             failed.retain(|_, when: &mut Instant| when.elapsed() < FAILURE_PAUSE);
@@ -43,15 +44,15 @@ impl Healer {
                 most_moves =
                     if outcome.is_ok() { MOVES_PER_WAVE.min(2 * most_moves) } else { most_moves.div_ceil(2) };
                 let failures = match outcome {
-Err(error) if moves.len() == 1 && most_moves == 1 => {
-[(moves[0].group, format!("moves are being called off, by heavy writes or by nodes that come and go: {error}"))].into()
-}
-outcome => outcome?,
-};
+                    Err(error) if moves.len() == 1 && most_moves == 1 => {
+                        [(moves[0].group, format!("{CALLED_OFF}: {error}"))].into()
+                    }
+                    outcome => outcome?,
+                };
                 for (group, problem) in failures {
                     tracing::warn!(%group, problem, "cannot move a slot");
                     failed.insert(group, Instant::now());
-                    *self.meta.move_problem.lock() = Some(problem);
+                    self.meta.set_move_problem(Some(problem));
                 }
                 Ok(true)
             };
@@ -88,7 +89,9 @@ outcome => outcome?,
         let cluster = self.meta.cluster();
         let is_needed = !cluster.plan_moves(1, failed, |_| 1).is_empty();
         if !is_needed {
-            self.meta.move_problem.lock().take_if(|_| failed.is_empty());
+            if failed.is_empty() {
+                self.meta.set_move_problem(None);
+            }
             return Vec::new();
         }
         let statuses: BTreeMap<NodeId, _> =
@@ -102,8 +105,8 @@ outcome => outcome?,
         };
         let moves = cluster.plan_moves(most_moves, failed, room);
         if failed.is_empty() {
-            *self.meta.move_problem.lock() =
-                moves.is_empty().then(|| "no node has room for the data that should move".into());
+            let problem = "no node has room for the data that should move";
+            self.meta.set_move_problem(moves.is_empty().then(|| problem.into()));
         }
         moves
     }

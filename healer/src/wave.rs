@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use stripefs_driver::{Error, File, Result, for_all};
 use stripefs_meta::Cluster;
 use stripefs_wire::block::Rows;
 use stripefs_wire::map::{ClusterMap, Duty, Move, NodeState};
@@ -15,11 +16,9 @@ use stripefs_wire::node::{AdminOperation, Answer, MAX_LIST_ENTRIES};
 use stripefs_wire::{GroupId, NodeId, ObjectId};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Healer;
-use super::rebalance::room_for_moves;
-use super::repair::{BANDS_PER_BATCH, REST_FACTOR};
-use crate::parallel::for_all;
-use crate::{Error, File, Result};
+use crate::Healer;
+use crate::rebalance::room_for_moves;
+use crate::repair::{BANDS_PER_BATCH, REST_FACTOR};
 
 const POLL: Duration = Duration::from_millis(250);
 /// For a bypassed node to return and catch up.
@@ -54,7 +53,7 @@ fn involved(map: &ClusterMap) -> impl Iterator<Item = NodeId> {
 
 impl Healer {
     /// Returns the groups whose moves failed, and why. The caller ends the wave.
-    pub(super) async fn run_wave(&self, moves: Vec<Move>) -> Result<BTreeMap<GroupId, String>> {
+    pub(crate) async fn run_wave(&self, moves: Vec<Move>) -> Result<BTreeMap<GroupId, String>> {
         let begin = |cluster: &mut Cluster| {
             let is_allowed = |moving: &Move| {
                 cluster.map.duty(moving.to) == Duty::Serving
@@ -94,7 +93,7 @@ impl Healer {
                 matches!(map.state(node), NodeState::Up | NodeState::Down) && !map.is_bypassed(node)
             }) {
                 // A survey under an older map could miss a node.
-                self.driver.session.lease_where(|lease| lease.map.epoch >= map.epoch).await;
+                self.driver.maintenance().await_map(map.epoch).await;
                 return Ok(map);
             }
             sleep(POLL).await;
@@ -142,9 +141,8 @@ impl Wave<'_> {
             self.list_changes().await?;
         }
         let driver = &self.healer.driver;
-        driver.links.flush_notices().await;
-        let targets = self.map.moves.iter().map(|moving| (moving.to, Vec::new())).collect();
-        driver.sync_nodes(&self.healer.meta.cluster().map, targets).await.map_err(|_| Error::Unavailable)
+        driver.deliver_notices().await;
+        driver.maintenance().sync_copies(&self.healer.meta.cluster().map, &self.map.moves).await
     }
 
     fn check_intact(&self, now: &ClusterMap) -> Result<()> {
@@ -225,8 +223,8 @@ impl Wave<'_> {
                 let mut unsurveyed: Vec<_> = files.iter().map(whole).collect();
                 while !unsurveyed.is_empty() {
                     let survey = async |(file, rows, moving): (File, Rows, Move)| {
-                        let holdings =
-                            self.attempt(&file, || self.healer.driver.holdings(&file, rows)).await?;
+                        let maintenance = self.healer.driver.maintenance();
+                        let holdings = self.attempt(&file, || maintenance.holdings(&file, rows)).await?;
                         Ok(holdings.map(|holdings| {
                             (holdings.bands(&file), (file, Rows::new(holdings.end_row, rows.end), moving))
                         }))
@@ -272,7 +270,8 @@ impl Wave<'_> {
                         .lock()
                         .insert(moving.group, format!("node {} has no room for a slot", moving.to));
                 }
-                self.attempt(&file, || driver.copy(&file, rows, moving)).await
+                let maintenance = driver.maintenance();
+                self.attempt(&file, || maintenance.copy(&file, rows, moving)).await
             };
             for_all(batch.to_vec(), copy).await?;
             // A copy that races with a deletion can leave blocks behind it.

@@ -3,29 +3,27 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use stripefs_driver::{Error, Result};
 use stripefs_wire::block::Rows;
 use stripefs_wire::map::{ClusterMap, Duty, NodeState};
 use stripefs_wire::node::{AdminOperation, Answer, NodeStatus};
 use stripefs_wire::{NodeId, ObjectId};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Healer, report};
-use crate::driver::Stripe;
-use crate::mend::Depth;
-use crate::{Error, Result};
+use crate::{Healer, report};
 
 const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
 const HOPELESS_INTERVAL: Duration = Duration::from_secs(20);
 /// The bands mended between rests.
-pub(super) const BANDS_PER_BATCH: usize = 32;
+pub(crate) const BANDS_PER_BATCH: usize = 32;
 const STRIPES_IN_A_ROW: u64 = 4;
 /// A bypassed node is told what it missed in lots of this size, which keeps its join short.
 const MOST_UNTOLD_ROWS: u64 = 16_384;
 /// While clients are busy, repairs rest this many times as long as they work.
-pub(super) const REST_FACTOR: u32 = 2;
+pub(crate) const REST_FACTOR: u32 = 2;
 
 impl Healer {
-    pub(super) async fn repair(&self) {
+    pub(crate) async fn repair(&self) {
         self.for_every_node(|node| self.keep_whole(node)).await;
     }
 
@@ -110,7 +108,7 @@ impl Healer {
         let mut bands = Vec::new();
         for (object, ranges) in by_object {
             let map = &self.meta.cluster().map;
-            match self.driver.file(object).await? {
+            match self.driver.maintenance().file(object).await? {
                 Some(file) if file.slots(map).is_some_and(|slots| !slots.contains(&node)) => {
                     self.meta
                         .update_cluster(|cluster| cluster.stores[node.0 as usize].has_strays = true)
@@ -126,13 +124,7 @@ impl Healer {
             }
         }
         // Waiting on a stripe that cannot be mended now would hold up those that can.
-        let lease = self.driver.session.lease(self.driver.deadline()).await?;
-        bands.retain(|(file, rows)| {
-            Stripe::new(lease.clone(), file, rows.start).is_ok_and(|stripe| {
-                stripe.absent().len() <= file.layout.check_units()
-                    && !stripe.nodes_at(stripe.bypassed()).contains(&node)
-            })
-        });
+        let was_bypassed = self.driver.maintenance().retain_mendable(&mut bands, node).await?;
 
         // Files in different groups then share each batch, so that a declustered rebuild reads from all nodes.
         bands.sort_by_key(|(file, rows)| (file.layout.stripe_of(rows.start) / STRIPES_IN_A_ROW, file.object));
@@ -140,12 +132,12 @@ impl Healer {
             let (_turn, began) = (self.mending.lock().await, Instant::now());
             let batch: Vec<_> = bands.drain(..bands.len().min(BANDS_PER_BATCH)).collect();
             let mut objects: Vec<ObjectId> = batch.iter().map(|(file, _)| file.object).collect();
-            self.driver.mend_all(batch, Depth::Versions, self.driver.deadline()).await?;
+            self.driver.maintenance().mend(batch).await?;
             objects.dedup();
             // A mend that races with a deletion can leave blocks behind it.
             objects.into_iter().try_for_each(|object| self.meta.discard_if_gone(object))?;
             let map = &self.meta.cluster().map;
-            if map.state(node) == NodeState::Down || map.is_bypassed(node) && !lease.map.is_bypassed(node) {
+            if map.state(node) == NodeState::Down || map.is_bypassed(node) && !was_bypassed {
                 return Err(Error::Unavailable);
             }
             if self.are_clients_busy() && !bands.is_empty() {

@@ -1,32 +1,43 @@
 //! Copying what one slot holds of a file to a node outside its group.
 
+use std::sync::Arc;
+
 use stripefs_wire::block::{Rows, Run};
 use stripefs_wire::map::Move;
 use stripefs_wire::node::Settled;
 
-use crate::attempt::{Attempt, Failure};
-use crate::mend::Depth;
-use crate::retry::Retry;
-use crate::{Driver, Error, File, Result};
+use crate::attempt::Attempt;
+use crate::failure::Failure;
+use crate::file::File;
+use crate::links::Links;
+use crate::mend::{Depth, Mender};
+use crate::retry::Retries;
+use crate::{Error, Result};
 
-impl Driver {
+pub(crate) struct Copier {
+    pub links: Arc<Links>,
+    pub retries: Arc<Retries>,
+    pub mender: Arc<Mender>,
+}
+
+impl Copier {
     /// `rows` lie in one stripe. The copy is of settled blocks only, and is durable once its node syncs.
-    pub(crate) async fn copy(&self, file: &File, rows: Rows, moving: Move) -> Result<()> {
+    pub async fn copy(&self, file: &File, rows: Rows, moving: Move) -> Result<()> {
         let is_moving = |position: &usize| {
             file.layout.slot(file.layout.stripe_of(rows.start), *position) == moving.slot.into()
         };
         let Some(position) = (0..file.layout.positions()).find(is_moving) else { return Ok(()) };
         let runs = self.runs_at(file, rows, position).await?;
-        let mut retry = Retry::new(self, self.deadline());
+        let mut retry = self.retries.begin();
         loop {
-            let mut stripe = self.stripe(file, rows.start, retry.deadline).await?;
+            let mut stripe = retry.stripe(file, rows.start).await?;
             let map = &stripe.lease.clone().map;
             if !map.moves.contains(&moving) || stripe.nodes[position] != moving.from {
                 retry.await_news(&stripe.lease).await?;
                 continue;
             }
             stripe.nodes[position] = moving.to;
-            let attempt = Attempt::new(self, file, &stripe, rows);
+            let attempt = Attempt::new(&self.links, file, &stripe, rows);
             match attempt.write_alone(position, runs.clone()).await {
                 Ok(()) => {
                     let notice = Settled { object: file.object, rows, timestamp: attempt.timestamp };
@@ -40,13 +51,14 @@ impl Driver {
     }
 
     async fn runs_at(&self, file: &File, rows: Rows, position: usize) -> Result<Vec<Run>> {
-        let stripe = self.stripe(file, rows.start, self.deadline()).await?;
+        let stripe = self.retries.begin().stripe(file, rows.start).await?;
         if stripe.presence(position).state.is_readable()
-            && let Ok(Some(runs)) = Attempt::new(self, file, &stripe, rows).settled_runs(position).await
+            && let Ok(Some(runs)) =
+                Attempt::new(&self.links, file, &stripe, rows).settled_runs(position).await
         {
             return Ok(runs);
         }
-        let report = self.mend(file, rows, Depth::Copy(position), self.deadline()).await?;
+        let report = self.mender.mend(file, rows, Depth::Copy(position), self.retries.deadline()).await?;
         if report.findings.lost.is_empty() { Ok(report.copy) } else { Err(Error::Damaged) }
     }
 }

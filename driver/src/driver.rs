@@ -1,181 +1,178 @@
-//! The driver's state, and a file as it sees one.
+//! Puts the driver's parts together, and hands each call to the part whose job it is.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
-use parking_lot::Mutex;
-use stripefs_layout::{Availability, Layout, Positions};
-use stripefs_wire::block::Version;
-use stripefs_wire::map::{ClusterMap, Duty, NodeState, Presence};
-use stripefs_wire::meta::{Attributes, LeaveOut, MetaError, MetaOperation};
-use stripefs_wire::node::{Annotation, LockSession};
-use stripefs_wire::{Epoch, GroupId, HybridClock, NodeId, ObjectId, SessionId, Timestamp, Transport};
-use tokio::sync::Semaphore;
-use tokio::time::{Instant, sleep};
+use bytes::Bytes;
+use stripefs_layout::Findings;
+use stripefs_wire::{HybridClock, ObjectId, Transport};
+use tokio::time::sleep;
 
-use crate::hedge::Hedges;
+use crate::capacity::{Capacity, Usage};
+use crate::contents::Contents;
+use crate::copy::Copier;
+use crate::file::File;
 use crate::ledger::Ledger;
 use crate::links::Links;
-use crate::masking::BypassRequests;
-use crate::mend::MENDING_BLOCKS;
+use crate::maintenance::Maintenance;
+use crate::masking::Masker;
+use crate::mend::Mender;
+use crate::read::Reader;
+use crate::redo::blocks::Blocks;
+use crate::redo::log::{Log, Logs};
+use crate::redo::recovery::Recovery;
+use crate::remedy::Remedies;
+use crate::retry::Retries;
 use crate::row_locks::RowLocks;
-use crate::session::Lease;
-use crate::{Error, Maintenance, Result, Session};
+use crate::scrub::Scrubber;
+use crate::session::Session;
+use crate::settle::Settler;
+use crate::survey::{Occupancy, Surveyor};
+use crate::transfer::Transfers;
+use crate::trust::Trust;
+use crate::unleased::Unleased;
+use crate::voters::LockManagers;
+use crate::witnesses::Witnesses;
+use crate::write::Writer;
+use crate::{Error, Result};
 
 const NOTICE_INTERVAL: Duration = Duration::from_millis(200);
-const STATUS_PATIENCE: Duration = Duration::from_secs(2);
-
-#[derive(Clone, Copy, Debug)]
-pub struct File {
-    pub object: ObjectId,
-    pub layout: Layout,
-    pub group: GroupId,
-    /// The session whose hold keeps the file from being deleted. Without one, any session will do.
-    pub session: Option<SessionId>,
-    /// What the nodes' guards are to check.
-    pub annotation: Option<Annotation>,
-    /// Has the nodes sync each write as it comes, which saves a round trip if [`Driver::sync`] follows it.
-    pub syncs_writes: bool,
-}
-
-impl File {
-    pub fn new(attributes: &Attributes) -> Result<Self> {
-        let placement = attributes.placement.ok_or(Error::Protocol("the inode has no layout".into()))?;
-        let layout =
-            Layout::from_spec(placement.layout).map_err(|error| Error::Protocol(error.to_string()))?;
-        Ok(Self {
-            object: attributes.inode,
-            layout,
-            group: placement.group,
-            session: None,
-            annotation: None,
-            syncs_writes: false,
-        })
-    }
-
-    /// Under a shared lock session, which only a later exclusive one ends.
-    pub fn shared(self, update: LockSession) -> Self {
-        Self {
-            annotation: Some(Annotation { verify_shared: None, verify_exclusive: update.exclusive, update }),
-            ..self
-        }
-    }
-
-    /// Under an exclusive lock session, which any later one ends.
-    pub fn exclusive(self, update: LockSession) -> Self {
-        Self {
-            annotation: Some(Annotation {
-                verify_shared: Some(update.shared),
-                verify_exclusive: update.exclusive,
-                update,
-            }),
-            ..self
-        }
-    }
-
-    pub(crate) fn is_exclusive(&self) -> bool {
-        self.annotation.is_some_and(|annotation| annotation.verify_shared.is_some())
-    }
-
-    /// The nodes of its group, if `map` has that.
-    pub fn slots<'a>(&self, map: &'a ClusterMap) -> Option<&'a [NodeId]> {
-        map.group(self.group).filter(|slots| slots.len() == self.layout.width())
-    }
-}
-
-/// One stripe of a file under one map.
-pub(crate) struct Stripe {
-    pub lease: Arc<Lease>,
-    /// By position.
-    pub nodes: Vec<NodeId>,
-    pub check_units: usize,
-}
-
-impl Stripe {
-    pub fn new(lease: Arc<Lease>, file: &File, row: u64) -> Result<Self> {
-        let slots =
-            file.slots(&lease.map).ok_or(Error::Protocol("the file's group is not in the map".into()))?;
-        let nodes = (0..file.layout.positions())
-            .map(|position| slots[file.layout.slot(file.layout.stripe_of(row), position)]);
-        Ok(Self { nodes: nodes.collect(), lease, check_units: file.layout.check_units() })
-    }
-
-    pub fn presence(&self, position: usize) -> Presence {
-        self.lease.map.presence(self.nodes[position], self.check_units)
-    }
-
-    /// The absent positions that are only slow.
-    pub fn bypassed(&self) -> Positions {
-        (0..self.nodes.len()).filter(|position| self.presence(*position).is_bypassed).collect()
-    }
-
-    /// Whether a write that did without `positions`, and all that are not up, would keep the spare that the policy asks for.
-    pub fn can_spare(&self, positions: Positions) -> bool {
-        let out = positions | self.positions_where(|state| state != NodeState::Up);
-        out.len() + usize::from(self.lease.map.policy.min_spare) <= self.check_units
-    }
-
-    /// Whether each block of a write reaches a node that would refuse a timestamp older than the block's
-    /// last. A joining node would not, since it has yet to learn what it missed.
-    pub fn can_order_write(&self, written: Positions, missed: Positions) -> bool {
-        let joining = written & self.positions_where(|state| state == NodeState::Joining);
-        self.check_units == 0 || joining.is_empty() || (joining | missed).len() <= self.check_units
-    }
-
-    pub fn positions_where(&self, condition: impl Fn(NodeState) -> bool) -> Positions {
-        (0..self.nodes.len()).filter(|position| condition(self.presence(*position).state)).collect()
-    }
-
-    pub fn absent(&self) -> Positions {
-        self.positions_where(|state| state == NodeState::Down)
-    }
-
-    pub fn nodes_at(&self, positions: Positions) -> Vec<NodeId> {
-        positions.iter().map(|position| self.nodes[position]).collect()
-    }
-}
-
-/// The space on all nodes together, before redundancy.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Usage {
-    pub capacity_bytes: u64,
-    pub used_bytes: u64,
-}
 
 pub struct Driver {
     pub session: Arc<Session>,
-    pub(crate) links: Links,
-    pub(crate) clock: Arc<HybridClock>,
-    pub(crate) locks: RowLocks,
-    pub(crate) ledger: Ledger,
-    pub(crate) mending_blocks: Semaphore,
-    pub(crate) hedges: Mutex<Hedges>,
-    pub(crate) bypass_requests: BypassRequests,
-    /// This client's own unsettled writes are known to be whole if they are later than this.
-    trusted_after: Mutex<Timestamp>,
-    /// What the metadata service has already agreed to, under the latest epoch.
-    left_out: Mutex<BTreeSet<LeaveOut>>,
-    /// When a call first found too many nodes down under this epoch.
-    pub(crate) outage: Mutex<Option<(Epoch, Instant)>>,
+    links: Arc<Links>,
+    masker: Arc<Masker>,
+    unleased: Arc<Unleased>,
+    settler: Arc<Settler>,
+    reader: Arc<Reader>,
+    surveyor: Arc<Surveyor>,
+    capacity: Capacity,
+    scrubber: Scrubber,
+    maintenance: Maintenance,
+    // A transaction is run by its caller, on these.
+    pub(crate) contents: Contents,
+    pub(crate) blocks: Arc<Blocks>,
+    pub(crate) logs: Arc<Logs>,
+    pub(crate) recovery: Arc<Recovery>,
+    pub(crate) lock_managers: LockManagers,
 }
 
 impl Driver {
+    /// Each part is given the earlier ones that it uses.
     pub fn new(transport: Arc<dyn Transport>, session: Arc<Session>) -> Arc<Self> {
         let clock = Arc::new(HybridClock::new(session.clock.clone(), session.id()));
+        let (locks, ledger) = (Arc::new(RowLocks::default()), Arc::new(Ledger::default()));
+        let trust = Arc::new(Trust::new(clock.client()));
+        let retries = Arc::new(Retries::new(session.clone(), clock.clone()));
+        let links = Arc::new(Links::new(transport, session.clone(), clock));
+        let witnesses = Arc::new(Witnesses::new(session.clone(), links.clone()));
+        let masker = Arc::new(Masker::new(session.clone(), links.clone()));
+        let unleased = Arc::new(Unleased { session: session.clone(), links: links.clone() });
+
+        let mender =
+            Arc::new(Mender::new(session.clone(), links.clone(), retries.clone(), witnesses.clone()));
+        let settler = Arc::new(Settler {
+            session: session.clone(),
+            links: links.clone(),
+            retries: retries.clone(),
+            witnesses: witnesses.clone(),
+            ledger: ledger.clone(),
+            mender: mender.clone(),
+        });
+        let remedies = Arc::new(Remedies {
+            session: session.clone(),
+            links: links.clone(),
+            retries: retries.clone(),
+            ledger: ledger.clone(),
+            mender: mender.clone(),
+            settler: settler.clone(),
+        });
+
+        let transfers =
+            Arc::new(Transfers { links: links.clone(), trust: trust.clone(), witnesses: witnesses.clone() });
+        let reader = Arc::new(Reader::new(
+            links.clone(),
+            locks.clone(),
+            transfers.clone(),
+            remedies.clone(),
+            unleased.clone(),
+        ));
+        let surveyor = Arc::new(Surveyor {
+            links: links.clone(),
+            retries: retries.clone(),
+            locks: locks.clone(),
+            trust: trust.clone(),
+        });
+        let writer = Arc::new(Writer {
+            links: links.clone(),
+            retries: retries.clone(),
+            locks,
+            trust,
+            transfers,
+            remedies,
+            masker: masker.clone(),
+            ledger: ledger.clone(),
+            settler: settler.clone(),
+            mender: mender.clone(),
+        });
+
+        let blocks = Arc::new(Blocks {
+            retries: retries.clone(),
+            reader: reader.clone(),
+            writer: writer.clone(),
+            ledger,
+            settler: settler.clone(),
+        });
+        let logs = Arc::new(Logs { session: session.clone(), blocks: blocks.clone() });
+        let recovery = Arc::new(Recovery {
+            session: session.clone(),
+            retries: retries.clone(),
+            blocks: blocks.clone(),
+            logs: logs.clone(),
+        });
+        let lock_managers =
+            LockManagers { session: session.clone(), links: links.clone(), retries: retries.clone() };
+        let contents = Contents {
+            retries: retries.clone(),
+            reader: reader.clone(),
+            writer,
+            surveyor: surveyor.clone(),
+            recovery: recovery.clone(),
+        };
+
+        let capacity = Capacity { session: session.clone(), links: links.clone() };
+        let scrubber =
+            Scrubber { retries: retries.clone(), surveyor: surveyor.clone(), mender: mender.clone() };
+        let copier =
+            Arc::new(Copier { links: links.clone(), retries: retries.clone(), mender: mender.clone() });
+        let maintenance = Maintenance {
+            session: session.clone(),
+            links: links.clone(),
+            retries,
+            witnesses,
+            mender,
+            surveyor: surveyor.clone(),
+            copier,
+            recovery: recovery.clone(),
+        };
         Arc::new(Self {
-            links: Links::new(transport, session.clone(), clock.clone()),
-            clock,
             session,
-            locks: RowLocks::default(),
-            ledger: Ledger::default(),
-            mending_blocks: Semaphore::new(MENDING_BLOCKS),
-            hedges: Mutex::new(Hedges::new(Instant::now())),
-            bypass_requests: BypassRequests::default(),
-            trusted_after: Mutex::default(),
-            left_out: Mutex::default(),
-            outage: Mutex::default(),
+            links,
+            masker,
+            unleased,
+            settler,
+            reader,
+            surveyor,
+            capacity,
+            scrubber,
+            maintenance,
+            contents,
+            blocks,
+            logs,
+            recovery,
+            lock_managers,
         })
     }
 
@@ -190,127 +187,90 @@ impl Driver {
         tokio::join!(
             self.session.keep_alive(),
             self.links.report_suspects(),
-            self.settle_in_background(),
-            self.mask_slow_nodes(),
+            self.settler.settle_in_background(),
+            self.masker.mask_slow_nodes(),
             deliver_notices
         );
     }
 
-    pub fn maintenance(&self) -> Maintenance<'_> {
-        Maintenance(self)
+    /// The bytes of `range`, in pieces. Holes, and whatever is past the file's end, read as zeros.
+    pub async fn read(&self, file: &File, range: Range<u64>) -> Result<Vec<Bytes>> {
+        self.contents.read(file, range).await
     }
 
-    pub(crate) fn deadline(&self) -> Instant {
-        Instant::now() + self.session.patience
+    /// Returns how many blocks the file gained. The bytes are durable only after [`Self::sync`].
+    pub async fn write(&self, file: &File, offset: u64, bytes: Bytes) -> Result<i64> {
+        self.contents.write(file, offset, bytes).await
     }
 
-    /// A map under which `file` may be used.
-    pub(crate) async fn lease_for(&self, file: &File, deadline: Instant) -> Result<Arc<Lease>> {
-        let mut lease = self.session.lease(deadline).await?;
-        if file.slots(&lease.map).is_none() {
-            // The file's group may be newer than our map.
-            let newer = self.session.lease_where(|lease| file.slots(&lease.map).is_some());
-            lease = tokio::time::timeout_at(deadline, newer).await.unwrap_or(lease);
-        }
-        if file.session.is_some_and(|session| session != lease.session) {
-            Err(Error::Fenced)
-        } else {
-            Ok(lease)
-        }
+    /// Makes `range` a hole, at a cost that follows what is stored there. Returns the change in blocks.
+    pub async fn punch(&self, file: &File, range: Range<u64>) -> Result<i64> {
+        self.contents.punch(file, range).await
     }
 
-    pub(crate) async fn stripe(&self, file: &File, row: u64, deadline: Instant) -> Result<Stripe> {
-        Stripe::new(self.lease_for(file, deadline).await?, file, row)
+    /// Makes every completed write to `objects` durable. Returns the objects for which that failed.
+    pub async fn sync(&self, objects: &[ObjectId], patience: Duration) -> BTreeMap<ObjectId, Error> {
+        self.settler.sync(objects, patience).await
     }
 
-    pub(crate) fn suspected(&self, stripe: &Stripe) -> Positions {
-        let is_suspected =
-            |position: &usize| self.links.is_suspected(&stripe.lease.map, stripe.nodes[*position]);
-        (0..stripe.nodes.len()).filter(is_suspected).collect::<Positions>() - stripe.absent()
+    pub async fn sync_one(&self, object: ObjectId) -> Result<()> {
+        self.sync(&[object], self.session.patience).await.remove(&object).map_or(Ok(()), Err)
     }
 
-    pub(crate) fn availability(&self, stripe: &Stripe, erased: Positions) -> Availability {
-        let joining = stripe.positions_where(|state| state == NodeState::Joining);
-        let (unreadable, costs) =
-            (joining | erased | self.suspected(stripe), self.links.costs(&stripe.nodes));
-        Availability { absent: stripe.absent(), unreadable, bypassed: stripe.bypassed(), costs }
+    /// Tells the nodes what has been settled, as a client should before it exits.
+    pub async fn deliver_notices(&self) {
+        self.links.flush_notices().await;
     }
 
-    /// Whether a version may be built on and shown without first mending its rows.
-    pub(crate) fn trusts(&self, version: &Version) -> bool {
-        let is_own = version.written.follows_in_series(self.trusted_after());
-        version.linkage.is_none() || is_own && version.run.content != stripefs_wire::block::Content::Missing
+    /// Surveys `range` from its start, as far as one page goes.
+    pub async fn survey(&self, file: &File, range: Range<u64>) -> Result<Occupancy> {
+        self.surveyor.survey(file, range).await
     }
 
-    pub(crate) fn trusted_after(&self) -> Timestamp {
-        Timestamp { client: self.clock.client(), ..*self.trusted_after.lock() }
+    /// Where the file's last stored block ends, or 0 if it is all holes.
+    pub async fn end_of_data(&self, file: &File, size: u64) -> Result<u64> {
+        self.surveyor.end_of_data(file, size).await
     }
 
-    /// Notes that the write with this timestamp may be torn.
-    pub(crate) fn distrust(&self, timestamp: Timestamp) {
-        let mut trusted_after = self.trusted_after.lock();
-        *trusted_after = timestamp.max(*trusted_after);
+    /// Shows the file's lock session to the guard on each of its nodes that can be reached.
+    pub async fn fence(&self, file: &File) -> Result<()> {
+        self.surveyor.fence(file).await
     }
 
-    /// Sees to it that nobody reads `positions` again until they have caught up on a write that
-    /// `holders` of the stripe's nodes have. Says no if one has rejoined since the stripe's map.
-    pub(crate) async fn leave_out(
-        &self,
-        file: &File,
-        stripe: &Stripe,
-        positions: Positions,
-        holders: usize,
-    ) -> Result<bool> {
-        for node in stripe.nodes_at(positions) {
-            let mut witnesses = stripe.nodes_at(file.layout.all_positions() - stripe.absent() - positions);
-            witnesses.sort_unstable();
-            let (epoch, copies) = (stripe.lease.map.epoch, holders as u8);
-            let request = LeaveOut { node, epoch, witnesses, copies };
-            if !self.left_out.lock().contains(&request) {
-                match self.session.call(MetaOperation::LeaveOut(request.clone())).await {
-                    Err(Error::Meta(MetaError::OldMap)) => return Ok(false),
-                    answer => answer?,
-                };
-                let mut left_out = self.left_out.lock();
-                left_out.retain(|older| older.epoch >= epoch);
-                left_out.insert(request);
-            }
-        }
-        Ok(true)
+    /// Returns the rows that were checked, and what was found. It changes nothing unless it `repairs`.
+    pub async fn scrub(&self, file: &File, repairs: bool) -> Result<(u64, Findings)> {
+        self.scrubber.scrub(file, repairs).await
+    }
+
+    pub async fn create_log(&self) -> Result<Log> {
+        self.logs.create().await
+    }
+
+    /// Whether the lease has run out, and the nodes of `file` vouch that its session has not ended.
+    pub async fn is_vouched_for(&self, file: &File) -> bool {
+        self.unleased.is_vouched_for(file).await
+    }
+
+    /// Whether every stripe of the file has enough nodes just now.
+    pub fn can_reach(&self, file: &File) -> bool {
+        file.is_reachable(&self.session.latest().map)
     }
 
     /// Whether a write to `file` should neither wait for nodes nor find them full.
     pub fn expects_success(&self, file: &File) -> bool {
-        let map = &self.session.latest().map;
-        let is_fit = |node: NodeId| map.state(node).is_readable() && !self.links.is_suspected(map, node);
-        // A file that has no group yet may be given any.
-        map.node_ids().filter(|node| map.duty(*node) != Duty::Retired && !is_fit(*node)).count()
-            <= file.layout.check_units()
-            && self.links.are_all_roomy()
+        self.capacity.expects_success(file)
     }
 
-    /// Nodes that do not answer are taken to be like those that do.
     pub async fn usage(&self) -> Usage {
-        self.links.flush_notices().await;
-        let map = &self.session.latest().map;
-        let peers: Vec<_> = map
-            .serving()
-            .filter(|node| map.state(*node) != NodeState::Down)
-            .filter_map(|node| map.peer(node))
-            .collect();
-        let statuses: Vec<_> = join_all(peers.iter().map(|peer| self.links.status(peer, STATUS_PATIENCE)))
-            .await
-            .into_iter()
-            .flatten()
-            .collect();
-        let scaled = |sum: u128| {
-            (sum * map.serving().count() as u128 / statuses.len().max(1) as u128).min(u64::MAX.into()) as u64
-        };
-        Usage {
-            capacity_bytes: scaled(statuses.iter().map(|status| u128::from(status.capacity_bytes)).sum()),
-            used_bytes: scaled(
-                statuses.iter().map(|status| u128::from(status.used_bytes.min(status.capacity_bytes))).sum(),
-            ),
-        }
+        self.capacity.usage().await
+    }
+
+    /// How many reads have had a second graph started.
+    pub fn hedge_count(&self) -> u64 {
+        self.reader.hedge_count()
+    }
+
+    pub fn maintenance(&self) -> &Maintenance {
+        &self.maintenance
     }
 }

@@ -11,10 +11,11 @@ use stripefs_wire::node::Settled;
 use stripefs_wire::{ObjectId, Timestamp};
 use tokio::sync::Notify;
 
-use crate::driver::Stripe;
+use crate::Result;
+use crate::file::File;
 use crate::mend::Report;
 use crate::session::Lease;
-use crate::{File, Result};
+use crate::stripe::Stripe;
 
 /// Bounds what the nodes keep twice, and what must be mended after a crash.
 const MAX_ENTRIES: usize = 8192;

@@ -4,32 +4,46 @@
 //! Internal to stripefs: this crate's API may change in any release.
 
 mod attempt;
+mod capacity;
+mod contents;
 mod copy;
 mod driver;
 mod engine;
 mod error;
+mod failure;
+mod file;
 mod hedge;
 mod ledger;
 mod links;
 mod maintenance;
 mod masking;
 mod mend;
+mod mending;
 mod parallel;
 mod read;
 mod redirect;
+mod redo;
+mod remedy;
 mod retry;
 mod row_locks;
 mod scrub;
 mod session;
 mod settle;
 mod speeds;
+mod stripe;
 mod survey;
 pub mod transactions;
+mod transfer;
+mod trust;
 mod unleased;
+mod voters;
+mod witnesses;
 mod write;
 
-pub use driver::{Driver, File, Usage};
+pub use capacity::Usage;
+pub use driver::Driver;
 pub use error::{Error, Result};
+pub use file::File;
 pub use maintenance::Maintenance;
 pub use parallel::for_all;
 pub use session::{DEFAULT_PATIENCE, Declaration, Session, ask_meta, until_reached};

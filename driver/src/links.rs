@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use stripefs_layout::Cost;
+use stripefs_layout::{Availability, Cost, Positions};
 use stripefs_wire::block::{BLOCK_BYTES, MAX_POSITIONS, MAX_REQUEST_ROWS};
 use stripefs_wire::map::{ClusterMap, NodeState};
 use stripefs_wire::masking::Masking;
@@ -18,8 +18,9 @@ use stripefs_wire::{Boot, CallError, Epoch, HybridClock, NodeId, ObjectId, Peer,
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::Session;
+use crate::session::Session;
 use crate::speeds::Speeds;
+use crate::stripe::Stripe;
 
 /// A node that takes longer than this over one request, queueing included, counts as failed.
 const CALL_PATIENCE: Duration = Duration::from_secs(12);
@@ -117,6 +118,11 @@ impl Links {
         }
     }
 
+    /// Later than all that the nodes have told of.
+    pub fn next_timestamp(&self) -> Timestamp {
+        self.clock.next()
+    }
+
     fn link(&self, node: NodeId) -> Arc<Link> {
         let new = || {
             let link = Link { lanes: [Semaphore::new(0), Semaphore::new(0)], state: Mutex::default() };
@@ -188,6 +194,9 @@ impl Links {
                         link.set_credit(reply.credit_bytes);
                         link.state.lock().is_roomy = reply.is_roomy;
                         self.clock.observe(Timestamp { nanos: reply.newest_nanos, ..Timestamp::ZERO });
+                        if let Err(Refusal::Late(newest)) = reply.result {
+                            self.clock.observe(newest);
+                        }
                         // A lock manager makes clients wait for each other.
                         if !matches!(request.operation, Operation::Lock { .. }) {
                             self.note_answer(node, sent, Some(&reply));
@@ -229,7 +238,7 @@ impl Links {
     }
 
     /// What it costs to read each of `nodes`.
-    pub fn costs(&self, nodes: &[NodeId]) -> [Cost; MAX_POSITIONS] {
+    fn costs(&self, nodes: &[NodeId]) -> [Cost; MAX_POSITIONS] {
         let (mut speeds, now) = (self.speeds.lock(), Instant::now());
         std::array::from_fn(|position| {
             nodes.get(position).map(|node| speeds.cost(*node, now)).unwrap_or_default()
@@ -304,6 +313,17 @@ impl Links {
             suspicion.raised.elapsed() < SUSPICION_LIFE
                 && map.node(node).is_some_and(|entry| entry.since <= suspicion.epoch)
         })
+    }
+
+    pub fn suspected(&self, stripe: &Stripe) -> Positions {
+        let is_suspected = |position: &usize| self.is_suspected(&stripe.lease.map, stripe.nodes[*position]);
+        (0..stripe.nodes.len()).filter(is_suspected).collect::<Positions>() - stripe.absent()
+    }
+
+    pub fn availability(&self, stripe: &Stripe, erased: Positions) -> Availability {
+        let joining = stripe.positions_where(|state| state == NodeState::Joining);
+        let (unreadable, costs) = (joining | erased | self.suspected(stripe), self.costs(&stripe.nodes));
+        Availability { absent: stripe.absent(), unreadable, bypassed: stripe.bypassed(), costs }
     }
 
     /// Asks for suspected nodes to be marked down. Never returns.

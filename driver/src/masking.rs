@@ -1,6 +1,7 @@
 //! The background side of going around slow nodes: probing them, and having writes leave them out.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -12,33 +13,39 @@ use stripefs_wire::meta::MetaOperation;
 use tokio::sync::Notify;
 use tokio::time::sleep;
 
-use crate::Driver;
-use crate::driver::Stripe;
+use crate::links::Links;
+use crate::session::Session;
+use crate::stripe::Stripe;
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(30);
 /// Well within the time after which a bypass lapses.
 const BYPASS_RENEWAL: Duration = Duration::from_millis(250);
 
-/// The slow nodes that writes have met since the metadata service was last asked.
-#[derive(Default)]
-pub(crate) struct BypassRequests {
-    nodes: Mutex<BTreeSet<NodeId>>,
-    added: Notify,
+pub(crate) struct Masker {
+    session: Arc<Session>,
+    links: Arc<Links>,
+    /// The slow nodes that writes have met since the metadata service was last asked.
+    to_bypass: Mutex<BTreeSet<NodeId>>,
+    bypass_wanted: Notify,
 }
 
-impl Driver {
+impl Masker {
+    pub fn new(session: Arc<Session>, links: Arc<Links>) -> Self {
+        Self { session, links, to_bypass: Mutex::default(), bypass_wanted: Notify::new() }
+    }
+
     /// Asks for the slow nodes among `touched` to be left out of writes, if the stripe can spare them all.
-    pub(crate) fn request_bypass(&self, stripe: &Stripe, touched: Positions, availability: &Availability) {
+    pub fn request_bypass(&self, stripe: &Stripe, touched: Positions, availability: &Availability) {
         let is_slow = |position: &usize| availability.costs[*position].slowness.is_some();
         let slow: Positions = (0..stripe.nodes.len()).filter(is_slow).collect();
         if !(slow & touched).is_empty() && stripe.can_spare(slow) {
-            self.bypass_requests.nodes.lock().extend(stripe.nodes_at(slow & touched));
-            self.bypass_requests.added.notify_one();
+            self.to_bypass.lock().extend(stripe.nodes_at(slow & touched));
+            self.bypass_wanted.notify_one();
         }
     }
 
     /// Never returns.
-    pub(crate) async fn mask_slow_nodes(&self) {
+    pub async fn mask_slow_nodes(&self) {
         tokio::join!(self.probe_slow_nodes(), self.send_bypass_requests(), self.links.release_abandoned());
     }
 
@@ -53,8 +60,8 @@ impl Driver {
 
     async fn send_bypass_requests(&self) {
         loop {
-            self.bypass_requests.added.notified().await;
-            let nodes = std::mem::take(&mut *self.bypass_requests.nodes.lock());
+            self.bypass_wanted.notified().await;
+            let nodes = std::mem::take(&mut *self.to_bypass.lock());
             for node in nodes {
                 if let Err(error) = self.session.call(MetaOperation::Bypass(node)).await {
                     tracing::debug!(%node, %error, "writes will go on waiting for a slow node");

@@ -3,6 +3,8 @@
 //! One graph serves for recovery from a torn write, for catching up, rebuilding, repair and scrub.
 //! Its timestamp fences whoever wrote the rows before, and running it again does no harm.
 
+use std::sync::Arc;
+
 use parking_lot::Mutex;
 use stripefs_layout::{Findings, Mend, Positions};
 use stripefs_wire::Timestamp;
@@ -10,19 +12,25 @@ use stripefs_wire::block::{Rows, Run};
 use stripefs_wire::map::NodeState;
 use stripefs_wire::meta::MetaOperation;
 use stripefs_wire::node::{Missed, Settled};
+use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-use crate::attempt::{Attempt, Failure, Mending};
-use crate::driver::Stripe;
+use crate::attempt::Attempt;
+use crate::failure::Failure;
+use crate::file::File;
+use crate::links::Links;
+use crate::mending::Mending;
 use crate::parallel::for_all;
-use crate::retry::Retry;
-use crate::settle::SyncRequests;
-use crate::{Driver, File, Result};
+use crate::retry::Retries;
+use crate::session::Session;
+use crate::stripe::Stripe;
+use crate::witnesses::{SyncRequests, Witnesses};
+use crate::{Error, Result};
 
 /// The bands that share one round of syncs.
 const BANDS_PER_SYNC: usize = 32;
 /// What all of a client's mends may be reading at once: 24 MiB.
-pub(crate) const MENDING_BLOCKS: usize = 6144;
+const MENDING_BLOCKS: usize = 6144;
 /// Set in a mend's client number. No ledger lists what a mend writes, so no client may take it for its own.
 const MENDER: u64 = 1 << 62;
 
@@ -60,20 +68,31 @@ struct Mended {
     missed: Vec<Missed>,
 }
 
-impl Driver {
+pub(crate) struct Mender {
+    session: Arc<Session>,
+    links: Arc<Links>,
+    retries: Arc<Retries>,
+    witnesses: Arc<Witnesses>,
+    blocks: Semaphore,
+}
+
+impl Mender {
+    pub fn new(
+        session: Arc<Session>,
+        links: Arc<Links>,
+        retries: Arc<Retries>,
+        witnesses: Arc<Witnesses>,
+    ) -> Self {
+        Self { session, links, retries, witnesses, blocks: Semaphore::new(MENDING_BLOCKS) }
+    }
+
     /// `rows` lie in one stripe.
-    pub(crate) async fn mend(
-        &self,
-        file: &File,
-        rows: Rows,
-        depth: Depth,
-        deadline: Instant,
-    ) -> Result<Report> {
+    pub async fn mend(&self, file: &File, rows: Rows, depth: Depth, deadline: Instant) -> Result<Report> {
         Ok(self.mend_all(vec![(*file, rows)], depth, deadline).await?.pop().unwrap_or_default())
     }
 
     /// Each batch gets as long as there now is until `deadline`.
-    pub(crate) async fn mend_all(
+    pub async fn mend_all(
         &self,
         bands: Vec<(File, Rows)>,
         depth: Depth,
@@ -82,7 +101,7 @@ impl Driver {
         let (patience, mut all) = (deadline.saturating_duration_since(Instant::now()), Vec::new());
         for batch in bands.chunks(BANDS_PER_SYNC) {
             let (mut batch, deadline) = (batch.to_vec(), Instant::now() + patience);
-            let mut retry = Retry::new(self, deadline);
+            let mut retry = self.retries.until(deadline);
             loop {
                 let mended =
                     for_all(batch, |(file, rows)| self.mend_band(file, rows, depth, deadline)).await?;
@@ -100,23 +119,23 @@ impl Driver {
     }
 
     async fn mend_band(&self, file: File, rows: Rows, depth: Depth, deadline: Instant) -> Result<Mended> {
-        let mut retry = Retry::new(self, deadline);
+        let mut retry = self.retries.until(deadline);
         loop {
-            let stripe = self.stripe(&file, rows.start, deadline).await?;
+            let stripe = retry.stripe(&file, rows.start).await?;
             // A joining node can be neither believed nor left out.
             let unsure =
-                stripe.positions_where(|state| state == NodeState::Joining) | self.suspected(&stripe);
+                stripe.positions_where(|state| state == NodeState::Joining) | self.links.suspected(&stripe);
             let Some(graph) = file.layout.select_mend(stripe.absent()).filter(|_| unsure.is_empty()) else {
                 retry.await_news(&stripe.lease).await?;
                 continue;
             };
             let blocks = (rows.len() * file.layout.positions() as u64).min(MENDING_BLOCKS as u64);
-            let memory = self.mending_blocks.acquire_many(blocks as u32).await;
+            let memory = self.blocks.acquire_many(blocks as u32).await;
             let mend = Mutex::new(Mend::new(file.layout, file.object, rows, depth != Depth::Versions));
             if let Depth::Copy(position) = depth {
                 mend.lock().copy(position);
             }
-            let mut attempt = Attempt::new(self, &file, &stripe, rows);
+            let mut attempt = Attempt::new(&self.links, &file, &stripe, rows);
             attempt.timestamp.client.0 |= MENDER;
             let mending = Mending { attempt, mend, repairs: depth != Depth::Look };
             let outcome = mending.run(&graph).await;
@@ -140,7 +159,7 @@ impl Driver {
                 Err(failures) => failures,
             };
             if failures.contains(&Failure::NoSpace) {
-                return Err(crate::Error::NoSpace);
+                return Err(Error::NoSpace);
             }
             retry.pause(&stripe.lease, &failures).await?;
         }
@@ -161,7 +180,7 @@ impl Driver {
                 band.missed.iter().any(|missed| missed.node == band.stripe.nodes[*position])
             };
             let left_out: Positions = band.stripe.absent().iter().filter(has_missed).collect();
-            if !self.leave_out(&band.file, &band.stripe, left_out, present(band).len()).await? {
+            if !self.witnesses.leave_out(&band.file, &band.stripe, left_out, present(band).len()).await? {
                 return Ok(Some(vec![Failure::OldEpoch(map.epoch)]));
             }
             for node in present(band) {
@@ -172,7 +191,7 @@ impl Driver {
             }
         }
         for requests in [holders, witnesses] {
-            if let Err(failures) = self.sync_nodes(map, requests).await {
+            if let Err(failures) = self.witnesses.sync_nodes(map, requests).await {
                 return Ok(Some(failures));
             }
         }
@@ -185,40 +204,5 @@ impl Driver {
         }
         self.links.flush_notices().await;
         Ok(None)
-    }
-}
-
-impl Mending<'_> {
-    /// The rows that are now whole, and those of them in which an absent node may differ.
-    fn to_settle(&self) -> (Vec<Settled>, Vec<Missed>) {
-        let Attempt { file, stripe, rows, timestamp, .. } = self.attempt;
-        let has_rewritten = !self.rewritten().is_empty();
-        let mend = self.mend.lock();
-        let unsettled = || {
-            mend.versions()
-                .filter_map(|version| Some((version.run.rows.intersect(rows), version.linkage.as_ref()?)))
-        };
-        if !self.repairs || !has_rewritten && unsettled().next().is_none() {
-            return (Vec::new(), Vec::new());
-        }
-        let notices = |ranges: Vec<Rows>| {
-            let cut = |ranges: Vec<Rows>, lost: &Rows| {
-                ranges.into_iter().flat_map(|range| range.without(*lost)).collect()
-            };
-            let whole = mend.findings().lost.iter().fold(Rows::union(ranges), cut);
-            whole.into_iter().filter(|rows| !rows.is_empty()).map(|rows| Settled {
-                object: file.object,
-                rows,
-                timestamp,
-            })
-        };
-        let missed_by = |node| {
-            let naming_it = unsettled().filter(|(_, linkage)| linkage.nodes().any(|named| named == node));
-            notices(naming_it.map(|(rows, _)| rows).collect()).map(move |write| Missed { node, write })
-        };
-        (
-            notices(vec![rows]).collect(),
-            stripe.nodes_at(stripe.absent()).into_iter().flat_map(missed_by).collect(),
-        )
     }
 }

@@ -1,43 +1,74 @@
-//! What to do between attempts. This is the only error handling that any layout has.
+//! Between attempts: getting a map to act on, waiting for a better one, and giving up in time.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use stripefs_layout::{Flaw, Positions};
-use stripefs_wire::block::{BLOCK_BYTES, Rows};
-use stripefs_wire::map::NodeState;
-use stripefs_wire::meta::MetaOperation;
+use parking_lot::Mutex;
+use stripefs_wire::{Epoch, HybridClock};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::attempt::Failure;
-use crate::driver::Stripe;
-use crate::mend::Depth;
-use crate::session::Lease;
-use crate::{Driver, Error, File, Result};
+use crate::failure::Failure;
+use crate::file::File;
+use crate::session::{Lease, Session};
+use crate::stripe::Stripe;
+use crate::{Error, Result};
 
 /// Without news of the map, how soon to look again: a suspicion may have lapsed.
 const NEWS_PATIENCE: Duration = Duration::from_millis(250);
-const SPACE_TRIES: u32 = 2;
-/// Lets a file that was just removed be closed and deleted.
-const SPACE_PAUSE: Duration = Duration::from_millis(300);
 
-pub(crate) struct Retry<'a> {
-    driver: &'a Driver,
-    pub deadline: Instant,
-    attempts: u32,
-    /// Tries at making room since any write of this client last succeeded.
-    space_tries: (u64, u32),
-    /// Positions whose blocks turned out to be of no use.
-    pub erased: Positions,
-    /// Some of them are damaged, and no healer knows.
-    saw_rot: bool,
+pub(crate) struct Retries {
+    session: Arc<Session>,
+    clock: Arc<HybridClock>,
+    /// When a call first found too many nodes down under this epoch.
+    outage: Mutex<Option<(Epoch, Instant)>>,
 }
 
-impl<'a> Retry<'a> {
-    pub fn new(driver: &'a Driver, deadline: Instant) -> Self {
-        Self { driver, deadline, attempts: 0, space_tries: (0, 0), erased: Positions::NONE, saw_rot: false }
+impl Retries {
+    pub fn new(session: Arc<Session>, clock: Arc<HybridClock>) -> Self {
+        Self { session, clock, outage: Mutex::default() }
     }
 
-    fn check_deadline(&self) -> Result<()> {
+    pub fn deadline(&self) -> Instant {
+        Instant::now() + self.session.patience
+    }
+
+    pub fn begin(&self) -> Retry<'_> {
+        self.until(self.deadline())
+    }
+
+    pub fn until(&self, deadline: Instant) -> Retry<'_> {
+        Retry { retries: self, deadline, attempts: 0 }
+    }
+}
+
+/// The attempts of one call.
+pub(crate) struct Retry<'a> {
+    retries: &'a Retries,
+    pub deadline: Instant,
+    attempts: u32,
+}
+
+impl Retry<'_> {
+    /// A map under which `file` may be used.
+    pub async fn lease_for(&self, file: &File) -> Result<Arc<Lease>> {
+        let mut lease = self.retries.session.lease(self.deadline).await?;
+        if file.slots(&lease.map).is_none() {
+            // The file's group may be newer than our map.
+            let newer = self.retries.session.lease_where(|lease| file.slots(&lease.map).is_some());
+            lease = tokio::time::timeout_at(self.deadline, newer).await.unwrap_or(lease);
+        }
+        if file.session.is_some_and(|session| session != lease.session) {
+            Err(Error::Fenced)
+        } else {
+            Ok(lease)
+        }
+    }
+
+    pub async fn stripe(&self, file: &File, row: u64) -> Result<Stripe> {
+        Stripe::new(self.lease_for(file).await?, file, row)
+    }
+
+    pub fn check_deadline(&self) -> Result<()> {
         if Instant::now() < self.deadline { Ok(()) } else { Err(Error::Unavailable) }
     }
 
@@ -46,7 +77,7 @@ impl<'a> Retry<'a> {
         self.check_deadline()?;
         let _newer_or_not = timeout(
             NEWS_PATIENCE,
-            self.driver.session.lease_where(|newer| newer.map.epoch > lease.map.epoch),
+            self.retries.session.lease_where(|newer| newer.map.epoch > lease.map.epoch),
         )
         .await;
         Ok(())
@@ -56,11 +87,11 @@ impl<'a> Retry<'a> {
     /// of all calls, so that a program is not made to wait again for each of its files.
     pub async fn await_nodes(&self, lease: &Lease) -> Result<()> {
         let began = {
-            let outage = &mut *self.driver.outage.lock();
+            let outage = &mut *self.retries.outage.lock();
             outage.take_if(|(epoch, _)| *epoch != lease.map.epoch);
             outage.get_or_insert((lease.map.epoch, Instant::now())).1
         };
-        if began.elapsed() >= self.driver.session.patience {
+        if began.elapsed() >= self.retries.session.patience {
             Err(Error::Unavailable)
         } else {
             self.await_news(lease).await
@@ -85,97 +116,10 @@ impl<'a> Retry<'a> {
             // The low digits of the clock differ between clients, which keeps them out of step.
             let longest_micros = 500 << self.attempts.min(8);
             sleep(Duration::from_micros(
-                self.driver.clock.next().nanos.wrapping_mul(0x9e37_79b9) % longest_micros,
+                self.retries.clock.next().nanos.wrapping_mul(0x9e37_79b9) % longest_micros,
             ))
             .await;
         }
         Ok(())
-    }
-
-    /// Prepares for another attempt at a read or write that was rolled back.
-    pub async fn recover(
-        &mut self,
-        file: &File,
-        stripe: &Stripe,
-        rows: Rows,
-        failures: &[Failure],
-    ) -> Result<()> {
-        for failure in failures {
-            match *failure {
-                Failure::Flaw(Flaw::Changed) => return Err(Error::Conflict),
-                Failure::Flaw(Flaw::Prepared(position, mark)) => {
-                    return Err(Error::Prepared(
-                        file.layout.bytes_of(rows, position).start / BLOCK_BYTES as u64,
-                        mark,
-                    ));
-                }
-                _ => {}
-            }
-        }
-        self.pause(&stripe.lease, failures).await?;
-        for failure in failures {
-            if let Failure::Flaw(flaw @ (Flaw::Missing(position) | Flaw::Rotten(position))) = failure {
-                let is_known = matches!(flaw, Flaw::Missing(_))
-                    && stripe.lease.map.state(stripe.nodes[*position]) != NodeState::Up;
-                self.erased |= Positions::one(*position);
-                self.saw_rot |= !is_known;
-            }
-        }
-        if failures.iter().any(|failure| matches!(failure, Failure::Doubt | Failure::Flaw(Flaw::Torn))) {
-            self.mend(file, stripe, rows, Depth::Versions).await?;
-        } else if failures.contains(&Failure::NoSpace) {
-            self.make_room().await?;
-        }
-        Ok(())
-    }
-
-    /// No graph could be selected.
-    pub async fn unblock(&mut self, file: &File, stripe: &Stripe, rows: Rows) -> Result<()> {
-        if stripe.absent().len() > file.layout.check_units() {
-            return self.await_nodes(&stripe.lease).await;
-        }
-        if std::mem::take(&mut self.erased).is_empty() {
-            return self.await_news(&stripe.lease).await;
-        }
-        // The bad blocks may be in different rows, each of which can still be put together.
-        self.check_deadline()?;
-        self.saw_rot = false;
-        self.mend(file, stripe, rows, Depth::Blocks).await
-    }
-
-    async fn mend(&mut self, file: &File, stripe: &Stripe, rows: Rows, depth: Depth) -> Result<()> {
-        let report = Box::pin(self.driver.mend(file, rows, depth, self.deadline)).await?;
-        if report.findings.lost.is_empty() {
-            Ok(())
-        } else if report.absent.is_empty() {
-            Err(Error::Damaged)
-        } else {
-            self.await_news(&stripe.lease).await
-        }
-    }
-
-    /// Rewrites the damaged blocks that the call has worked around.
-    pub async fn repair_rot(&self, file: &File, rows: Rows) {
-        if self.saw_rot {
-            // The caller has its answer, so this gets no time for waiting.
-            let report = Box::pin(self.driver.mend(file, rows, Depth::Blocks, Instant::now())).await;
-            let findings = report.map(|report| report.findings);
-            tracing::warn!(object = %file.object, ?rows, ?findings, "met damaged blocks");
-        }
-    }
-
-    /// Frees kept versions and deleted files.
-    async fn make_room(&mut self) -> Result<()> {
-        let written = self.driver.ledger.recorded_count();
-        let tries = if self.space_tries.0 == written { self.space_tries.1 } else { 0 };
-        if tries >= SPACE_TRIES || self.check_deadline().is_err() {
-            return Err(Error::NoSpace);
-        }
-        self.space_tries = (written, tries + 1);
-        sleep(SPACE_PAUSE * tries).await;
-        // What cannot be settled stays in the ledger, for its file's next sync to report.
-        Box::pin(self.driver.settle(None, self.deadline)).await;
-        self.driver.links.flush_notices().await;
-        self.driver.session.call(MetaOperation::Reclaim).await.map(drop)
     }
 }

@@ -3,30 +3,38 @@
 //! A write may build on the same client's earlier ones, so an object's writes are settled together.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use stripefs_layout::Positions;
+use stripefs_wire::ObjectId;
 use stripefs_wire::block::Rows;
 use stripefs_wire::map::{ClusterMap, NodeState};
-use stripefs_wire::node::{MAX_LIST_ENTRIES, Missed, Operation};
-use stripefs_wire::{NodeId, ObjectId};
+use stripefs_wire::node::Missed;
 use tokio::time::{Instant, timeout};
 
-use crate::attempt::Failure;
-use crate::driver::Stripe;
-use crate::ledger::Entry;
-use crate::mend::{Depth, Report};
-use crate::retry::Retry;
-use crate::{Driver, Error, Result};
+use crate::file::File;
+use crate::ledger::{Entry, Ledger};
+use crate::links::Links;
+use crate::mend::{Depth, Mender, Report};
+use crate::retry::{Retries, Retry};
+use crate::session::Session;
+use crate::stripe::Stripe;
+use crate::witnesses::{SyncRequests, Witnesses};
+use crate::{Error, Result};
 
 const SETTLE_INTERVAL: Duration = Duration::from_secs(1);
 
-/// What to record on each node before it syncs.
-pub(crate) type SyncRequests = BTreeMap<NodeId, Vec<Missed>>;
+pub(crate) struct Settler {
+    pub session: Arc<Session>,
+    pub links: Arc<Links>,
+    pub retries: Arc<Retries>,
+    pub witnesses: Arc<Witnesses>,
+    pub ledger: Arc<Ledger>,
+    pub mender: Arc<Mender>,
+}
 
-impl Driver {
-    /// Makes every completed write to `objects` durable. Returns the objects for which that failed.
+impl Settler {
     pub async fn sync(&self, objects: &[ObjectId], patience: Duration) -> BTreeMap<ObjectId, Error> {
         let mut failures = self.settle(Some(objects), Instant::now() + patience).await;
         failures.extend(
@@ -38,37 +46,24 @@ impl Driver {
         failures
     }
 
-    pub async fn sync_one(&self, object: ObjectId) -> Result<()> {
-        self.sync(&[object], self.session.patience).await.remove(&object).map_or(Ok(()), Err)
-    }
-
-    /// Tells the nodes what has been settled, as a client should before it exits.
-    pub async fn deliver_notices(&self) {
-        self.links.flush_notices().await;
-    }
-
     /// Never returns. What fails here stays in the ledger, for [`Self::sync`] to report.
-    pub(crate) async fn settle_in_background(&self) {
+    pub async fn settle_in_background(&self) {
         loop {
             let _filling_or_due = timeout(SETTLE_INTERVAL, self.ledger.filling.notified()).await;
             self.settle(None, Instant::now() + SETTLE_INTERVAL).await;
         }
     }
 
-    pub(crate) async fn make_ledger_room(&self) -> Result<()> {
+    pub async fn make_ledger_room(&self) -> Result<()> {
         if !self.ledger.is_full() {
             return Ok(());
         }
-        let failure = Box::pin(self.settle(None, self.deadline())).await.into_values().next();
+        let failure = Box::pin(self.settle(None, self.retries.deadline())).await.into_values().next();
         failure.filter(|_| self.ledger.is_full()).map_or(Ok(()), Err)
     }
 
-    pub(crate) async fn settle(
-        &self,
-        objects: Option<&[ObjectId]>,
-        deadline: Instant,
-    ) -> BTreeMap<ObjectId, Error> {
-        let (mut open, mut retry) = (self.ledger.entries(objects), Retry::new(self, deadline));
+    pub async fn settle(&self, objects: Option<&[ObjectId]>, deadline: Instant) -> BTreeMap<ObjectId, Error> {
+        let (mut open, mut retry) = (self.ledger.entries(objects), self.retries.until(deadline));
         let mut troubled = BTreeMap::new();
         while !open.is_empty() {
             if let Err(error) = self.settle_whole(&mut open, &mut troubled, &mut retry).await {
@@ -121,7 +116,7 @@ impl Driver {
             }
         }
         for requests in [sync_first, requests] {
-            if let Err(failures) = self.sync_nodes(map, requests).await {
+            if let Err(failures) = self.witnesses.sync_nodes(map, requests).await {
                 retry.pause(&lease, &failures).await?;
                 return retry.await_news(&lease).await;
             }
@@ -133,32 +128,14 @@ impl Driver {
         Ok(())
     }
 
-    pub(crate) async fn sync_nodes(
-        &self,
-        map: &ClusterMap,
-        requests: SyncRequests,
-    ) -> std::result::Result<(), Vec<Failure>> {
-        let sync = async |(node, mut missed): (NodeId, Vec<Missed>)| loop {
-            let page = missed.split_off(missed.len().saturating_sub(MAX_LIST_ENTRIES));
-            if let Err(error) = self.links.call(map, node, 0, Operation::Sync { missed: page }).await {
-                return Some(self.classify(error));
-            } else if missed.is_empty() {
-                return None;
-            }
-        };
-        let failures: Vec<Failure> =
-            join_all(requests.into_iter().map(sync)).await.into_iter().flatten().collect();
-        if failures.is_empty() { Ok(()) } else { Err(failures) }
-    }
-
     /// Settles one object's writes after a node has come or gone.
     async fn settle_by_mending(&self, mut entries: Vec<Entry>, deadline: Instant) -> Result<()> {
-        let retry = Retry::new(self, deadline);
+        let retry = self.retries.until(deadline);
         loop {
             self.ledger.retain_open(&mut entries);
             let Some(first) = entries.first() else { return Ok(()) };
             // A later writer's session does not make these writes any less ours to finish.
-            let file = crate::File { session: None, annotation: None, ..first.file };
+            let file = File { session: None, annotation: None, ..first.file };
             // A stripe that is out of reach must not keep the entries of the others open.
             let lease = self.session.lease(deadline).await?;
             let is_out_of_reach = |entry: &&Entry| {
@@ -172,7 +149,7 @@ impl Driver {
                 .flat_map(|rows| file.layout.by_stripe(rows))
                 .map(|rows| (file, rows))
                 .collect();
-            let reports = self.mend_all(bands, Depth::Versions, deadline).await?;
+            let reports = self.mender.mend_all(bands, Depth::Versions, deadline).await?;
 
             let (lease, mut is_waiting) = (self.session.lease(deadline).await?, !waiting.is_empty());
             for entry in reachable {

@@ -1,6 +1,7 @@
 //! Finding where a file has data, without reading it.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use futures_util::future::join_all;
 use stripefs_wire::NodeId;
@@ -8,9 +9,13 @@ use stripefs_wire::block::{MAX_REQUEST_ROWS, Rows};
 use stripefs_wire::map::{ClusterMap, NodeState};
 use stripefs_wire::node::{Access, Answer, Operation};
 
-use crate::attempt::Failure;
-use crate::retry::Retry;
-use crate::{Driver, Error, File, Result};
+use crate::failure::Failure;
+use crate::file::File;
+use crate::links::Links;
+use crate::retry::Retries;
+use crate::row_locks::RowLocks;
+use crate::trust::Trust;
+use crate::{Error, Result};
 
 /// Enough extents to get past a whole stripe, however finely it is cut.
 const EXTENTS_PER_PAGE: u32 = 2 * MAX_REQUEST_ROWS as u32;
@@ -46,8 +51,14 @@ impl Holdings {
     }
 }
 
-impl Driver {
-    /// Surveys `range` from its start, as far as one page goes.
+pub(crate) struct Surveyor {
+    pub links: Arc<Links>,
+    pub retries: Arc<Retries>,
+    pub locks: Arc<RowLocks>,
+    pub trust: Arc<Trust>,
+}
+
+impl Surveyor {
     pub async fn survey(&self, file: &File, range: Range<u64>) -> Result<Occupancy> {
         let layout = file.layout;
         let holdings = self.holdings(file, layout.rows_around(&range)).await?;
@@ -78,18 +89,26 @@ impl Driver {
         })
     }
 
-    /// Shows the file's lock session to the guard on each of its nodes that can be reached.
+    pub async fn end_of_data(&self, file: &File, size: u64) -> Result<u64> {
+        let (mut offset, mut end) = (0, 0);
+        while offset < size {
+            let occupancy = self.survey(file, offset..size).await?;
+            (offset, end) = (occupancy.surveyed_to, occupancy.ranges.last().map_or(end, |range| range.end));
+        }
+        Ok(end)
+    }
+
     pub async fn fence(&self, file: &File) -> Result<()> {
         self.holdings(file, file.layout.rows_of(0)).await.map(drop)
     }
 
     /// Asks enough of the file's nodes to account for every stripe.
-    pub(crate) async fn holdings(&self, file: &File, rows: Rows) -> Result<Holdings> {
-        let mut retry = Retry::new(self, self.deadline());
+    pub async fn holdings(&self, file: &File, rows: Rows) -> Result<Holdings> {
+        let mut retry = self.retries.begin();
         // A punch of ours that is still under way must not pass for a hole.
         let _lock = self.locks.lock(file.object, rows, false).await;
         loop {
-            let lease = self.lease_for(file, retry.deadline).await?;
+            let lease = retry.lease_for(file).await?;
             let slots =
                 file.slots(&lease.map).ok_or(Error::Protocol("the file's group is not in the map".into()))?;
             let state = |node| lease.map.presence(node, file.layout.check_units()).state;
@@ -120,7 +139,7 @@ impl Driver {
     }
 
     /// `rows` are whole stripes. `nodes` has the node to ask for each slot, if any.
-    pub(crate) async fn ask_holdings(
+    pub async fn ask_holdings(
         &self,
         map: &ClusterMap,
         file: &File,
@@ -133,17 +152,12 @@ impl Driver {
                 access: Access {
                     object: file.object,
                     rows,
-                    timestamp: self.trusted_after(),
+                    timestamp: self.trust.trusted_after(),
                     annotation: file.annotation,
                 },
                 limit: EXTENTS_PER_PAGE,
             };
-            match self
-                .links
-                .call(map, node, file.layout.check_units(), operation)
-                .await
-                .map_err(|error| self.classify(error))?
-            {
+            match self.links.call(map, node, file.layout.check_units(), operation).await? {
                 Answer::Occupied { ranges, surveyed_to } => Ok((Some(ranges), surveyed_to)),
                 _ => Err(Failure::Fatal(Error::unexpected_answer())),
             }

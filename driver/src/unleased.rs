@@ -11,20 +11,25 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use stripefs_wire::node::Operation;
 
-use crate::driver::Stripe;
-use crate::links::LinkError;
-use crate::session::Lease;
-use crate::{Driver, File};
+use crate::file::File;
+use crate::links::{LinkError, Links};
+use crate::session::{Lease, Session};
+use crate::stripe::Stripe;
 
-impl Driver {
+pub(crate) struct Unleased {
+    pub session: Arc<Session>,
+    pub links: Arc<Links>,
+}
+
+impl Unleased {
     /// The last lease, if it has run out and `file` could be used under it.
-    pub(crate) fn lapsed_lease(&self, file: &File) -> Option<Arc<Lease>> {
+    pub fn lapsed_lease(&self, file: &File) -> Option<Arc<Lease>> {
         let lease = self.session.latest();
         let is_of_use = || file.session == Some(lease.session) && file.slots(&lease.map).is_some();
         (!self.session.is_valid(&lease) && is_of_use()).then_some(lease)
     }
 
-    pub(crate) async fn is_confirmed(&self, stripe: &Stripe) -> bool {
+    pub async fn is_confirmed(&self, stripe: &Stripe) -> bool {
         let present = stripe.nodes_at(stripe.positions_where(|state| state.is_readable()));
         let confirm = |node| self.links.call(&stripe.lease.map, node, 0, Operation::Confirm);
         let (mut answers, mut count): (FuturesUnordered<_>, _) =
@@ -39,7 +44,6 @@ impl Driver {
         true
     }
 
-    /// Whether the lease has run out, and the nodes of `file` vouch that its session has not ended.
     pub async fn is_vouched_for(&self, file: &File) -> bool {
         match self.lapsed_lease(file).map(|lease| Stripe::new(lease, file, 0)) {
             Some(Ok(stripe)) => self.is_confirmed(&stripe).await,

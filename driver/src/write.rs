@@ -1,8 +1,7 @@
-//! Writing: map the request, select a graph, run it, and select again if it fails.
+//! Writing a band: select a graph, run it, and select again if it fails.
 
-use std::ops::Range;
+use std::sync::Arc;
 
-use bytes::Bytes;
 use futures_util::future::join_all;
 use stripefs_layout::{Action, Edit, Positions, StripeWrite};
 use stripefs_wire::Timestamp;
@@ -10,107 +9,72 @@ use stripefs_wire::block::{Content, Linkage, Version};
 use stripefs_wire::map::NodeState;
 use stripefs_wire::node::Room;
 
-use crate::attempt::{Attempt, Failure, Transfer};
+use crate::attempt::Attempt;
 use crate::engine::{Outcome, causes};
-use crate::ledger::Entry;
-use crate::mend::Depth;
-use crate::parallel::for_all;
-use crate::retry::Retry;
-use crate::{Driver, Error, File, Result};
+use crate::failure::Failure;
+use crate::file::File;
+use crate::ledger::{Entry, Ledger};
+use crate::links::Links;
+use crate::masking::Masker;
+use crate::mend::{Depth, Mender};
+use crate::remedy::Remedies;
+use crate::retry::Retries;
+use crate::row_locks::RowLocks;
+use crate::settle::Settler;
+use crate::transfer::{Transfer, Transfers};
+use crate::trust::Trust;
+use crate::{Error, Result};
 
-impl Driver {
-    /// Returns how many blocks the file gained. The bytes are durable only after [`Self::sync`].
-    pub async fn write(&self, file: &File, offset: u64, bytes: Bytes) -> Result<i64> {
-        let range = offset..offset + bytes.len() as u64;
-        let bands = file.layout.map_write(range.clone(), Some(bytes.clone())).collect();
-        match for_all(bands, |band| self.edit(file, band, Room::Ordinary)).await {
-            // Another writer has changed one of the blocks since, perhaps only in other bytes.
-            Err(Error::Interrupted) if Box::pin(self.read(file, range)).await?.concat() == bytes => Ok(0),
-            gained => Ok(gained?.into_iter().sum()),
-        }
-    }
+pub(crate) struct Writer {
+    pub links: Arc<Links>,
+    pub retries: Arc<Retries>,
+    pub locks: Arc<RowLocks>,
+    pub trust: Arc<Trust>,
+    pub transfers: Arc<Transfers>,
+    pub remedies: Arc<Remedies>,
+    pub masker: Arc<Masker>,
+    pub ledger: Arc<Ledger>,
+    pub settler: Arc<Settler>,
+    pub mender: Arc<Mender>,
+}
 
-    /// Makes `range` a hole, at a cost that follows what is stored there. Returns the change in blocks.
-    pub async fn punch(&self, file: &File, mut range: Range<u64>) -> Result<i64> {
-        let (layout, mut gained) = (file.layout, 0);
-        while !range.is_empty() {
-            let occupancy = self.survey(file, range.clone()).await?;
-            let stripe_of = |offset: u64| offset / layout.stripe_bytes();
-            let mut stripes: Vec<u64> = occupancy
-                .ranges
-                .iter()
-                .flat_map(|held| stripe_of(held.start)..=stripe_of(held.end - 1))
-                .collect();
-            stripes.dedup();
-            let in_range = |stripe: u64| {
-                range.start.max(stripe * layout.stripe_bytes())
-                    ..range.end.min((stripe + 1) * layout.stripe_bytes())
-            };
-            let has_effect = |band: &StripeWrite| {
-                band.positions_where(|edit| *edit != Edit::Keep)
-                    .iter()
-                    .any(|position| occupancy.overlaps(&layout.bytes_of(band.rows, position)))
-            };
-            let bands = stripes
-                .into_iter()
-                .flat_map(|stripe| layout.map_write(in_range(stripe), None))
-                .filter(has_effect)
-                .collect();
-            gained +=
-                for_all(bands, |band| self.edit(file, band, Room::Reserve)).await?.into_iter().sum::<i64>();
-            range.start = occupancy.surveyed_to;
-        }
-        Ok(gained)
-    }
-
-    async fn edit(&self, file: &File, band: StripeWrite, room: Room) -> Result<i64> {
-        let deadline = self.deadline();
-        loop {
-            match self.write_band(file, &band, room).await {
-                Err(Error::Prepared(..)) if tokio::time::Instant::now() >= deadline => {
-                    return Err(Error::Conflict);
-                }
-                Err(Error::Prepared(number, mark)) => self.recover(file, number, mark).await?,
-                written => return written,
-            }
-        }
-    }
-
-    pub(crate) async fn write_band(&self, file: &File, band: &StripeWrite, room: Room) -> Result<i64> {
-        self.make_ledger_room().await?;
-        let (rows, mut retry) = (band.rows, Retry::new(self, self.deadline()));
+impl Writer {
+    /// Returns how many blocks the file gained.
+    pub async fn write_band(&self, file: &File, band: &StripeWrite, room: Room) -> Result<i64> {
+        self.settler.make_ledger_room().await?;
+        let (rows, mut remedy) = (band.rows, self.remedies.begin());
         let _lock = self.locks.lock(file.object, rows, true).await;
         let gained = loop {
-            let stripe = self.stripe(file, rows.start, retry.deadline).await?;
+            let stripe = remedy.retry.stripe(file, rows.start).await?;
             if stripe.lease.map.holds_back_writes(file.group) {
-                retry.await_news(&stripe.lease).await?;
+                remedy.retry.await_news(&stripe.lease).await?;
                 continue;
             }
-            let availability = self.availability(&stripe, retry.erased);
+            let availability = self.links.availability(&stripe, remedy.erased);
             let selected = file.layout.select_write(band, availability);
             let Some(graph) = selected else {
-                retry.unblock(file, &stripe, rows).await?;
+                remedy.unblock(file, &stripe, rows).await?;
                 continue;
             };
             let missed = graph.left_out();
             if !stripe.can_order_write(graph.written(), missed) {
-                retry.await_nodes(&stripe.lease).await?;
+                remedy.retry.await_nodes(&stripe.lease).await?;
                 continue;
             }
-            self.request_bypass(&stripe, graph.written() | missed, &availability);
+            self.masker.request_bypass(&stripe, graph.written() | missed, &availability);
             // Once another node is in trouble, a bypassed one is needed, and the healer is bringing it back.
             let needs_bypassed =
                 !(missed & stripe.bypassed()).is_empty() && !stripe.can_spare(Positions::NONE);
-            if needs_bypassed || !(graph.written() & self.suspected(&stripe)).is_empty() {
-                retry.await_news(&stripe.lease).await?;
+            if needs_bypassed || !(graph.written() & self.links.suspected(&stripe)).is_empty() {
+                remedy.retry.await_news(&stripe.lease).await?;
                 continue;
             }
             let linkage =
                 Linkage { written: stripe.nodes_at(graph.written()), missed: stripe.nodes_at(missed) };
-            let transfer = Transfer::new(Attempt::new(self, file, &stripe, rows), linkage, &band.edits, room);
+            let transfer = self.transfers.begin(file, &stripe, rows, linkage, &band.edits, room);
             let failures = match transfer.run(&graph).await {
                 Outcome::RolledBack(failures) => {
-                    retry.recover(file, &stripe, rows, &causes(failures)).await?;
+                    remedy.recover(file, &stripe, rows, &causes(failures)).await?;
                     continue;
                 }
                 Outcome::RolledForward(failures) => failures,
@@ -119,7 +83,7 @@ impl Driver {
             match self.conclude(&transfer.attempt, graph.written(), missed, &failures).await {
                 Ok(true) => break blocks_gained(&transfer),
                 incomplete => {
-                    self.distrust(transfer.attempt.timestamp);
+                    self.trust.distrust(transfer.attempt.timestamp);
                     incomplete?;
                 }
             }
@@ -130,9 +94,9 @@ impl Driver {
             if !file.is_exclusive() && Box::pin(self.took_effect(&transfer.attempt, band)).await? {
                 break blocks_gained(&transfer);
             }
-            retry.recover(file, &stripe, rows, &causes(failures)).await?;
+            remedy.recover(file, &stripe, rows, &causes(failures)).await?;
         };
-        retry.repair_rot(file, rows).await;
+        remedy.repair_rot(file, rows).await;
         Ok(gained)
     }
 
@@ -162,15 +126,15 @@ impl Driver {
             return Ok(false);
         }
         // Its linkage record would pass the write off as torn, so it is settled before it is acknowledged.
-        let report = Box::pin(self.mend(file, rows, Depth::Versions, self.deadline())).await?;
-        let now = self.stripe(file, rows.start, self.deadline()).await?;
+        let report = Box::pin(self.mender.mend(file, rows, Depth::Versions, self.retries.deadline())).await?;
+        let now = self.retries.begin().stripe(file, rows.start).await?;
         Ok(report.findings.lost.is_empty() && !entry.may_have_been_rolled_back(failed, &now, &[report])?)
     }
 
     /// Has a torn write decided for good. Fails if later writes have hidden which way that went.
     async fn took_effect(&self, write: &Attempt<'_>, band: &StripeWrite) -> Result<bool> {
         let Attempt { file, rows, timestamp, .. } = *write;
-        let report = self.mend(file, rows, Depth::Versions, self.deadline()).await?;
+        let report = self.mender.mend(file, rows, Depth::Versions, self.retries.deadline()).await?;
         let edited = band.positions_where(|edit| *edit != Edit::Keep);
         let are_all = |condition: &dyn Fn(Timestamp) -> bool| {
             report.states.iter().all(|(_, stamps)| edited.iter().all(|position| condition(stamps[position])))
@@ -195,9 +159,9 @@ impl Driver {
         holders: Positions,
         failed: Positions,
     ) -> Result<bool> {
-        let mut retry = Retry::new(self, self.deadline());
+        let mut retry = self.retries.begin();
         loop {
-            let stripe = self.stripe(write.file, write.rows.start, retry.deadline).await?;
+            let stripe = retry.stripe(write.file, write.rows.start).await?;
             // A slot's new node was given the old blocks, and denies the write.
             if failed.iter().any(|position| stripe.nodes[position] != write.stripe.nodes[position]) {
                 return Ok(false);
@@ -207,7 +171,7 @@ impl Driver {
                 retry.await_news(&stripe.lease).await?;
                 continue;
             }
-            let look = Attempt::new(self, write.file, &stripe, write.rows);
+            let look = Attempt::new(&self.links, write.file, &stripe, write.rows);
             let (mut shown, mut failures) = (Vec::new(), Vec::new());
             for answer in join_all(holders.iter().map(|position| look.newest(position))).await {
                 match answer {

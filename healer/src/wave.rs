@@ -223,8 +223,9 @@ impl Wave<'_> {
                 let mut unsurveyed: Vec<_> = files.iter().map(whole).collect();
                 while !unsurveyed.is_empty() {
                     let survey = async |(file, rows, moving): (File, Rows, Move)| {
-                        let maintenance = self.healer.driver.maintenance();
-                        let holdings = self.attempt(&file, || maintenance.holdings(&file, rows)).await?;
+                        let holdings = self
+                            .attempt(&file, || self.healer.driver.maintenance().holdings(&file, rows))
+                            .await?;
                         Ok(holdings.map(|holdings| {
                             (holdings.bands(&file), (file, Rows::new(holdings.end_row, rows.end), moving))
                         }))
@@ -270,8 +271,8 @@ impl Wave<'_> {
                         .lock()
                         .insert(moving.group, format!("node {} has no room for a slot", moving.to));
                 }
-                let maintenance = driver.maintenance();
-                self.attempt(&file, || maintenance.copy(&file, rows, moving)).await
+
+                self.attempt(&file, || driver.maintenance().copy(&file, rows, moving)).await
             };
             for_all(batch.to_vec(), copy).await?;
             // A copy that races with a deletion can leave blocks behind it.

@@ -6,12 +6,9 @@
 //! that log, and finishes or aborts the transaction. Stamps are part of the stripe, so all this is as
 //! redundant as the data, and is safe whatever the lock managers grant.
 
-mod blocks;
-mod log;
-mod recovery;
 mod transaction;
-mod voters;
 
-pub use log::{Log, MAX_TRANSACTION_BLOCKS};
 pub use transaction::Transaction;
-pub use voters::Voters;
+
+pub use crate::redo::log::{Log, MAX_TRANSACTION_BLOCKS};
+pub use crate::voters::Voters;

@@ -9,11 +9,13 @@ use stripefs_wire::block::{BLOCK_BYTES, Rows};
 use stripefs_wire::node::Room;
 use stripefs_wire::{ObjectId, Timestamp};
 
-use super::blocks::{BLOCK, Block};
-use super::log::{Head, Log, MAX_TRANSACTION_BLOCKS, Update};
-use super::voters::{Ballot, Voters};
+use crate::driver::Driver;
+use crate::file::File;
 use crate::parallel::for_all;
-use crate::{Driver, Error, File, Result};
+use crate::redo::blocks::{BLOCK, Block};
+use crate::redo::log::{Head, Log, MAX_TRANSACTION_BLOCKS, Update};
+use crate::voters::{Ballot, Voters};
+use crate::{Error, Result};
 
 /// Bounds the memory of what a transaction has read.
 const MAX_READ_BLOCKS: usize = 16 * MAX_TRANSACTION_BLOCKS;
@@ -36,7 +38,7 @@ fn blocks_of(range: &Range<u64>) -> Range<u64> {
 
 impl Transaction {
     pub fn new(driver: &Driver, voters: Voters) -> Self {
-        Self { ballot: Ballot::new(driver, voters), entries: BTreeMap::new() }
+        Self { ballot: Ballot::new(&driver.lock_managers, voters), entries: BTreeMap::new() }
     }
 
     /// Locks and reads the blocks of `range`, unless it has already.
@@ -56,11 +58,14 @@ impl Transaction {
             return Err(Error::TooLarge);
         }
         if unread > 0 || is_exclusive && known.contains(&false) {
-            self.ballot.lock(driver, file, Rows::new(numbers.start, numbers.end), is_exclusive).await?;
+            self.ballot
+                .lock(&driver.lock_managers, file, Rows::new(numbers.start, numbers.end), is_exclusive)
+                .await?;
         }
         if unread > 0 {
-            for (number, read) in numbers.clone().zip(driver.read_blocks(file, numbers.clone(), true).await?)
-            {
+            let pieces =
+                driver.contents.read_pieces(file, numbers.start * BLOCK..numbers.end * BLOCK).await?;
+            for (number, read) in numbers.clone().zip(Block::split(pieces)) {
                 self.entries.entry((file.object, number)).or_insert(Entry {
                     read,
                     is_locked_exclusively: false,
@@ -115,7 +120,7 @@ impl Transaction {
             (object, number, mark.filter(|_| entry.written.is_some()).unwrap_or(entry.read.stamp))
         };
         let check = |(object, number, stamp): (ObjectId, u64, Timestamp)| async move {
-            let now = driver.read_block(files.get(&object).ok_or(Error::Conflict)?, number).await?;
+            let now = driver.blocks.read_block(files.get(&object).ok_or(Error::Conflict)?, number).await?;
             if now.stamp == stamp { Ok(()) } else { Err(Error::Conflict) }
         };
         for_all(self.entries.iter().map(expected).collect(), check).await.map(drop)
@@ -139,7 +144,7 @@ impl Transaction {
             return Err(Error::TooLarge);
         }
         if log.is_in_doubt {
-            driver.decide(&log.file, log.last_transaction).await.map_err(Error::before_commit)?;
+            driver.recovery.decide(&log.file, log.last_transaction).await.map_err(Error::before_commit)?;
         }
         (log.last_transaction, log.is_in_doubt) = (log.last_transaction + 1, false);
         let mark = Timestamp::commit_session(log.file.object, log.last_transaction);
@@ -154,8 +159,8 @@ impl Transaction {
             }
         };
         log.is_in_doubt = true;
-        if driver.swap_head(&log.file, head_stamp, head).await.is_err() {
-            match driver.decide(&log.file, log.last_transaction).await {
+        if driver.logs.swap_head(&log.file, head_stamp, head).await.is_err() {
+            match driver.recovery.decide(&log.file, log.last_transaction).await {
                 Ok(Some(true)) => {}
                 Ok(Some(false)) => {
                     abort(driver, files, &updates, mark).await;
@@ -165,7 +170,7 @@ impl Transaction {
             }
         }
         // It has committed. If this fails, whoever next touches the blocks does it.
-        log.is_in_doubt = driver.apply(mark, updates, files).await.is_err();
+        log.is_in_doubt = driver.recovery.apply(mark, updates, files).await.is_err();
         Ok(gained)
     }
 
@@ -178,8 +183,8 @@ impl Transaction {
         updates: &[Update],
         body: Bytes,
     ) -> Result<(Timestamp, BTreeMap<ObjectId, i64>)> {
-        let losses_before = driver.ledger.loss_count();
-        let (head, head_stamp) = driver.read_head(&log.file).await?.ok_or(Error::Fenced)?;
+        let losses_before = driver.blocks.loss_count();
+        let (head, head_stamp) = driver.logs.read_head(&log.file).await?.ok_or(Error::Fenced)?;
         if head.transaction >= log.last_transaction {
             return Err(Error::Fenced);
         }
@@ -187,7 +192,7 @@ impl Transaction {
         let mark = |(object, number): (ObjectId, u64)| async move {
             let swap = Swap { expected: self.entries[&(object, number)].read.stamp, stamp, bytes: None };
             let file = files.get(&object).ok_or(Error::Conflict)?;
-            Ok((object, driver.swap(file, number, swap, Room::Ordinary).await?))
+            Ok((object, driver.blocks.swap(file, number, swap, Room::Ordinary).await?))
         };
         let marking = for_all(updates.iter().map(|update| (update.object, update.number)).collect(), mark);
         let (marked, logged) = tokio::join!(marking, driver.write(&log.file, BLOCK, body));
@@ -197,12 +202,19 @@ impl Transaction {
             .into_iter()
             .for_each(|(object, blocks)| *gained.entry(object).or_default() += blocks);
         self.validate(driver, files, stamp).await?;
-        driver.secure(files.values().chain([&log.file]), losses_before).await?;
+        driver.blocks.secure(files.values().chain([&log.file]), losses_before).await?;
         Ok((head_stamp, gained))
     }
 
     pub async fn release(&mut self, driver: &Driver) {
-        self.ballot.release(driver).await;
+        self.ballot.release(&driver.lock_managers).await;
+    }
+}
+
+impl Log {
+    /// Whether the session that it belongs to is still the driver's.
+    pub fn is_current(&self, driver: &Driver) -> bool {
+        self.file.session == Some(driver.session.id())
     }
 }
 
@@ -211,7 +223,7 @@ async fn abort(driver: &Driver, files: &BTreeMap<ObjectId, File>, updates: &[Upd
     let marked =
         updates.iter().filter_map(|update| Some((*files.get(&update.object)?, update.number))).collect();
     let cleared = for_all(marked, |(file, number): (File, u64)| async move {
-        driver.unprepare(&file, number, mark, None).await
+        driver.blocks.unprepare(&file, number, mark, None).await
     })
     .await;
     if let Err(error) = cleared {

@@ -1,6 +1,8 @@
 //! A client's redo log. Its first block, the head, has the fate of its latest transaction, and the
 //! blocks after that have the updates. Only when those have been applied is the log used again.
 
+use std::sync::Arc;
+
 use bytes::{Buf, BufMut, Bytes};
 use stripefs_layout::Swap;
 use stripefs_wire::block::{BLOCK_BYTES, checksums};
@@ -8,8 +10,11 @@ use stripefs_wire::meta::MAX_FILE_BYTES;
 use stripefs_wire::node::Room;
 use stripefs_wire::{ObjectId, Timestamp, meta_calls};
 
-use super::blocks::BLOCK;
-use crate::{Driver, Error, File, Result};
+use crate::file::File;
+use crate::redo::blocks::BLOCK;
+use crate::redo::blocks::Blocks;
+use crate::session::Session;
+use crate::{Error, Result};
 
 /// With its head, this bounds a log.
 pub const MAX_TRANSACTION_BLOCKS: usize = 1024;
@@ -17,7 +22,7 @@ const MAGIC: &[u8; 8] = b"SFSREDO1";
 const UPDATE_BYTES: usize = 16 + BLOCK_BYTES;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Update {
+pub(crate) struct Update {
     pub object: ObjectId,
     pub number: u64,
     pub bytes: Bytes,
@@ -25,7 +30,7 @@ pub(super) struct Update {
 
 /// A transaction with no updates was aborted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Head {
+pub(crate) struct Head {
     pub transaction: u64,
     pub updates: u32,
     checksum: u32,
@@ -91,21 +96,19 @@ impl Head {
 
 /// A client's own log. It serves one transaction at a time.
 pub struct Log {
-    pub(super) file: File,
-    pub(super) last_transaction: u64,
+    pub(crate) file: File,
+    pub(crate) last_transaction: u64,
     /// The last transaction may have been committed and not wholly applied.
-    pub(super) is_in_doubt: bool,
+    pub(crate) is_in_doubt: bool,
 }
 
-impl Log {
-    /// Whether the session that it belongs to is still the driver's.
-    pub fn is_current(&self, driver: &Driver) -> bool {
-        self.file.session == Some(driver.session.id())
-    }
+pub(crate) struct Logs {
+    pub session: Arc<Session>,
+    pub blocks: Arc<Blocks>,
 }
 
-impl Driver {
-    pub async fn create_log(&self) -> Result<Log> {
+impl Logs {
+    pub async fn create(&self) -> Result<Log> {
         let session = self.session.id();
         let made = self.session.send_change(meta_calls::create_log()).await?;
         let file = File { session: Some(session), ..File::new(&made)? };
@@ -117,8 +120,8 @@ impl Driver {
     }
 
     /// With its stamp. `None` for a log that was never begun, or has been deleted.
-    pub(super) async fn read_head(&self, log: &File) -> Result<Option<(Head, Timestamp)>> {
-        let block = self.read_block(log, 0).await?;
+    pub async fn read_head(&self, log: &File) -> Result<Option<(Head, Timestamp)>> {
+        let block = self.blocks.read_block(log, 0).await?;
         if block.stamp == Timestamp::ZERO {
             return Ok(None);
         }
@@ -128,16 +131,21 @@ impl Driver {
     }
 
     /// Durably replaces the head that has the stamp `expected`.
-    pub(super) async fn swap_head(&self, log: &File, expected: Timestamp, head: Head) -> Result<()> {
-        let losses_before = self.ledger.loss_count();
-        self.swap(log, 0, Swap { expected, stamp: None, bytes: Some(head.encode()) }, Room::Reserve).await?;
-        self.secure([log].into_iter(), losses_before).await
+    pub async fn swap_head(&self, log: &File, expected: Timestamp, head: Head) -> Result<()> {
+        let losses_before = self.blocks.loss_count();
+        self.blocks
+            .swap(log, 0, Swap { expected, stamp: None, bytes: Some(head.encode()) }, Room::Reserve)
+            .await?;
+        self.blocks.secure([log].into_iter(), losses_before).await
     }
 
     /// `None` if the log has moved on since `head` was read.
-    pub(super) async fn read_updates(&self, log: &File, head: Head) -> Result<Option<Vec<Update>>> {
-        let body = self.read(log, BLOCK..BLOCK + (head.updates as usize * UPDATE_BYTES) as u64).await?;
-        Ok(head.updates_in(body.concat().into()))
+    pub async fn read_updates(&self, log: &File, head: Head) -> Result<Option<Vec<Update>>> {
+        let length = head.updates as usize * UPDATE_BYTES;
+        let blocks = self.blocks.read_blocks(log, 1..1 + length.div_ceil(BLOCK_BYTES) as u64).await?;
+        let mut body = Vec::from_iter(blocks.into_iter().map(|block| block.bytes)).concat();
+        body.truncate(length);
+        Ok(head.updates_in(body.into()))
     }
 }
 

@@ -1,0 +1,62 @@
+//! How much room the nodes have, and whether enough of them are fit to take a write.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use stripefs_wire::NodeId;
+use stripefs_wire::map::{Duty, NodeState};
+
+use crate::file::File;
+use crate::links::Links;
+use crate::session::Session;
+
+const STATUS_PATIENCE: Duration = Duration::from_secs(2);
+
+/// The space on all nodes together, before redundancy.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Usage {
+    pub capacity_bytes: u64,
+    pub used_bytes: u64,
+}
+
+pub(crate) struct Capacity {
+    pub session: Arc<Session>,
+    pub links: Arc<Links>,
+}
+
+impl Capacity {
+    pub fn expects_success(&self, file: &File) -> bool {
+        let map = &self.session.latest().map;
+        let is_fit = |node: NodeId| map.state(node).is_readable() && !self.links.is_suspected(map, node);
+        // A file that has no group yet may be given any.
+        map.node_ids().filter(|node| map.duty(*node) != Duty::Retired && !is_fit(*node)).count()
+            <= file.layout.check_units()
+            && self.links.are_all_roomy()
+    }
+
+    /// Nodes that do not answer are taken to be like those that do.
+    pub async fn usage(&self) -> Usage {
+        self.links.flush_notices().await;
+        let map = &self.session.latest().map;
+        let peers: Vec<_> = map
+            .serving()
+            .filter(|node| map.state(*node) != NodeState::Down)
+            .filter_map(|node| map.peer(node))
+            .collect();
+        let statuses: Vec<_> = join_all(peers.iter().map(|peer| self.links.status(peer, STATUS_PATIENCE)))
+            .await
+            .into_iter()
+            .flatten()
+            .collect();
+        let scaled = |sum: u128| {
+            (sum * map.serving().count() as u128 / statuses.len().max(1) as u128).min(u64::MAX.into()) as u64
+        };
+        Usage {
+            capacity_bytes: scaled(statuses.iter().map(|status| u128::from(status.capacity_bytes)).sum()),
+            used_bytes: scaled(
+                statuses.iter().map(|status| u128::from(status.used_bytes.min(status.capacity_bytes))).sum(),
+            ),
+        }
+    }
+}

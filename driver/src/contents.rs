@@ -1,0 +1,111 @@
+//! A file's bytes: cutting a request into bands, and getting past blocks that a transaction has prepared.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use stripefs_layout::{Edit, StripeRead, StripeWrite};
+use stripefs_wire::block::BLOCK_BYTES;
+use stripefs_wire::node::Room;
+use tokio::time::Instant;
+
+use crate::file::File;
+use crate::parallel::for_all;
+use crate::read::gather;
+use crate::read::{Piece, Reader};
+use crate::redo::recovery::Recovery;
+use crate::retry::Retries;
+use crate::survey::Surveyor;
+use crate::write::Writer;
+use crate::{Error, Result};
+
+pub(crate) struct Contents {
+    pub retries: Arc<Retries>,
+    pub reader: Arc<Reader>,
+    pub writer: Arc<Writer>,
+    pub surveyor: Arc<Surveyor>,
+    pub recovery: Arc<Recovery>,
+}
+
+impl Contents {
+    pub async fn read(&self, file: &File, range: Range<u64>) -> Result<Vec<Bytes>> {
+        let clip = |Piece { offset, bytes, .. }| {
+            let (start, end) = (range.start.max(offset), range.end.min(offset + bytes.len() as u64));
+            (start < end).then(|| bytes.slice((start - offset) as usize..(end - offset) as usize))
+        };
+        Ok(self.read_pieces(file, range.clone()).await?.into_iter().filter_map(clip).collect())
+    }
+
+    /// The whole blocks that hold `range`, in order. No transaction has any of them prepared.
+    pub async fn read_pieces(&self, file: &File, range: Range<u64>) -> Result<Vec<Piece>> {
+        let read = |band: StripeRead| async move {
+            let deadline = self.retries.deadline();
+            loop {
+                let pieces = self.reader.read_band(file, band.clone()).await?;
+                match pieces.iter().find(|piece| piece.stamp.as_commit_session().is_some()) {
+                    Some(_) if Instant::now() >= deadline => return Err(Error::Conflict),
+                    Some(piece) => {
+                        self.recovery.recover(file, piece.offset / BLOCK_BYTES as u64, piece.stamp).await?
+                    }
+                    None => return Ok(pieces),
+                }
+            }
+        };
+        gather(file, range, read).await
+    }
+
+    pub async fn write(&self, file: &File, offset: u64, bytes: Bytes) -> Result<i64> {
+        let range = offset..offset + bytes.len() as u64;
+        let bands = file.layout.map_write(range.clone(), Some(bytes.clone())).collect();
+        match for_all(bands, |band| self.edit(file, band, Room::Ordinary)).await {
+            // Another writer has changed one of the blocks since, perhaps only in other bytes.
+            Err(Error::Interrupted) if Box::pin(self.read(file, range)).await?.concat() == bytes => Ok(0),
+            gained => Ok(gained?.into_iter().sum()),
+        }
+    }
+
+    pub async fn punch(&self, file: &File, mut range: Range<u64>) -> Result<i64> {
+        let (layout, mut gained) = (file.layout, 0);
+        while !range.is_empty() {
+            let occupancy = self.surveyor.survey(file, range.clone()).await?;
+            let stripe_of = |offset: u64| offset / layout.stripe_bytes();
+            let mut stripes: Vec<u64> = occupancy
+                .ranges
+                .iter()
+                .flat_map(|held| stripe_of(held.start)..=stripe_of(held.end - 1))
+                .collect();
+            stripes.dedup();
+            let in_range = |stripe: u64| {
+                range.start.max(stripe * layout.stripe_bytes())
+                    ..range.end.min((stripe + 1) * layout.stripe_bytes())
+            };
+            let has_effect = |band: &StripeWrite| {
+                band.positions_where(|edit| *edit != Edit::Keep)
+                    .iter()
+                    .any(|position| occupancy.overlaps(&layout.bytes_of(band.rows, position)))
+            };
+            let bands = stripes
+                .into_iter()
+                .flat_map(|stripe| layout.map_write(in_range(stripe), None))
+                .filter(has_effect)
+                .collect();
+            gained +=
+                for_all(bands, |band| self.edit(file, band, Room::Reserve)).await?.into_iter().sum::<i64>();
+            range.start = occupancy.surveyed_to;
+        }
+        Ok(gained)
+    }
+
+    async fn edit(&self, file: &File, band: StripeWrite, room: Room) -> Result<i64> {
+        let deadline = self.retries.deadline();
+        loop {
+            match self.writer.write_band(file, &band, room).await {
+                Err(Error::Prepared(..)) if Instant::now() >= deadline => {
+                    return Err(Error::Conflict);
+                }
+                Err(Error::Prepared(number, mark)) => self.recovery.recover(file, number, mark).await?,
+                written => return written,
+            }
+        }
+    }
+}

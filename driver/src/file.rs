@@ -1,0 +1,84 @@
+//! A file as the driver sees one.
+
+use stripefs_layout::Layout;
+use stripefs_wire::map::ClusterMap;
+use stripefs_wire::meta::{Attributes, MetaError};
+use stripefs_wire::node::{Annotation, LockSession};
+use stripefs_wire::{GroupId, NodeId, ObjectId, SessionId, meta_calls};
+
+use crate::session::Session;
+use crate::{Error, Result};
+
+#[derive(Clone, Copy, Debug)]
+pub struct File {
+    pub object: ObjectId,
+    pub layout: Layout,
+    pub group: GroupId,
+    /// The session whose hold keeps the file from being deleted. Without one, any session will do.
+    pub session: Option<SessionId>,
+    /// What the nodes' guards are to check.
+    pub annotation: Option<Annotation>,
+    /// Has the nodes sync each write as it comes, which saves a round trip if a sync follows it.
+    pub syncs_writes: bool,
+}
+
+impl File {
+    pub fn new(attributes: &Attributes) -> Result<Self> {
+        let placement = attributes.placement.ok_or(Error::Protocol("the inode has no layout".into()))?;
+        let layout =
+            Layout::from_spec(placement.layout).map_err(|error| Error::Protocol(error.to_string()))?;
+        Ok(Self {
+            object: attributes.inode,
+            layout,
+            group: placement.group,
+            session: None,
+            annotation: None,
+            syncs_writes: false,
+        })
+    }
+
+    /// `None` if it has been deleted.
+    pub(crate) async fn find(session: &Session, object: ObjectId) -> Result<Option<Self>> {
+        match session.call(meta_calls::placement(object)).await {
+            Err(Error::Meta(MetaError::Gone)) => Ok(None),
+            found => Self::new(&found?).map(Some),
+        }
+    }
+
+    /// Under a shared lock session, which only a later exclusive one ends.
+    pub fn shared(self, update: LockSession) -> Self {
+        Self {
+            annotation: Some(Annotation { verify_shared: None, verify_exclusive: update.exclusive, update }),
+            ..self
+        }
+    }
+
+    /// Under an exclusive lock session, which any later one ends.
+    pub fn exclusive(self, update: LockSession) -> Self {
+        Self {
+            annotation: Some(Annotation {
+                verify_shared: Some(update.shared),
+                verify_exclusive: update.exclusive,
+                update,
+            }),
+            ..self
+        }
+    }
+
+    pub(crate) fn is_exclusive(&self) -> bool {
+        self.annotation.is_some_and(|annotation| annotation.verify_shared.is_some())
+    }
+
+    /// Whether every stripe has enough nodes in `map`.
+    pub(crate) fn is_reachable(&self, map: &ClusterMap) -> bool {
+        self.slots(map).is_some_and(|slots| {
+            self.layout
+                .survives(|slot| !map.presence(slots[slot], self.layout.check_units()).state.is_readable())
+        })
+    }
+
+    /// The nodes of its group, if `map` has that.
+    pub fn slots<'a>(&self, map: &'a ClusterMap) -> Option<&'a [NodeId]> {
+        map.group(self.group).filter(|slots| slots.len() == self.layout.width())
+    }
+}

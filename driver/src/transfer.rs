@@ -1,0 +1,127 @@
+//! One run of a read's or a write's graph: what each kind of step does.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use stripefs_layout::{Action, Edit, Graph, Positions, Workspace};
+use stripefs_wire::block::{Linkage, Rows};
+use stripefs_wire::node::{Operation, Room};
+use tokio::time::Instant;
+
+use crate::attempt::Attempt;
+use crate::engine::{self, Outcome, Performer};
+use crate::failure::Failure;
+use crate::file::File;
+use crate::links::Links;
+use crate::stripe::Stripe;
+use crate::trust::Trust;
+use crate::witnesses::Witnesses;
+
+pub(crate) struct Transfers {
+    pub links: Arc<Links>,
+    pub trust: Arc<Trust>,
+    pub witnesses: Arc<Witnesses>,
+}
+
+impl Transfers {
+    pub fn begin<'a>(
+        &'a self,
+        file: &'a File,
+        stripe: &'a Stripe,
+        rows: Rows,
+        linkage: Linkage,
+        edits: &'a [Edit],
+        room: Room,
+    ) -> Transfer<'a> {
+        let attempt = Attempt::new(&self.links, file, stripe, rows);
+        let workspace =
+            Mutex::new(Workspace::new(file.layout, file.object, rows, attempt.timestamp, edits.to_vec()));
+        Transfer { transfers: self, attempt, workspace, linkage, edits, room, held_blocks: Mutex::new(0) }
+    }
+}
+
+/// An attempt at a read or a write.
+pub(crate) struct Transfer<'a> {
+    transfers: &'a Transfers,
+    pub attempt: Attempt<'a>,
+    pub workspace: Mutex<Workspace>,
+    linkage: Linkage,
+    pub edits: &'a [Edit],
+    room: Room,
+    /// The blocks that the edited data positions held before.
+    pub held_blocks: Mutex<u64>,
+}
+
+impl Transfer<'_> {
+    pub async fn run(&self, graph: &Graph) -> Outcome<Failure> {
+        engine::run(graph, self).await
+    }
+
+    fn room(&self, position: usize) -> Room {
+        let stores_only_holes = match self.edits.get(position) {
+            Some(edit) => *edit == Edit::Punch,
+            None => self.edits.iter().all(|edit| *edit == Edit::Punch),
+        };
+        if stores_only_holes { Room::None } else { self.room }
+    }
+
+    async fn leave_out(&self, missed: Positions) -> Result<(), Failure> {
+        let (Attempt { file, stripe, .. }, began) = (&self.attempt, Instant::now());
+        match self
+            .transfers
+            .witnesses
+            .leave_out(file, stripe, missed, self.linkage.written.len())
+            .await
+            .map_err(Failure::Fatal)?
+        {
+            false => Err(Failure::OldEpoch(stripe.lease.map.epoch)),
+            // The pre-writes may have expired meanwhile. The next attempt will not have to wait.
+            true if began.elapsed() > Duration::from_secs(1) => Err(Failure::Late),
+            true => Ok(()),
+        }
+    }
+
+    async fn read(&self, position: usize, operation: Operation) -> Result<(), Failure> {
+        let reads = !matches!(operation, Operation::PreWrite(..));
+        let (versions, held_rows) = self.attempt.versions(position, operation).await?;
+        if self.edits.get(position).is_some_and(|edit| *edit != Edit::Keep) {
+            *self.held_blocks.lock() += held_rows.min(self.attempt.rows.len());
+        }
+        if !versions.iter().all(|version| self.transfers.trust.trusts(version)) {
+            return Err(Failure::Doubt);
+        }
+        let runs = versions.into_iter().map(|version| version.run).collect();
+        if reads { self.workspace.lock().accept(position, runs).map_err(Failure::Flaw) } else { Ok(()) }
+    }
+}
+
+impl Performer for Transfer<'_> {
+    type Failure = Failure;
+
+    async fn perform(&self, action: Action) -> Result<(), Failure> {
+        let access = self.attempt.access();
+        let (position, operation) = match action {
+            Action::Read(position) => (position, Operation::Read(access)),
+            Action::PreWrite(position) => (position, Operation::PreWrite(access, self.room(position))),
+            Action::ReadAndPreWrite(position) => {
+                (position, Operation::ReadAndPreWrite(access, self.room(position)))
+            }
+            Action::Compute(computation) => {
+                return self.workspace.lock().compute(computation).map_err(Failure::Flaw);
+            }
+            Action::Write(position) => {
+                let runs = self.workspace.lock().runs_to_write(position);
+                return self.attempt.write(position, self.linkage.clone(), runs).await;
+            }
+            Action::LeaveOut(missed) => return self.leave_out(missed).await,
+            Action::Start | Action::Commit | Action::Finish => return Ok(()),
+            Action::Inspect(_) | Action::Fetch(_) => unreachable!("only the mend graph has these steps"),
+        };
+        self.read(position, operation).await
+    }
+
+    async fn undo(&self, action: Action) {
+        self.attempt.undo(action).await;
+    }
+}

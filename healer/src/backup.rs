@@ -1,5 +1,6 @@
 //! Copying the metadata onto the nodes, on a timer and on request. Each node gets a whole copy.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -7,9 +8,12 @@ use stripefs_driver::{Error, Result};
 use stripefs_wire::NodeId;
 use stripefs_wire::meta::MetaError;
 use stripefs_wire::node::AdminOperation;
+use tokio::sync::{Mutex, Notify};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::{Healer, report};
+use crate::metadata::Metadata;
+use crate::nodes::Nodes;
+use crate::report::report;
 
 const FIRST_BACKUP_AFTER: Duration = Duration::from_secs(5);
 const BACKUP_INTERVAL: Duration = Duration::from_secs(60);
@@ -19,14 +23,26 @@ const AVERAGE_BYTES_PER_SECOND: u64 = 1 << 20;
 const REST_FACTOR: u32 = 7;
 
 #[derive(Clone, Copy)]
-pub(crate) struct LastBackup {
+struct LastBackup {
     sequence: u64,
     copies: u32,
     bytes: u64,
 }
 
-impl Healer {
-    pub(crate) async fn back_up_regularly(&self) {
+pub(crate) struct Backups {
+    meta: Arc<dyn Metadata>,
+    nodes: Arc<Nodes>,
+    last_backup: Mutex<Option<LastBackup>>,
+    /// Rung to call off an unhurried backup, for one that someone waits for.
+    backup_awaited: Notify,
+}
+
+impl Backups {
+    pub fn new(meta: Arc<dyn Metadata>, nodes: Arc<Nodes>) -> Self {
+        Self { meta, nodes, last_backup: Mutex::default(), backup_awaited: Notify::new() }
+    }
+
+    pub async fn back_up_regularly(&self) {
         let mut due = Instant::now() + FIRST_BACKUP_AFTER;
         loop {
             let unhurried = async {
@@ -78,7 +94,7 @@ impl Healer {
             let (bytes, is_last) = backup.next_page()?;
             let put = async |node: NodeId| {
                 let operation = AdminOperation::PutBackup { id, offset, bytes: bytes.clone(), is_last };
-                self.administer_member(map, node, operation).await.is_ok().then_some(node)
+                self.nodes.administer_member(map, node, operation).await.is_ok().then_some(node)
             };
             holders = join_all(holders.into_iter().map(put)).await.into_iter().flatten().collect();
             offset += bytes.len() as u64;

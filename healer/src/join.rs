@@ -4,16 +4,21 @@
 //! recorded as missed when it was settled. The first kind is listed first, so that none slips between.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{join_all, try_join_all};
+use futures_util::future::join_all;
 use stripefs_driver::{Error, Result};
-use stripefs_wire::map::{ClusterMap, Duty, NodeState};
-use stripefs_wire::node::{AdminOperation, Answer, MAX_LIST_ENTRIES, Unsettled};
+use stripefs_wire::map::{ClusterMap, NodeState};
 use stripefs_wire::{Boot, NodeId};
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
-use crate::{Healer, report};
+use crate::handover::Handover;
+use crate::metadata::Metadata;
+use crate::monitor::Monitor;
+use crate::new_store::NewStores;
+use crate::report::report;
 
 const FIRST_ROUND: Duration = Duration::from_millis(500);
 const GATHERING: Duration = Duration::from_millis(5);
@@ -40,26 +45,38 @@ impl Record {
     }
 }
 
-impl Healer {
-    pub(crate) async fn admit(&self) {
+pub(crate) struct Admitter {
+    pub meta: Arc<dyn Metadata>,
+    pub monitor: Arc<Monitor>,
+    pub handover: Arc<Handover>,
+    pub new_stores: Arc<NewStores>,
+    pub node_returned: Arc<Notify>,
+    pub repair_wanted: Arc<Notify>,
+}
+
+impl Admitter {
+    pub async fn run(&self) {
         let (began, mut records) = (Instant::now(), BTreeMap::<NodeId, Record>::new());
         loop {
             self.node_returned.notified().await;
             // Nodes that start together should join together, so each is first given time to answer.
             while began.elapsed() < FIRST_ROUND
-                && self.probes.lock().len() < self.meta.cluster().map.nodes.len()
+                && self.monitor.probed_count() < self.meta.cluster().map.nodes.len()
             {
                 sleep(GATHERING).await;
             }
             let cluster = self.meta.cluster();
-            let boots: BTreeMap<NodeId, Boot> =
-                cluster.map.node_ids().filter_map(|node| Some((node, self.status_of(node)?.boot))).collect();
+            let boots: BTreeMap<NodeId, Boot> = cluster
+                .map
+                .node_ids()
+                .filter_map(|node| Some((node, self.monitor.status_of(node)?.boot)))
+                .collect();
             let mut joiners = Vec::new();
             for (&node, &boot) in boots.iter().filter(|(node, _)| !cluster.map.state(**node).is_readable()) {
                 if let Some(through) = cluster.standings[node.0 as usize].marked_through {
                     // Writes may be waiting for a bypass to end.
                     if !cluster.map.node_ids().any(|other| self.meta.is_bypass_over(other)) {
-                        report("rebuild", self.mark_new_store(node, boot, through).await);
+                        report("rebuild", self.new_stores.mark_new_store(node, boot, through).await);
                     }
                 } else if cluster.awaited_witnesses(node, |witness| boots.contains_key(&witness)).is_empty()
                     && records.get_mut(&node).is_none_or(|record| record.may_join(boot))
@@ -99,13 +116,13 @@ impl Healer {
     }
 
     async fn do_all_answer(&self, boots: &BTreeMap<NodeId, Boot>) -> bool {
-        let answers = async |(node, boot): (&NodeId, &Boot)| matches!(self.probe(*node).await, Ok(Some(status)) if status.boot == *boot);
+        let answers = async |(node, boot): (&NodeId, &Boot)| matches!(self.monitor.probe(*node).await, Ok(Some(status)) if status.boot == *boot);
         !join_all(boots.iter().map(answers)).await.contains(&false)
     }
 
     /// `boots` has every node that answers.
     async fn join(&self, joiners: &[NodeId], boots: &BTreeMap<NodeId, Boot>) -> Result<()> {
-        let _marking = self.marking.lock().await;
+        let _marking = self.handover.turn().await;
         let may_begin = self.meta.update_cluster(|cluster| {
             let is_current = |node: NodeId| {
                 boots.get(&node).is_some_and(|boot| *boot >= cluster.map.nodes[node.0 as usize].boot)
@@ -124,10 +141,10 @@ impl Healer {
         let map = &may_begin.await?.ok_or(Error::Unavailable)?;
 
         let hand_over = async |(&source, &boot): (&NodeId, &Boot)| {
-            self.hand_over_doubts(map, source, boot).await?;
+            self.handover.hand_over_doubts(map, source, boot).await?;
             for target in map.node_ids().filter(|target| map.state(*target) != NodeState::Down) {
                 if joiners.contains(&target) || joiners.contains(&source) {
-                    self.hand_over_missed(map, source, boot, target).await?;
+                    self.handover.hand_over_missed(map, source, boot, target).await?;
                 }
             }
             Ok(())
@@ -141,65 +158,5 @@ impl Healer {
         };
         self.meta.update_cluster(conclude).await?;
         told
-    }
-
-    async fn hand_over_doubts(&self, map: &ClusterMap, source: NodeId, boot: Boot) -> Result<()> {
-        // A write that a node which stayed up never got was never acknowledged, so that node is
-        // left to deny it. One that left the node out is another matter.
-        let should_doubt = |target: NodeId, write: &Unsettled| match map.state(target) {
-            NodeState::Down => false,
-            NodeState::Joining => write.linkage.nodes().any(|named| named == target),
-            _ => map.state(source) == NodeState::Joining && write.linkage.missed.contains(&target),
-        };
-        let mut after = None;
-        loop {
-            let listing = AdminOperation::ListUnsettled { after, only_abandoned: false };
-            let Answer::Unsettled(page) = self.administer(map, source, boot, listing).await? else {
-                return Err(Error::unexpected_answer());
-            };
-            let tell = async |target: NodeId| {
-                let doubted: Vec<Unsettled> =
-                    page.iter().filter(|write| should_doubt(target, write)).cloned().collect();
-                if !doubted.is_empty() {
-                    self.administer_member(map, target, AdminOperation::Mark { doubted, stale: Vec::new() })
-                        .await?;
-                }
-                Ok::<(), Error>(())
-            };
-            try_join_all(map.node_ids().filter(|target| *target != source).map(tell)).await?;
-            match page.get(MAX_LIST_ENTRIES - 1) {
-                Some(last) => after = Some(last.place()),
-                None => return Ok(()),
-            }
-        }
-    }
-
-    pub(crate) async fn hand_over_missed(
-        &self,
-        map: &ClusterMap,
-        source: NodeId,
-        boot: Boot,
-        target: NodeId,
-    ) -> Result<()> {
-        let mut after = None;
-        loop {
-            let listing = AdminOperation::ListMissed { node: target, after };
-            let Answer::Missed(page) = self.administer(map, source, boot, listing).await? else {
-                return Err(Error::unexpected_answer());
-            };
-            let Some(last) = page.last() else { return Ok(()) };
-            after = Some(last.write);
-            if map.state(target) == NodeState::Up {
-                self.meta
-                    .update_cluster(|cluster| cluster.advance(target, map.epoch, NodeState::CatchingUp))
-                    .await?;
-            }
-            if map.duty(target) != Duty::Retired {
-                let stale = page.iter().map(|missed| missed.write).collect();
-                self.administer_member(map, target, AdminOperation::Mark { doubted: Vec::new(), stale })
-                    .await?;
-            }
-            self.administer(map, source, boot, AdminOperation::ForgetMissed(page)).await?;
-        }
     }
 }

@@ -2,50 +2,49 @@
 //!
 //! Internal to stripefs: this crate's API may change in any release.
 
+mod abandoned;
 mod backup;
+mod handover;
+mod inodes;
 mod join;
 mod metadata;
 mod monitor;
 mod new_store;
+mod nodes;
 mod rebalance;
 mod reclaim;
 mod repair;
+mod report;
 mod wave;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
-use parking_lot::Mutex;
-use stripefs_driver::{Driver, Error, Result};
-
-use stripefs_wire::map::ClusterMap;
-use stripefs_wire::node::{AdminOperation, Answer, Operation, Route};
-use stripefs_wire::{Boot, NodeId};
+use stripefs_driver::{Driver, Result};
 use tokio::sync::Notify;
-use tokio::time::timeout;
 
-pub use metadata::{ClusterChange, Metadata};
-
-const NEW_NODE_INTERVAL: Duration = Duration::from_millis(500);
+use crate::abandoned::Abandoned;
+use crate::backup::Backups;
+use crate::handover::Handover;
+use crate::join::Admitter;
+pub use crate::metadata::{ClusterChange, Metadata};
+use crate::monitor::Monitor;
+use crate::new_store::NewStores;
+use crate::nodes::Nodes;
+use crate::rebalance::Rebalancer;
+use crate::reclaim::Reclaimer;
+use crate::repair::Repairer;
+use crate::wave::Mover;
 
 pub struct Healer {
-    meta: Arc<dyn Metadata>,
     driver: Arc<Driver>,
-    probes: Mutex<BTreeMap<NodeId, monitor::Probe>>,
-    /// Rung when a node that is down answers.
-    node_returned: Notify,
-    /// Rung when nodes have joined.
-    repair_wanted: Notify,
-    /// Held while marks are being handed out, so that a node is not called whole in the middle.
-    marking: tokio::sync::Mutex<()>,
-    /// Held for a batch of mends and the rest after it, so that the nodes take turns.
-    mending: tokio::sync::Mutex<()>,
-    last_backup: tokio::sync::Mutex<Option<backup::LastBackup>>,
-    /// Rung to call off an unhurried backup, for one that someone waits for.
-    backup_awaited: Notify,
+    monitor: Arc<Monitor>,
+    admitter: Admitter,
+    repairer: Repairer,
+    rebalancer: Rebalancer,
+    reclaimer: Reclaimer,
+    abandoned: Abandoned,
+    backups: Backups,
 }
 
 impl Healer {
@@ -53,17 +52,53 @@ impl Healer {
     pub const PATIENCE: Duration = Duration::from_secs(2);
 
     pub fn new(meta: Arc<dyn Metadata>, driver: Arc<Driver>) -> Self {
-        let (node_returned, repair_wanted) = (Notify::new(), Notify::new());
+        // The first is rung when a node that is down answers, and the second when nodes have joined.
+        let (node_returned, repair_wanted) = (Arc::new(Notify::new()), Arc::new(Notify::new()));
+        let nodes = Arc::new(Nodes { meta: meta.clone(), driver: driver.clone() });
+        let monitor =
+            Arc::new(Monitor::new(meta.clone(), driver.clone(), nodes.clone(), node_returned.clone()));
+        let handover = Arc::new(Handover::new(meta.clone(), nodes.clone()));
+        let new_stores = Arc::new(NewStores {
+            meta: meta.clone(),
+            driver: driver.clone(),
+            nodes: nodes.clone(),
+            node_returned: node_returned.clone(),
+        });
+        let mover = Arc::new(Mover {
+            meta: meta.clone(),
+            driver: driver.clone(),
+            nodes: nodes.clone(),
+            monitor: monitor.clone(),
+        });
         Self {
-            meta,
+            admitter: Admitter {
+                meta: meta.clone(),
+                monitor: monitor.clone(),
+                handover: handover.clone(),
+                new_stores,
+                node_returned,
+                repair_wanted: repair_wanted.clone(),
+            },
+            repairer: Repairer::new(
+                meta.clone(),
+                driver.clone(),
+                nodes.clone(),
+                monitor.clone(),
+                handover,
+                repair_wanted.clone(),
+            ),
+            rebalancer: Rebalancer {
+                meta: meta.clone(),
+                nodes: nodes.clone(),
+                monitor: monitor.clone(),
+                mover,
+                repair_wanted,
+            },
+            reclaimer: Reclaimer { meta: meta.clone(), nodes: nodes.clone() },
+            abandoned: Abandoned { meta: meta.clone(), driver: driver.clone() },
+            backups: Backups::new(meta, nodes),
+            monitor,
             driver,
-            probes: Mutex::default(),
-            node_returned,
-            repair_wanted,
-            marking: Default::default(),
-            mending: Default::default(),
-            last_backup: Default::default(),
-            backup_awaited: Notify::new(),
         }
     }
 
@@ -71,56 +106,19 @@ impl Healer {
     pub async fn run(&self) {
         tokio::join!(
             self.driver.run(),
-            self.monitor(),
-            self.admit(),
-            self.repair(),
-            self.rebalance(),
-            self.reclaim(),
-            self.trim_abandoned(),
-            self.retire_logs(),
-            self.back_up_regularly()
+            self.monitor.run(),
+            self.admitter.run(),
+            self.repairer.run(),
+            self.rebalancer.run(),
+            self.reclaimer.run(),
+            self.abandoned.trim_files(),
+            self.abandoned.retire_logs(),
+            self.backups.back_up_regularly()
         );
     }
 
-    /// Runs `job` for each node, and for each that is added. Never returns.
-    async fn for_every_node<Job: Future<Output = ()>>(&self, job: impl Fn(NodeId) -> Job) {
-        let mut jobs = FuturesUnordered::new();
-        loop {
-            jobs.extend(self.meta.cluster().map.node_ids().skip(jobs.len()).map(&job));
-            let _none_ends = timeout(NEW_NODE_INTERVAL, jobs.next()).await;
-        }
-    }
-
-    /// Calls a node in the start that it last reported, whatever state the map has it in.
-    async fn administer(
-        &self,
-        map: &ClusterMap,
-        node: NodeId,
-        boot: Boot,
-        operation: AdminOperation,
-    ) -> Result<Answer> {
-        let peer = map.peer(node).ok_or(Error::Unavailable)?;
-        self.driver
-            .maintenance()
-            .call(&peer, node, Route { epoch: map.epoch, boot }, Operation::Admin(operation))
-            .await
-    }
-
-    async fn administer_member(
-        &self,
-        map: &ClusterMap,
-        node: NodeId,
-        operation: AdminOperation,
-    ) -> Result<Answer> {
-        self.administer(map, node, map.node(node).ok_or(Error::Unavailable)?.boot, operation).await
-    }
-}
-
-/// Each of the healer's jobs is tried again, so a failure needs only to be told.
-fn report(job: &str, result: Result<()>) {
-    match result {
-        Ok(()) => {}
-        Err(Error::Unavailable) => tracing::debug!(job, "waiting for nodes"),
-        Err(error) => tracing::warn!(job, %error, "will try again"),
+    /// Returns how many nodes have the newest backup. Unless `always`, that may be an earlier one.
+    pub async fn back_up(&self, always: bool) -> Result<u32> {
+        self.backups.back_up(always).await
     }
 }

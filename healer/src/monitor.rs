@@ -1,16 +1,22 @@
 //! Failure detection: asking each node how it is, and marking down those that are not well.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use stripefs_driver::{Error, Result};
+use parking_lot::Mutex;
+use stripefs_driver::{Driver, Error, Result};
 use stripefs_meta::Cluster;
 use stripefs_wire::NodeId;
 use stripefs_wire::map::{Duty, NodeState, Roster};
 use stripefs_wire::masking::Masking;
 use stripefs_wire::node::{AdminOperation, NodeStatus, Operation, Route};
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use crate::{Healer, report};
+use crate::metadata::Metadata;
+use crate::nodes::Nodes;
+use crate::report::report;
 
 const PROBE_PATIENCE: Duration = Duration::from_secs(3);
 /// After a takeover, a node on the last process's machine is likely to be gone, and clients have waited already.
@@ -24,15 +30,32 @@ const OVERSLEPT: Duration = Duration::from_secs(1);
 const BUSY_SPELL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Default)]
-pub(crate) struct Probe {
+struct Probe {
     /// `None` unless the node answered and is fit to serve.
-    pub status: Option<NodeStatus>,
+    status: Option<NodeStatus>,
     served_clients: Option<Instant>,
 }
 
-impl Healer {
-    pub(crate) async fn monitor(&self) {
-        tokio::join!(self.for_every_node(|node| self.watch(node)), self.watch_bypasses());
+pub(crate) struct Monitor {
+    meta: Arc<dyn Metadata>,
+    driver: Arc<Driver>,
+    nodes: Arc<Nodes>,
+    node_returned: Arc<Notify>,
+    probes: Mutex<BTreeMap<NodeId, Probe>>,
+}
+
+impl Monitor {
+    pub fn new(
+        meta: Arc<dyn Metadata>,
+        driver: Arc<Driver>,
+        nodes: Arc<Nodes>,
+        node_returned: Arc<Notify>,
+    ) -> Self {
+        Self { meta, driver, nodes, node_returned, probes: Mutex::default() }
+    }
+
+    pub async fn run(&self) {
+        tokio::join!(self.nodes.for_every_node(|node| self.watch(node)), self.watch_bypasses());
     }
 
     async fn watch_bypasses(&self) {
@@ -79,7 +102,7 @@ impl Healer {
             Some(status) => {
                 // A disk that hangs must not hold up the next probe.
                 let setting =
-                    self.administer(map, node, status.boot, AdminOperation::SetRoster(Roster::of(map)));
+                    self.nodes.administer(map, node, status.boot, AdminOperation::SetRoster(Roster::of(map)));
                 timeout(PROBE_INTERVAL, setting).await.map_err(|_| Error::Unavailable)?.map(drop)
             }
             None => Ok(()),
@@ -101,7 +124,7 @@ impl Healer {
     }
 
     /// Returns the node's status, if it is fit to serve.
-    pub(crate) async fn probe(&self, node: NodeId) -> Result<Option<NodeStatus>> {
+    pub async fn probe(&self, node: NodeId) -> Result<Option<NodeStatus>> {
         let (cluster, began) = (self.meta.cluster(), Instant::now());
         let (Some(entry), Some(peer)) = (cluster.map.node(node), cluster.map.peer(node)) else {
             return Ok(None);
@@ -161,13 +184,18 @@ impl Healer {
         Ok(status)
     }
 
-    pub(crate) fn status_of(&self, node: NodeId) -> Option<NodeStatus> {
+    pub fn status_of(&self, node: NodeId) -> Option<NodeStatus> {
         // The node may have been replaced since it was probed.
         let boot = self.meta.cluster().map.node(node).filter(|entry| entry.duty != Duty::Retired)?.boot;
         self.probes.lock().get(&node)?.status.clone().filter(|status| status.boot >= boot)
     }
 
-    pub(crate) fn are_clients_busy(&self) -> bool {
+    /// How many nodes have been probed since this process started.
+    pub fn probed_count(&self) -> usize {
+        self.probes.lock().len()
+    }
+
+    pub fn are_clients_busy(&self) -> bool {
         self.probes
             .lock()
             .values()

@@ -1,38 +1,52 @@
 //! Telling a replaced node's empty store what it lacks. From there it catches up like any other.
 
+use std::sync::Arc;
+
 use parking_lot::Mutex;
-use stripefs_driver::{Error, File, Result, for_all};
+use stripefs_driver::{Driver, Error, File, Result, for_all};
 use stripefs_meta::Cluster;
 use stripefs_wire::block::Rows;
 use stripefs_wire::meta::{Attributes, Kind, MAX_FILE_BYTES};
 use stripefs_wire::node::{AdminOperation, MAX_LIST_ENTRIES, Settled};
-use stripefs_wire::{Boot, NodeId, ObjectId, Timestamp, meta_calls};
+use stripefs_wire::{Boot, NodeId, ObjectId, Timestamp};
+use tokio::sync::Notify;
 
-use crate::Healer;
+use crate::inodes::inodes_after;
+use crate::metadata::Metadata;
+use crate::nodes::Nodes;
 
-const FILES_PER_PAGE: u32 = 1024;
 /// Marking every stripe of a file with more holes than this would fill the node.
 const MAX_UNKNOWN_HOLES: u64 = 1 << 22;
 
 struct Marks<'a> {
-    healer: &'a Healer,
+    driver: &'a Driver,
+    nodes: &'a Nodes,
     cluster: &'a Cluster,
     node: NodeId,
     boot: Boot,
     unsent: Mutex<Vec<Settled>>,
 }
 
-impl Healer {
-    /// A page of the inodes above `after`.
-    pub(crate) async fn inodes(&self, after: ObjectId) -> Result<Vec<Attributes>> {
-        self.driver.session.call(meta_calls::inodes(after, FILES_PER_PAGE)).await
-    }
+pub(crate) struct NewStores {
+    pub meta: Arc<dyn Metadata>,
+    pub driver: Arc<Driver>,
+    pub nodes: Arc<Nodes>,
+    pub node_returned: Arc<Notify>,
+}
 
+impl NewStores {
     /// Tells a node's new store what it lacks of the next page of files. Writes meanwhile leave it out.
-    pub(crate) async fn mark_new_store(&self, node: NodeId, boot: Boot, through: ObjectId) -> Result<()> {
-        let page = self.inodes(through).await?;
+    pub async fn mark_new_store(&self, node: NodeId, boot: Boot, through: ObjectId) -> Result<()> {
+        let page = inodes_after(&self.driver.session, through).await?;
         let cluster = self.meta.cluster();
-        let marks = Marks { healer: self, cluster: &cluster, node, boot, unsent: Mutex::default() };
+        let marks = Marks {
+            driver: &self.driver,
+            nodes: &self.nodes,
+            cluster: &cluster,
+            node,
+            boot,
+            unsent: Mutex::default(),
+        };
         for_all(page.iter().filter(|inode| inode.kind == Kind::File).collect(), |inode| {
             marks.mark_file(inode)
         })
@@ -81,7 +95,7 @@ impl Marks<'_> {
         }
         while !unsurveyed.is_empty() {
             let holdings =
-                self.healer.driver.maintenance().holdings_on(map, &file, unsurveyed, asked.clone()).await?;
+                self.driver.maintenance().holdings_on(map, &file, unsurveyed, asked.clone()).await?;
             self.mark(&file, slot, holdings.bands(&file).into_iter()).await?;
             unsurveyed.start = holdings.end_row;
         }
@@ -112,7 +126,7 @@ impl Marks<'_> {
             .map(|mut unsent| std::mem::take(&mut *unsent));
         if let Some(stale) = stale.filter(|stale| !stale.is_empty()) {
             let operation = AdminOperation::Mark { doubted: Vec::new(), stale };
-            self.healer.administer(&self.cluster.map, self.node, self.boot, operation).await?;
+            self.nodes.administer(&self.cluster.map, self.node, self.boot, operation).await?;
         }
         Ok(())
     }

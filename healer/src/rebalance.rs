@@ -1,17 +1,23 @@
 //! Deciding when slots move, and clearing up what moves leave behind.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use stripefs_driver::{Error, File, Result};
 use stripefs_meta::Cluster;
 use stripefs_wire::map::{Move, NodeState, Roster};
-use stripefs_wire::node::{AdminOperation, Answer, NodeStatus};
+use stripefs_wire::node::{AdminOperation, Answer};
 use stripefs_wire::{GroupId, NodeId, ObjectId};
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
-use crate::{Healer, report};
+use crate::metadata::Metadata;
+use crate::monitor::Monitor;
+use crate::nodes::Nodes;
+use crate::report::report;
+use crate::wave::{Mover, room_for_moves};
 
 const INTERVAL: Duration = Duration::from_millis(500);
 /// More means fewer passes over the inodes, and more to do again if a node comes or goes.
@@ -20,14 +26,17 @@ const MOVES_PER_WAVE: usize = 16;
 const FAILURE_PAUSE: Duration = Duration::from_secs(30);
 const CALLED_OFF: &str = "moves are being called off, by heavy writes or by nodes that come and go";
 
-/// A tenth stays free, so that moves do not fill a node under its writers.
-pub(crate) fn room_for_moves(status: &NodeStatus) -> u64 {
-    (status.capacity_bytes / 10 * 9).saturating_sub(status.used_bytes)
+pub(crate) struct Rebalancer {
+    pub meta: Arc<dyn Metadata>,
+    pub nodes: Arc<Nodes>,
+    pub monitor: Arc<Monitor>,
+    pub mover: Arc<Mover>,
+    pub repair_wanted: Arc<Notify>,
 }
 
-impl Healer {
+impl Rebalancer {
     /// One task does all of this, so nothing is swept while it is being copied. Never returns.
-    pub(crate) async fn rebalance(&self) {
+    pub async fn run(&self) {
         let (mut down_since, mut failed, mut most_moves) = (BTreeMap::new(), BTreeMap::new(), MOVES_PER_WAVE);
         loop {
             failed.retain(|_, when: &mut Instant| when.elapsed() < FAILURE_PAUSE);
@@ -39,7 +48,7 @@ impl Healer {
                 if moves.is_empty() {
                     return Ok(false);
                 }
-                let outcome = self.run_wave(moves.clone()).await;
+                let outcome = self.mover.run_wave(moves.clone()).await;
                 // Fewer groups have fewer writes to keep up with.
                 most_moves =
                     if outcome.is_ok() { MOVES_PER_WAVE.min(2 * most_moves) } else { most_moves.div_ceil(2) };
@@ -67,8 +76,9 @@ impl Healer {
 
     async fn give_up_on_absent_nodes(&self, down_since: &mut BTreeMap<NodeId, Instant>) -> Result<()> {
         let cluster = self.meta.cluster();
-        let is_down =
-            |node: &NodeId| cluster.map.state(*node) == NodeState::Down && self.status_of(*node).is_none();
+        let is_down = |node: &NodeId| {
+            cluster.map.state(*node) == NodeState::Down && self.monitor.status_of(*node).is_none()
+        };
         down_since.retain(|node, _| is_down(node));
         cluster
             .map
@@ -95,7 +105,7 @@ impl Healer {
             return Vec::new();
         }
         let statuses: BTreeMap<NodeId, _> =
-            cluster.map.node_ids().filter_map(|node| Some((node, self.status_of(node)?))).collect();
+            cluster.map.node_ids().filter_map(|node| Some((node, self.monitor.status_of(node)?))).collect();
         let slots: usize = statuses.keys().map(|node| cluster.map.slot_count(*node)).sum();
         let used_bytes = statuses.values().map(|status| status.used_bytes).fold(0, u64::saturating_add);
         let slot_bytes = (used_bytes / slots.max(1) as u64).max(1);
@@ -124,11 +134,9 @@ impl Healer {
         {
             // No restore, and no client with an older map, may take a slot's old node for its holder.
             let present = map.node_ids().filter(|node| map.state(*node) != NodeState::Down);
-            try_join_all(
-                present.map(|node| {
-                    self.administer_member(map, node, AdminOperation::SetRoster(Roster::of(map)))
-                }),
-            )
+            try_join_all(present.map(|node| {
+                self.nodes.administer_member(map, node, AdminOperation::SetRoster(Roster::of(map)))
+            }))
             .await?;
             self.meta.await_clients(map.roster_version).await;
         }
@@ -150,12 +158,12 @@ impl Healer {
     async fn sweep(&self, node: NodeId) -> Result<()> {
         // This waits for any copy that is still on its way.
         let draining = AdminOperation::ListUnsettled { after: None, only_abandoned: true };
-        self.administer_member(&self.meta.cluster().map, node, draining).await?;
+        self.nodes.administer_member(&self.meta.cluster().map, node, draining).await?;
         let mut after = ObjectId(0);
         loop {
             let map = &self.meta.cluster().map;
             let Answer::Objects(page) =
-                self.administer_member(map, node, AdminOperation::ListObjects { after }).await?
+                self.nodes.administer_member(map, node, AdminOperation::ListObjects { after }).await?
             else {
                 return Err(Error::unexpected_answer());
             };
@@ -169,7 +177,7 @@ impl Healer {
                 }
             }
             if !strays.is_empty() {
-                self.delete(map, node, strays).await?;
+                self.nodes.delete(map, node, strays).await?;
             }
         }
         self.meta.update_cluster(|cluster| cluster.stores[node.0 as usize].has_strays = false).await?;

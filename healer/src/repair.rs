@@ -1,16 +1,22 @@
 //! Mending the rows that nodes list: those they lack, and those whose writer has gone.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use stripefs_driver::{Error, Result};
+use stripefs_driver::{Driver, Error, Result};
 use stripefs_wire::block::Rows;
 use stripefs_wire::map::{ClusterMap, Duty, NodeState};
 use stripefs_wire::node::{AdminOperation, Answer, NodeStatus};
 use stripefs_wire::{NodeId, ObjectId};
+use tokio::sync::{Mutex, Notify};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::{Healer, report};
+use crate::handover::Handover;
+use crate::metadata::Metadata;
+use crate::monitor::Monitor;
+use crate::nodes::Nodes;
+use crate::report::report;
 
 const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
 const HOPELESS_INTERVAL: Duration = Duration::from_secs(20);
@@ -22,9 +28,31 @@ const MOST_UNTOLD_ROWS: u64 = 16_384;
 /// While clients are busy, repairs rest this many times as long as they work.
 pub(crate) const REST_FACTOR: u32 = 2;
 
-impl Healer {
-    pub(crate) async fn repair(&self) {
-        self.for_every_node(|node| self.keep_whole(node)).await;
+pub(crate) struct Repairer {
+    meta: Arc<dyn Metadata>,
+    driver: Arc<Driver>,
+    nodes: Arc<Nodes>,
+    monitor: Arc<Monitor>,
+    handover: Arc<Handover>,
+    repair_wanted: Arc<Notify>,
+    /// Held for a batch of mends and the rest after it, so that the nodes take turns.
+    mending: Mutex<()>,
+}
+
+impl Repairer {
+    pub fn new(
+        meta: Arc<dyn Metadata>,
+        driver: Arc<Driver>,
+        nodes: Arc<Nodes>,
+        monitor: Arc<Monitor>,
+        handover: Arc<Handover>,
+        repair_wanted: Arc<Notify>,
+    ) -> Self {
+        Self { meta, driver, nodes, monitor, handover, repair_wanted, mending: Mutex::default() }
+    }
+
+    pub async fn run(&self) {
+        self.nodes.for_every_node(|node| self.keep_whole(node)).await;
     }
 
     async fn keep_whole(&self, node: NodeId) {
@@ -35,9 +63,9 @@ impl Healer {
             let map = &self.meta.cluster().map;
             let is_catching_up = map.state(node) == NodeState::CatchingUp;
             if is_catching_up {
-                report("probe", self.probe(node).await.map(drop));
+                report("probe", self.monitor.probe(node).await.map(drop));
             }
-            let Some(status) = self.status_of(node).filter(|_| map.state(node).is_readable()) else {
+            let Some(status) = self.monitor.status_of(node).filter(|_| map.state(node).is_readable()) else {
                 continue;
             };
             // Rows that are beyond repair would otherwise be tried without rest.
@@ -59,8 +87,9 @@ impl Healer {
 
     /// Calls a node up once it lacks nothing.
     async fn promote(&self, map: &ClusterMap, node: NodeId) -> Result<()> {
-        let _marking = self.marking.lock().await;
+        let _marking = self.handover.turn().await;
         if self
+            .monitor
             .probe(node)
             .await?
             .is_some_and(|status| status.stale_rows == 0 && !status.has_abandoned_writes)
@@ -77,12 +106,13 @@ impl Healer {
                     && (!map.is_bypassed(*target) || *rows >= MOST_UNTOLD_ROWS)
         };
         for (target, _) in status.missed_by.into_iter().filter(is_due) {
-            let _marking = self.marking.lock().await;
-            self.hand_over_missed(map, node, status.boot, target).await?;
+            let _marking = self.handover.turn().await;
+            self.handover.hand_over_missed(map, node, status.boot, target).await?;
         }
         let mut after = None;
         while status.has_abandoned_writes
             && let Answer::Unsettled(page) = self
+                .nodes
                 .administer_member(map, node, AdminOperation::ListUnsettled { after, only_abandoned: true })
                 .await?
             && let Some(last) = page.last()
@@ -93,7 +123,7 @@ impl Healer {
         let mut after = None;
         while status.stale_rows > 0
             && let Answer::Stale(page) =
-                self.administer_member(map, node, AdminOperation::ListStale { after }).await?
+                self.nodes.administer_member(map, node, AdminOperation::ListStale { after }).await?
             && let Some(last) = page.last()
         {
             after = Some(*last);
@@ -140,7 +170,7 @@ impl Healer {
             if map.state(node) == NodeState::Down || map.is_bypassed(node) && !was_bypassed {
                 return Err(Error::Unavailable);
             }
-            if self.are_clients_busy() && !bands.is_empty() {
+            if self.monitor.are_clients_busy() && !bands.is_empty() {
                 sleep(began.elapsed() * REST_FACTOR).await;
             }
         }

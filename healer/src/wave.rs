@@ -4,20 +4,23 @@
 //! writes to the groups wait. If one of the nodes comes or goes, the wave is called off.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use stripefs_driver::{Error, File, Result, for_all};
+use stripefs_driver::{Driver, Error, File, Result, for_all};
 use stripefs_meta::Cluster;
 use stripefs_wire::block::Rows;
 use stripefs_wire::map::{ClusterMap, Duty, Move, NodeState};
 use stripefs_wire::meta::{Attributes, Kind, MAX_FILE_BYTES};
-use stripefs_wire::node::{AdminOperation, Answer, MAX_LIST_ENTRIES};
+use stripefs_wire::node::{AdminOperation, Answer, MAX_LIST_ENTRIES, NodeStatus};
 use stripefs_wire::{GroupId, NodeId, ObjectId};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::Healer;
-use crate::rebalance::room_for_moves;
+use crate::inodes::inodes_after;
+use crate::metadata::Metadata;
+use crate::monitor::Monitor;
+use crate::nodes::Nodes;
 use crate::repair::{BANDS_PER_BATCH, REST_FACTOR};
 
 const POLL: Duration = Duration::from_millis(250);
@@ -34,7 +37,7 @@ const MAX_CHANGES: usize = 1 << 20;
 const TRIES: usize = 3;
 
 struct Wave<'a> {
-    healer: &'a Healer,
+    mover: &'a Mover,
     /// The map in which its nodes came to rest.
     map: ClusterMap,
     /// For each node of the groups that is up, how far its changes have been listed.
@@ -51,9 +54,21 @@ fn involved(map: &ClusterMap) -> impl Iterator<Item = NodeId> {
     members(map).into_iter().chain(map.moves.iter().map(|moving| moving.to))
 }
 
-impl Healer {
+/// A tenth stays free, so that moves do not fill a node under its writers.
+pub(crate) fn room_for_moves(status: &NodeStatus) -> u64 {
+    (status.capacity_bytes / 10 * 9).saturating_sub(status.used_bytes)
+}
+
+pub(crate) struct Mover {
+    pub meta: Arc<dyn Metadata>,
+    pub driver: Arc<Driver>,
+    pub nodes: Arc<Nodes>,
+    pub monitor: Arc<Monitor>,
+}
+
+impl Mover {
     /// Returns the groups whose moves failed, and why. The caller ends the wave.
-    pub(crate) async fn run_wave(&self, moves: Vec<Move>) -> Result<BTreeMap<GroupId, String>> {
+    pub async fn run_wave(&self, moves: Vec<Move>) -> Result<BTreeMap<GroupId, String>> {
         let begin = |cluster: &mut Cluster| {
             let is_allowed = |moving: &Move| {
                 cluster.map.duty(moving.to) == Duty::Serving
@@ -72,7 +87,7 @@ impl Healer {
             .filter(|node| map.state(*node) == NodeState::Up)
             .map(|node| (node, None));
         let wave = Wave {
-            healer: self,
+            mover: self,
             cursors: Mutex::new(cursors.collect()),
             map,
             changed: Mutex::default(),
@@ -103,7 +118,7 @@ impl Healer {
 
 impl Wave<'_> {
     async fn run(&self) -> Result<()> {
-        let meta = &self.healer.meta;
+        let meta = &self.mover.meta;
         self.list_changes().await?;
         let follow_changes = async {
             loop {
@@ -140,9 +155,9 @@ impl Wave<'_> {
         while self.copy_changes().await? > 0 {
             self.list_changes().await?;
         }
-        let driver = &self.healer.driver;
+        let driver = &self.mover.driver;
         driver.deliver_notices().await;
-        driver.maintenance().sync_copies(&self.healer.meta.cluster().map, &self.map.moves).await
+        driver.maintenance().sync_copies(&self.mover.meta.cluster().map, &self.map.moves).await
     }
 
     fn check_intact(&self, now: &ClusterMap) -> Result<()> {
@@ -171,17 +186,17 @@ impl Wave<'_> {
     }
 
     fn move_of_object(&self, object: ObjectId) -> Result<Option<(File, Move)>> {
-        Ok(self.healer.meta.inode(object)?.and_then(|inode| self.move_of(&inode)))
+        Ok(self.mover.meta.inode(object)?.and_then(|inode| self.move_of(&inode)))
     }
 
     /// It is safe to drop: a cursor moves only with its page taken in.
     async fn list_changes(&self) -> Result<()> {
-        let map = &self.healer.meta.cluster().map;
+        let map = &self.mover.meta.cluster().map;
         self.check_intact(map)?;
         let list = async |node: NodeId| loop {
             let listing = AdminOperation::ListChanges { after: self.cursors.lock()[&node] };
             let Answer::Changes { written, cursor } =
-                self.healer.administer_member(map, node, listing).await?
+                self.mover.nodes.administer_member(map, node, listing).await?
             else {
                 return Err(Error::unexpected_answer());
             };
@@ -212,7 +227,7 @@ impl Wave<'_> {
     async fn copy_all(&self) -> Result<()> {
         let mut after = ObjectId(0);
         loop {
-            let page = self.healer.inodes(after).await?;
+            let page = inodes_after(&self.mover.driver.session, after).await?;
             let Some(last) = page.last() else { return Ok(()) };
             after = last.inode;
             let files = Vec::from_iter(page.iter().filter_map(|inode| self.move_of(inode)));
@@ -224,7 +239,7 @@ impl Wave<'_> {
                 while !unsurveyed.is_empty() {
                     let survey = async |(file, rows, moving): (File, Rows, Move)| {
                         let holdings = self
-                            .attempt(&file, || self.healer.driver.maintenance().holdings(&file, rows))
+                            .attempt(&file, || self.mover.driver.maintenance().holdings(&file, rows))
                             .await?;
                         Ok(holdings.map(|holdings| {
                             (holdings.bands(&file), (file, Rows::new(holdings.end_row, rows.end), moving))
@@ -261,12 +276,13 @@ impl Wave<'_> {
     }
 
     async fn copy_bands(&self, bands: &[(File, Rows, Move)], makes_way: bool) -> Result<()> {
-        let Healer { driver, meta, .. } = self.healer;
+        let Mover { driver, meta, .. } = self.mover;
         for batch in bands.chunks(BANDS_PER_BATCH) {
             let began = Instant::now();
             let copy = async |(file, rows, moving): (File, Rows, Move)| {
                 // A slot may hold far more than the average that the plan went by.
-                if self.healer.status_of(moving.to).is_some_and(|status| room_for_moves(&status) == 0) {
+                if self.mover.monitor.status_of(moving.to).is_some_and(|status| room_for_moves(&status) == 0)
+                {
                     self.failures
                         .lock()
                         .insert(moving.group, format!("node {} has no room for a slot", moving.to));
@@ -279,7 +295,7 @@ impl Wave<'_> {
             for same in batch.chunk_by(|one, next| one.0.object == next.0.object) {
                 meta.discard_if_gone(same[0].0.object)?;
             }
-            if makes_way && self.healer.are_clients_busy() {
+            if makes_way && self.mover.monitor.are_clients_busy() {
                 sleep(began.elapsed() * REST_FACTOR).await;
             }
         }
@@ -293,17 +309,19 @@ impl Wave<'_> {
         work: impl Fn() -> Work,
     ) -> Result<Option<T>> {
         for tries in 1..=TRIES {
-            self.check_intact(&self.healer.meta.cluster().map)?;
+            self.check_intact(&self.mover.meta.cluster().map)?;
             if self.failures.lock().contains_key(&file.group) {
                 break;
             }
-            let error =
-                match if self.healer.driver.can_reach(file) { work().await } else { Err(Error::Unavailable) }
-                {
-                    Ok(done) => return Ok(Some(done)),
-                    Err(error) => error,
-                };
-            if self.healer.meta.inode(file.object)?.is_none() {
+            let error = match if self.mover.driver.can_reach(file) {
+                work().await
+            } else {
+                Err(Error::Unavailable)
+            } {
+                Ok(done) => return Ok(Some(done)),
+                Err(error) => error,
+            };
+            if self.mover.meta.inode(file.object)?.is_none() {
                 break;
             } else if tries == TRIES {
                 self.failures

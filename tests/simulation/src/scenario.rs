@@ -65,6 +65,7 @@ async fn run(world: Arc<World>) -> Verdict<Summary> {
     }
     let workload = Arc::new(Workload {
         world: world.clone(),
+        lock_sessions: vec![Default::default(); files.len()].into(),
         files,
         history: Default::default(),
         is_over: AtomicBool::new(false),

@@ -20,8 +20,10 @@ const LONGEST_CALL: Duration = Duration::from_secs(4 * DEFAULT_PATIENCE.as_secs(
 
 pub struct Workload {
     pub world: Arc<World>,
-    /// Client N alone writes file N. All write the last.
+    /// Client N alone writes and punches file N. All share the last.
     pub files: Vec<File>,
+    /// Each file's latest lock session, as the metadata service would tell it.
+    pub lock_sessions: Mutex<Vec<LockSession>>,
     pub history: Mutex<History>,
     pub is_over: AtomicBool,
     pub hedges: AtomicU64,
@@ -96,7 +98,8 @@ impl Client {
             // A failure is allowed while faults last. The history holds the write as one that may have happened.
             let outcome = match choice {
                 ..45 => self.read(any_file, cells).await,
-                45..92 => self.write(writable, cells, choice >= 86).await,
+                45..86 => self.write(writable, cells, false).await,
+                86..92 => self.write(self.number, cells, true).await,
                 _ => self.sync(writable).await,
             };
             // No disk here rots, and a later write could hide the loss from the last checks.
@@ -109,22 +112,29 @@ impl Client {
         }
     }
 
+    /// A file as a mount has it: exclusively if that is its own, and otherwise under the latest lock session.
+    fn open(&self, index: usize) -> File {
+        let (session, latest) = (self.driver.session.id(), &mut self.workload.lock_sessions.lock()[index]);
+        let file = File { session: Some(session), ..self.workload.files[index] };
+        if index != self.number {
+            return file.shared(*latest);
+        }
+        latest.exclusive = latest.exclusive.max(session.0);
+        file.exclusive(LockSession { exclusive: session.0, ..*latest })
+    }
+
     pub async fn read(&self, file: usize, cells: Range<u64>) -> Result<(), Error> {
         let began = self.workload.history.lock().tick();
-        let read = self
-            .driver
-            .read(&self.workload.files[file], cells.start * CELL_BYTES..cells.end * CELL_BYTES)
-            .await;
+        let read = self.driver.read(&self.open(file), cells.start * CELL_BYTES..cells.end * CELL_BYTES).await;
         tracing::debug!(client = self.number, file, ?cells, began, tags = ?read.as_ref().map(|pieces| tags_in(&pieces.concat())), "read");
         read.map(|pieces| self.workload.history.lock().record_read(file, cells, began, &pieces.concat()))
     }
 
     pub async fn write(&self, index: usize, cells: Range<u64>, is_punch: bool) -> Result<(), Error> {
-        let Workload { world, files, history, .. } = &*self.workload;
+        let Workload { world, history, .. } = &*self.workload;
         let tag = history.lock().begin_write(index, cells.clone(), is_punch, world.now());
-        let session = LockSession { shared: 0, exclusive: self.driver.session.id().0 };
-        let file = if index == self.number { files[index].exclusive(session) } else { files[index] };
-        let file = File { syncs_writes: tag.is_multiple_of(3), ..file };
+
+        let file = File { syncs_writes: tag.is_multiple_of(3), ..self.open(index) };
         let bytes = cells.start * CELL_BYTES..cells.end * CELL_BYTES;
         let losses = || self.losses.lock().get(&index).copied();
         let losses_before = losses();

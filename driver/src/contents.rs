@@ -9,6 +9,7 @@ use stripefs_wire::block::BLOCK_BYTES;
 use stripefs_wire::node::Room;
 use tokio::time::Instant;
 
+use crate::fate::Fate;
 use crate::file::File;
 use crate::parallel::for_all;
 use crate::read::gather;
@@ -58,8 +59,12 @@ impl Contents {
         let range = offset..offset + bytes.len() as u64;
         let bands = file.layout.map_write(range.clone(), Some(bytes.clone())).collect();
         match for_all(bands, |band| self.edit(file, band, Room::Ordinary)).await {
-            // Another writer has changed one of the blocks since, perhaps only in other bytes.
-            Err(Error::Interrupted) if Box::pin(self.read(file, range)).await?.concat() == bytes => Ok(0),
+            Err(Error::Interrupted) => {
+                match Fate::by_contents(&bytes, &Box::pin(self.read(file, range)).await?) {
+                    Fate::Stands => Ok(0),
+                    Fate::Undone | Fate::Unknown => Err(Error::Interrupted),
+                }
+            }
             gained => Ok(gained?.into_iter().sum()),
         }
     }

@@ -13,6 +13,7 @@ use tokio::time::sleep;
 use crate::capacity::{Capacity, Usage};
 use crate::contents::Contents;
 use crate::copy::Copier;
+use crate::fate::Inquest;
 use crate::file::File;
 use crate::ledger::Ledger;
 use crate::links::Links;
@@ -105,9 +106,9 @@ impl Driver {
             locks: locks.clone(),
             trust: trust.clone(),
         });
+        let inquest = Inquest { links: links.clone(), retries: retries.clone(), mender: mender.clone() };
         let writer = Arc::new(Writer {
             links: links.clone(),
-            retries: retries.clone(),
             locks,
             trust,
             transfers,
@@ -115,7 +116,7 @@ impl Driver {
             masker: masker.clone(),
             ledger: ledger.clone(),
             settler: settler.clone(),
-            mender: mender.clone(),
+            inquest,
         });
 
         let blocks = Arc::new(Blocks {

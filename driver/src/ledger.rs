@@ -6,14 +6,13 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use stripefs_layout::Positions;
 use stripefs_wire::block::Rows;
-use stripefs_wire::map::{NodeState, Presence};
+
 use stripefs_wire::node::Settled;
 use stripefs_wire::{ObjectId, Timestamp};
 use tokio::sync::Notify;
 
 use crate::Result;
 use crate::file::File;
-use crate::mend::Report;
 use crate::session::Lease;
 use crate::stripe::Stripe;
 
@@ -36,39 +35,9 @@ impl Entry {
         Settled { object: self.file.object, rows: self.rows, timestamp: self.timestamp }
     }
 
-    /// Whether mends found this very write standing in all its rows.
-    fn is_seen_standing(&self, reports: &[Report]) -> bool {
-        let touched = (self.written | self.missed) & self.file.layout.data_positions();
-        let states = reports.iter().flat_map(|report| &report.states);
-        let standing = states.filter(|(rows, stamps)| {
-            rows.overlaps(self.rows) && touched.iter().all(|position| stamps[position] == self.timestamp)
-        });
-        standing.map(|(rows, _)| rows.intersect(self.rows).len()).sum::<u64>() == self.rows.len()
-    }
-
-    /// A write can vanish only if a node dropped it or never had it, and with it more nodes than the layout can spare
-    /// were unable to vouch for it.
-    pub fn may_have_been_rolled_back(
-        &self,
-        failed: Positions,
-        now: &Stripe,
-        reports: &[Report],
-    ) -> Result<bool> {
-        let then = Stripe::new(self.lease.clone(), &self.file, self.rows.start)?;
-        let differing = |field: fn(Presence) -> u64| -> Positions {
-            (0..then.nodes.len())
-                .filter(|&position| {
-                    then.nodes[position] != now.nodes[position]
-                        || field(then.presence(position)) != field(now.presence(position))
-                })
-                .collect()
-        };
-        let dropped = failed | self.missed | differing(|node| node.boot.0) & self.written;
-        let shaky =
-            dropped | differing(|node| node.since.0) | then.positions_where(|state| state != NodeState::Up);
-        Ok(!dropped.is_empty()
-            && shaky.len() > self.file.layout.check_units()
-            && !self.is_seen_standing(reports))
+    /// As it was when the write was made.
+    pub fn stripe(&self) -> Result<Stripe> {
+        Stripe::new(self.lease.clone(), &self.file, self.rows.start)
     }
 }
 

@@ -11,6 +11,7 @@ mod driver;
 mod engine;
 mod error;
 mod failure;
+mod fate;
 mod file;
 mod hedge;
 mod ledger;

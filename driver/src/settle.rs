@@ -13,6 +13,7 @@ use stripefs_wire::map::{ClusterMap, NodeState};
 use stripefs_wire::node::Missed;
 use tokio::time::{Instant, timeout};
 
+use crate::fate::Fate;
 use crate::file::File;
 use crate::ledger::{Entry, Ledger};
 use crate::links::Links;
@@ -96,7 +97,7 @@ impl Settler {
         let (mut requests, mut notices, mut sync_first) =
             (SyncRequests::new(), Vec::new(), SyncRequests::new());
         for entry in open.values().flatten() {
-            let stripe = Stripe::new(entry.lease.clone(), &entry.file, entry.rows.start)?;
+            let stripe = entry.stripe()?;
             for node in stripe.nodes_at(entry.written) {
                 if !entry.file.syncs_writes || !entry.missed.is_empty() {
                     requests.entry(node).or_default();
@@ -153,16 +154,16 @@ impl Settler {
 
             let (lease, mut is_waiting) = (self.session.lease(deadline).await?, !waiting.is_empty());
             for entry in reachable {
+                let awaits_nodes = |report: &Report| !report.absent.is_empty();
                 let has_lost_it =
                     |report: &&Report| report.findings.lost.iter().any(|rows| rows.overlaps(entry.rows));
-                let now = Stripe::new(lease.clone(), &file, entry.rows.start)?;
-                match reports.iter().find(has_lost_it) {
-                    Some(report) if !report.absent.is_empty() => is_waiting = true,
-                    Some(_) => self.ledger.close(entry, true),
-                    None => self
-                        .ledger
-                        .close(entry, entry.may_have_been_rolled_back(Positions::NONE, &now, &reports)?),
+                if reports.iter().find(has_lost_it).is_some_and(awaits_nodes) {
+                    is_waiting = true;
+                    continue;
                 }
+                let now = Stripe::new(lease.clone(), &file, entry.rows.start)?;
+                let fate = Fate::of_held(entry, Positions::NONE, &entry.stripe()?, &now, &reports);
+                self.ledger.close(entry, fate != Fate::Stands);
             }
             if is_waiting {
                 retry.await_nodes(&lease).await?;
@@ -173,7 +174,7 @@ impl Settler {
 
 /// Whether each node of the write's stripe that matters is as it was when the write was made.
 fn is_whole(entry: &Entry, map: &ClusterMap) -> bool {
-    let Ok(then) = Stripe::new(entry.lease.clone(), &entry.file, entry.rows.start) else { return false };
+    let Ok(then) = entry.stripe() else { return false };
     // Recording a missed write takes all the nodes that were there.
     let mattering = if entry.missed.is_empty() { entry.written } else { entry.file.layout.all_positions() };
     let since = |map: &ClusterMap, node| map.presence(node, then.check_units).since;

@@ -4,9 +4,9 @@ use parking_lot::Mutex;
 use stripefs_layout::{Action, Positions, Workspace};
 use stripefs_wire::Timestamp;
 use stripefs_wire::block::{Linkage, Rows, Run, Version};
-use stripefs_wire::node::{Access, Answer, Operation, Room};
+use stripefs_wire::node::{Access, Operation, Room};
+use stripefs_wire::node_calls::{self, Found, NodeCall};
 
-use crate::Error;
 use crate::failure::Failure;
 use crate::file::File;
 use crate::links::{LinkError, Links};
@@ -37,14 +37,15 @@ impl<'a> Attempt<'a> {
         }
     }
 
-    async fn call(&self, position: usize, operation: Operation) -> Result<Answer, Failure> {
+    async fn call<T>(&self, position: usize, call: impl Into<NodeCall<T>>) -> Result<T, Failure> {
+        let call = call.into();
         let pre_writes = matches!(
-            operation,
+            call.request,
             Operation::PreWrite(..) | Operation::ReadAndPreWrite(..) | Operation::Inspect(_)
         );
         let result = self
             .links
-            .call(&self.stripe.lease.map, self.stripe.nodes[position], self.stripe.check_units, operation)
+            .call(&self.stripe.lease.map, self.stripe.nodes[position], self.stripe.check_units, call)
             .await;
         let mut promised = self.promised.lock();
         match &result {
@@ -66,41 +67,28 @@ impl<'a> Attempt<'a> {
     pub async fn versions(
         &self,
         position: usize,
-        operation: Operation,
+        call: NodeCall<Found>,
     ) -> Result<(Vec<Version>, u64), Failure> {
-        let Answer::Versions { mut versions, held_rows, redirects } = self.call(position, operation).await?
-        else {
-            return Err(Failure::Fatal(Error::unexpected_answer()));
-        };
-        if redirects.is_empty()
-            || Box::pin(redirect::follow(
-                self.links,
-                self.stripe,
-                self.file.object,
-                position,
-                &mut versions,
-                redirects,
-            ))
-            .await
+        let Found { mut versions, held_rows, redirects } = self.call(position, call).await?;
+        let (links, stripe, object) = (self.links, self.stripe, self.file.object);
+        if !redirects.is_empty()
+            && !Box::pin(redirect::follow(links, stripe, object, position, &mut versions, redirects)).await
         {
-            return Ok((versions, held_rows));
+            versions = Box::pin(self.call(position, node_calls::read_here(self.access()))).await?.versions;
         }
-        match Box::pin(self.call(position, Operation::ReadHere(self.access()))).await? {
-            Answer::Versions { versions, .. } => Ok((versions, held_rows)),
-            _ => Err(Failure::Fatal(Error::unexpected_answer())),
-        }
+        Ok((versions, held_rows))
     }
 
     /// It pre-writes, which orders it after every mend that has already looked at the rows.
     pub async fn newest(&self, position: usize) -> Result<Vec<Version>, Failure> {
-        let newest = self.versions(position, Operation::ReadAndPreWrite(self.access(), Room::None)).await;
+        let newest = self.versions(position, node_calls::read_and_pre_write(self.access(), Room::None)).await;
         self.release(position).await;
         Ok(newest?.0)
     }
 
     /// `None` unless the position's blocks are all settled and sound.
     pub async fn settled_runs(&self, position: usize) -> Result<Option<Vec<Run>>, Failure> {
-        let (versions, _) = self.versions(position, Operation::ReadHere(self.access())).await?;
+        let (versions, _) = self.versions(position, node_calls::read_here(self.access())).await?;
         let mut workspace =
             Workspace::new(self.file.layout, self.file.object, self.rows, self.timestamp, Vec::new());
         let is_sound = versions.iter().all(|version| version.linkage.is_none())
@@ -128,7 +116,7 @@ impl<'a> Attempt<'a> {
         if written.is_err() {
             self.release(position).await;
         }
-        written.map(drop)
+        written
     }
 
     async fn release(&self, position: usize) {

@@ -28,6 +28,7 @@ impl From<LinkError> for Failure {
             | LinkError::Refused(Refusal::Restarted | Refusal::Failed(_)) => Self::Node,
             LinkError::Refused(Refusal::Late(_) | Refusal::Expired | Refusal::Busy) => Self::Late,
             LinkError::Refused(Refusal::OldEpoch(epoch)) => Self::OldEpoch(epoch),
+            LinkError::WrongAnswer(wrong) => Self::Fatal(wrong.into()),
             LinkError::Refused(Refusal::NoSpace) => Self::NoSpace,
             LinkError::Refused(Refusal::Fenced(owner)) => Self::Fatal(Error::Superseded(owner)),
             LinkError::Refused(refusal @ (Refusal::Forbidden | Refusal::Invalid(_))) => {

@@ -12,9 +12,12 @@ use stripefs_wire::map::{ClusterMap, NodeState};
 use stripefs_wire::masking::Masking;
 use stripefs_wire::meta::{LeaveOut, MetaOperation};
 use stripefs_wire::node::{
-    Answer, MAX_LIST_ENTRIES, NodeReply, NodeRequest, Operation, Refusal, Route, Settled,
+    Answer, MAX_LIST_ENTRIES, NodeReply, NodeRequest, NodeStatus, Operation, Refusal, Route, Settled,
 };
-use stripefs_wire::{Boot, CallError, Epoch, HybridClock, NodeId, ObjectId, Peer, Timestamp, Transport};
+use stripefs_wire::node_calls::{self, NodeCall};
+use stripefs_wire::{
+    Boot, Call, CallError, Epoch, HybridClock, NodeId, ObjectId, Peer, Timestamp, Transport, WrongAnswer,
+};
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -38,6 +41,7 @@ pub(crate) enum LinkError {
     /// The node is slow, and the layout now does without it.
     Bypassed,
     Refused(Refusal),
+    WrongAnswer(WrongAnswer),
 }
 
 pub(crate) struct Links {
@@ -134,7 +138,18 @@ impl Links {
 
     /// Calls a node as `map` knows it, giving up if a later map says that it has gone, or that
     /// layouts with `check_units` do without it.
-    pub async fn call(
+    pub async fn call<T>(
+        &self,
+        map: &ClusterMap,
+        node: NodeId,
+        check_units: usize,
+        call: impl Into<NodeCall<T>>,
+    ) -> Result<T, LinkError> {
+        let Call { request, reader } = call.into();
+        reader.read(self.send(map, node, check_units, request).await?).map_err(LinkError::WrongAnswer)
+    }
+
+    async fn send(
         &self,
         map: &ClusterMap,
         node: NodeId,
@@ -153,7 +168,7 @@ impl Links {
         let _backlog = Backlog(&self.speeds, node, blocks);
         let result = tokio::select! {
             biased;
-            result = self.call_at(&peer, node, Route { epoch: map.epoch, boot: entry.boot }, operation) => result,
+            result = self.send_at(&peer, node, Route { epoch: map.epoch, boot: entry.boot }, operation) => result,
             later = self.session.lease_where(|lease| has_gone(&lease.map)) => {
                 Err(if later.map.is_bypassed(node) { LinkError::Bypassed } else { LinkError::Failed })
             }
@@ -166,7 +181,7 @@ impl Links {
         result
     }
 
-    pub async fn call_at(
+    pub async fn send_at(
         &self,
         peer: &Peer,
         node: NodeId,
@@ -288,16 +303,12 @@ impl Links {
     }
 
     /// Asks a node how it is, in whatever state the map has it.
-    pub async fn status(&self, peer: &Peer, patience: Duration) -> Option<stripefs_wire::node::NodeStatus> {
-        let mut request = NodeRequest { route: None, settled: Vec::new(), operation: Operation::Status };
-        match stripefs_wire::call::<NodeReply>(&*self.transport, peer, &mut request, patience)
-            .await
-            .ok()?
-            .result
-        {
-            Ok(Answer::Status(status)) => Some(status),
-            _ => None,
-        }
+    pub async fn status(&self, peer: &Peer, patience: Duration) -> Option<NodeStatus> {
+        let Call { request: operation, reader } = node_calls::status();
+        let mut request = NodeRequest { route: None, settled: Vec::new(), operation };
+        let reply: NodeReply =
+            stripefs_wire::call(&*self.transport, peer, &mut request, patience).await.ok()?;
+        reader.read(reply.result.ok()?).ok()
     }
 
     /// Whether some nodes have been heard from, and all of those that are in use have ample room.

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use stripefs_wire::block::Rows;
 use stripefs_wire::map::{ClusterMap, Move};
-use stripefs_wire::node::{Answer, NodeStatus, Operation, Route};
-use stripefs_wire::{Epoch, NodeId, ObjectId, Peer};
+use stripefs_wire::node::{NodeStatus, Route};
+use stripefs_wire::node_calls::NodeCall;
+use stripefs_wire::{Call, Epoch, NodeId, ObjectId, Peer};
 
 use crate::copy::Copier;
 use crate::file::File;
@@ -38,14 +39,16 @@ impl Maintenance {
     }
 
     /// Calls a node, in whatever state the map has it.
-    pub async fn call(
+    pub async fn call<T>(
         &self,
         peer: &Peer,
         node: NodeId,
         route: Route,
-        operation: Operation,
-    ) -> Result<Answer> {
-        self.links.call_at(peer, node, route, operation).await.map_err(|_| Error::Unavailable)
+        call: impl Into<NodeCall<T>>,
+    ) -> Result<T> {
+        let Call { request, reader } = call.into();
+        let answer = self.links.send_at(peer, node, route, request).await;
+        Ok(reader.read(answer.map_err(|_| Error::Unavailable)?)?)
     }
 
     /// Waits until the driver has the map of `epoch`, or a later one.

@@ -3,7 +3,8 @@
 use parking_lot::Mutex;
 use stripefs_layout::{Action, Computation, Graph, Mend, Positions};
 use stripefs_wire::block::{Linkage, Rows};
-use stripefs_wire::node::{Missed, Operation, Settled};
+use stripefs_wire::node::{Missed, Settled};
+use stripefs_wire::node_calls;
 
 use crate::attempt::Attempt;
 use crate::engine::{self, Outcome, Performer};
@@ -70,16 +71,15 @@ impl Performer for Mending<'_> {
         let attempt = &self.attempt;
         match action {
             Action::Inspect(position) => {
-                let (versions, _) = attempt.versions(position, Operation::Inspect(attempt.access())).await?;
+                let (versions, _) = attempt.versions(position, node_calls::inspect(attempt.access())).await?;
                 self.mend.lock().inspected(position, versions);
             }
             Action::Compute(Computation::Choose) => self.mend.lock().choose(&attempt.stripe.nodes),
             Action::Fetch(position) => {
                 let versions = self.mend.lock().wanted(position);
                 if !versions.is_empty() {
-                    let (versions, _) = attempt
-                        .versions(position, Operation::Fetch { object: attempt.file.object, versions })
-                        .await?;
+                    let (versions, _) =
+                        attempt.versions(position, node_calls::fetch(attempt.file.object, versions)).await?;
                     self.mend
                         .lock()
                         .fetched(position, versions.into_iter().map(|version| version.run).collect());

@@ -6,8 +6,8 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use stripefs_wire::block::{Content, Version, checksums};
 use stripefs_wire::masking::{Redirect, RunName};
-use stripefs_wire::node::{Answer, Operation};
-use stripefs_wire::{NodeId, ObjectId};
+
+use stripefs_wire::{NodeId, ObjectId, node_calls};
 use tokio::time::timeout;
 
 use crate::links::Links;
@@ -39,9 +39,9 @@ pub(crate) async fn follow(
             return None;
         }
         let runs = wanted.iter().map(|(_, name)| *name).collect();
-        let operation = Operation::ReadCached { owner: stripe.nodes[position], runs };
-        match timeout(HOLDER_PATIENCE, links.call(map, *holder, 0, operation)).await {
-            Ok(Ok(Answer::Cached(runs))) if runs.len() == wanted.len() => Some(runs),
+        let call = node_calls::read_cached(stripe.nodes[position], runs);
+        match timeout(HOLDER_PATIENCE, links.call(map, *holder, 0, call)).await {
+            Ok(Ok(runs)) if runs.len() == wanted.len() => Some(runs),
             _ => None,
         }
     };

@@ -4,10 +4,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use stripefs_wire::NodeId;
 use stripefs_wire::block::{MAX_REQUEST_ROWS, Rows};
 use stripefs_wire::map::{ClusterMap, NodeState};
-use stripefs_wire::node::{Access, Answer, Operation};
+use stripefs_wire::node::Access;
+use stripefs_wire::{NodeId, node_calls};
 
 use crate::failure::Failure;
 use crate::file::File;
@@ -148,19 +148,15 @@ impl Surveyor {
     ) -> std::result::Result<Holdings, Failure> {
         let ask = async |node: Option<NodeId>| {
             let Some(node) = node else { return Ok((None, rows.end)) };
-            let operation = Operation::Survey {
-                access: Access {
-                    object: file.object,
-                    rows,
-                    timestamp: self.trust.trusted_after(),
-                    annotation: file.annotation,
-                },
-                limit: EXTENTS_PER_PAGE,
+            let access = Access {
+                object: file.object,
+                rows,
+                timestamp: self.trust.trusted_after(),
+                annotation: file.annotation,
             };
-            match self.links.call(map, node, file.layout.check_units(), operation).await? {
-                Answer::Occupied { ranges, surveyed_to } => Ok((Some(ranges), surveyed_to)),
-                _ => Err(Failure::Fatal(Error::unexpected_answer())),
-            }
+            let survey = node_calls::survey(access, EXTENTS_PER_PAGE);
+            let surveyed = self.links.call(map, node, file.layout.check_units(), survey).await;
+            surveyed.map(|(ranges, surveyed_to)| (Some(ranges), surveyed_to))
         };
         let answers: Vec<_> =
             join_all(nodes.into_iter().map(ask)).await.into_iter().collect::<std::result::Result<_, _>>()?;

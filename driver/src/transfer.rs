@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use stripefs_layout::{Action, Edit, Graph, Positions, Workspace};
 use stripefs_wire::block::{Linkage, Rows};
 use stripefs_wire::node::{Operation, Room};
+use stripefs_wire::node_calls::{self, Found, NodeCall};
 use tokio::time::Instant;
 
 use crate::attempt::Attempt;
@@ -82,9 +83,9 @@ impl Transfer<'_> {
         }
     }
 
-    async fn read(&self, position: usize, operation: Operation) -> Result<(), Failure> {
-        let reads = !matches!(operation, Operation::PreWrite(..));
-        let (versions, held_rows) = self.attempt.versions(position, operation).await?;
+    async fn read(&self, position: usize, call: NodeCall<Found>) -> Result<(), Failure> {
+        let reads = !matches!(call.request, Operation::PreWrite(..));
+        let (versions, held_rows) = self.attempt.versions(position, call).await?;
         if self.edits.get(position).is_some_and(|edit| *edit != Edit::Keep) {
             *self.held_blocks.lock() += held_rows.min(self.attempt.rows.len());
         }
@@ -101,11 +102,11 @@ impl Performer for Transfer<'_> {
 
     async fn perform(&self, action: Action) -> Result<(), Failure> {
         let access = self.attempt.access();
-        let (position, operation) = match action {
-            Action::Read(position) => (position, Operation::Read(access)),
-            Action::PreWrite(position) => (position, Operation::PreWrite(access, self.room(position))),
+        let (position, call) = match action {
+            Action::Read(position) => (position, node_calls::read(access)),
+            Action::PreWrite(position) => (position, node_calls::pre_write(access, self.room(position))),
             Action::ReadAndPreWrite(position) => {
-                (position, Operation::ReadAndPreWrite(access, self.room(position)))
+                (position, node_calls::read_and_pre_write(access, self.room(position)))
             }
             Action::Compute(computation) => {
                 return self.workspace.lock().compute(computation).map_err(Failure::Flaw);
@@ -118,7 +119,7 @@ impl Performer for Transfer<'_> {
             Action::Start | Action::Commit | Action::Finish => return Ok(()),
             Action::Inspect(_) | Action::Fetch(_) => unreachable!("only the mend graph has these steps"),
         };
-        self.read(position, operation).await
+        self.read(position, call).await
     }
 
     async fn undo(&self, action: Action) {

@@ -38,7 +38,7 @@ impl Unleased {
             match answers.next().await {
                 Some(Ok(_)) => count += 1,
                 Some(Err(LinkError::Failed | LinkError::Bypassed)) => {}
-                Some(Err(LinkError::Refused(_))) | None => return false,
+                Some(Err(LinkError::Refused(_) | LinkError::WrongAnswer(_))) | None => return false,
             }
         }
         true

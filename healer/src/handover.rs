@@ -5,8 +5,8 @@ use std::sync::Arc;
 use futures_util::future::try_join_all;
 use stripefs_driver::{Error, Result};
 use stripefs_wire::map::{ClusterMap, Duty, NodeState};
-use stripefs_wire::node::{AdminOperation, Answer, MAX_LIST_ENTRIES, Unsettled};
-use stripefs_wire::{Boot, NodeId};
+use stripefs_wire::node::{AdminOperation, MAX_LIST_ENTRIES, Unsettled};
+use stripefs_wire::{Boot, NodeId, node_calls};
 use tokio::sync::{Mutex, MutexGuard};
 
 use crate::metadata::Metadata;
@@ -38,10 +38,8 @@ impl Handover {
         };
         let mut after = None;
         loop {
-            let listing = AdminOperation::ListUnsettled { after, only_abandoned: false };
-            let Answer::Unsettled(page) = self.nodes.administer(map, source, boot, listing).await? else {
-                return Err(Error::unexpected_answer());
-            };
+            let listing = node_calls::list_unsettled(after, false);
+            let page = self.nodes.administer(map, source, boot, listing).await?;
             let tell = async |target: NodeId| {
                 let doubted: Vec<Unsettled> =
                     page.iter().filter(|write| should_doubt(target, write)).cloned().collect();
@@ -69,10 +67,8 @@ impl Handover {
     ) -> Result<()> {
         let mut after = None;
         loop {
-            let listing = AdminOperation::ListMissed { node: target, after };
-            let Answer::Missed(page) = self.nodes.administer(map, source, boot, listing).await? else {
-                return Err(Error::unexpected_answer());
-            };
+            let listing = node_calls::list_missed(target, after);
+            let page = self.nodes.administer(map, source, boot, listing).await?;
             let Some(last) = page.last() else { return Ok(()) };
             after = Some(last.write);
             if map.state(target) == NodeState::Up {

@@ -103,7 +103,7 @@ impl Monitor {
                 // A disk that hangs must not hold up the next probe.
                 let setting =
                     self.nodes.administer(map, node, status.boot, AdminOperation::SetRoster(Roster::of(map)));
-                timeout(PROBE_INTERVAL, setting).await.map_err(|_| Error::Unavailable)?.map(drop)
+                timeout(PROBE_INTERVAL, setting).await.map_err(|_| Error::Unavailable)?
             }
             None => Ok(()),
         }

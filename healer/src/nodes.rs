@@ -8,7 +8,8 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use stripefs_driver::{Driver, Error, Result};
 use stripefs_wire::map::ClusterMap;
-use stripefs_wire::node::{AdminOperation, Answer, Operation, Route};
+use stripefs_wire::node::Route;
+use stripefs_wire::node_calls::{self, NodeCall};
 use stripefs_wire::{Boot, NodeId, ObjectId};
 use tokio::time::timeout;
 
@@ -32,33 +33,28 @@ impl Nodes {
     }
 
     /// Calls a node in the start that it last reported, whatever state the map has it in.
-    pub async fn administer(
+    pub async fn administer<T>(
         &self,
         map: &ClusterMap,
         node: NodeId,
         boot: Boot,
-        operation: AdminOperation,
-    ) -> Result<Answer> {
+        call: impl Into<NodeCall<T>>,
+    ) -> Result<T> {
         let peer = map.peer(node).ok_or(Error::Unavailable)?;
-        self.driver
-            .maintenance()
-            .call(&peer, node, Route { epoch: map.epoch, boot }, Operation::Admin(operation))
-            .await
+        self.driver.maintenance().call(&peer, node, Route { epoch: map.epoch, boot }, call).await
     }
 
-    pub async fn administer_member(
+    pub async fn administer_member<T>(
         &self,
         map: &ClusterMap,
         node: NodeId,
-        operation: AdminOperation,
-    ) -> Result<Answer> {
-        self.administer(map, node, map.node(node).ok_or(Error::Unavailable)?.boot, operation).await
+        call: impl Into<NodeCall<T>>,
+    ) -> Result<T> {
+        self.administer(map, node, map.node(node).ok_or(Error::Unavailable)?.boot, call).await
     }
 
     pub async fn delete(&self, map: &ClusterMap, node: NodeId, objects: Vec<Range<ObjectId>>) -> Result<()> {
-        while let Answer::Deleted { more: true } =
-            self.administer_member(map, node, AdminOperation::Delete(objects.clone())).await?
-        {}
+        while self.administer_member(map, node, node_calls::delete(objects.clone())).await? {}
         Ok(())
     }
 }

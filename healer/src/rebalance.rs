@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
-use stripefs_driver::{Error, File, Result};
+use stripefs_driver::{File, Result};
 use stripefs_meta::Cluster;
 use stripefs_wire::map::{Move, NodeState, Roster};
-use stripefs_wire::node::{AdminOperation, Answer};
-use stripefs_wire::{GroupId, NodeId, ObjectId};
+use stripefs_wire::node::AdminOperation;
+use stripefs_wire::{GroupId, NodeId, ObjectId, node_calls};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
@@ -157,16 +157,12 @@ impl Rebalancer {
     /// Deletes a node's objects of the groups that it is not in.
     async fn sweep(&self, node: NodeId) -> Result<()> {
         // This waits for any copy that is still on its way.
-        let draining = AdminOperation::ListUnsettled { after: None, only_abandoned: true };
+        let draining = node_calls::list_unsettled(None, true);
         self.nodes.administer_member(&self.meta.cluster().map, node, draining).await?;
         let mut after = ObjectId(0);
         loop {
             let map = &self.meta.cluster().map;
-            let Answer::Objects(page) =
-                self.nodes.administer_member(map, node, AdminOperation::ListObjects { after }).await?
-            else {
-                return Err(Error::unexpected_answer());
-            };
+            let page = self.nodes.administer_member(map, node, node_calls::list_objects(after)).await?;
             let Some(last) = page.last() else { break };
             after = *last;
             let mut strays = Vec::new();

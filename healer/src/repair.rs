@@ -7,8 +7,8 @@ use std::time::Duration;
 use stripefs_driver::{Driver, Error, Result};
 use stripefs_wire::block::Rows;
 use stripefs_wire::map::{ClusterMap, Duty, NodeState};
-use stripefs_wire::node::{AdminOperation, Answer, NodeStatus};
-use stripefs_wire::{NodeId, ObjectId};
+use stripefs_wire::node::NodeStatus;
+use stripefs_wire::{NodeId, ObjectId, node_calls};
 use tokio::sync::{Mutex, Notify};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -111,10 +111,8 @@ impl Repairer {
         }
         let mut after = None;
         while status.has_abandoned_writes
-            && let Answer::Unsettled(page) = self
-                .nodes
-                .administer_member(map, node, AdminOperation::ListUnsettled { after, only_abandoned: true })
-                .await?
+            && let page =
+                self.nodes.administer_member(map, node, node_calls::list_unsettled(after, true)).await?
             && let Some(last) = page.last()
         {
             after = Some(last.place());
@@ -122,8 +120,7 @@ impl Repairer {
         }
         let mut after = None;
         while status.stale_rows > 0
-            && let Answer::Stale(page) =
-                self.nodes.administer_member(map, node, AdminOperation::ListStale { after }).await?
+            && let page = self.nodes.administer_member(map, node, node_calls::list_stale(after)).await?
             && let Some(last) = page.last()
         {
             after = Some(*last);

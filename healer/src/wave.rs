@@ -13,8 +13,8 @@ use stripefs_meta::Cluster;
 use stripefs_wire::block::Rows;
 use stripefs_wire::map::{ClusterMap, Duty, Move, NodeState};
 use stripefs_wire::meta::{Attributes, Kind, MAX_FILE_BYTES};
-use stripefs_wire::node::{AdminOperation, Answer, MAX_LIST_ENTRIES, NodeStatus};
-use stripefs_wire::{GroupId, NodeId, ObjectId};
+use stripefs_wire::node::{MAX_LIST_ENTRIES, NodeStatus};
+use stripefs_wire::{GroupId, NodeId, ObjectId, node_calls};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::inodes::inodes_after;
@@ -194,12 +194,8 @@ impl Wave<'_> {
         let map = &self.mover.meta.cluster().map;
         self.check_intact(map)?;
         let list = async |node: NodeId| loop {
-            let listing = AdminOperation::ListChanges { after: self.cursors.lock()[&node] };
-            let Answer::Changes { written, cursor } =
-                self.mover.nodes.administer_member(map, node, listing).await?
-            else {
-                return Err(Error::unexpected_answer());
-            };
+            let listing = node_calls::list_changes(self.cursors.lock()[&node]);
+            let (written, cursor) = self.mover.nodes.administer_member(map, node, listing).await?;
             for writes in written.chunk_by(|one, next| one.0 == next.0) {
                 // The copies are writes too, on a node that may be in another of the groups.
                 let is_holder =

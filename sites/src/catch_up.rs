@@ -4,12 +4,12 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use stripefs_meta::{COMPARED_TABLES, Outlook};
-use stripefs_wire::SiteId;
 use stripefs_wire::meta::MetaError;
-use stripefs_wire::sites::{PageRequest, Report, SiteAnswer, SiteOperation, Vector};
+use stripefs_wire::sites::{PageRequest, Report, Vector};
+use stripefs_wire::{SiteId, site_calls};
 use tokio::time::{Instant, sleep};
 
-use crate::{Agent, Result, unexpected_answer, unless_fatal};
+use crate::{Agent, Result, unless_fatal};
 
 const POLL: Duration = Duration::from_millis(200);
 /// Another site's log gets this long to bridge a gap, and contents this long to move.
@@ -152,11 +152,7 @@ impl Agent {
             let mut next = Some(vec![table]);
             while let Some(from) = next {
                 let request = PageRequest { serial, is_first: reached.is_none(), from: from.clone() };
-                let SiteAnswer::Page(page) =
-                    self.replica.ask(donor, SiteOperation::Page(request), PAGE_PATIENCE).await?
-                else {
-                    return Err(unexpected_answer());
-                };
+                let page = self.replica.ask(donor, site_calls::page(request), PAGE_PATIENCE).await?;
                 if reached.replace((page.applied, page.highest_inodes)).is_none() {
                     self.replica.begin_comparison(&page.applied).await?;
                 }
@@ -164,7 +160,7 @@ impl Agent {
                 next = page.next;
             }
         }
-        let (applied, highest_inodes) = reached.ok_or_else(unexpected_answer)?;
+        let (applied, highest_inodes) = reached.expect("every table has a first page");
         self.replica.end_comparison(applied, highest_inodes).await
     }
 }

@@ -6,12 +6,12 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
-use stripefs_wire::ObjectId;
-use stripefs_wire::sites::{SiteAnswer, SiteOperation};
+use stripefs_wire::{ObjectId, site_calls};
+
 use tokio::time::sleep;
 
 use crate::fill::writable;
-use crate::{Agent, CALL_PATIENCE, FILES_PER_TURN, Result, unexpected_answer, unless_fatal};
+use crate::{Agent, CALL_PATIENCE, FILES_PER_TURN, Result, unless_fatal};
 
 const POLL: Duration = Duration::from_millis(300);
 
@@ -37,10 +37,8 @@ impl Agent {
             return Ok(Vec::new());
         }
         let ask = |site, files| async move {
-            match self.replica.ask(site, SiteOperation::Holdings(files), CALL_PATIENCE).await? {
-                SiteAnswer::Holdings(editions) => Ok((site, editions)),
-                _ => Err(unexpected_answer()),
-            }
+            let editions = self.replica.ask(site, site_calls::holdings(files), CALL_PATIENCE).await;
+            editions.map(|editions| (site, editions))
         };
         let members = Vec::from_iter(outlook.own.view.members.iter().filter(|site| *site != outlook.me));
         let theirs = try_join_all(members.into_iter().map(|site| ask(site, files.clone()))).await?;

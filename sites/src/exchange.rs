@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use stripefs_wire::SiteId;
 use stripefs_wire::meta::MetaError;
-use stripefs_wire::sites::{Report, SiteAnswer, SiteOperation, Tell, Vector};
+use stripefs_wire::sites::{Report, SiteAnswer, Tell, Vector};
+use stripefs_wire::{SiteId, site_calls};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::{Agent, CALL_PATIENCE, FILES_PER_TURN, Result, unexpected_answer};
+use crate::{Agent, CALL_PATIENCE, FILES_PER_TURN, Result};
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
 /// News that comes this close together goes in one message.
@@ -73,10 +73,8 @@ impl Agent {
             sleep(HEARTBEAT / 2).await;
             let files = self.replica.inquiries(FILES_PER_TURN)?;
             if !files.is_empty() {
-                let inquiry = SiteOperation::Inquire(files.clone(), self.replica.outlook()?.own.applied);
-                if let Ok(SiteAnswer::Holdings(editions)) =
-                    self.replica.ask(site, inquiry, CALL_PATIENCE).await
-                {
+                let inquiry = site_calls::inquire(files.clone(), self.replica.outlook()?.own.applied);
+                if let Ok(editions) = self.replica.ask(site, inquiry, CALL_PATIENCE).await {
                     self.replica.note_answers(site, &files, editions)?;
                 }
             }
@@ -94,13 +92,9 @@ impl Agent {
 
     /// Fails unless the site has then `reached` that far.
     async fn tell(&self, site: SiteId, tell: Tell, reached: Vector) -> Result<()> {
-        let SiteAnswer::Report(serial, report) =
-            self.replica.ask(site, SiteOperation::Tell(Box::new(tell)), TELL_PATIENCE).await?
-        else {
-            return Err(unexpected_answer());
-        };
+        let (serial, report) = self.replica.ask(site, site_calls::tell(tell), TELL_PATIENCE).await?;
         self.replica.note_answer(site)?;
-        self.replica.hear(site, serial, *report)?;
+        self.replica.hear(site, serial, report)?;
         if report.applied.covers(&reached) { Ok(()) } else { Err(MetaError::SiteBehind) }
     }
 

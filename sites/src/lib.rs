@@ -94,7 +94,3 @@ fn unless_fatal<T>(result: Result<T>) -> Result<Option<T>> {
         result => Ok(result.inspect_err(|error| tracing::debug!(%error, "a step between sites failed")).ok()),
     }
 }
-
-fn unexpected_answer() -> MetaError {
-    MetaError::Invalid("the answer is not of the kind that was asked for".into())
-}

@@ -6,9 +6,8 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use stripefs_meta::Outlook;
-use stripefs_wire::sites::{
-    ActiveView, Cut, MAX_SITES, PerSite, Promise, Report, SiteAnswer, SiteOperation, SiteSet, Vector,
-};
+use stripefs_wire::site_calls::{self, SiteCall};
+use stripefs_wire::sites::{ActiveView, Cut, MAX_SITES, PerSite, Promise, Report, SiteSet, Vector};
 use stripefs_wire::{Ballot, SiteId};
 use tokio::time::{Instant, sleep};
 
@@ -135,17 +134,12 @@ impl Agent {
 
     async fn propose(&self, outlook: &Outlook, ballot: Ballot) -> Result<()> {
         let voters = Vec::from_iter(voters(outlook).into_iter().map(|(site, _)| site));
-        let promised = |(site, answer)| {
-            if let SiteAnswer::Promise(promise) = answer { Some((site, *promise)) } else { None }
-        };
-        let answers = self.ask_each(outlook.me, &voters, SiteOperation::Prepare(ballot)).await?;
-        let promises = Vec::from_iter(answers.into_iter().filter_map(promised));
+        let promises = self.ask_each(outlook.me, &voters, site_calls::prepare(ballot)).await?;
         let promisers = Vec::from_iter(promises.iter().map(|(site, _)| *site));
         if is_quorum(outlook, promises.iter().map(|(site, promise)| (*site, &promise.report)))
             && let Some(view) = draw_up(outlook, ballot, &promises)
         {
-            let acceptors =
-                self.ask_each(outlook.me, &promisers, SiteOperation::Accept(Box::new(view))).await?;
+            let acceptors = self.ask_each(outlook.me, &promisers, site_calls::accept(view)).await?;
             if outlook.charter.is_majority(acceptors.into_iter().map(|(site, _)| site).collect()) {
                 self.replica.adopt(view)?;
             }
@@ -154,21 +148,22 @@ impl Agent {
     }
 
     /// The answers of those that agree.
-    async fn ask_each(
+    async fn ask_each<T: Clone>(
         &self,
         me: SiteId,
         sites: &[SiteId],
-        operation: SiteOperation,
-    ) -> Result<Vec<(SiteId, SiteAnswer)>> {
-        let ask = |site: SiteId, operation: SiteOperation| async move {
+        call: SiteCall<T>,
+    ) -> Result<Vec<(SiteId, T)>> {
+        let ask = |site: SiteId, call: SiteCall<T>| async move {
             let reply = if site == me {
-                self.answer(me, operation).await
+                let answer = self.answer(me, call.request).await;
+                answer.and_then(|answer| Ok(call.reader.read(answer)?))
             } else {
-                self.replica.ask(site, operation, VOTE_PATIENCE).await
+                self.replica.ask(site, call, VOTE_PATIENCE).await
             };
             Ok(unless_fatal(reply)?.map(|answer| (site, answer)))
         };
-        join_all(sites.iter().map(|site| ask(*site, operation.clone())))
+        join_all(sites.iter().map(|site| ask(*site, call.clone())))
             .await
             .into_iter()
             .filter_map(Result::transpose)

@@ -10,7 +10,8 @@ use stripefs_wire::credentials::Credentials;
 use stripefs_wire::map::Roster;
 use stripefs_wire::meta::{MetaOperation, Overview, SessionKind};
 use stripefs_wire::meta_calls::MetaCall;
-use stripefs_wire::node::{Answer, NodeReply, NodeRequest, NodeStatus, Operation};
+use stripefs_wire::node::{NodeReply, NodeRequest, NodeStatus, Operation};
+use stripefs_wire::node_calls::{self, NodeCall};
 use stripefs_wire::quic::QuicClient;
 use stripefs_wire::{Call, Identity, NodeId, Peer, SessionId, SystemClock, Transport, meta_calls};
 
@@ -159,7 +160,8 @@ impl<'a> Remote<'a> {
         overview
     }
 
-    pub async fn ask_node(&self, node: NodeId, operation: Operation) -> Result<Answer> {
+    pub async fn ask_node<T>(&self, node: NodeId, call: impl Into<NodeCall<T>>) -> Result<T> {
+        let Call { request: operation, reader } = call.into();
         ensure!(!self.is_retired(node), "it has been drained, and has left the cluster");
         self.check_running(Process::Node(node))?;
         let patience =
@@ -174,15 +176,12 @@ impl<'a> Remote<'a> {
         let reply = stripefs_wire::call::<NodeReply>(&*self.transport, &peer, &mut request, patience).await;
         reply
             .map_err(anyhow::Error::from)
-            .and_then(|reply| Ok(reply.result?))
+            .and_then(|reply| Ok(reader.read(reply.result?)?))
             .with_context(|| format!("node {node}"))
     }
 
     pub async fn node_status(&self, node: NodeId) -> Result<NodeStatus> {
-        match self.ask_node(node, Operation::Status).await? {
-            Answer::Status(status) => Ok(status),
-            _ => bail!(stripefs_driver::Error::unexpected_answer()),
-        }
+        self.ask_node(node, node_calls::status()).await
     }
 
     /// The caller must run it.

@@ -55,7 +55,8 @@ impl Blocks {
     }
 
     pub(crate) async fn read_block(&self, file: &File, number: u64) -> Result<Block> {
-        self.read_blocks(file, number..number + 1).await?.pop().ok_or_else(Error::unexpected_answer)
+        let block = self.read_blocks(file, number..number + 1).await?.pop();
+        block.ok_or_else(|| Error::Protocol(format!("a read of block {number} gave nothing")))
     }
 
     /// Fails with `Conflict`, having changed nothing, if the block has another stamp.

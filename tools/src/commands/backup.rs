@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::time::{Duration, UNIX_EPOCH};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use stripefs_driver::{Driver, Error, File};
 use stripefs_meta::Restore;
 use stripefs_wire::map::Roster;
 use stripefs_wire::meta::{Attributes, Change, MetaError, Time};
-use stripefs_wire::node::{AdminOperation, Answer, BackupId, Operation};
-use stripefs_wire::{Identity, NodeId, SystemClock, meta_calls};
+use stripefs_wire::node::BackupId;
+use stripefs_wire::{Identity, NodeId, SystemClock, meta_calls, node_calls};
 
 use super::inventory::{self, Files};
 use super::up;
@@ -91,11 +91,11 @@ async fn restore_with_nodes(
                 super::node::start_if_stopped(cluster, node)?;
             }
             boots.insert(node, remote.node_status(node).await?.boot);
-            let ask = |operation| remote.ask_node(node, Operation::Admin(operation));
-            anyhow::Ok((ask(AdminOperation::ListBackups).await?, ask(AdminOperation::GetRoster).await?))
+            let held = remote.ask_node(node, node_calls::list_backups()).await?;
+            anyhow::Ok((held, remote.ask_node(node, node_calls::get_roster()).await?))
         };
         match ask.await {
-            Ok((Answer::Backups(held), Answer::Roster(theirs))) => {
+            Ok((held, theirs)) => {
                 copies.extend(held.into_iter().map(|id| (id, node)));
                 if theirs.version > roster.version {
                     if !cluster.config.local {
@@ -104,7 +104,7 @@ async fn restore_with_nodes(
                     roster = theirs;
                 }
             }
-            Ok(_) => bail!(Error::unexpected_answer()),
+
             Err(error) => eprintln!("stripefs: {}", printable(&format!("{error:#}"))),
         }
     }
@@ -161,14 +161,12 @@ fn prepare(folder: &Folder, has_a_store: bool) -> std::io::Result<()> {
 async fn download(remote: &Remote<'_>, node: NodeId, id: BackupId, restore: &mut Restore<'_>) -> Result<()> {
     let mut offset = 0;
     loop {
-        match remote.ask_node(node, Operation::Admin(AdminOperation::GetBackup { id, offset })).await? {
-            Answer::Bytes(bytes) if bytes.is_empty() => return Ok(()),
-            Answer::Bytes(bytes) => {
-                offset += bytes.len() as u64;
-                restore.feed(&bytes).await?;
-            }
-            _ => bail!(Error::unexpected_answer()),
+        let bytes = remote.ask_node(node, node_calls::get_backup(id, offset)).await?;
+        if bytes.is_empty() {
+            return Ok(());
         }
+        offset += bytes.len() as u64;
+        restore.feed(&bytes).await?;
     }
 }
 

@@ -1,8 +1,8 @@
 //! `stripefs fault`.
 
 use anyhow::Result;
-use stripefs_wire::Identity;
-use stripefs_wire::node::{AdminOperation, Answer, Fault, FaultEffect, Operation};
+use stripefs_wire::node::{AdminOperation, Fault, FaultEffect};
+use stripefs_wire::{Identity, node_calls};
 
 use crate::cli::{FaultCommand, Schedule};
 use crate::local::Cluster;
@@ -10,13 +10,11 @@ use crate::remote::Remote;
 
 pub async fn run(cluster: &Cluster, command: FaultCommand) -> Result<()> {
     let remote = Remote::new(cluster, Identity::Admin)?;
-    let send = async |node: u32, operation| {
-        remote.ask_node(remote.member(node).await?, Operation::Admin(operation)).await
+    let send = async |node: u32, operation: AdminOperation| {
+        remote.ask_node(remote.member(node).await?, operation).await
     };
     let add = async |Schedule { node, lasting, after }: &Schedule, effect| {
-        send(*node, AdminOperation::AddFault(Fault { effect, after: *after, lasting: *lasting }))
-            .await
-            .map(drop)
+        send(*node, AdminOperation::AddFault(Fault { effect, after: *after, lasting: *lasting })).await
     };
     match command {
         FaultCommand::Slow { schedule, slowness } => {
@@ -33,13 +31,10 @@ pub async fn run(cluster: &Cluster, command: FaultCommand) -> Result<()> {
         FaultCommand::Stall(schedule) => add(&schedule, FaultEffect::Stall).await?,
         FaultCommand::Error(schedule) => add(&schedule, FaultEffect::Error).await?,
         FaultCommand::Corrupt { node, blocks } => {
-            if let Answer::Corrupted { blocks } = send(node, AdminOperation::Corrupt { blocks }).await? {
-                println!("Damaged {blocks} blocks on node {node}.");
-            }
+            let blocks = remote.ask_node(remote.member(node).await?, node_calls::corrupt(blocks)).await?;
+            println!("Damaged {blocks} blocks on node {node}.");
         }
-        FaultCommand::Clear { node: Some(node) } => {
-            send(node, AdminOperation::ClearFaults).await.map(drop)?
-        }
+        FaultCommand::Clear { node: Some(node) } => send(node, AdminOperation::ClearFaults).await?,
         FaultCommand::Clear { node: None } => {
             // A node that is not running has no faults.
             remote.refresh().await;

@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Result, bail};
 use stripefs_driver::{Driver, Error, File};
 use stripefs_wire::meta::{Attributes, Change, Hold, Kind, MetaError, Progress, ROOT};
-use stripefs_wire::node::{AdminOperation, Answer, Operation};
+
 use stripefs_wire::sharing::Claim;
-use stripefs_wire::{NodeId, ObjectId, meta_calls};
+use stripefs_wire::{NodeId, ObjectId, meta_calls, node_calls};
 
 use crate::remote::Remote;
 
@@ -76,11 +76,7 @@ pub async fn objects(remote: &Remote<'_>, nodes: &[NodeId]) -> Result<BTreeSet<O
     for node in nodes {
         let mut after = Some(ObjectId(0));
         while let Some(from) = after {
-            let Answer::Objects(page) =
-                remote.ask_node(*node, Operation::Admin(AdminOperation::ListObjects { after: from })).await?
-            else {
-                bail!(Error::unexpected_answer());
-            };
+            let page = remote.ask_node(*node, node_calls::list_objects(from)).await?;
             after = page.last().copied();
             all.extend(page);
         }

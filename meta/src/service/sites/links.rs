@@ -6,8 +6,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use stripefs_wire::block::Rows;
 use stripefs_wire::meta::MetaError;
-use stripefs_wire::sites::{Charter, Fetch, SiteAnswer, SiteOperation, SiteReply, SiteRequest};
-use stripefs_wire::{CallError, Identity, Peer, SiteId, Transport};
+use stripefs_wire::site_calls::{self, SiteCall};
+use stripefs_wire::sites::{Charter, Fetch, SiteOperation, SiteReply, SiteRequest};
+use stripefs_wire::{Call, CallError, Identity, Peer, SiteId, Transport};
 use tokio::time::Instant;
 
 use crate::service::Meta;
@@ -26,7 +27,8 @@ pub struct SiteLinks {
 }
 
 impl SiteLinks {
-    pub async fn ask(&self, site: SiteId, operation: SiteOperation, patience: Duration) -> SiteReply {
+    pub async fn ask<T>(&self, site: SiteId, call: SiteCall<T>, patience: Duration) -> Result<T> {
+        let Call { request: operation, reader } = call;
         let is_bulk =
             matches!(operation, SiteOperation::Fetch(Fetch { is_kept: true, .. }) | SiteOperation::Page(_));
         let transport = if is_bulk { &self.bulk_transport } else { &self.transport };
@@ -35,10 +37,10 @@ impl SiteLinks {
             Peer { address, identity: Identity::Site(site) },
             SiteRequest { charter: self.charter, operation },
         );
-        match stripefs_wire::call(&**transport, &peer, &mut request, patience).await {
+        match stripefs_wire::call::<SiteReply>(&**transport, &peer, &mut request, patience).await {
             // It must not pass for a failure of the store here.
             Ok(Err(error @ MetaError::Storage(_))) => Err(invalid(format!("at site {site}, {error}"))),
-            Ok(reply) => reply,
+            Ok(reply) => Ok(reader.read(reply?)?),
             Err(CallError::Unreachable(_)) => Err(MetaError::SiteAway(site)),
             Err(error) => Err(invalid(error)),
         }
@@ -56,12 +58,12 @@ impl Meta {
         sources.sort_by_key(|site| *site != writer);
         let mut failure = None;
         for site in sources {
-            let error = match self.links()?.ask(site, SiteOperation::Fetch(fetch), FETCH_PATIENCE).await {
-                Ok(SiteAnswer::Data(data)) => match (data.through, data.pieces(fetch.blocks)) {
+            let error = match self.links()?.ask(site, site_calls::fetch(fetch), FETCH_PATIENCE).await {
+                Ok(data) => match (data.through, data.pieces(fetch.blocks)) {
                     (through, Some(pieces)) => return Ok((through, pieces)),
                     (_, None) => invalid("other blocks came than were asked for"),
                 },
-                Ok(_) => invalid("the answer is not of the kind that was asked for"),
+
                 Err(error) => error,
             };
             failure.get_or_insert(error);

@@ -11,10 +11,8 @@ use std::time::Duration;
 
 use stripefs_wire::block::BLOCK_BYTES;
 use stripefs_wire::meta::{Attributes, Change, Hold, MetaAnswer, MetaError, MetaReply, Query};
-use stripefs_wire::sites::{
-    Durability, Fetch, ForwardedWrite, Report, SiteAnswer, SiteOperation, SitesOperation, Spans, Vector, term,
-};
-use stripefs_wire::{ObjectId, SessionId, SiteId};
+use stripefs_wire::sites::{Durability, Fetch, ForwardedWrite, Report, SitesOperation, Spans, Vector, term};
+use stripefs_wire::{ObjectId, SessionId, SiteId, site_calls};
 use tokio::time::{Instant, sleep};
 
 pub use self::links::SiteLinks;
@@ -113,8 +111,8 @@ impl Meta {
 
     /// Forwards a query to a primary, and takes in all that its answer would rest on.
     pub(super) async fn consult(&self, site: SiteId, query: Query) -> Result<()> {
-        match self.links()?.ask(site, SiteOperation::Consult(query), SITE_PATIENCE).await {
-            Ok(SiteAnswer::Applied(entries)) if self.await_applied(&entries, SITE_PATIENCE).await => Ok(()),
+        match self.links()?.ask(site, site_calls::consult(query), SITE_PATIENCE).await {
+            Ok(entries) if self.await_applied(&entries, SITE_PATIENCE).await => Ok(()),
             _ => {
                 sleep(REFUSAL_PAUSE).await;
                 Err(MetaError::Contended)
@@ -293,11 +291,9 @@ impl Meta {
                 .find(|site| standing.reaches(*site, now) && standing.is_active(now))
                 .ok_or(MetaError::NotForwarded)
         })?;
-        match self.links()?.ask(primary, SiteOperation::Write(write), 2 * SITE_PATIENCE).await {
+        match self.links()?.ask(primary, site_calls::write(write), 2 * SITE_PATIENCE).await {
             // The writer must see its own write.
-            Ok(SiteAnswer::Applied(entries)) if self.await_applied(&entries, SITE_PATIENCE).await => {
-                Ok(MetaAnswer::Done)
-            }
+            Ok(entries) if self.await_applied(&entries, SITE_PATIENCE).await => Ok(MetaAnswer::Done),
             Err(MetaError::NotForwarded) => Err(MetaError::NotForwarded),
             _ => Err(MetaError::SiteAway(primary)),
         }

@@ -7,9 +7,10 @@ use bytes::Bytes;
 use stripefs_kv::Reader;
 use stripefs_wire::block::Rows;
 use stripefs_wire::meta::{Attributes, MetaError, Query};
+use stripefs_wire::site_calls::SiteCall;
 use stripefs_wire::sites::{
-    ActiveView, Charter, Durability, Entry, Fetch, MAX_BALLOT, Page, Promise, Report, ReportSerial,
-    SiteOperation, SiteReply, SiteSet, Spans, Vector,
+    ActiveView, Charter, Durability, Entry, Fetch, MAX_BALLOT, Page, Promise, Report, ReportSerial, SiteSet,
+    Spans, Vector,
 };
 use stripefs_wire::{Ballot, ObjectId, SiteId};
 use tokio::sync::futures::Notified;
@@ -57,8 +58,8 @@ impl Replica {
         self.0.news.notified()
     }
 
-    pub async fn ask(&self, site: SiteId, operation: SiteOperation, patience: Duration) -> SiteReply {
-        self.0.links()?.ask(site, operation, patience).await
+    pub async fn ask<T>(&self, site: SiteId, call: SiteCall<T>, patience: Duration) -> Result<T> {
+        self.0.links()?.ask(site, call, patience).await
     }
 
     pub fn outlook(&self) -> Result<Outlook> {

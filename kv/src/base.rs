@@ -1,22 +1,18 @@
 //! The redb database that checkpoints go into.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use redb::{BackendError, Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
 use crate::disk::Device;
-use crate::journal::Position;
+use crate::journal::{Changes, Position};
 use crate::label::LABEL_BYTES;
 use crate::{Key, StorageError};
 
 const ENTRIES: TableDefinition<&[u8], &[u8]> = TableDefinition::new("entries");
 const CHECKPOINT: TableDefinition<(), (u64, u64, u32)> = TableDefinition::new("checkpoint");
 const CACHE_BYTES: usize = 16 << 20;
-
-/// New values by key; `None` deletes.
-pub(crate) type Changes = BTreeMap<Key, Option<Bytes>>;
 
 pub(crate) struct Base(Database);
 

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use crate::base::Changes;
 use crate::disk::Device;
 use crate::label::LABEL_BYTES;
 use crate::{Key, StorageError, decode};
@@ -14,6 +13,9 @@ const MAGIC: &[u8; 4] = b"SFJR";
 const HEADER_BYTES: usize = 36;
 /// Records start on multiples of this, so that a search can find those after a damaged one.
 const ALIGNMENT: usize = 8;
+
+/// New values by key; `None` deletes.
+pub(crate) type Changes = BTreeMap<Key, Option<Bytes>>;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Position {

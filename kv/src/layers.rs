@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::base::{Changes, Snapshot};
+use crate::base::Snapshot;
+use crate::journal::Changes;
 use crate::{Key, Reader, StorageError};
 
 pub(crate) struct Layers<'a, const N: usize> {

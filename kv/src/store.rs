@@ -6,9 +6,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::base::{Base, Changes, Snapshot};
+use crate::base::{Base, Snapshot};
 use crate::disk::{self, Device, Volume};
-use crate::journal::{self, Position};
+use crate::journal::{self, Changes, Position};
 use crate::label::LABEL_BYTES;
 use crate::layers::{Frozen, Layers};
 use crate::{Format, Key, Owner, Reader, StorageError, Transaction};

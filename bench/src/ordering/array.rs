@@ -50,7 +50,7 @@ struct Servers {
 
 pub struct Array {
     pub protocol: Protocol,
-    pub timing: Timing,
+    pub timing: Arc<Timing>,
     pub locks: Locks,
     pub files: Vec<File>,
     servers: Arc<Servers>,
@@ -137,7 +137,7 @@ impl Array {
             sleep(Duration::from_millis(10)).await;
         }
 
-        let (files, timing) = (make_files(&admin).await?, Timing::new(hosts, DEVICES));
+        let (files, timing) = (make_files(&admin).await?, Arc::new(Timing::new(hosts, DEVICES)));
         let array =
             Arc::new(Self { protocol, timing, locks: Locks::default(), files, servers: servers.clone() });
         let mut drivers = Vec::new();

@@ -13,8 +13,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout};
 
 use super::Protocol;
-use super::array::Array;
-use super::timing::Party;
+use super::timing::{Party, Timing};
 
 const CALLBACK_LEASE: Duration = Duration::from_secs(4);
 /// A device refuses a lock that it cannot grant in this time, which breaks deadlocks.
@@ -97,27 +96,27 @@ impl Locks {
         }
         rivals
     }
-}
 
-impl Array {
     /// Runs one of a host's operations, on `stripes` in order, under the protocol's locks.
     pub async fn protect<T>(
-        self: &Arc<Self>,
+        &self,
+        protocol: Protocol,
+        timing: &Arc<Timing>,
         host: usize,
         stripes: Vec<Stripe>,
         writes: bool,
         operation: impl Future<Output = T>,
     ) -> T {
-        let (timing, me, server) = (&self.timing, Party::Host(host), Party::LockServer);
+        let (me, server) = (Party::Host(host), Party::LockServer);
         // Nobody waits for an unlock to arrive, but the lock is held until it has.
         let unlock = |to: Party, held: Vec<Held>| {
-            let array = self.clone();
+            let timing = timing.clone();
             tokio::spawn(async move {
-                array.timing.send(me, to, 0).await;
+                timing.send(me, to, 0).await;
                 drop(held);
             });
         };
-        let rivals = match self.protocol {
+        let rivals = match protocol {
             Protocol::Unprotected | Protocol::TimestampOrdering => return operation.await,
             Protocol::DeviceLocking => {
                 let locking = async { (operation.await, READ_LOCKS.with(RefCell::take)) };
@@ -126,7 +125,7 @@ impl Array {
                 return result;
             }
             Protocol::ServerLocking => Some(Vec::new()),
-            Protocol::CallbackLocking => self.locks.take_over(host, &stripes, writes),
+            Protocol::CallbackLocking => self.take_over(host, &stripes, writes),
         };
         if let Some(rivals) = &rivals {
             timing.send(me, server, 0).await;
@@ -138,13 +137,13 @@ impl Array {
         }
         let mut held = Vec::new();
         for stripe in stripes {
-            held.push(self.locks.lock((None, stripe), writes).await);
+            held.push(self.lock((None, stripe), writes).await);
         }
         if rivals.is_some() {
             timing.send(server, me, 0).await;
         }
         let result = operation.await;
-        if self.protocol == Protocol::ServerLocking {
+        if protocol == Protocol::ServerLocking {
             unlock(server, held);
         }
         result

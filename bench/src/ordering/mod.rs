@@ -81,7 +81,7 @@ async fn work(
         let stripes = (first / DATA_UNITS..=(first + units - 1) / DATA_UNITS)
             .map(|stripe| (file.object, stripe))
             .collect();
-        array.protect(host, stripes, writes, operation).await?;
+        array.locks.protect(array.protocol, &array.timing, host, stripes, writes, operation).await?;
         latencies.extend(span.contains(&Instant::now()).then(|| began.elapsed()));
     }
     Ok(latencies)

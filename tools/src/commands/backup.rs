@@ -13,7 +13,7 @@ use stripefs_wire::node::BackupId;
 use stripefs_wire::{Identity, NodeId, SystemClock, meta_calls, node_calls};
 
 use super::inventory::{self, Files};
-use super::up;
+use super::joins::await_joins;
 use crate::local::{self, Cluster, Folder, MountRecord, Process};
 use crate::printable;
 use crate::remote::Remote;
@@ -88,7 +88,7 @@ async fn restore_with_nodes(
     while let Some(node) = remote.members().into_iter().find(|node| asked.insert(*node)) {
         let ask = async {
             if cluster.config.local {
-                super::node::start_if_stopped(cluster, node)?;
+                local::start_if_stopped(cluster, node)?;
             }
             boots.insert(node, remote.node_status(node).await?.boot);
             let held = remote.ask_node(node, node_calls::list_backups()).await?;
@@ -144,7 +144,7 @@ async fn restore_with_nodes(
         .overview()
         .await
         .context("start `stripefs meta` on its machines, and run `stripefs restore` again")?;
-    up::await_joins(&remote).await;
+    await_joins(&remote).await;
     Ok((taken, remote.with_driver(cut_files_to_their_data).await?))
 }
 

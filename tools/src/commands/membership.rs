@@ -9,7 +9,7 @@ use stripefs_wire::{Boot, Identity, NodeId, meta_calls};
 use tokio::time::{Instant, sleep};
 
 use super::progress::ProgressBar;
-use super::{announce, node, up};
+use super::{announce, up};
 use crate::Usage;
 use crate::local::{self, Cluster, Process};
 use crate::remote::Remote;
@@ -72,7 +72,7 @@ async fn add_local(remote: &Remote<'_>) -> Result<NodeId> {
         cluster.folder.write_config(&cluster.config)?;
     }
     enlist(remote, cluster.config.peer(Identity::Node(node)).address).await?;
-    node::start_if_stopped(&cluster, node).map(|()| node)
+    local::start_if_stopped(&cluster, node).map(|()| node)
 }
 
 pub async fn drain(remote: &Remote<'_>, node: NodeId, no_wait: bool) -> Result<()> {

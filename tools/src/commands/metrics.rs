@@ -12,7 +12,7 @@ use hyper::{Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use tokio::net::{TcpListener, TcpStream};
 
-use super::status::{self, NodeReport, Report};
+use super::health::{self, NodeReport, Report};
 use crate::local::Cluster;
 use crate::remote::Remote;
 use crate::serve::{self, StopSignals};
@@ -91,7 +91,7 @@ fn render(report: &Report) -> String {
 
 async fn respond<Body>(remote: &Remote<'_>, request: Request<Body>) -> Result<Response<String>, Infallible> {
     let (status, text) = match request.uri().path() {
-        "/metrics" => match status::gather(remote).await {
+        "/metrics" => match health::gather(remote).await {
             Ok(report) => (StatusCode::OK, render(&report)),
             Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}\n")),
         },
@@ -120,7 +120,7 @@ async fn serve_scrape(remote: &Remote<'_>, stream: TcpStream) {
 pub async fn run(cluster: &Cluster, listen: Option<SocketAddr>) -> Result<()> {
     let remote = Remote::observer(cluster)?;
     let Some(address) = listen else {
-        print!("{}", render(&status::gather(&remote).await?));
+        print!("{}", render(&health::gather(&remote).await?));
         return Ok(());
     };
     serve::start_logging();

@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail, ensure};
 use stripefs_kv::CHECKPOINT_BYTES;
 use stripefs_meta::RedbEngine;
 
-use super::{announce, backup, check_meta_store};
+use super::{announce, backup};
 use crate::local::{self, Cluster, Process};
 use crate::{Usage, cli};
 
@@ -18,7 +18,7 @@ pub async fn run(mut cluster: Cluster, arguments: &cli::Etcd, force: bool) -> Re
         "the metadata service is running; stop it first, as with `stripefs down`"
     );
     backup::check_not_restoring(&cluster.folder)?;
-    check_meta_store(&cluster)?;
+    local::check_meta_store(&cluster)?;
     local::etcd::configure(&mut cluster.config, arguments)?;
     local::etcd::keep_secrets(&cluster.folder, arguments)?;
     let client = local::etcd::client(&cluster)?

@@ -6,8 +6,10 @@ mod credentials;
 mod fault;
 mod fsck;
 mod graph;
+mod health;
 mod init;
 mod inventory;
+mod joins;
 mod layout;
 mod manual;
 mod membership;
@@ -27,7 +29,6 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use stripefs_wire::NodeId;
 
-pub use self::up::check_meta_store;
 use crate::cli::{Arguments, Command, SitesCommand};
 use crate::local::{self, Folder, SiteGroup};
 use crate::serve;

@@ -9,8 +9,9 @@ use stripefs_wire::meta::{LeaveOut, MetaOperation, Overview};
 use stripefs_wire::{Identity, NodeId};
 use tokio::time::{Instant, sleep};
 
+use super::joins::await_joins;
 use super::progress::ProgressBar;
-use super::{membership, status, up};
+use super::{health, membership};
 use crate::Usage;
 use crate::cli::NodeCommand;
 use crate::local::{self, Cluster, Process};
@@ -31,8 +32,8 @@ pub async fn run(cluster: &Cluster, command: NodeCommand) -> Result<()> {
         }
         NodeCommand::Start { node } => {
             let _lock = cluster.folder.lock()?;
-            start_if_stopped(cluster, remote.member(node).await?)?;
-            up::await_joins(&remote).await;
+            local::start_if_stopped(cluster, remote.member(node).await?)?;
+            await_joins(&remote).await;
             Ok(())
         }
         NodeCommand::Replace { address: Some(_), .. } if cluster.config.local => {
@@ -73,18 +74,7 @@ async fn stop(remote: &Remote<'_>, node: NodeId) -> Result<()> {
     stopped
 }
 
-pub fn start_if_stopped(cluster: &Cluster, node: NodeId) -> Result<()> {
-    let process = Process::Node(node);
-    if process.pid(&cluster.folder)?.is_some() {
-        return Ok(());
-    }
-    if let Some(reason) = up::check_store(cluster, process)? {
-        bail!(reason);
-    }
-    process.spawn(&cluster.folder)?.await_ready()
-}
-
-fn check_redundancy(overview: &Overview, report: &status::Report, node: NodeId) -> Result<()> {
+fn check_redundancy(overview: &Overview, report: &health::Report, node: NodeId) -> Result<()> {
     let is_lost = |other: NodeId| {
         other == node || report.nodes.get(other.0 as usize).is_none_or(|other| !other.is_whole)
     };
@@ -107,7 +97,7 @@ async fn replace_elsewhere(
 ) -> Result<()> {
     let overview = remote.overview().await?;
     if !force && !overview.replaced.contains(&node) {
-        check_redundancy(&overview, &status::gather(remote).await?, node)?;
+        check_redundancy(&overview, &health::gather(remote).await?, node)?;
     }
     if let Some(address) = address {
         remote.ask_meta(MetaOperation::SetAddress(node, address)).await?;
@@ -123,7 +113,7 @@ async fn replace_elsewhere(
 
 async fn replace(remote: &Remote<'_>, node: NodeId, force: bool) -> Result<()> {
     let (cluster, process) = (remote.cluster, Process::Node(node));
-    let (overview, report) = (remote.overview().await?, status::gather(remote).await?);
+    let (overview, report) = (remote.overview().await?, health::gather(remote).await?);
     let path = cluster.folder.node(node);
     ensure!(
         path.exists() || !path.is_symlink(),
@@ -133,7 +123,7 @@ async fn replace(remote: &Remote<'_>, node: NodeId, force: bool) -> Result<()> {
     if has_a_store
         && !force
         && process.pid(&cluster.folder)?.is_none()
-        && let Some(reason) = up::check_store(cluster, process)?
+        && let Some(reason) = local::check_store(cluster, process)?
     {
         bail!("{reason}, or add --force to erase what is there");
     }
@@ -152,14 +142,14 @@ async fn replace(remote: &Remote<'_>, node: NodeId, force: bool) -> Result<()> {
     let _saved_or_not = local::stop(&cluster.folder, &[process]);
     let boot = remote.overview().await?.map.node(node).context("the node has left the map")?.boot;
     local::create_node_store(cluster, node, boot).await?;
-    start_if_stopped(cluster, node)
+    local::start_if_stopped(cluster, node)
 }
 
 async fn follow_rebuild(remote: &Remote<'_>, node: NodeId) -> Result<()> {
     let mut bar = ProgressBar::new(format!("Rebuilding node {node}"));
     let (mut total_bytes, mut last_change) = (0, (0, Instant::now()));
     loop {
-        let report = &status::gather(remote).await?.nodes[node.0 as usize];
+        let report = &health::gather(remote).await?.nodes[node.0 as usize];
         total_bytes = report.missing_bytes.max(total_bytes);
         if total_bytes > 0 || report.is_whole {
             bar.show(total_bytes - report.missing_bytes, total_bytes);

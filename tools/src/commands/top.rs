@@ -11,7 +11,7 @@ use stripefs_wire::node::NodeStatus;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep_until};
 
-use super::status::{self, NodeReport, Report};
+use super::health::{self, NodeReport, Report};
 use crate::local::Cluster;
 use crate::remote::Remote;
 use crate::serve::StopSignals;
@@ -160,13 +160,13 @@ fn frame(report: &Report, history: &VecDeque<Vec<Activity>>) -> Vec<(&'static st
 
 pub async fn run(cluster: &Cluster, interval: Duration, count: Option<u64>) -> Result<()> {
     let (remote, mut stop) = (Remote::observer(cluster)?, StopSignals::catch()?);
-    let (mut old, mut looked) = (status::gather(&remote).await?, Instant::now());
+    let (mut old, mut looked) = (health::gather(&remote).await?, Instant::now());
     let screen = (count.is_none() && std::io::stdout().is_terminal()).then(Screen::enter).transpose()?;
     let show = async {
         let mut history = VecDeque::new();
         for _ in 0..count.unwrap_or(u64::MAX) {
             sleep_until(looked + interval).await;
-            let new = status::gather(&remote).await?;
+            let new = health::gather(&remote).await?;
             let elapsed = std::mem::replace(&mut looked, Instant::now()).elapsed();
             let nodes = old.nodes.iter().zip(&new.nodes);
             history.push_back(

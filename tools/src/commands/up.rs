@@ -4,16 +4,11 @@ use std::net::UdpSocket;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use futures_util::future::join_all;
-use stripefs_kv::StorageError;
 use stripefs_layout::{DEFAULT_UNIT_BYTES, Layout, LayoutError};
-use stripefs_meta::RedbEngine;
-use stripefs_nasd::Node;
 use stripefs_wire::Identity;
-use stripefs_wire::map::{Duty, NodeState};
-use tokio::time::{Instant, sleep};
 
 use super::announce;
+use super::joins::await_joins;
 use crate::cli::{self, Up};
 use crate::local::{self, Child, Cluster, Config, Folder, MountRecord, Process, mountpoint};
 use crate::remote::Remote;
@@ -25,8 +20,6 @@ const DEFAULT_NODES: u16 = 6;
 const DEFAULT_LAYOUT: &str = "raid6";
 /// Below the ports that the kernel hands to clients.
 const PORTS: std::ops::Range<u16> = 20_000..32_000;
-/// The mount works while nodes join. Waiting a little lets `status` show them up at once.
-const JOIN_PATIENCE: Duration = Duration::from_secs(3);
 
 /// What `up` has to do.
 struct Plan {
@@ -98,7 +91,9 @@ fn plan(folder: &Folder, arguments: &Up, mount: &cli::Mount) -> Result<Plan> {
     for process in plan.cluster.config.members().map(Process::Node).chain([Process::Meta]) {
         if process.pid(folder)?.is_some() {
             is_partly_running = true;
-        } else if let Some(warning) = if plan.is_new { None } else { check_store(&plan.cluster, process)? } {
+        } else if let Some(warning) =
+            if plan.is_new { None } else { local::check_store(&plan.cluster, process)? }
+        {
             plan.warnings.push(warning);
         } else {
             plan.to_start.push(process);
@@ -207,40 +202,6 @@ pub fn free_ports(count: u16) -> u16 {
     std::iter::repeat_with(|| fastrand::u16(PORTS)).take(100).find(are_free).unwrap_or(PORTS.start)
 }
 
-pub fn check_meta_store(cluster: &Cluster) -> Result<()> {
-    let path = cluster.folder.meta();
-    if cluster.config.meta.is_some() {
-        return Ok(());
-    }
-    ensure!(
-        path.join("index").exists(),
-        "the metadata store in {path:?} is gone; bring it back with `stripefs restore`"
-    );
-    let checked = Cluster::volume(&path)
-        .and_then(|volume| Ok(RedbEngine::check_labels(&*volume, cluster.config.id())?));
-    checked.with_context(|| format!("cannot use the metadata store in {path:?}"))
-}
-
-/// The reason why a node must stay down, if it must. Worse than that is an error.
-pub fn check_store(cluster: &Cluster, process: Process) -> Result<Option<String>> {
-    let Process::Node(node) = process else { return check_meta_store(cluster).map(|()| None) };
-    let path = cluster.folder.node(node);
-    let checked = Cluster::volume(&path)
-        .and_then(|volume| Ok(Node::check_labels(volume, &cluster.config.node(node)?)?));
-    match checked {
-        Ok(()) => Ok(None),
-        Err(error) if matches!(error.downcast_ref(), Some(StorageError::Version { .. })) => {
-            Err(error.context(format!("cannot use the store in {path:?}")))
-        }
-        Err(error) if !cluster.folder.has_blocks(node) => Ok(Some(format!(
-            "node {node} stays down: {error:#}; rebuild it with `stripefs node replace {node}`"
-        ))),
-        Err(error) => Ok(Some(format!(
-            "node {node} stays down: cannot use {path:?}: {error:#}; check that the right disk is there"
-        ))),
-    }
-}
-
 async fn start(plan: &Plan, mount: &cli::Mount, etcd: &cli::Etcd, children: &mut Vec<Child>) -> Result<()> {
     let Cluster { folder, config } = &plan.cluster;
     if plan.needs_mount {
@@ -269,23 +230,4 @@ async fn start(plan: &Plan, mount: &cli::Mount, etcd: &cli::Etcd, children: &mut
     }
     await_joins(&remote).await;
     Ok(())
-}
-
-/// Waits a little for the nodes that are running to be up.
-pub async fn await_joins(remote: &Remote<'_>) {
-    let deadline = Instant::now() + JOIN_PATIENCE;
-    let statuses = join_all(remote.node_ids().map(|node| remote.node_status(node))).await;
-    while let Ok(overview) = remote.glance().await {
-        let mut running = statuses
-            .iter()
-            .zip(&overview.map.nodes)
-            .filter(|(_, entry)| entry.duty != Duty::Retired)
-            .filter_map(|(status, entry)| Some((status.as_ref().ok()?, entry)));
-        if running.all(|(status, entry)| entry.boot == status.boot && entry.state == NodeState::Up)
-            || Instant::now() >= deadline
-        {
-            return;
-        }
-        sleep(Duration::from_millis(10)).await;
-    }
 }

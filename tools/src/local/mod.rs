@@ -8,6 +8,7 @@ pub mod mountpoint;
 mod process;
 mod site;
 mod site_group;
+mod stores;
 
 pub use config::{Config, RETIRED, loopback};
 pub use create::{
@@ -17,3 +18,4 @@ pub use folder::{Cluster, Folder};
 pub use process::{Child, MountRecord, Process, stop, stop_all, stop_mounts};
 pub use site::{SiteConfig, SiteFolder};
 pub use site_group::SiteGroup;
+pub use stores::{check_meta_store, check_store, start_if_stopped};

@@ -49,7 +49,7 @@ pub async fn meta(cluster: &Cluster, address: Option<SocketAddr>, announce: impl
         Some(client) => service.run_on_etcd(client, announce).await?,
         None => {
             let path = cluster.folder.meta();
-            crate::commands::check_meta_store(cluster)?;
+            local::check_meta_store(cluster)?;
             let engine = RedbEngine::open(Cluster::volume(&path)?, cluster.config.id(), CHECKPOINT_BYTES);
             let engine = engine.with_context(|| format!("cannot open the store in {path:?}"))?;
             service.run(Box::new(engine), LAST_BACKUP_PATIENCE, announce).await?;

@@ -9,10 +9,9 @@ use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::new_id;
 use super::report::SiteReport;
 use crate::cli::SitesUp;
-use crate::commands::status::{self, Report};
+use crate::commands::health::{self, Report};
 use crate::commands::{announce, up};
 use crate::local::{
     self, Cluster, Folder, MountRecord, Process, SiteConfig, SiteFolder, SiteGroup, mountpoint,
@@ -26,6 +25,11 @@ const DEFAULT_ROUND_TRIP: Duration = Duration::from_millis(120);
 /// For the sites to agree on a view, and to come to rest before they stop.
 const PATIENCE: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(50);
+
+pub fn new_id() -> u64 {
+    // TOML's integers are signed.
+    fastrand::u64(..1 << 63)
+}
 
 fn is_running(cluster: &Folder) -> Result<bool> {
     Ok(Process::Meta.pid(cluster)?.is_some())
@@ -253,7 +257,7 @@ pub fn reconnect(group: &SiteGroup) -> Result<()> {
 }
 
 async fn reports(group: &SiteGroup) -> Result<Vec<Report>> {
-    let gather = async |site| status::gather(&Remote::observer(&group.cluster(site).open()?)?).await;
+    let gather = async |site| health::gather(&Remote::observer(&group.cluster(site).open()?)?).await;
     join_all(group.sites().map(gather)).await.into_iter().collect()
 }
 

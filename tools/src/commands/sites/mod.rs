@@ -33,11 +33,6 @@ pub async fn run(folder: Folder, command: SitesCommand) -> Result<()> {
     }
 }
 
-pub fn new_id() -> u64 {
-    // TOML's integers are signed.
-    fastrand::u64(..1 << 63)
-}
-
 fn init(home: PathBuf, addresses: Vec<String>, policy: &SitePolicy) -> Result<()> {
     let mut seen = BTreeSet::new();
     if let Some(twice) =
@@ -56,7 +51,7 @@ fn init(home: PathBuf, addresses: Vec<String>, policy: &SitePolicy) -> Result<()
             "{home:?} is for {count} sites, and their number cannot change; name a new folder"
         )));
     }
-    let first = earlier.clone().unwrap_or_else(|| SiteConfig::new(new_id(), 0)).with_policy(policy);
+    let first = earlier.clone().unwrap_or_else(|| SiteConfig::new(group::new_id(), 0)).with_policy(policy);
     local::make_private_folder(&home)?;
     SiteFolder::issue(first.id, &folders, &home)?;
     for (site, folder) in (0..).zip(&folders) {

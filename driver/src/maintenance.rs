@@ -7,7 +7,7 @@ use stripefs_wire::block::Rows;
 use stripefs_wire::map::{ClusterMap, Move};
 use stripefs_wire::node::{NodeStatus, Route};
 use stripefs_wire::node_calls::NodeCall;
-use stripefs_wire::{Call, Epoch, NodeId, ObjectId, Peer};
+use stripefs_wire::{Call, Epoch, NodeId, ObjectId, Peer, Timestamp};
 
 use crate::copy::Copier;
 use crate::file::File;
@@ -49,6 +49,11 @@ impl Maintenance {
         let Call { request, reader } = call.into();
         let answer = self.links.send_at(peer, node, route, request).await;
         Ok(reader.read(answer.map_err(|_| Error::Unavailable)?)?)
+    }
+
+    /// Later than every timestamp that the nodes had accepted when they last answered.
+    pub fn next_timestamp(&self) -> Timestamp {
+        self.links.next_timestamp()
     }
 
     /// Waits until the driver has the map of `epoch`, or a later one.

@@ -52,6 +52,9 @@ impl NewStores {
         })
         .await?;
         marks.send(0).await?;
+        // It may have to order a write with no sibling there. The surveys have shown how far those had got.
+        let low_water = AdminOperation::RaiseLowWater(self.driver.maintenance().next_timestamp());
+        self.nodes.administer(&cluster.map, node, boot, low_water).await?;
         let is_same_store = |now: &Cluster| {
             now.map.node(node) == cluster.map.node(node)
                 && now.map.nodes[node.0 as usize].boot <= boot

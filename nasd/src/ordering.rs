@@ -141,6 +141,10 @@ impl Ordering {
         }
     }
 
+    pub fn raise_low_water(&mut self, timestamp: Timestamp) {
+        self.low_water = self.low_water.max(timestamp);
+    }
+
     fn forget_older_marks(&mut self) {
         self.generations.swap(0, 1);
         self.low_water = self.low_water.max(std::mem::take(&mut self.generations[0]).newest);

@@ -215,6 +215,8 @@ pub enum AdminOperation {
     ListChanges {
         after: Option<u64>,
     },
+    /// Durably makes this timestamp and all earlier ones late. A new store knows none of those that the old one accepted.
+    RaiseLowWater(Timestamp),
 }
 
 /// Names a metadata backup. A later one is greater.
@@ -299,7 +301,7 @@ pub struct NodeReply {
     pub credit_bytes: u64,
     /// The nodes that gossip says are slow, and how many times slower than the rest.
     pub slow_nodes: Vec<(NodeId, u16)>,
-    /// The latest time that any client has shown the node. A client that keeps up with it is seldom late.
+    /// No timestamp that the node has accepted is later. A client that keeps up with it is seldom late.
     pub newest_nanos: u64,
     /// The node has room for all that its clients can have unwritten.
     pub is_roomy: bool,

@@ -68,6 +68,13 @@ impl Node {
                 };
                 self.when_drained(route, list).await
             }
+            AdminOperation::RaiseLowWater(timestamp) => {
+                self.cover_with_ceiling(timestamp).await?;
+                let mut state = self.state.lock();
+                state.ordering.raise_low_water(timestamp);
+                state.newest_nanos = state.newest_nanos.max(timestamp.nanos);
+                Ok(Answer::Done)
+            }
             AdminOperation::SetRoster(roster) => self.set_roster(roster).await,
             AdminOperation::GetRoster => Ok(Answer::Roster(Roster::clone(&self.roster.get()))),
             AdminOperation::ListMissed { node, after } => {

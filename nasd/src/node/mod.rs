@@ -89,7 +89,7 @@ struct State {
     index: Index,
     ordering: Ordering,
     locks: LockManager,
-    /// The latest timestamp that has been accepted.
+    /// No timestamp that has been accepted is later, in this start or an earlier one.
     newest_nanos: u64,
     credits: Credits,
     epoch: Epoch,
@@ -171,7 +171,7 @@ impl Node {
             index,
             ordering: Ordering::new(Timestamp { nanos: record.ceiling_nanos, ..Timestamp::MAX }),
             locks: LockManager::default(),
-            newest_nanos: 0,
+            newest_nanos: record.ceiling_nanos,
             credits: Credits::default(),
             epoch: Epoch(0),
             record,

@@ -63,10 +63,10 @@ pub struct Driver {
 impl Driver {
     /// Each part is given the earlier ones that it uses.
     pub fn new(transport: Arc<dyn Transport>, session: Arc<Session>) -> Arc<Self> {
-        let clock = Arc::new(HybridClock::new(session.clock.clone(), session.id()));
+        let clock = HybridClock::new(session.id());
         let (locks, ledger) = (Arc::new(RowLocks::default()), Arc::new(Ledger::default()));
         let trust = Arc::new(Trust::new(clock.client()));
-        let retries = Arc::new(Retries::new(session.clone(), clock.clone()));
+        let retries = Arc::new(Retries::new(session.clone()));
         let links = Arc::new(Links::new(transport, session.clone(), clock));
         let witnesses = Arc::new(Witnesses::new(session.clone(), links.clone()));
         let masker = Arc::new(Masker::new(session.clone(), links.clone()));

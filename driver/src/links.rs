@@ -47,7 +47,7 @@ pub(crate) enum LinkError {
 pub(crate) struct Links {
     transport: Arc<dyn Transport>,
     session: Arc<Session>,
-    clock: Arc<HybridClock>,
+    clock: HybridClock,
     links: Mutex<BTreeMap<NodeId, Arc<Link>>>,
     has_suspects: Notify,
     speeds: Mutex<Speeds>,
@@ -108,7 +108,7 @@ impl Link {
 }
 
 impl Links {
-    pub fn new(transport: Arc<dyn Transport>, session: Arc<Session>, clock: Arc<HybridClock>) -> Self {
+    pub fn new(transport: Arc<dyn Transport>, session: Arc<Session>, clock: HybridClock) -> Self {
         Self {
             transport,
             session,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use stripefs_wire::{Epoch, HybridClock};
+use stripefs_wire::Epoch;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::failure::Failure;
@@ -18,14 +18,13 @@ const NEWS_PATIENCE: Duration = Duration::from_millis(250);
 
 pub(crate) struct Retries {
     session: Arc<Session>,
-    clock: Arc<HybridClock>,
     /// When a call first found too many nodes down under this epoch.
     outage: Mutex<Option<(Epoch, Instant)>>,
 }
 
 impl Retries {
-    pub fn new(session: Arc<Session>, clock: Arc<HybridClock>) -> Self {
-        Self { session, clock, outage: Mutex::default() }
+    pub fn new(session: Arc<Session>) -> Self {
+        Self { session, outage: Mutex::default() }
     }
 
     pub fn deadline(&self) -> Instant {
@@ -116,7 +115,7 @@ impl Retry<'_> {
             // The low digits of the clock differ between clients, which keeps them out of step.
             let longest_micros = 500 << self.attempts.min(8);
             sleep(Duration::from_micros(
-                self.retries.clock.next().nanos.wrapping_mul(0x9e37_79b9) % longest_micros,
+                self.retries.session.clock.unix_nanos().wrapping_mul(0x9e37_79b9) % longest_micros,
             ))
             .await;
         }

@@ -1,10 +1,10 @@
 //! Timestamps that order device requests, and the clocks that make them.
 
-use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
 
 use crate::{ObjectId, SessionId};
 
@@ -41,7 +41,7 @@ impl Timestamp {
     }
 }
 
-/// The time of day. It may be wrong or jump: only speed and file times depend on it.
+/// The time of day. It may be wrong or jump: no timestamp is made from it.
 pub trait Clock: Send + Sync + 'static {
     fn unix_nanos(&self) -> u64;
 }
@@ -54,32 +54,39 @@ impl Clock for SystemClock {
     }
 }
 
-/// Issues rising timestamps that keep pace with the fastest clock this client has heard of.
+/// Issues rising timestamps that keep pace with the latest that this client has heard of.
+///
+/// It starts at zero and counts steady time. It never reads the time of day, since timestamps cannot
+/// go back: one wrong clock would move those of the whole cluster for good.
 pub struct HybridClock {
-    clock: Arc<dyn Clock>,
     client: SessionId,
+    began: Instant,
     state: Mutex<Pace>,
 }
 
-#[derive(Default)]
 struct Pace {
     last_nanos: u64,
     /// Kept as an offset so that a client that had to jump ahead goes on ticking at the real rate.
-    lead_nanos: u64,
+    offset_nanos: u64,
 }
 
 impl HybridClock {
-    pub fn new(clock: Arc<dyn Clock>, client: SessionId) -> Self {
-        Self { clock, client, state: Mutex::default() }
+    pub fn new(client: SessionId) -> Self {
+        let pace = Pace { last_nanos: Timestamp::BEFORE_ALL_WRITES.nanos, offset_nanos: 0 };
+        Self { client, began: Instant::now(), state: Mutex::new(pace) }
     }
 
     pub fn client(&self) -> SessionId {
         self.client
     }
 
+    fn age_nanos(&self) -> u64 {
+        self.began.elapsed().as_nanos() as u64
+    }
+
     pub fn next(&self) -> Timestamp {
         let mut pace = self.state.lock();
-        let now = self.clock.unix_nanos().saturating_add(pace.lead_nanos);
+        let now = self.age_nanos().saturating_add(pace.offset_nanos);
         pace.last_nanos = now.max(pace.last_nanos.saturating_add(1));
         Timestamp { nanos: pace.last_nanos, client: self.client }
     }
@@ -88,32 +95,29 @@ impl HybridClock {
     pub fn observe(&self, seen: Timestamp) {
         let mut pace = self.state.lock();
         pace.last_nanos = pace.last_nanos.max(seen.nanos);
-        pace.lead_nanos = pace.lead_nanos.max(seen.nanos.saturating_sub(self.clock.unix_nanos()));
+        pace.offset_nanos = pace.offset_nanos.max(seen.nanos.saturating_sub(self.age_nanos()));
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+    use std::time::Duration;
+
+    use tokio::time::advance;
 
     use super::*;
 
-    impl Clock for AtomicU64 {
-        fn unix_nanos(&self) -> u64 {
-            self.load(Relaxed)
-        }
-    }
-
-    #[test]
-    fn timestamps_rise_when_the_clock_falls_and_keep_pace_after_a_jump() {
-        let wall = Arc::new(AtomicU64::new(1000));
-        let clock = HybridClock::new(wall.clone(), SessionId(1));
+    #[tokio::test(start_paused = true)]
+    async fn timestamps_rise_while_time_stands_still_and_keep_pace_after_a_jump() {
+        let clock = HybridClock::new(SessionId(1));
+        assert_eq!([clock.next().nanos, clock.next().nanos], [2, 3]);
+        advance(Duration::from_nanos(1000)).await;
         assert_eq!(clock.next().nanos, 1000);
-        wall.store(10, Relaxed);
-        assert_eq!(clock.next().nanos, 1001);
-        clock.observe(Timestamp { nanos: 5000, client: SessionId(2) });
+        for nanos in [5000, 10] {
+            clock.observe(Timestamp { nanos, client: SessionId(2) });
+        }
         assert_eq!(clock.next().nanos, 5001);
-        wall.store(110, Relaxed);
+        advance(Duration::from_nanos(100)).await;
         assert_eq!(clock.next().nanos, 5100);
     }
 }

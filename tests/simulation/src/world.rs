@@ -32,6 +32,7 @@ const CHECKPOINT_BYTES: u64 = 32 << 10;
 /// Less than a node's share of the files, so that blocks are evicted.
 const CACHE_BYTES: u64 = 32 << 10;
 const START_OF_TIME_NANOS: u64 = 1_800_000_000_000_000_000;
+const YEAR_NANOS: i64 = 365 * 86_400 * 1_000_000_000;
 const HEALING_PATIENCE: Duration = Duration::from_secs(300);
 
 /// Runs `scenario` in virtual time.
@@ -72,6 +73,7 @@ pub struct World {
     /// Until then some running node cannot read its disk.
     pub unreadable_until: Mutex<Instant>,
     began: Instant,
+    years_ahead: Mutex<BTreeMap<Host, i64>>,
     volumes: Mutex<BTreeMap<Host, SimulatedVolume>>,
     meta: Mutex<Option<Arc<Meta>>>,
     site: Option<(SiteSettings, Arc<Wan>)>,
@@ -115,6 +117,7 @@ impl World {
             policy,
             unreadable_until: Mutex::new(Instant::now()),
             began: Instant::now(),
+            years_ahead: Mutex::default(),
             volumes: Mutex::default(),
             meta: Mutex::default(),
             site,
@@ -151,11 +154,20 @@ impl World {
         Arc::new(volume)
     }
 
-    /// Each process gets a clock that is off by up to a few milliseconds, seconds or hours.
-    fn clock(&self) -> Arc<dyn Clock> {
-        let skew_nanos =
-            self.random(|random| random.u64(..10_000_000) * [1, 1, 1000, 1_000_000][random.usize(..4)]);
-        Arc::new(SkewedClock { began: self.began, first_nanos: START_OF_TIME_NANOS + skew_nanos })
+    /// Sets the clock that the host's later processes get.
+    pub fn set_clock(&self, host: Host, years_ahead: i64) {
+        self.years_ahead.lock().insert(host, years_ahead);
+    }
+
+    /// Each process gets a clock that is off by up to a few milliseconds, seconds or hours, and some by years.
+    fn clock(&self, host: Host) -> Arc<dyn Clock> {
+        let (skew_nanos, years) = self.random(|random| {
+            let skew_nanos = random.u64(..10_000_000) * [1, 1, 1000, 1_000_000][random.usize(..4)];
+            (skew_nanos, if random.u8(..8) == 0 { random.i64(-50..=50) } else { 0 })
+        });
+        let years = self.years_ahead.lock().get(&host).copied().unwrap_or(years);
+        let first_nanos = (START_OF_TIME_NANOS + skew_nanos).saturating_add_signed(years * YEAR_NANOS);
+        Arc::new(SkewedClock { began: self.began, first_nanos })
     }
 
     /// Does nothing if the host is running.
@@ -172,7 +184,7 @@ impl World {
         };
         let failed = |error: &dyn std::fmt::Display| format!("{host:?} cannot start: {error}");
         if let Host::Node(id) = host {
-            let node = Node::open(volume, self.node_config(id), self.clock())
+            let node = Node::open(volume, self.node_config(id), self.clock(host))
                 .await
                 .map_err(|error| failed(&error))?;
             self.network.listen(host, node.clone());
@@ -181,7 +193,7 @@ impl World {
             return Ok(());
         }
         let engine = RedbEngine::open(volume, CLUSTER, CHECKPOINT_BYTES).map_err(|error| failed(&error))?;
-        let meta = Meta::open(Box::new(engine), &self.addresses(), self.policy, self.clock())
+        let meta = Meta::open(Box::new(engine), &self.addresses(), self.policy, self.clock(host))
             .await
             .map_err(|error| failed(&error))?;
         let replica = match &self.site {
@@ -270,7 +282,7 @@ impl World {
     }
 
     async fn connect(&self, host: Host, kind: SessionKind, patience: Duration) -> Arc<Driver> {
-        let (transport, clock) = (self.network.transport(host), self.clock());
+        let (transport, clock) = (self.network.transport(host), self.clock(host));
         loop {
             if let Ok(session) =
                 Session::start(transport.clone(), peer(Identity::Meta), kind, clock.clone(), patience).await

@@ -1,5 +1,6 @@
 //! One program for all these tests, since each program compiles the whole product anew.
 
+mod clocks;
 mod delayed_writes;
 mod every_step;
 mod masking;

@@ -1,19 +1,16 @@
-use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
 use std::sync::Arc;
 use std::time::Duration;
-
-use parking_lot::Mutex;
 use stripefs_driver::transactions::Log;
 use stripefs_driver::{DEFAULT_PATIENCE, Driver, Session};
+use stripefs_files::{Error as FilesError, Filesystem, Tasks};
 use stripefs_wire::credentials::Credentials;
-use stripefs_wire::meta::{Change, Kind, Name, NewInode, ROOT, SessionKind};
+use stripefs_wire::meta::{Kind, Name, NewInode, ROOT, SessionKind};
 use stripefs_wire::quic::QuicClient;
-use stripefs_wire::{Identity, ObjectId, Peer, SystemClock, meta_calls};
+use stripefs_wire::{Identity, Peer, SystemClock};
 use tokio::runtime::Runtime;
 
-use crate::share::Shares;
 use crate::{Error, ErrorKind, File, Result};
 
 /// What is not done by then is done by the cluster, once the session has expired.
@@ -26,9 +23,7 @@ pub struct Client(pub(crate) Arc<Connection>);
 pub(crate) struct Connection {
     pub runtime: Runtime,
     pub driver: Arc<Driver>,
-    pub shares: Shares,
-    /// How many [`File`]s each inode has. It is locked while one is being closed.
-    pub open_counts: Mutex<BTreeMap<ObjectId, usize>>,
+    pub files: Arc<Filesystem>,
     /// Made at the first commit.
     pub log: tokio::sync::Mutex<Option<Log>>,
 }
@@ -43,20 +38,6 @@ fn meta_of(folder: &Path) -> std::result::Result<Peer, String> {
         config.get("meta_addresses").and_then(toml::Value::as_array).ok_or("it has no meta_addresses")?;
     let addresses: Vec<&str> = listed.iter().filter_map(toml::Value::as_str).collect();
     Ok(Peer { address: addresses.join(","), identity: Identity::Meta })
-}
-
-async fn answer_recalls(driver: Arc<Driver>, shares: Shares) {
-    let mut after = 0;
-    loop {
-        for recall in driver.session.recalls(&mut after).await {
-            let (driver, shares) = (driver.clone(), shares.clone());
-            tokio::spawn(async move {
-                let share = shares.of(recall.inode);
-                let _repeated_unless_answered = share.release(&driver).await;
-                shares.forget(&share);
-            });
-        }
-    }
 }
 
 impl Client {
@@ -80,75 +61,61 @@ impl Client {
             Arc::new(SystemClock),
             DEFAULT_PATIENCE,
         );
-        let (driver, shares) =
-            (Driver::new(transport, runtime.block_on(starting).map_err(Error::of)?), Shares::default());
-        runtime.spawn(answer_recalls(driver.clone(), shares.clone()));
+        let driver = Driver::new(transport, runtime.block_on(starting).map_err(Error::of)?);
+        let files = Filesystem::new(driver.clone(), Tasks::default());
         runtime.spawn({
-            let driver = driver.clone();
-            async move { driver.run().await }
+            let files = files.clone();
+            async move { tokio::join!(files.driver.run(), files.run()) }
         });
-        Ok(Self(Arc::new(Connection {
-            runtime,
-            driver,
-            shares,
-            open_counts: Mutex::default(),
-            log: Default::default(),
-        })))
+        Ok(Self(Arc::new(Connection { runtime, driver, files, log: Default::default() })))
     }
 
     /// Opens a regular file by its path from the filesystem's root. Symbolic links are not followed.
     pub fn open(&self, path: impl AsRef<Path>) -> Result<File> {
-        let at = self.resolve(path.as_ref())?;
-        let found = self
-            .0
-            .run(self.0.driver.session.call(meta_calls::lookup(at)))
-            .map_err(|error| about(path.as_ref(), error))?;
-        if found.kind != Kind::File {
-            return Err(about(
-                path.as_ref(),
-                Error::new(ErrorKind::InvalidInput, "it is not a regular file"),
-            ));
-        }
-        File::new(self.clone(), found.inode)
+        let open = || {
+            let found = self.0.run(self.0.files.names.lookup(self.resolve(path.as_ref())?))?;
+            match found.attributes().kind {
+                Kind::File => File::new(self.clone(), found),
+                _ => Err(Error::new(ErrorKind::InvalidInput, "it is not a regular file")),
+            }
+        };
+        open().map_err(|error| error.about(path.as_ref()))
     }
 
     /// Makes an empty file with mode 0644, owned by this process's user. Its directory must exist, and it must not.
     pub fn create(&self, path: impl AsRef<Path>) -> Result<File> {
         let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
         let new = NewInode::plain(Kind::File, 0o644, (uid, gid));
-        let creation = Change::Create { at: self.resolve(path.as_ref())?, new, open: None };
-        let making = self.0.driver.session.send_change(meta_calls::change_one(creation));
-        let (made, _) = self.0.run(making).map_err(|error| about(path.as_ref(), error))?;
-        File::new(self.clone(), made.inode)
+        let create = || {
+            File::new(self.clone(), self.0.run(self.0.files.names.make(self.resolve(path.as_ref())?, new))?)
+        };
+        create().map_err(|error| error.about(path.as_ref()))
     }
 
     /// The directory that has the last part of `path`, and that part.
     fn resolve(&self, path: &Path) -> Result<Name> {
         let mut at: Option<Name> = None;
         for part in path.components().filter(|part| !matches!(part, Component::RootDir | Component::CurDir)) {
-            let lookup = |at| {
-                self.0
-                    .run(self.0.driver.session.call(meta_calls::lookup(at)))
-                    .map_err(|error| about(path, error))
-            };
-            let directory = at.map(lookup).transpose()?.map_or(ROOT, |found| found.inode);
+            let directory = at
+                .map(|at| self.0.run(self.0.files.names.lookup(at)))
+                .transpose()?
+                .map_or(ROOT, |found| found.id);
             at = Some(Name { directory, name: part.as_os_str().as_bytes().into() });
         }
-        at.ok_or_else(|| about(path, Error::new(ErrorKind::InvalidInput, "it names no file")))
+        at.ok_or(Error::new(ErrorKind::InvalidInput, "it names no file"))
     }
 }
 
-fn about(path: &Path, error: Error) -> Error {
-    Error::new(error.kind(), format!("{path:?}: {error}"))
-}
-
 impl Connection {
-    pub fn run<T>(&self, work: impl Future<Output = stripefs_driver::Result<T>>) -> Result<T> {
+    pub fn run<T, E: Into<FilesError>>(
+        &self,
+        work: impl Future<Output = std::result::Result<T, E>>,
+    ) -> Result<T> {
         self.runtime.block_on(work).map_err(Error::of)
     }
 
     /// For a `drop`, which has nobody to tell. Whatever is left undone, the end of the session does.
-    pub fn tidy(&self, work: impl Future<Output = stripefs_driver::Result<()>>) {
+    pub fn tidy(&self, work: impl Future) {
         let _done_or_left =
             self.runtime.block_on(async { tokio::time::timeout(CLOSING_PATIENCE, work).await });
     }
@@ -156,9 +123,6 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.tidy(async {
-            self.driver.deliver_notices().await;
-            self.driver.session.end().await
-        });
+        self.tidy(self.files.stop());
     }
 }

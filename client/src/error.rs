@@ -1,6 +1,8 @@
 use std::fmt;
+use std::path::Path;
 
 use stripefs_driver::Error as DriverError;
+use stripefs_files::Error as FilesError;
 use stripefs_wire::meta::MetaError;
 
 /// The result of any call in this crate.
@@ -10,6 +12,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 #[derive(Clone, Debug)]
 pub struct Error {
     kind: ErrorKind,
+    fault: Option<Fault>,
     cause: String,
 }
 
@@ -32,17 +35,52 @@ pub enum ErrorKind {
     /// The cluster went out of reach, and the write or commit may or may not have taken effect.
     /// A transaction still takes effect wholly or not at all.
     Uncertain,
-    /// The cluster is out of reach, or the data is damaged.
+    /// The cluster is out of reach, or the data is damaged or lost. [`Error::fault`] says which.
     Unavailable,
+}
+
+/// What lies behind an [`ErrorKind::Unavailable`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Fault {
+    /// The metadata service or too many nodes did not answer. The same call may work later.
+    OutOfReach,
+    /// Writes that had returned are gone. Every later sync of that [`crate::File`] fails too:
+    /// open the file again, and write them anew.
+    Lost,
+    /// The client's session ended, as it does after 13 s of silence. If the [`crate::File`] had writes that
+    /// were not yet durable, they may be gone, and it fails until it is opened again.
+    Fenced,
+    /// More of the stored blocks are damaged than the layout can make up for.
+    Damaged,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, cause: impl ToString) -> Self {
-        Self { kind, cause: cause.to_string() }
+        Self {
+            kind,
+            fault: (kind == ErrorKind::Unavailable).then_some(Fault::OutOfReach),
+            cause: cause.to_string(),
+        }
     }
 
-    /// Not a `From`, which would make the driver's type part of this crate's interface.
-    pub(crate) fn of(error: DriverError) -> Self {
+    /// Not a `From`, which would make an internal type part of this crate's interface.
+    pub(crate) fn of(error: impl Into<FilesError>) -> Self {
+        match error.into() {
+            FilesError::Driver(error) => Self::of_driver(error),
+            error @ (FilesError::ChangeLost | FilesError::UnreportedLoss) => {
+                Self { fault: Some(Fault::Lost), ..Self::new(ErrorKind::Unavailable, error) }
+            }
+            error @ FilesError::Stopping => Self::new(ErrorKind::Unavailable, error),
+            error => Self::new(ErrorKind::InvalidInput, error),
+        }
+    }
+
+    pub(crate) fn about(self, path: &Path) -> Self {
+        Self { cause: format!("{path:?}: {self}"), ..self }
+    }
+
+    fn of_driver(error: DriverError) -> Self {
         let kind = match &error {
             DriverError::Meta(MetaError::NotFound | MetaError::Gone | MetaError::NotDirectory) => {
                 ErrorKind::NotFound
@@ -57,7 +95,20 @@ impl Error {
             DriverError::Interrupted => ErrorKind::Uncertain,
             _ => ErrorKind::Unavailable,
         };
-        Self::new(kind, error)
+        let fault = match error {
+            DriverError::Lost => Fault::Lost,
+            DriverError::Fenced | DriverError::Meta(MetaError::Expired) => Fault::Fenced,
+            DriverError::Damaged | DriverError::TooSparse(_) | DriverError::Meta(MetaError::Storage(_)) => {
+                Fault::Damaged
+            }
+            _ => Fault::OutOfReach,
+        };
+        Self { kind, fault: (kind == ErrorKind::Unavailable).then_some(fault), cause: error.to_string() }
+    }
+
+    /// Present exactly if the kind is [`ErrorKind::Unavailable`].
+    pub fn fault(&self) -> Option<Fault> {
+        self.fault
     }
 
     /// What a program can do about it.

@@ -1,18 +1,24 @@
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use stripefs_wire::ObjectId;
-use stripefs_wire::meta::{Hold, MAX_FILE_BYTES};
+use stripefs_files::{Handle, Inode, Place, Share, Write};
+use stripefs_wire::meta::MAX_FILE_BYTES;
 
-use crate::share::Share;
-use crate::{Client, Error, ErrorKind, Result};
+use crate::{Client, Error, ErrorKind, Fault, Result};
 
 /// An open file. It stays usable if it is renamed or removed.
 ///
 /// While a program has a file open, mounts neither buffer nor cache it, which slows them.
-pub struct File {
-    pub(crate) client: Client,
-    pub(crate) share: Arc<Share>,
+/// Dropping it loses any error, so call [`Self::sync`] first to hear of one.
+pub struct File(pub(crate) Arc<OpenFile>);
+
+/// A transaction keeps it open too.
+pub(crate) struct OpenFile {
+    pub client: Client,
+    /// It is taken only to be closed.
+    handle: Option<Handle>,
+    /// What every sync reports, once writes have been lost.
+    loss: OnceLock<Error>,
 }
 
 pub(crate) fn end_of(offset: u64, length: usize) -> Result<u64> {
@@ -20,26 +26,43 @@ pub(crate) fn end_of(offset: u64, length: usize) -> Result<u64> {
     end.ok_or(Error::new(ErrorKind::InvalidInput, "a file has at most 2^60 bytes"))
 }
 
-impl File {
-    pub(crate) fn counted(client: Client, inode: ObjectId) -> Self {
-        let share = {
-            let mut open_counts = client.0.open_counts.lock();
-            *open_counts.entry(inode).or_default() += 1;
-            client.0.shares.of(inode)
-        };
-        Self { client, share }
+impl OpenFile {
+    pub fn handle(&self) -> &Handle {
+        self.handle.as_ref().expect("the file is open")
     }
 
-    pub(crate) fn new(client: Client, inode: ObjectId) -> Result<Self> {
-        let file = Self::counted(client, inode);
-        file.client.0.run(file.share.hold(&file.client.0.driver)).map(drop)?;
-        Ok(file)
+    /// Keeps mounts from buffering, caching or shortening the file. It is given back when one wants the file to itself.
+    pub async fn share(&self) -> stripefs_files::Result<Share> {
+        self.client.0.files.claims.share(self.handle()).await
+    }
+
+    /// The file's size, or any size from `enough` up that it is known to have reached.
+    pub async fn size(&self, _share: &Share, enough: u64) -> stripefs_files::Result<u64> {
+        let inode = &self.handle().inode;
+        if inode.attributes().size < enough {
+            self.client.0.files.stats.revalidate(inode).await?;
+        }
+        Ok(inode.attributes().size)
+    }
+
+    fn run<T>(&self, work: impl Future<Output = stripefs_files::Result<T>>) -> Result<T> {
+        self.client.0.run(work).inspect_err(|error| {
+            if error.fault() == Some(Fault::Lost) {
+                self.loss.get_or_init(|| error.clone());
+            }
+        })
+    }
+}
+
+impl File {
+    pub(crate) fn new(client: Client, inode: Arc<Inode>) -> Result<Self> {
+        let handle = client.0.run(client.0.files.openings.open_shared(inode))?;
+        Ok(Self(Arc::new(OpenFile { client, handle: Some(handle), loss: OnceLock::new() })))
     }
 
     /// Its length in bytes.
     pub fn size(&self) -> Result<u64> {
-        let driver = &self.client.0.driver;
-        self.client.0.run(async { self.share.size(driver, &self.share.hold(driver).await?, u64::MAX).await })
+        self.0.run(async { self.0.size(&self.0.share().await?, u64::MAX).await })
     }
 
     /// Makes the file at least `size` bytes long. What is added reads as zeros, and takes no space.
@@ -49,55 +72,42 @@ impl File {
 
     /// The bytes of `range`, or fewer if the file ends first.
     pub fn read_at(&self, range: Range<u64>) -> Result<Vec<u8>> {
-        let driver = &self.client.0.driver;
-        self.client.0.run(async {
-            let held = self.share.hold(driver).await?;
-            let end = self.share.size(driver, &held, range.end).await?.min(range.end);
-            Ok(if range.start < end {
-                driver.read(&held, range.start..end).await?.concat()
-            } else {
-                Vec::new()
-            })
+        self.0.run(async {
+            let share = self.0.share().await?;
+            let end = self.0.size(&share, range.end).await?.min(range.end);
+            if range.start >= end {
+                return Ok(Vec::new());
+            }
+            Ok(self.0.client.0.driver.read(&share.file, range.start..end).await?.concat())
         })
     }
 
     /// Writes all of `bytes`, growing the file if need be. Each 4 KiB block changes at once, but not
     /// all of them together. They are durable after [`Self::sync`], or within seconds.
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
-        let (driver, end) = (&self.client.0.driver, end_of(offset, bytes.len())?);
-        let written = self.client.0.run(async {
-            let held = self.share.hold(driver).await?;
-            let gained =
-                if bytes.is_empty() { 0 } else { driver.write(&held, offset, bytes.to_vec().into()).await? };
-            self.share.extend(driver, &held, offset..end, gained).await?;
-            self.share.note_write(driver, &held);
-            Ok(())
-        });
-        written.inspect_err(|_| self.share.note_failed_write(offset..end))
+        end_of(offset, bytes.len())?;
+        let (files, handle) = (&self.0.client.0.files, self.0.handle());
+        self.0.run(async {
+            let (share, write) =
+                (self.0.share().await?, Write { place: Place::At(offset), bytes, is_direct: true });
+            files.writes.write_shared(handle, &share, write).await?;
+            files.shares.publish(&handle.inode).await
+        })
     }
 
     /// Makes this client's writes to the file survive a power loss, with the file's name and size.
+    /// Once it has failed with [`Fault::Lost`], it always does.
     pub fn sync(&self) -> Result<()> {
-        let connection = &self.client.0;
-        connection.run(self.share.sync(&connection.driver))
+        let synced = self.0.run(self.0.client.0.files.syncs.fsync(self.0.handle(), false));
+        self.0.loss.get().cloned().map_or(synced, Err)
     }
 }
 
-impl Drop for File {
-    /// Errors are lost here, so call [`File::sync`] first to hear of them.
+impl Drop for OpenFile {
     fn drop(&mut self) {
-        let (connection, inode) = (&self.client.0, self.share.inode);
-        let mut open_counts = connection.open_counts.lock();
-        if let Some(others @ 1..) = open_counts.remove(&inode).map(|count| count - 1) {
-            open_counts.insert(inode, others);
-            return;
-        }
-        let driver = &connection.driver;
-        connection.tidy(driver.sync_one(inode));
-        connection.tidy(async {
-            self.share.release(driver).await?;
-            driver.session.close(vec![Hold { inode, token: driver.session.next_number() }]).await
-        });
-        connection.shares.forget(&self.share);
+        let Some(handle) = self.handle.take() else { return };
+        let (connection, id) = (&self.client.0, handle.inode.id);
+        connection.tidy(connection.files.passes.close(handle));
+        connection.files.inodes.forget(id);
     }
 }

@@ -24,10 +24,9 @@
 mod client;
 mod error;
 mod file;
-mod share;
 mod transaction;
 
 pub use client::Client;
-pub use error::{Error, ErrorKind, Result};
+pub use error::{Error, ErrorKind, Fault, Result};
 pub use file::File;
 pub use transaction::{LockMode, Transaction, Voters};

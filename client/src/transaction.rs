@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use stripefs_driver::{DEFAULT_PATIENCE, Error as DriverError, transactions};
+use stripefs_files::Error as FilesError;
 use stripefs_wire::ObjectId;
 use stripefs_wire::meta::MetaOperation;
 
-use crate::file::end_of;
+use crate::file::{OpenFile, end_of};
 use crate::{Client, Error, ErrorKind, File, Result};
 
 const LONGEST_BACKOFF_MICROS: u64 = 200_000;
@@ -48,7 +49,7 @@ pub struct Transaction<'a> {
     client: &'a Client,
     inner: transactions::Transaction,
     /// Each is kept open, with how far into it the transaction has gone.
-    files: BTreeMap<ObjectId, (File, u64)>,
+    files: BTreeMap<ObjectId, (Arc<OpenFile>, u64)>,
 }
 
 impl Client {
@@ -110,19 +111,16 @@ impl Transaction<'_> {
         ) -> stripefs_driver::Result<T>,
     ) -> Result<T> {
         let (connection, invalid) = (&self.client.0, |cause| Err(Error::new(ErrorKind::InvalidInput, cause)));
-        if !Arc::ptr_eq(connection, &file.client.0) {
+        if !Arc::ptr_eq(connection, &file.0.client.0) {
             return invalid("the file belongs to another client");
         }
-        let kept = || (File::counted(self.client.clone(), file.share.inode), 0);
-        let (_, end) = self.files.entry(file.share.inode).or_insert_with(kept);
-        let held = connection.run(file.share.hold(&connection.driver))?;
-        if range.start > range.end
-            || connection.run(file.share.size(&connection.driver, &held, range.end))? < range.end
-        {
+        let (_, end) = self.files.entry(file.0.handle().inode.id).or_insert_with(|| (file.0.clone(), 0));
+        let share = connection.run(file.0.share())?;
+        if range.start > range.end || connection.run(file.0.size(&share, range.end))? < range.end {
             return invalid("the range is not within the file");
         }
         *end = range.end.max(*end);
-        connection.run(work(&mut self.inner, &held))
+        connection.run(work(&mut self.inner, &share.file))
     }
 
     /// Locks a range until the transaction ends, waiting for earlier holders. Reading and writing lock
@@ -160,16 +158,16 @@ impl Transaction<'_> {
         connection.run(async {
             let mut log = connection.log.lock().await;
             let (mut held, mut files) = (BTreeMap::new(), BTreeMap::new());
-            for (inode, (File { share, .. }, end)) in &self.files {
-                let file = share.hold(driver).await.map_err(DriverError::before_commit)?;
-                if share.size(driver, &file, *end).await? < *end {
-                    return Err(DriverError::Conflict);
+            for (inode, (file, end)) in &self.files {
+                let share = file.share().await.map_err(before_commit)?;
+                if file.size(&share, *end).await? < *end {
+                    return Err(DriverError::Conflict.into());
                 }
-                files.insert(*inode, *file);
-                held.insert(*inode, (share, file));
+                files.insert(*inode, share.file);
+                held.insert(*inode, (&file.handle().inode, share));
             }
             if !commits || !self.inner.has_writes() {
-                return self.inner.validate(driver, &files, None).await;
+                return Ok(self.inner.validate(driver, &files, None).await?);
             }
             // A power loss must not leave the transaction without one of its files, or short of one's end.
             driver.session.call(MetaOperation::Sync).await?;
@@ -178,19 +176,22 @@ impl Transaction<'_> {
                 None => log.insert(driver.create_log().await.map_err(DriverError::before_commit)?),
             };
             for (inode, gained) in self.inner.commit(driver, log, &files).await? {
+                let (inode, share) = &held[&inode];
+                connection.files.shares.note_write(share, 0..0, gained);
                 // It has committed, and only the file's times are at stake.
-                let _told_or_not = held[&inode].0.extend(driver, &held[&inode].1, 0..0, gained).await;
+                let _told_or_not = connection.files.shares.publish(inode).await;
             }
-            Ok(())
+            Ok::<(), FilesError>(())
         })
     }
 }
 
+fn before_commit(error: FilesError) -> FilesError {
+    if let FilesError::Driver(error) = error { error.before_commit().into() } else { error }
+}
+
 impl Drop for Transaction<'_> {
     fn drop(&mut self) {
-        self.client.0.tidy(async {
-            self.inner.release(&self.client.0.driver).await;
-            Ok(())
-        });
+        self.client.0.tidy(self.inner.release(&self.client.0.driver));
     }
 }

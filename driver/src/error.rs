@@ -54,8 +54,4 @@ impl Error {
     pub fn is_meta_away(&self) -> bool {
         matches!(self, Self::MetaUnavailable(CallError::Unreachable(_)))
     }
-
-    pub fn unexpected_answer() -> Self {
-        WrongAnswer.into()
-    }
 }

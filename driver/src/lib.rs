@@ -47,5 +47,5 @@ pub use error::{Error, Result};
 pub use file::File;
 pub use maintenance::Maintenance;
 pub use parallel::for_all;
-pub use session::{DEFAULT_PATIENCE, Declaration, Session, ask_meta, until_reached};
+pub use session::{DEFAULT_PATIENCE, Session, ask_meta, until_reached};
 pub use survey::{Holdings, Occupancy};

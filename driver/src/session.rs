@@ -8,8 +8,8 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use stripefs_wire::map::ClusterMap;
 use stripefs_wire::meta::{
-    Attributes, Change, Hold, LEASE, MetaError, MetaOperation, MetaReply, MetaRequest, SessionKind,
-    TICKET_SLOTS, Ticket, Time,
+    Attributes, BATCH_SLOT, Change, Hold, LEASE, MetaAnswer, MetaError, MetaOperation, MetaReply,
+    MetaRequest, SessionKind, TICKET_SLOTS, Ticket, Time,
 };
 use stripefs_wire::meta_calls::{self, ChangeCall, MetaCall};
 use stripefs_wire::sharing::{FileLock, Recall};
@@ -39,15 +39,8 @@ pub(crate) struct Lease {
     ends: (Instant, u64),
 }
 
-/// What a client has to tell a restarted service, besides its holds.
-#[derive(Default)]
-pub struct Declaration {
-    pub locks: Vec<FileLock>,
-    pub batches: u64,
-}
-
-/// Gives up the rights that a restarted service no longer knows of.
-type Declarer = Box<dyn Fn() -> BoxFuture<'static, Result<Declaration>> + Send + Sync>;
+/// Gives up the rights that a restarted service no longer knows of, and returns the locks to tell it of.
+type Declarer = Box<dyn Fn() -> BoxFuture<'static, Result<Vec<FileLock>>> + Send + Sync>;
 
 pub struct Session {
     declarer: OnceLock<Declarer>,
@@ -68,6 +61,15 @@ struct State {
     unclosed: Vec<Hold>,
     /// What to tell the service if it restarts.
     holds: BTreeMap<ObjectId, u64>,
+    /// By session and slot: the last change that was acknowledged, unless a sync has followed it.
+    unsynced: BTreeMap<(SessionId, u8), u64>,
+}
+
+impl State {
+    fn unsynced_in(&self, session: SessionId) -> Vec<Ticket> {
+        let tickets = self.unsynced.range((session, 0)..=(session, u8::MAX));
+        tickets.map(|(&(_, slot), &sequence)| Ticket { slot, sequence }).collect()
+    }
 }
 
 /// One request to the metadata service, tried once.
@@ -78,11 +80,23 @@ pub async fn ask_meta<T>(
     call: impl Into<MetaCall<T>>,
     patience: Duration,
 ) -> Result<T> {
-    let Call { request: operation, reader } = call.into();
+    exchange(
+        transport,
+        peer,
+        call.into().map_request(|operation| MetaRequest::new(session, operation)),
+        patience,
+    )
+    .await
+}
+
+async fn exchange<T>(
+    transport: &dyn Transport,
+    peer: &Peer,
+    Call { mut request, reader }: Call<MetaRequest, MetaAnswer, T>,
+    patience: Duration,
+) -> Result<T> {
     let reply: MetaReply =
-        stripefs_wire::call(transport, peer, &mut MetaRequest { session, operation }, patience)
-            .await
-            .map_err(Error::MetaUnavailable)?;
+        stripefs_wire::call(transport, peer, &mut request, patience).await.map_err(Error::MetaUnavailable)?;
     Ok(reader.read(reply?)?)
 }
 
@@ -122,6 +136,7 @@ impl Session {
             has_ended: false,
             unclosed: Vec::new(),
             holds: BTreeMap::new(),
+            unsynced: BTreeMap::new(),
         };
         let (lease, slots) = (Latest::new(Arc::new(lapsed)), Semaphore::new(TICKET_SLOTS.into()));
         let session = Self {
@@ -145,7 +160,24 @@ impl Session {
         call: impl Into<MetaCall<T>>,
         patience: Duration,
     ) -> Result<T> {
-        let answer = ask_meta(&*self.transport, &self.peer, session, call, patience).await;
+        let (call, after) = (call.into(), self.state.lock().unsynced_in(session));
+        let (ticket, synced) = match call.request {
+            MetaOperation::Change(ticket, ..) => (Some(ticket), Vec::new()),
+            MetaOperation::Batch(sequence, _) => (Some(Ticket { slot: BATCH_SLOT, sequence }), Vec::new()),
+            MetaOperation::Sync => (None, after.clone()),
+            _ => (None, Vec::new()),
+        };
+        let call = call.map_request(|operation| MetaRequest { session, operation, after });
+        let answer = exchange(&*self.transport, &self.peer, call, patience).await;
+        if answer.is_ok() && (ticket.is_some() || !synced.is_empty()) {
+            let unsynced = &mut self.state.lock().unsynced;
+            unsynced.extend(ticket.map(|ticket| ((session, ticket.slot), ticket.sequence)));
+            for ticket in synced {
+                if unsynced.get(&(session, ticket.slot)) == Some(&ticket.sequence) {
+                    unsynced.remove(&(session, ticket.slot));
+                }
+            }
+        }
         if matches!(answer, Err(Error::Meta(MetaError::Expired))) && !self.state.lock().has_ended {
             // A site's dismissal ends sessions early. What comes next must wait for the successor.
             self.lease.update(|lease| {
@@ -159,7 +191,11 @@ impl Session {
 
     async fn begin(&self) -> Result<()> {
         let id = self.ask(SessionId(0), meta_calls::start(self.kind), CALL_PATIENCE).await?;
-        self.state.lock().holds.clear();
+        {
+            let state = &mut *self.state.lock();
+            state.holds.clear();
+            state.unsynced.clear();
+        }
         self.renew(id, Epoch(0), u32::MAX).await
     }
 
@@ -183,18 +219,17 @@ impl Session {
     }
 
     async fn redeclare(&self, session: SessionId) -> Result<()> {
-        let Declaration { locks, batches } = match self.declarer.get() {
+        let locks = match self.declarer.get() {
             Some(declarer) => {
                 timeout(WATCH_PATIENCE, declarer()).await.map_err(|_| MetaError::Contended)??
             }
-            None => Declaration::default(),
+            None => Vec::new(),
         };
         let open: Vec<Hold> =
             self.state.lock().holds.iter().map(|(&inode, &token)| Hold { inode, token }).collect();
         let page = |open: &[Hold], locks: &[FileLock], last| MetaOperation::Redeclare {
             open: open.into(),
             locks: locks.into(),
-            batches,
             last,
         };
         let mut pages: Vec<_> = open.chunks(HOLDS_PER_REQUEST).map(|open| page(open, &[], false)).collect();
@@ -242,8 +277,16 @@ impl Session {
 
     pub async fn end(&self) -> Result<()> {
         self.state.lock().has_ended = true;
-        let end = || self.ask(self.id(), MetaOperation::End(self.id()), WATCH_PATIENCE);
-        until_reached(self.patience, end).await
+        self.end_earlier(self.id()).await
+    }
+
+    /// Lets the service delete the files that it has kept for a session that has expired.
+    pub async fn end_earlier(&self, session: SessionId) -> Result<()> {
+        until_reached(self.patience, || self.ask(session, MetaOperation::End(session), WATCH_PATIENCE)).await
+    }
+
+    pub fn kind(&self) -> SessionKind {
+        self.kind
     }
 
     pub fn id(&self) -> SessionId {
@@ -314,7 +357,7 @@ impl Session {
         self.call_within(None, call).await
     }
 
-    /// The same. With `only`, it is never sent under a later session.
+    /// The same. With `only`, it is never sent under a later session, and `Fenced` says that a change was not made.
     pub async fn call_within<T>(&self, only: Option<SessionId>, call: impl Into<MetaCall<T>>) -> Result<T> {
         let Call { request, reader } = call.into();
         let (mut deadline, mut may_have_run) = (Instant::now() + self.patience, false);
@@ -329,9 +372,9 @@ impl Session {
                 }
                 Err(Error::Meta(MetaError::Contended)) if Instant::now() < deadline => {}
                 Err(Error::Meta(MetaError::InTransit)) => deadline = Instant::now() + self.patience,
-                Err(Error::Meta(MetaError::Expired)) if only.is_some() => return Err(Error::Fenced),
                 // The record of what the old session did has gone with it.
                 Err(Error::Meta(MetaError::Expired)) if may_have_run => return Err(Error::Interrupted),
+                Err(Error::Meta(MetaError::Expired)) if only.is_some() => return Err(Error::Fenced),
                 Err(Error::Meta(MetaError::Expired)) => {
                     let replaced = timeout_at(deadline, self.successor(session)).await;
                     replaced.map_err(|_| Error::Fenced)?;
@@ -352,6 +395,10 @@ impl Session {
     }
 
     pub async fn send_change<T>(&self, change: ChangeCall<T>) -> Result<T> {
+        self.send_change_within(None, change).await
+    }
+
+    pub async fn send_change_within<T>(&self, only: Option<SessionId>, change: ChangeCall<T>) -> Result<T> {
         struct Slot<'a>(&'a Session, u8);
         impl Drop for Slot<'_> {
             fn drop(&mut self) {
@@ -361,7 +408,8 @@ impl Session {
         let _turn = self.slots.acquire().await;
         let slot = Slot(self, self.state.lock().free_slots.pop().expect("each permit has a slot"));
         let ticket = Ticket { slot: slot.1, sequence: self.next_number() };
-        self.call(change.map_request(|change| MetaOperation::Change(ticket, self.now(), change))).await
+        self.call_within(only, change.map_request(|change| MetaOperation::Change(ticket, self.now(), change)))
+            .await
     }
 
     /// A number for a ticket or a hold, above all earlier ones.

@@ -1,7 +1,7 @@
 //! The tables. `docs/format.md` gives their values.
 
 use stripefs_kv::Key;
-use stripefs_wire::meta::Name;
+use stripefs_wire::meta::{BATCH_SLOT, Name};
 use stripefs_wire::{ObjectId, SessionId, SiteId};
 
 pub const ABANDONED: u8 = b'a';
@@ -43,6 +43,15 @@ pub fn cursor(directory: ObjectId, cursor: u64) -> Key {
 
 pub fn session(table: u8, session: SessionId) -> Key {
     Key::table(table).number(session.0)
+}
+
+/// A session's rows in [`TICKET`] past its ticket slots: which changes of its last batch were refused,
+/// and that it expired with files open.
+pub const REFUSALS_SLOT: u8 = BATCH_SLOT;
+pub const LAPSED_SLOT: u8 = BATCH_SLOT + 1;
+
+pub fn ticket(of: SessionId, slot: u8) -> Key {
+    session(TICKET, of).number(slot.into())
 }
 
 pub fn of_site(table: u8, site: SiteId) -> Key {

@@ -5,12 +5,14 @@
 mod backup;
 mod cluster;
 mod control;
+mod drafts;
 mod engine;
 mod keys;
 mod locks;
 mod membership;
 mod namespace;
 mod placement;
+pub mod rules;
 mod service;
 mod sessions;
 mod sites;

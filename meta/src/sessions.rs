@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use stripefs_wire::meta::{Hold, LEASE, MetaError, SessionKind};
+use stripefs_wire::meta::{Hold, LEASE, MetaError, SessionKind, Ticket};
 use stripefs_wire::{Epoch, ObjectId, SessionId};
 
 use crate::LockTable;
 use crate::control::Rights;
+use crate::drafts::Drafts;
 use crate::sites::Sites;
 
 /// Silence is counted in ticks of a second, so a pause of this process expires nobody. Expiry costs
@@ -16,8 +17,10 @@ const EXPIRY_TICKS: u64 = 12;
 const LAPSE_TICKS: u64 = LEASE.as_secs() + 1;
 /// A live client renews its lease well within this.
 const PROMPT_TICKS: u64 = 4;
+/// How long the files that an expired session had open are kept, in case its client was only asleep.
+const KEEPING_TICKS: u64 = 30 * 60;
 const MAX_SESSIONS: usize = 4096;
-const MAX_OPEN_FILES: usize = 1 << 20;
+pub const MAX_OPEN_FILES: usize = 1 << 20;
 
 struct Session {
     kind: SessionKind,
@@ -29,6 +32,14 @@ struct Session {
     /// With the token of each file's latest opening.
     open: BTreeMap<ObjectId, u64>,
     last_lock_sequence: u64,
+    /// Only if it is older than this start: by slot, the last change that is known to have survived.
+    survivors: Option<BTreeMap<u8, u64>>,
+}
+
+/// What is left of a session that has expired.
+struct Lapsed {
+    open: BTreeSet<ObjectId>,
+    ticks_left: u64,
 }
 
 #[derive(Default)]
@@ -37,7 +48,9 @@ pub struct Sessions {
     pub locks: LockTable,
     /// Present if the cluster is one of several sites.
     pub sites: Option<Box<Sites>>,
+    pub drafts: Drafts,
     live: BTreeMap<SessionId, Session>,
+    lapsed: BTreeMap<SessionId, Lapsed>,
     /// Files that a rename replaced in this tick and the last. Someone who has just looked one up
     /// must still be able to open it.
     spared: [BTreeSet<ObjectId>; 2],
@@ -58,14 +71,55 @@ impl Sessions {
                 has_declared,
                 open: BTreeMap::new(),
                 last_lock_sequence: 0,
+                survivors: (!has_declared).then(BTreeMap::new),
             },
         );
     }
 
     pub fn remove(&mut self, id: SessionId) {
         self.live.remove(&id);
+        self.lapsed.remove(&id);
         self.rights.end_session(id);
         self.locks.end_session(id);
+    }
+
+    /// The files that the session may want again. `None` if it has not said which it has open.
+    pub fn open_files(&self, id: SessionId) -> Option<BTreeSet<ObjectId>> {
+        match self.live.get(&id).filter(|_| self.is_coherent(id)) {
+            Some(session) => session.has_declared.then(|| session.open.keys().copied().collect()),
+            None => Some(BTreeSet::new()),
+        }
+    }
+
+    /// Keeps files for a session that has expired.
+    pub fn keep_for(&mut self, id: SessionId, open: BTreeSet<ObjectId>) {
+        if self.lapsed.len() >= MAX_SESSIONS {
+            self.lapsed.pop_first();
+        }
+        self.lapsed.insert(id, Lapsed { open, ticks_left: KEEPING_TICKS });
+    }
+
+    pub fn has_lapsed(&self, id: SessionId) -> bool {
+        self.lapsed.contains_key(&id)
+    }
+
+    /// The expired sessions whose files have been kept for long enough.
+    pub fn given_up(&self) -> Vec<SessionId> {
+        self.lapsed.iter().filter(|(_, lapsed)| lapsed.ticks_left == 0).map(|(id, _)| *id).collect()
+    }
+
+    /// Those of `tickets` that an earlier start may have acknowledged and a power loss undone.
+    pub fn doubtful(&self, id: SessionId, mut tickets: Vec<Ticket>) -> Vec<Ticket> {
+        let survivors = self.live.get(&id).and_then(|session| session.survivors.as_ref());
+        tickets
+            .retain(|ticket| survivors.is_some_and(|known| known.get(&ticket.slot) < Some(&ticket.sequence)));
+        tickets
+    }
+
+    pub fn note_survivor(&mut self, id: SessionId, ticket: Ticket) {
+        if let Some(survivors) = self.live.get_mut(&id).and_then(|session| session.survivors.as_mut()) {
+            survivors.insert(ticket.slot, ticket.sequence);
+        }
     }
 
     fn get(&mut self, id: SessionId) -> Result<&mut Session, MetaError> {
@@ -86,6 +140,8 @@ impl Sessions {
     /// Counts a second, and returns the sessions that have now been silent for too long.
     pub fn tick(&mut self) -> Vec<SessionId> {
         self.live.values_mut().for_each(|session| session.silent_ticks += 1);
+        self.lapsed.values_mut().for_each(|lapsed| lapsed.ticks_left = lapsed.ticks_left.saturating_sub(1));
+        self.drafts.tick();
         self.live
             .iter()
             .filter(|(_, session)| session.silent_ticks > EXPIRY_TICKS)
@@ -181,6 +237,7 @@ impl Sessions {
 
     pub fn may_be_open(&self, inode: ObjectId) -> bool {
         self.spared.iter().any(|spared| spared.contains(&inode))
+            || self.lapsed.values().any(|lapsed| lapsed.open.contains(&inode))
             || self.live.values().any(|session| !session.has_declared || session.open.contains_key(&inode))
     }
 }

@@ -55,7 +55,7 @@ impl Bench {
     }
 
     async fn send_as(&self, identity: Identity, operation: MetaOperation) -> MetaReply {
-        let request = MetaRequest { session: self.session, operation }.to_frame().unwrap();
+        let request = MetaRequest::new(self.session, operation).to_frame().unwrap();
         let caller = Caller { identity, connection: 0 };
         MetaReply::from_frame(self.meta.clone().handle(caller, request).await.unwrap()).unwrap()
     }
@@ -137,10 +137,7 @@ async fn an_open_file_outlives_its_name_and_a_restart_until_it_is_closed() {
     bench.meta = open(&bench.volume.kill_process()).await;
     bench.change(Change::Remove { at: name(ROOT, "a"), directory: false }).await.unwrap();
     let hold = Hold { inode, token: 1 };
-    bench
-        .send(MetaOperation::Redeclare { open: vec![hold], locks: vec![], batches: 0, last: true })
-        .await
-        .unwrap();
+    bench.send(MetaOperation::Redeclare { open: vec![hold], locks: vec![], last: true }).await.unwrap();
     assert!(!bench.is_garbage(inode).await);
     bench.change(Change::Close(vec![hold])).await.unwrap();
     assert!(bench.is_garbage(inode).await);
@@ -162,6 +159,7 @@ async fn a_dead_writer_s_file_falls_back_to_its_durable_size() {
         then_shares: false,
         overwritten: Default::default(),
         syncs: false,
+        is_incomplete: false,
     };
     bench.change(Change::Publish(vec![account])).await.unwrap();
     let writer = bench.session;
@@ -186,10 +184,7 @@ async fn a_creation_lost_with_the_power_leaves_garbage_and_its_number_is_not_reu
         let inode = bench.create(name(ROOT, &round.to_string()), Kind::File).await;
         bench.volume = bench.volume.lose_power();
         bench.meta = open(&bench.volume).await;
-        bench
-            .send(MetaOperation::Redeclare { open: vec![], locks: vec![], batches: 0, last: true })
-            .await
-            .unwrap();
+        bench.send(MetaOperation::Redeclare { open: vec![], locks: vec![], last: true }).await.unwrap();
         let is_lost = bench.size(inode).await == Err(MetaError::Gone);
         assert!(numbers.insert(inode) && bench.is_garbage(inode).await == is_lost);
         lost += u32::from(is_lost);
@@ -206,7 +201,7 @@ async fn a_batch_is_applied_once_and_one_after_a_gap_ends_the_session() {
     let batch = |sequence, index: u64| {
         let change = creation(name(ROOT, &index.to_string()), Kind::Fifo);
         let deferred =
-            Deferred { time: Time::default(), number: Some(number(index)), takes_control: false, change };
+            Deferred { time: Time::default(), subject: number(index), takes_control: false, change };
         MetaOperation::Batch(sequence, vec![deferred])
     };
     for _ in 0..2 {
@@ -292,6 +287,7 @@ async fn garbled_requests_leave_the_namespace_sound() {
         then_shares: false,
         overwritten: Default::default(),
         syncs: false,
+        is_incomplete: false,
     };
     let changes = [
         creation(name(folder, "c"), Kind::Directory),
@@ -307,8 +303,7 @@ async fn garbled_requests_leave_the_namespace_sound() {
             Time::default(),
             changes[random.usize(..changes.len())].clone(),
         );
-        let mut header =
-            MetaRequest { session: bench.session, operation }.to_frame().unwrap().header.to_vec();
+        let mut header = MetaRequest::new(bench.session, operation).to_frame().unwrap().header.to_vec();
         // The session and the ticket are spared, so that the change is reached.
         let at = random.usize(5..header.len());
         header.splice(
@@ -326,4 +321,49 @@ async fn garbled_requests_leave_the_namespace_sound() {
         bench.send_as(Identity::Admin, MetaOperation::Check { repair: false }).await,
         Ok(MetaAnswer::Problems(vec![]))
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refused_change_in_a_batch_fails_only_itself_also_when_sent_again() {
+    let mut bench = Bench::new().await;
+    let taken = bench.create(name(ROOT, "taken"), Kind::Fifo).await;
+    let Ok(MetaAnswer::Numbers(numbers)) = bench.change(Change::ReserveInodes).await else { panic!() };
+    let (refused, made) = (numbers.start, ObjectId(numbers.start.0 + 1));
+    let changes = [
+        (ObjectId(99), Change::SetAttributes(ObjectId(99), AttributeChanges::default())),
+        (refused, creation(name(ROOT, "taken"), Kind::Fifo)),
+        (refused, Change::Remove { at: name(ROOT, "taken"), directory: false }),
+        (made, creation(name(ROOT, "made"), Kind::Fifo)),
+    ]
+    .map(|(subject, change)| Deferred { time: Time::default(), subject, takes_control: false, change });
+    for _ in 0..2 {
+        let answer = bench.send(MetaOperation::Batch(1, changes.to_vec())).await;
+        assert!(matches!(answer, Ok(MetaAnswer::Applied { refused, .. }) if refused == [0, 1, 2]));
+    }
+    assert_eq!([bench.size(taken).await, bench.size(made).await], [Ok(0), Ok(0)]);
+    let problems = bench.send_as(Identity::Admin, MetaOperation::Check { repair: false }).await;
+    assert_eq!(problems, Ok(MetaAnswer::Problems(vec![])));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_expired_session_s_unnamed_file_is_kept_for_half_an_hour_even_over_a_restart() {
+    for restarts in [false, true] {
+        let mut bench = Bench::new().await;
+        let inode = bench.create(name(ROOT, "a"), Kind::File).await;
+        bench.change(Change::Remove { at: name(ROOT, "a"), directory: false }).await.unwrap();
+        let pass = async |bench: &Bench, minutes: u64| {
+            let upkeep =
+                tokio::time::timeout(std::time::Duration::from_secs(60 * minutes), bench.meta.run_upkeep());
+            upkeep.await.unwrap_err();
+        };
+        pass(&bench, 1).await;
+        assert_eq!(bench.size(inode).await, Err(MetaError::Expired));
+        if restarts {
+            bench.meta = open(&bench.volume.lose_power()).await;
+        }
+        pass(&bench, 25).await;
+        assert!(!bench.is_garbage(inode).await);
+        pass(&bench, 6).await;
+        assert!(bench.is_garbage(inode).await);
+    }
 }

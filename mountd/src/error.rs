@@ -1,6 +1,7 @@
 //! What can go wrong, and the errno for each.
 
 use stripefs_driver::Error as DriverError;
+use stripefs_files::Error as FilesError;
 use stripefs_wire::meta::MetaError;
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -8,57 +9,46 @@ pub type Result<T> = std::result::Result<T, Error>;
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
-    Driver(#[from] DriverError),
-    #[error("invalid argument")]
-    Invalid,
-    #[error("not supported")]
-    Unsupported,
+    Files(#[from] FilesError),
     #[error("no such file handle")]
     BadHandle,
-    #[error("the file would be too large")]
-    TooLarge,
     #[error("the buffer is too small")]
     BufferTooSmall,
-    #[error("there is nothing of that kind past the offset")]
-    PastEnd,
     #[error("another process holds a lock that is in the way")]
     Locked,
     #[error("a signal ended the wait")]
     Interrupted,
     #[error("the kernel would not update its copy of a file that has changed: {0}")]
     StalePages(String),
-    #[error("the mount is stopping")]
-    Stopping,
-    #[error("some writes failed after they had returned, and no program was told; the log names the files")]
-    UnreportedLoss,
-}
-
-impl From<MetaError> for Error {
-    fn from(error: MetaError) -> Self {
-        Self::Driver(error.into())
-    }
 }
 
 impl Error {
-    /// An open file can be gone only if it was lost with the mount's session, and its writes with it.
-    pub fn of_open_file(self) -> Self {
-        if self == MetaError::Gone.into() { DriverError::Fenced.into() } else { self }
-    }
+    pub(crate) const INVALID: Self = Self::Files(FilesError::Invalid);
 
     pub fn errno(&self) -> i32 {
         match self {
-            Self::Driver(DriverError::Meta(error)) => meta_errno(error),
-            Self::Driver(DriverError::NoSpace) => libc::ENOSPC,
-            Self::Driver(_) | Self::StalePages(_) | Self::Stopping | Self::UnreportedLoss => libc::EIO,
+            Self::Files(error) => files_errno(error),
+            Self::BadHandle => libc::EBADF,
+            Self::BufferTooSmall => libc::ERANGE,
             Self::Locked => libc::EAGAIN,
             Self::Interrupted => libc::EINTR,
-            Self::Invalid => libc::EINVAL,
-            Self::Unsupported => libc::EOPNOTSUPP,
-            Self::BadHandle => libc::EBADF,
-            Self::TooLarge => libc::EFBIG,
-            Self::BufferTooSmall => libc::ERANGE,
-            Self::PastEnd => libc::ENXIO,
+            Self::StalePages(_) => libc::EIO,
         }
+    }
+}
+
+fn files_errno(error: &FilesError) -> i32 {
+    match error {
+        FilesError::Driver(DriverError::Meta(error)) => meta_errno(error),
+        FilesError::Driver(DriverError::NoSpace) => libc::ENOSPC,
+        FilesError::Driver(_)
+        | FilesError::Stopping
+        | FilesError::ChangeLost
+        | FilesError::UnreportedLoss => libc::EIO,
+        FilesError::Invalid => libc::EINVAL,
+        FilesError::Unsupported => libc::EOPNOTSUPP,
+        FilesError::TooLarge => libc::EFBIG,
+        FilesError::PastEnd => libc::ENXIO,
     }
 }
 
@@ -91,6 +81,7 @@ fn meta_errno(error: &MetaError) -> i32 {
         | MetaError::NotForwarded
         | MetaError::SiteBehind
         | MetaError::NoVote
+        | MetaError::Incomplete
         | MetaError::SiteAway(_) => libc::EIO,
     }
 }

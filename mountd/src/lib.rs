@@ -1,24 +1,20 @@
-//! POSIX file logic over the driver, and a thin FUSE adapter over that.
+//! The mount: the `files` crate as the kernel needs it.
 //!
-//! A `write()` goes: `fuse/adapter`, `files/write`, `files/dirty`, `files/writer`, and then the driver.
+//! `fuse` turns the kernel's messages into calls on `requests`, which knows the kernel's habits, and
+//! `caches` keeps what the kernel remembers in step with other mounts. Those two have no FUSE types,
+//! so the simulation runs them under a model of the kernel.
 //!
 //! Internal to stripefs: this crate's API may change in any release.
 
-mod control;
-mod entries;
+mod caches;
 mod error;
-mod eviction;
-mod files;
-mod filesystem;
 mod fuse;
-mod inodes;
-mod kernel_size;
-mod locks;
-mod names;
-mod pages;
-mod recalls;
-mod xattrs;
+mod kernel;
+pub mod requests;
 
-pub use filesystem::Filesystem;
-pub use fuse::{Mount, MountOptions, Prober, check_fuse_access, detach, kernel_size};
-pub use xattrs::LAYOUT_XATTR;
+pub use caches::known::{Entry, KernelId};
+pub use error::{Error, Result};
+pub use fuse::{Mount, MountOptions, Prober, check_fuse_access, detach, kernel_size, unmount};
+pub use kernel::{Call, Kernel};
+pub use requests::Requests;
+pub use stripefs_files::LAYOUT_XATTR;

@@ -21,6 +21,7 @@ use std::time::Duration;
 use futures_util::future::{try_join, try_join_all};
 use parking_lot::Mutex;
 use stripefs_driver::Driver;
+use stripefs_files::{Filesystem, Tasks};
 use stripefs_meta::Replica;
 use stripefs_wire::SiteId;
 use stripefs_wire::meta::MetaError;
@@ -36,6 +37,7 @@ const FILES_PER_TURN: usize = 1024;
 pub struct Agent {
     pub replica: Replica,
     driver: Arc<Driver>,
+    files: Arc<Filesystem>,
     fills: fill::Fills,
     /// What each site had when it last said that its log does not lead on from here.
     gaps: Mutex<BTreeMap<SiteId, Vector>>,
@@ -49,8 +51,13 @@ impl Agent {
     pub const PATIENCE: Duration = Duration::from_secs(10);
 
     pub fn new(replica: Replica, driver: Arc<Driver>) -> Arc<Self> {
+        Self::with_tasks(replica, driver, Tasks::default())
+    }
+
+    pub fn with_tasks(replica: Replica, driver: Arc<Driver>, tasks: Tasks) -> Arc<Self> {
         Arc::new(Self {
             replica,
+            files: Filesystem::new(driver.clone(), tasks),
             driver,
             fills: fill::Fills::default(),
             gaps: Mutex::default(),
@@ -77,6 +84,7 @@ impl Agent {
             biased;
             error = self.replica.run_upkeep() => Err(error),
             () = self.driver.run() => unreachable!("a driver runs for ever"),
+            () = self.files.run() => unreachable!("files are tended for ever"),
             failed = tell_all => failed,
             failed = self.keep_the_view() => failed,
             failed = self.keep_caught_up() => failed,

@@ -1,10 +1,10 @@
 //! Reading and writing this site's files for another site.
 
-use bytes::{Bytes, BytesMut};
+use bytes::BytesMut;
 use stripefs_driver::{Error as DriverError, File};
+use stripefs_files::{Place, Write};
 use stripefs_wire::block::{BLOCK_BYTES, MAX_REQUEST_ROWS, Rows};
-use stripefs_wire::meta::{Attributes, Change, Hold, MAX_FILE_BYTES, MetaError, Progress};
-use stripefs_wire::meta_calls;
+use stripefs_wire::meta::{Attributes, MetaError};
 use stripefs_wire::sharing::Claim;
 use stripefs_wire::sites::{Data, Fetch, ForwardedWrite, Spans};
 
@@ -69,62 +69,24 @@ impl Agent {
 
     /// `NotForwarded` means that nothing was written, and that the other site should take control instead.
     pub(crate) async fn write_for(&self, write: ForwardedWrite) -> Result<()> {
-        let (turn, session) = (self.writing.lock().await, &self.driver.session);
+        let turn = self.writing.lock().await;
         if !self.replica.takes_forwarded_write(write.inode)? {
             return Err(MetaError::NotForwarded);
         }
-        let hold = Hold { inode: write.inode, token: session.next_number() };
-        let written = match session.send_change(meta_calls::open_for_writing(hold, Claim::Exclusive)).await {
-            Ok(attributes) => self
-                .write_and_publish(&attributes, write)
-                .await
-                .map_err(|error| MetaError::Invalid(error.to_string())),
-            Err(_) => Err(MetaError::NotForwarded),
-        };
-        // Closing without an account has the whole file announced, which covers a write that failed.
-        while let Err(error) = session.close(vec![hold]).await {
-            tracing::warn!(%error, "cannot close a file; trying again");
-            tokio::time::sleep(Self::PATIENCE / 10).await;
+        let opened = self.files.openings.open_claimed(write.inode, Claim::Exclusive).await;
+        let handle = opened.map_err(|_| MetaError::NotForwarded)?;
+        let place = write.offset.map_or(Place::End(0), Place::At);
+        let written = self
+            .files
+            .writes
+            .write_once(&handle, Write { place, bytes: &write.bytes, is_direct: false }, write.time)
+            .await;
+        if let Err(error) = self.files.passes.close(handle).await {
+            tracing::warn!(%error, "a file is left to be closed later");
         }
+        self.files.inodes.forget(write.inode);
         drop(turn);
-        written?;
-        self.replica.secure(hold.inode).await
-    }
-
-    async fn write_and_publish(&self, attributes: &Attributes, write: ForwardedWrite) -> Outcome<()> {
-        let (file, start) = (
-            File::new(attributes)?.exclusive(attributes.lock_session),
-            write.offset.unwrap_or(attributes.size),
-        );
-        let end = start
-            .checked_add(write.bytes.len() as u64)
-            .filter(|end| *end <= MAX_FILE_BYTES)
-            .ok_or(DriverError::TooLarge)?;
-        if attributes.is_abandoned {
-            self.driver.fence(&file).await?;
-        }
-        if start > attributes.size {
-            self.driver.punch(&file, attributes.size..MAX_FILE_BYTES).await?;
-        }
-        let gained = self.driver.write(&file, start, Bytes::from(write.bytes)).await?;
-        self.driver.sync_one(file.object).await?;
-        self.driver.deliver_notices().await;
-        let (size, time) = (attributes.size.max(end), Some(write.time));
-        let account = Progress {
-            size,
-            durable_size: size,
-            blocks: attributes.blocks.saturating_add_signed(gained),
-            modified: time,
-            changed: time,
-            overwritten: vec![Spans::around(start..end)].into(),
-            ..Progress::unchanged(attributes)
-        };
-        self.driver
-            .session
-            .change(Change::Publish(vec![account]))
-            .await?
-            .pop()
-            .map(drop)
-            .ok_or(DriverError::Fenced)
+        written.map_err(|error| MetaError::Invalid(error.to_string()))?;
+        self.replica.secure(write.inode).await
     }
 }

@@ -63,7 +63,7 @@ impl Servers {
     }
 
     async fn ask_meta(&self, caller: &QuicClient, operation: MetaOperation) -> Result<MetaReply, CallError> {
-        call(caller, &self.meta, &mut MetaRequest { session: SessionId(0), operation }, PATIENCE).await
+        call(caller, &self.meta, &mut MetaRequest::new(SessionId(0), operation), PATIENCE).await
     }
 
     async fn ask_node(

@@ -25,11 +25,24 @@ pub const MAX_FILE_BYTES: u64 = 1 << 60;
 pub const LEASE: Duration = Duration::from_secs(6);
 /// How many changes a session may have under way at once.
 pub const TICKET_SLOTS: u8 = 64;
+/// A ticket in this slot stands for the batch with its sequence number.
+pub const BATCH_SLOT: u8 = TICKET_SLOTS;
+/// How long after a loss of writes the file is kept from being renamed over another.
+pub const INCOMPLETE_LIFE: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct MetaRequest {
     pub session: SessionId,
     pub operation: MetaOperation,
+    /// The last change in each slot that was acknowledged and may not be durable. If a power loss
+    /// has undone one, the service ends the session.
+    pub after: Vec<Ticket>,
+}
+
+impl MetaRequest {
+    pub fn new(session: SessionId, operation: MetaOperation) -> Self {
+        Self { session, operation, after: Vec::new() }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -38,7 +51,8 @@ pub enum MetaOperation {
     Start(SessionKind),
     /// Needs no session.
     Overview,
-    /// Ends a session: one's own, or as an admin one whose process is gone.
+    /// Ends a session: one's own, or as an admin one whose process is gone. For one that has expired,
+    /// it gives up the files that were kept in case its client woke.
     End(SessionId),
     /// Renews the lease. The reply is held back a while if the caller's view is current.
     Watch {
@@ -50,8 +64,6 @@ pub enum MetaOperation {
     Redeclare {
         open: Vec<Hold>,
         locks: Vec<FileLock>,
-        /// How many of its batches it has been told were applied.
-        batches: u64,
         last: bool,
     },
     /// Marks a node down. Returns once no client can still read from it.
@@ -161,6 +173,8 @@ pub enum Query {
         after: ObjectId,
         limit: u32,
     },
+    /// The attributes of those that exist, as last published. It disturbs no writer.
+    Peek(Vec<ObjectId>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -224,6 +238,8 @@ pub enum Change {
     ReserveInodes,
     CreateLog,
     DropLog(ObjectId),
+    /// Gives up a right to write that a request without an answer may have got.
+    Disclaim(ObjectId),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -286,6 +302,8 @@ pub struct Progress {
     pub overwritten: Spans,
     /// The answer waits until every change so far would survive a power loss.
     pub syncs: bool,
+    /// Writes to the file were lost, so it must not be renamed over another.
+    pub is_incomplete: bool,
 }
 
 impl Progress {
@@ -302,6 +320,7 @@ impl Progress {
             then_shares: false,
             overwritten: Spans::default(),
             syncs: false,
+            is_incomplete: false,
         }
     }
 }
@@ -477,6 +496,11 @@ pub enum MetaAnswer {
     Boot(Boot),
     /// The first of them, and how many there are.
     Controlled(Vec<Target>, u64),
+    /// The inodes that a batch touched, and the places in it of the changes that were refused.
+    Applied {
+        touched: Vec<Attributes>,
+        refused: Vec<u8>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -538,6 +562,8 @@ pub enum MetaError {
     SiteBehind,
     #[error("the site does not vote in that ballot")]
     NoVote,
+    #[error("writes to the file were lost, so it cannot take another's place")]
+    Incomplete,
 }
 
 pub type MetaReply = Result<MetaAnswer, MetaError>;

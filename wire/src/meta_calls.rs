@@ -28,8 +28,9 @@ calls! { MetaCall:
     /// Replies with a lock that is in the way.
     lock(lock: FileLock, operation: LockOperation) -> Option<HeldLock> =
         Operation::Lock(lock, operation), Lock(conflict) => conflict;
-    batch(sequence: u64, changes: Vec<Deferred>) -> Vec<meta::Attributes> =
-        Operation::Batch(sequence, changes), Touched(touched) => touched;
+    /// Replies with the inodes that changed, and the places of the changes that were refused.
+    batch(sequence: u64, changes: Vec<Deferred>) -> (Vec<meta::Attributes>, Vec<u8>) =
+        Operation::Batch(sequence, changes), Applied { touched, refused } => (touched, refused);
 
     lookup(at: Name) -> meta::Attributes = Operation::Query(Query::Lookup(at)), Attributes(found) => found;
     attributes(inode: ObjectId) -> meta::Attributes =
@@ -39,6 +40,8 @@ calls! { MetaCall:
     open(hold: Hold) -> meta::Attributes = Operation::Query(Query::Open(hold)), Attributes(found) => found;
     inodes(after: ObjectId, limit: u32) -> Vec<meta::Attributes> =
         Operation::Query(Query::Inodes { after, limit }), Touched(page) => page;
+    peek(inodes: Vec<ObjectId>) -> Vec<meta::Attributes> =
+        Operation::Query(Query::Peek(inodes)), Touched(found) => found;
     read_link(inode: ObjectId) -> Vec<u8> = Operation::Query(Query::ReadLink(inode)), Bytes(target) => target;
     /// Replies with the directory's parent, and a page of its entries.
     read_directory(directory: ObjectId, after: u64, limit: u32) -> (ObjectId, Vec<DirectoryEntry>) =

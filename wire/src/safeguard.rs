@@ -9,6 +9,29 @@ pub enum Safeguard {
     CommitBarrier,
     Guard,
     Votes,
+    /// The kernel is told of a size that another mount has changed.
+    FollowedSize,
+    /// A short read into the kernel's pages waits until the kernel has the smaller size.
+    CheckedEnd,
+    /// The zeros that fill a file's last page are not written back.
+    Seams,
+    /// The kernel's truncation after a failed write is ignored.
+    KeptEnd,
+    AppendOrder,
+    /// A folder that another mount has moved can be renamed.
+    StandIns,
+    /// A file that lost writes does not replace another.
+    WholeRename,
+    /// A removed folder's attributes change only in memory.
+    RemovedFolders,
+    /// A loss is remembered after its inode has gone.
+    KeptLosses,
+    /// The service checks that it remembers what it acknowledged.
+    RememberedChanges,
+    /// Descriptors fail once their locks are lost.
+    FencedHandles,
+    /// An expired session's open files are kept.
+    KeptFiles,
 }
 
 #[cfg(feature = "simulation")]

@@ -6,7 +6,7 @@ use crate::meta::{Change, Time};
 use crate::sites::Spans;
 use crate::{ObjectId, SessionId};
 
-/// The most changes in a batch.
+/// The most changes in a batch. The place of each fits a byte.
 pub const MAX_BATCH_CHANGES: usize = 256;
 
 /// What a session may do with an inode without asking, until the right is recalled or its lease ends.
@@ -48,8 +48,8 @@ pub enum Claim {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Deferred {
     pub time: Time,
-    /// The number that a new inode was given, from the session's reservation.
-    pub number: Option<ObjectId>,
+    /// The inode that it makes, removes, moves or changes. A new one has a number from the session's reservation.
+    pub subject: ObjectId,
     /// The new inode is a directory, and comes under the session's deep control.
     pub takes_control: bool,
     pub change: Change,

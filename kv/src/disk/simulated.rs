@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use super::{Device, Volume};
 
 const SECTOR_BYTES: usize = 512;
+const DISK_BYTES: u64 = 1 << 40;
 
 /// One power-on's view of the disk. After [`Self::lose_power`] everything on it fails.
 #[derive(Clone, Debug)]
@@ -25,6 +26,7 @@ struct Disk {
     random: fastrand::Rng,
     power_cycle: u64,
     is_instant: bool,
+    is_full: bool,
     /// Power fails once this many more writes and syncs have begun.
     steps_left: Option<u64>,
     files: BTreeMap<String, Contents>,
@@ -41,8 +43,14 @@ struct Contents {
 impl SimulatedVolume {
     pub fn new(seed: u64) -> Self {
         let random = fastrand::Rng::with_seed(seed);
-        let disk =
-            Disk { random, power_cycle: 0, is_instant: false, steps_left: None, files: BTreeMap::new() };
+        let disk = Disk {
+            random,
+            power_cycle: 0,
+            is_instant: false,
+            is_full: false,
+            steps_left: None,
+            files: BTreeMap::new(),
+        };
         Self { disk: Arc::new(Mutex::new(disk)), power_cycle: 0 }
     }
 
@@ -51,6 +59,11 @@ impl SimulatedVolume {
         let volume = Self::new(0);
         volume.disk.lock().is_instant = true;
         volume
+    }
+
+    /// While full, it shows no free space.
+    pub fn set_full(&self, is_full: bool) {
+        self.disk.lock().is_full = is_full;
     }
 
     /// Makes the disk stop in the middle of whatever is using it.
@@ -114,11 +127,11 @@ impl Volume for SimulatedVolume {
     }
 
     fn free_bytes(&self) -> io::Result<u64> {
-        self.powered(false).map(|_| 1 << 40)
+        self.powered(false).map(|disk| if disk.is_full { 0 } else { DISK_BYTES })
     }
 
     fn total_bytes(&self) -> io::Result<u64> {
-        self.free_bytes()
+        self.powered(false).map(|_| DISK_BYTES)
     }
 
     fn start(&self, job: Box<dyn FnOnce() + Send>) -> BoxFuture<'static, ()> {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
-use stripefs_wire::meta::{Attributes, Change, MetaAnswer, MetaError};
+use stripefs_wire::meta::{Attributes, BATCH_SLOT, Change, MetaAnswer, MetaError, MetaReply, Ticket};
 use stripefs_wire::sharing::{Deferred, MAX_BATCH_CHANGES, Right};
 use stripefs_wire::{ObjectId, SessionId};
 
@@ -38,39 +38,81 @@ impl Namespace<'_, '_> {
         Ok(answer)
     }
 
-    /// Makes all the changes or none. `Expired` means that a power loss undid an earlier batch.
+    /// A change that is refused costs no other. `Expired` means that a power loss undid an earlier batch.
     pub fn apply_batch(&mut self, sequence: u64, changes: Vec<Deferred>) -> Result<MetaAnswer> {
-        let mut batches = self.batches(self.session)?;
+        let (mut batches, refusals) =
+            (self.batches(self.session)?, keys::ticket(self.session, keys::REFUSALS_SLOT));
         if sequence == batches.count {
-            return Ok(MetaAnswer::Touched(batches.touched));
+            let refused = match self.txn.load::<(u64, MetaReply)>(&refusals)? {
+                Some((of_batch, Ok(MetaAnswer::Bytes(places)))) if of_batch == sequence => places,
+                _ => Vec::new(),
+            };
+            return Ok(MetaAnswer::Applied { touched: batches.touched, refused });
         } else if sequence < batches.count || changes.len() > MAX_BATCH_CHANGES {
             return Err(invalid("the batch was superseded, or is too long"));
         } else if sequence - 1 > batches.count {
             return Err(MetaError::Expired);
         }
-        let mut touched = BTreeMap::new();
-        for Deferred { time, number, takes_control, change } in changes {
-            self.now = time;
-            let changed = match (change, number) {
-                (Change::Create { at, new, open }, Some(number))
-                    if batches.unused_numbers.contains(&number) =>
-                {
-                    batches.unused_numbers.start = ObjectId(number.0 + 1);
-                    self.effects.controlled.extend(takes_control.then_some((number, Right::Deep)));
-                    self.create(&at, new, open, Some(number))?
+        let (mut touched, mut refused) = (BTreeMap::new(), Vec::new());
+        for (place, deferred) in (0..=u8::MAX).zip(changes) {
+            match self.apply_deferred(deferred, &mut batches.unused_numbers) {
+                Ok(changed) => {
+                    touched.extend(changed.into_iter().map(|attributes| (attributes.inode, attributes)))
                 }
-                (Change::Remove { at, directory }, None) => self.remove(&at, directory)?,
-                (Change::Rename { from, to, mode }, None) => self.rename(&from, &to, mode)?,
-                (Change::SetAttributes(inode, changes), None) => vec![self.set_attributes(inode, changes)?],
-                _ => return Err(invalid("that change cannot be in a batch")),
-            };
-            touched.extend(changed.into_iter().map(|attributes| (attributes.inode, attributes)));
+                Err(error @ MetaError::Storage(_)) => return Err(error),
+                Err(error) => {
+                    tracing::warn!(session = %self.session, %error, "a change in a batch was refused");
+                    refused.push(place);
+                }
+            }
             // A later change may move what this one moved, so the control tree follows step by step.
             self.update_rights()?;
         }
         (batches.count, batches.touched) = (sequence, touched.into_values().collect());
         self.txn.save(keys::session(keys::BATCHES, self.session), &batches);
-        Ok(MetaAnswer::Touched(batches.touched))
+        if !refused.is_empty() {
+            self.txn.save(refusals, &(sequence, MetaReply::Ok(MetaAnswer::Bytes(refused.clone()))));
+        }
+        Ok(MetaAnswer::Applied { touched: batches.touched, refused })
+    }
+
+    fn apply_deferred(
+        &mut self,
+        deferred: Deferred,
+        unused: &mut Range<ObjectId>,
+    ) -> Result<Vec<Attributes>> {
+        let Deferred { time, subject, takes_control, change } = deferred;
+        self.now = time;
+        // After a refusal, a name may lead elsewhere than the mount thought.
+        if let Change::Remove { at, .. } | Change::Rename { from: at, .. } = &change
+            && self.entry(at)?.is_none_or(|entry| entry.inode != subject)
+        {
+            return Err(MetaError::NotFound);
+        }
+        match change {
+            Change::Create { at, new, open } if unused.contains(&subject) => {
+                unused.start = ObjectId(subject.0 + 1);
+                let made = self.create(&at, new, open, Some(subject))?;
+                self.effects.controlled.extend(takes_control.then_some((subject, Right::Deep)));
+                Ok(made)
+            }
+            Change::Remove { at, directory } => self.remove(&at, directory),
+            Change::Rename { from, to, mode } => self.rename(&from, &to, mode),
+            Change::SetAttributes(inode, changes) => Ok(vec![self.set_attributes(inode, changes)?]),
+            _ => Err(invalid("that change cannot be in a batch")),
+        }
+    }
+
+    /// Whether the change with this ticket, or a later one in its slot, has been made.
+    pub fn has_made(&self, Ticket { slot, sequence }: Ticket) -> Result<bool> {
+        let last = match slot {
+            BATCH_SLOT => self.batch_count()?,
+            _ => self
+                .txn
+                .load(&keys::ticket(self.session, slot))?
+                .map_or(0, |(last, _): (u64, MetaReply)| last),
+        };
+        Ok(last >= sequence)
     }
 
     /// A power loss may have undone files that have data under the unused numbers.

@@ -8,6 +8,7 @@ use stripefs_wire::meta::{Kind, Name, ROOT};
 
 use super::names::Entry;
 use super::{Inode, Namespace};
+use crate::rules::{self, Step};
 use crate::{Result, keys};
 
 const ENTRIES_PER_SCAN: usize = 1024;
@@ -103,10 +104,10 @@ impl Namespace<'_, '_> {
                 }
             }
             Problem::Nameless(inode) => {
-                let found = self.move_under(&self.attributes(inode)?, ROOT)?;
+                let found = self.take_step(Step::Move { inode, under: ROOT })?;
                 let at = Name { directory: ROOT, name: format!("lost+found-{inode}").into() };
                 self.check_free(&at)?;
-                self.bind(&at, Some(&found))?;
+                self.take_step(rules::name(&at, &found))?;
             }
             Problem::LinkCount { inode, recorded, found } => {
                 self.update(inode, |inode| {

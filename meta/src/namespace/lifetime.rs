@@ -1,18 +1,19 @@
 //! How inodes begin and end. One without names is an orphan while it is open, and then garbage
 //! until every node has deleted its data.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 use stripefs_kv::Key;
 use stripefs_wire::map::{LayoutSpec, Placement};
-use stripefs_wire::meta::{
-    Attributes, Hold, Kind, LAST_DOT_CURSOR, MAX_LINK_TARGET_BYTES, MetaError, NewInode, ROOT,
-};
-use stripefs_wire::{GroupId, ObjectId};
+use stripefs_wire::meta::{Attributes, Hold, Kind, LAST_DOT_CURSOR, NewInode, ROOT};
+use stripefs_wire::{GroupId, ObjectId, SessionId};
 
 use super::{Inode, MAX_BATCH, Namespace, check_counts};
-use crate::{Result, Txn, invalid, keys};
+use crate::drafts::DraftNews;
+use crate::sessions::MAX_OPEN_FILES;
+use crate::{Result, Txn, invalid, keys, rules};
 
 /// Half of this is more inodes than can be made between two syncs.
 const INODES_RESERVED: u64 = 1 << 17;
@@ -100,36 +101,26 @@ impl Namespace<'_, '_> {
         open: Option<u64>,
         reserved: Option<ObjectId>,
     ) -> Result<Attributes> {
-        if new.link_target.len() > MAX_LINK_TARGET_BYTES {
-            return Err(MetaError::NameTooLong);
-        }
-        if new.link_target.is_empty() == (new.kind == Kind::Symlink)
-            || open.is_some() && new.kind != Kind::File
-        {
-            return Err(invalid("only a symbolic link has a target, and only a file can be opened"));
-        }
+        rules::check_new(&new, open.is_some())?;
         let parent = self.load_directory(directory)?.attributes;
         let number = reserved.map_or_else(|| self.take_numbers(1), Ok)?;
-        Counters::update(self.txn, |counters| counters.inodes += 1)?;
         let mut inode = Inode {
             attributes: Attributes::new(number, &new, Some(&parent), self.now),
             last_cursor: LAST_DOT_CURSOR,
         };
         let attributes = &mut inode.attributes;
+        if new.kind == Kind::File {
+            let place = |inherited: Placement| {
+                Some(Placement { group: self.cluster.place(number, inherited.layout)?, ..inherited })
+            };
+            attributes.placement =
+                Some(parent.placement.and_then(place).ok_or(invalid("the layout has no placement group"))?);
+        }
+        // In a batch nothing is rolled back, so all that can be refused comes before any write.
         self.inherit_acl(attributes, new.permissions, &parent)?;
-        match new.kind {
-            Kind::File => {
-                let place = |inherited: Placement| {
-                    Some(Placement { group: self.cluster.place(number, inherited.layout)?, ..inherited })
-                };
-                attributes.placement = Some(
-                    parent.placement.and_then(place).ok_or(invalid("the layout has no placement group"))?,
-                );
-            }
-            Kind::Symlink => {
-                self.set_shared(keys::of(keys::LINK_TARGET, number), Some(new.link_target.into()))
-            }
-            _ => {}
+        Counters::update(self.txn, |counters| counters.inodes += 1)?;
+        if new.kind == Kind::Symlink {
+            self.set_shared(keys::of(keys::LINK_TARGET, number), Some(new.link_target.into()));
         }
         if !is_named {
             (attributes.links, attributes.parent) = (0, None);
@@ -155,9 +146,7 @@ impl Namespace<'_, '_> {
 
     pub(super) fn drop_links(&mut self, inode: ObjectId, count: u32) -> Result<Attributes> {
         let attributes = self.update(inode, |Inode { attributes, .. }| {
-            attributes.links =
-                if attributes.kind == Kind::Directory { 0 } else { attributes.links.saturating_sub(count) };
-            attributes.parent = None;
+            rules::unlink(attributes, count);
             Ok(())
         })?;
         self.effects.moved.insert(inode);
@@ -184,9 +173,21 @@ impl Namespace<'_, '_> {
                 // The client may never have heard that it became the writer.
                 let closer = self.session;
                 self.take_from_writers(hold.inode, |_, writer| writer == closer)?;
+                if self.writers(hold.inode)?.is_none() {
+                    self.effects.drafts.push((hold.inode, DraftNews::Ended));
+                }
             }
             self.reap(hold.inode)
         })
+    }
+
+    pub fn orphans(&self) -> Result<BTreeSet<ObjectId>> {
+        Ok(self.listed(keys::ORPHAN, ObjectId(0), MAX_OPEN_FILES)?.into_iter().collect())
+    }
+
+    pub fn remove_session(&mut self, session: SessionId) {
+        self.sessions.remove(session);
+        self.txn.delete(keys::session(keys::SESSION, session));
     }
 
     /// Destroys `inode` if it is an orphan that nobody has open.
@@ -202,6 +203,7 @@ impl Namespace<'_, '_> {
 
     fn destroy(&mut self, inode: ObjectId) -> Result<()> {
         self.effects.moved.insert(inode);
+        self.effects.drafts.extend([(inode, DraftNews::Ended), (inode, DraftNews::Renewed)]);
         let attributes = self.attributes(inode)?;
         let tables: &[u8] = match attributes.kind {
             Kind::File => &[keys::INODE, keys::ORPHAN, keys::WRITER, keys::ABANDONED],

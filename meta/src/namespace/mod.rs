@@ -69,6 +69,11 @@ impl Namespace<'_, '_> {
             Query::GetXattr { inode, name } => MetaAnswer::Bytes(self.xattr(inode, &name)?),
             Query::ListXattrs(inode) => MetaAnswer::Names(self.xattr_names(inode)?),
             Query::Open(hold) => MetaAnswer::Attributes(self.open(hold)?.attributes),
+            Query::Peek(inodes) => {
+                let found =
+                    inodes.into_iter().take(MAX_BATCH).filter_map(|inode| self.peek(inode).transpose());
+                MetaAnswer::Touched(found.collect::<Result<_>>()?)
+            }
             Query::Inodes { after, limit } => {
                 let found = self
                     .txn
@@ -113,6 +118,10 @@ impl Namespace<'_, '_> {
             Change::ReserveInodes => return self.reserve_inodes(),
             Change::CreateLog => vec![self.create_log()?],
             Change::DropLog(log) => self.drop_log(log).map(|()| Vec::new())?,
+            Change::Disclaim(inode) => {
+                let caller = self.session;
+                self.take_from_writers(inode, |_, writer| writer == caller).map(|()| Vec::new())?
+            }
             Change::Publish(accounts) => self.publish(accounts)?,
             Change::Close(holds) => self.close(&holds).map(|()| Vec::new())?,
         }))

@@ -12,6 +12,7 @@ use super::Namespace;
 use super::replica::Draft;
 use crate::Result;
 use crate::control::{ControlTree, Holding, Use};
+use crate::drafts::DraftNews;
 
 #[derive(Default)]
 pub struct Effects {
@@ -20,6 +21,7 @@ pub struct Effects {
     pub(super) moved: BTreeSet<ObjectId>,
     pub(super) holds: Vec<Hold>,
     pub(super) controlled: Vec<(ObjectId, Right)>,
+    pub(super) drafts: Vec<(ObjectId, DraftNews)>,
     pub(super) draft: Draft,
 }
 
@@ -88,6 +90,7 @@ impl Namespace<'_, '_> {
     /// Brings the holds and the control tree up to date with a transaction that is about to commit.
     pub fn update_rights(&mut self) -> Result<()> {
         self.effects.holds.drain(..).try_for_each(|hold| self.sessions.open(self.session, hold))?;
+        self.effects.drafts.drain(..).for_each(|(file, news)| self.sessions.drafts.hear(file, news));
         for inode in std::mem::take(&mut self.effects.moved) {
             self.note_relocated(inode);
             let attributes = self.peek(inode)?;
@@ -130,7 +133,9 @@ impl Namespace<'_, '_> {
         self.update_rights()?;
         let inodes: Vec<&mut Attributes> = match answer {
             MetaAnswer::Attributes(attributes) => vec![attributes],
-            MetaAnswer::Touched(touched) => touched.iter_mut().collect(),
+            MetaAnswer::Touched(touched) | MetaAnswer::Applied { touched, .. } => {
+                touched.iter_mut().collect()
+            }
             MetaAnswer::Entries { entries, .. } => {
                 entries.iter_mut().map(|entry| &mut entry.attributes).collect()
             }
@@ -138,7 +143,9 @@ impl Namespace<'_, '_> {
         };
         for attributes in inodes.into_iter().filter(|attributes| attributes.sharers == 0) {
             let path = self.path(attributes.inode)?;
-            attributes.may_cache = (attributes.links > 0 || self.peek(attributes.inode)?.is_some())
+            // A mount that caches a file could rename it under its own control.
+            attributes.may_cache = !self.sessions.drafts.is_incomplete(attributes.inode)
+                && (attributes.links > 0 || self.peek(attributes.inode)?.is_some())
                 && self.sessions.rights.tree.conflicts(&path, self.session, Use::Read).is_empty()
                 && self.is_cacheable_here(attributes)?
                 && self.sessions.rights.grant_caching(self.session, &path, Instant::now());

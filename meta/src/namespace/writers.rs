@@ -14,6 +14,7 @@ use stripefs_wire::{ObjectId, SessionId};
 
 use super::{MAX_BATCH, Namespace};
 use crate::control::Use;
+use crate::drafts::DraftNews;
 use crate::sessions::Sessions;
 use crate::{Result, invalid, keys};
 
@@ -74,6 +75,9 @@ impl Namespace<'_, '_> {
 
     /// A file's first writer has lock session 0, which the nodes need not store.
     pub(super) fn become_only_writer(&mut self, file: &mut Attributes) {
+        if file.size == 0 && self.sessions.is_mount(self.session) {
+            self.effects.drafts.push((file.inode, DraftNews::Begun));
+        }
         self.set_writers(file, Writers::One { session: self.session, durable_size: file.size });
     }
 
@@ -120,6 +124,7 @@ impl Namespace<'_, '_> {
             if self.sessions.sites.is_some() {
                 self.defer_to_other_sites(&mut account)?;
             }
+            self.effects.drafts.extend(draft_news(&account).map(|news| (account.inode, news)));
             let mut inode = self.load(account.inode)?;
             let file = &mut inode.attributes;
             let writers = match account.last {
@@ -210,6 +215,13 @@ impl Namespace<'_, '_> {
     pub fn recover_from_writers(&mut self, inode: ObjectId) -> Result<()> {
         // At a start, this is also how the control tree learns of those that remain.
         self.effects.moved.insert(inode);
+        if let Some(Writers::One { session, durable_size }) = self.writers(inode)?
+            && self.sessions.check(session).is_err()
+        {
+            // A restart forgets which files are drafts.
+            self.effects.drafts.extend((durable_size == 0).then_some((inode, DraftNews::Begun)));
+            self.effects.drafts.push((inode, DraftNews::WriterDied));
+        }
         self.take_from_writers(inode, |sessions, writer| sessions.check(writer).is_err())
     }
 
@@ -261,6 +273,18 @@ impl Namespace<'_, '_> {
             Err(error) => Err(error),
         }
     }
+}
+
+fn draft_news(account: &Progress) -> impl Iterator<Item = DraftNews> {
+    let is_changed = account.changed.is_some();
+    [
+        (is_changed && account.size == 0 && !account.last, DraftNews::Begun),
+        (account.syncs, DraftNews::Ended),
+        (is_changed, DraftNews::Renewed),
+        (account.is_incomplete, DraftNews::WritesLost),
+    ]
+    .into_iter()
+    .filter_map(|(holds, news)| holds.then_some(news))
 }
 
 fn resize(attributes: &mut Attributes, size: u64, blocks: u64) {

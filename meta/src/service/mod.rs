@@ -18,8 +18,10 @@ use stripefs_layout::Layout;
 
 use stripefs_wire::map::Policy;
 use stripefs_wire::meta::{
-    Hold, MetaAnswer, MetaError, MetaOperation, MetaRequest, SessionKind, TICKET_SLOTS, Time, View,
+    Hold, MetaAnswer, MetaError, MetaOperation, MetaReply, MetaRequest, SessionKind, TICKET_SLOTS, Ticket,
+    Time, View,
 };
+use stripefs_wire::safeguard::Safeguard;
 use stripefs_wire::sharing::FileLock;
 use stripefs_wire::{
     Caller, Clock, Epoch, Frame, FrameError, Identity, Latest, Message, NodeId, ObjectId, Serial, Service,
@@ -113,6 +115,14 @@ impl Meta {
             for (key, kind) in namespace.txn.load_range(Key::table(keys::SESSION).prefixed(), usize::MAX)? {
                 namespace.sessions.add(SessionId(key.numbers::<1>()?[0]), kind, false);
             }
+            let tickets = namespace.txn.scan(Key::table(keys::TICKET).prefixed(), usize::MAX)?;
+            for (key, _) in tickets {
+                let [session, slot] = key.numbers()?;
+                if slot == keys::LAPSED_SLOT.into() {
+                    let orphans = namespace.orphans()?;
+                    namespace.sessions.keep_for(SessionId(session), orphans);
+                }
+            }
             let cluster: Cluster = namespace
                 .txn
                 .load(&Key::table(keys::CLUSTER))?
@@ -153,6 +163,12 @@ impl Meta {
             self.news.notify_waiters();
             for session in expired {
                 tracing::warn!(%session, "a client has been silent for too long; ending its session");
+                if let Err(error) = self.expire_session(session).await {
+                    return error;
+                }
+            }
+            let given_up = self.sessions.lock().given_up();
+            for session in given_up {
                 if let Err(error) = self.end_session(session).await {
                     return error;
                 }
@@ -191,11 +207,12 @@ impl Meta {
     async fn answer(
         &self,
         caller: Caller,
-        MetaRequest { session, operation }: MetaRequest,
+        MetaRequest { session, operation, after }: MetaRequest,
     ) -> Result<MetaAnswer> {
         if !roles::is_allowed(caller.identity, session, &operation) {
             return Err(MetaError::Forbidden);
         }
+        self.check_remembered(session, after).await?;
         match operation {
             MetaOperation::Start(kind) => return self.start_session(kind).await.map(MetaAnswer::Session),
             MetaOperation::Overview => return self.overview().map(MetaAnswer::Overview),
@@ -213,8 +230,8 @@ impl Meta {
                 return self.change(session, ticket, now, change).await;
             }
             MetaOperation::End(ended) => self.end_session(ended).await?,
-            MetaOperation::Redeclare { open, locks, batches, last } => {
-                self.redeclare(session, open, locks, batches).await?;
+            MetaOperation::Redeclare { open, locks, last } => {
+                self.redeclare(session, open, locks).await?;
                 if last {
                     self.sessions.lock().declared(session)?;
                     self.sweep()?;
@@ -284,18 +301,10 @@ impl Meta {
         Ok(session)
     }
 
-    async fn redeclare(
-        &self,
-        session: SessionId,
-        open: Vec<Hold>,
-        locks: Vec<FileLock>,
-        batches: u64,
-    ) -> Result<()> {
-        // A client that went on would read its lost file as a hole, or build on changes that are gone.
-        if open.iter().any(|hold| self.lost_inodes.contains(&hold.inode))
-            || self.transact_for(session, |namespace| namespace.batch_count())? < batches
-        {
-            self.end_session(session).await?;
+    async fn redeclare(&self, session: SessionId, open: Vec<Hold>, locks: Vec<FileLock>) -> Result<()> {
+        // A client that went on would read its lost file as a hole.
+        if open.iter().any(|hold| self.lost_inodes.contains(&hold.inode)) {
+            self.expire_session(session).await?;
             return Err(MetaError::Expired);
         }
         let mut sessions = self.sessions.lock();
@@ -303,12 +312,49 @@ impl Meta {
         locks.into_iter().try_for_each(|lock| sessions.locks.set(session, lock))
     }
 
-    async fn end_session(&self, session: SessionId) -> Result<()> {
+    /// A client that went on would build on changes that are gone, and take them for durable after a sync.
+    async fn check_remembered(&self, session: SessionId, acknowledged: Vec<Ticket>) -> Result<()> {
+        let doubtful = self.sessions.lock().doubtful(session, acknowledged);
+        for ticket in doubtful.into_iter().filter(|_| Safeguard::RememberedChanges.is_on()) {
+            if !self.transact_for(session, |namespace| namespace.has_made(ticket))? {
+                tracing::warn!(%session, "a power loss has undone a client's changes; ending its session");
+                self.expire_session(session).await?;
+                return Err(MetaError::Expired);
+            }
+            self.sessions.lock().note_survivor(session, ticket);
+        }
+        Ok(())
+    }
+
+    /// Ends a session whose client may live on, and keeps the files that it has open for a while.
+    async fn expire_session(&self, session: SessionId) -> Result<()> {
         self.transact(|namespace| {
-            namespace.sessions.remove(session);
-            namespace.txn.delete(keys::session(keys::SESSION, session));
+            if namespace.sessions.check(session).is_err() {
+                return Ok(());
+            }
+            let open = namespace.sessions.open_files(session).map_or_else(|| namespace.orphans(), Ok)?;
+            namespace.remove_session(session);
+            if !open.is_empty() && Safeguard::KeptFiles.is_on() {
+                namespace.sessions.keep_for(session, open);
+                namespace.txn.save(
+                    keys::ticket(session, keys::LAPSED_SLOT),
+                    &(0_u64, MetaReply::Ok(MetaAnswer::Done)),
+                );
+            }
             Ok(())
         })?;
+        self.clear_up().await
+    }
+
+    async fn end_session(&self, session: SessionId) -> Result<()> {
+        self.transact(|namespace| {
+            namespace.remove_session(session);
+            Ok(())
+        })?;
+        self.clear_up().await
+    }
+
+    async fn clear_up(&self) -> Result<()> {
         self.sweep()?;
         self.lock_changed.notify_waiters();
         self.news.notify_waiters();
@@ -350,7 +396,8 @@ impl Meta {
         for batch in tickets.chunks(TICKET_SLOTS.into()) {
             self.transact(|namespace| {
                 for (key, _) in batch {
-                    if namespace.sessions.check(SessionId(key.numbers::<1>()?[0])).is_err() {
+                    let session = SessionId(key.numbers::<1>()?[0]);
+                    if namespace.sessions.check(session).is_err() && !namespace.sessions.has_lapsed(session) {
                         namespace.txn.delete(key.clone());
                     }
                 }

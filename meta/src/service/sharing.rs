@@ -35,7 +35,9 @@ fn manner_of(change: &Change) -> Manner {
         Change::Publish(_) | Change::Extend(_) | Change::Close(_) | Change::ReleaseControl(_) => {
             Manner::Ignores
         }
-        Change::ReserveInodes | Change::CreateLog | Change::DropLog(_) => Manner::Ignores,
+        Change::ReserveInodes | Change::CreateLog | Change::DropLog(_) | Change::Disclaim(_) => {
+            Manner::Ignores
+        }
         Change::OpenForWriting(_, Claim::Any) => Manner::OffersSharing,
         Change::OpenForWriting(_, Claim::IfIdle) => Manner::LeavesWriters,
         _ => Manner::Recalls,
@@ -129,7 +131,7 @@ impl Meta {
         if self.engine.is_backlogged() {
             self.sync().await?;
         }
-        let key = keys::session(keys::TICKET, session).number(ticket.slot.into());
+        let key = keys::ticket(session, ticket.slot);
         let attempt = |namespace: &mut Namespace| {
             match namespace.txn.load::<(u64, MetaReply)>(&key)? {
                 Some((sequence, reply)) if sequence == ticket.sequence => {
@@ -205,7 +207,7 @@ impl Meta {
         });
         // Later batches build on this one, so the namespace can stay a prefix only if none follows.
         if applied == Err(MetaError::Expired) {
-            self.end_session(session).await?;
+            self.expire_session(session).await?;
         }
         applied
     }

@@ -12,15 +12,14 @@ use fuser::{
     ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek,
     ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
-use stripefs_wire::ObjectId;
-use stripefs_wire::meta::{AttributeChanges, Change, Kind, NewInode, RenameMode, XattrMode};
+use stripefs_files::Error as FilesError;
+use stripefs_wire::meta::{ACCESS_ACL, AttributeChanges, Kind, NewInode, RenameMode, XattrMode};
 
 use super::probe::Probes;
-use super::{convert, replies};
-use crate::Filesystem;
+use super::{callers, convert, replies};
+use crate::caches::known::KernelId;
 use crate::error::{Error, Result};
-use crate::files::Handle;
-use crate::xattrs::Caller;
+use crate::requests::{Requests, Truncation, WriteRequest};
 
 pub const REQUEST_BYTES: u32 = 1 << 20;
 
@@ -30,17 +29,17 @@ const ENTRY_BYTES: usize = 160;
 const STATFS_SYNC_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Adapter {
-    pub filesystem: Arc<Filesystem>,
+    pub requests: Arc<Requests>,
     pub probes: Arc<Probes>,
     pub runtime: tokio::runtime::Handle,
 }
 
-/// Runs `$work` with `$fs` bound to the filesystem, and replies with its error or by `$answer`.
+/// Runs `$work` with `$fs` bound to the requests, and replies with its error or by `$answer`.
 macro_rules! respond {
     ($adapter:expr, $reply:ident, |$fs:ident| $work:expr, |$value:pat_param| $answer:expr) => {{
-        let $fs = $adapter.filesystem.clone();
+        let $fs = $adapter.requests.clone();
         $adapter.start(async move {
-            let result: Result<_> = async { $work }.await;
+            let result: Result<_> = async { Ok($work?) }.await;
             match result {
                 Ok($value) => $answer,
                 Err(error) => $reply.error(convert::errno(&error)),
@@ -60,7 +59,7 @@ impl Adapter {
 
     fn make(&self, parent: INodeNo, name: &OsStr, new: NewInode, reply: ReplyEntry) {
         let at = convert::name(parent, name);
-        respond!(self, reply, |fs| fs.make(at, new).await, |made| replies::entry(&fs, reply, &made));
+        respond!(self, reply, |fs| fs.names.make(at, new).await, |made| replies::entry(reply, &made));
     }
 
     fn make_open(
@@ -75,8 +74,8 @@ impl Adapter {
         respond!(
             self,
             reply,
-            |fs| fs.create(ObjectId(parent.0), name, new, mode, flags & libc::O_EXCL != 0).await,
-            |(made, opened)| replies::created(&fs, reply, &made, &opened)
+            |fs| fs.contents.create(KernelId(parent.0), name, new, mode, flags & libc::O_EXCL != 0).await,
+            |(made, opened)| replies::created(reply, &made, &opened)
         );
     }
 }
@@ -105,37 +104,29 @@ impl fuser::Filesystem for Adapter {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let probed = self.probes.subject(request.pid(), name);
-        if let Some(inode) = probed.and_then(|id| self.filesystem.inodes.reference_if(id, |_| true)) {
-            return replies::probed(&self.filesystem, reply, &inode);
+        if let Some(entry) = probed.and_then(|id| self.requests.names.probed(id)) {
+            return replies::entry(reply, &entry);
         }
-        let at = convert::name(parent, name);
-        respond!(self, reply, |fs| fs.lookup(at).await, |found| replies::entry(&fs, reply, &found));
+        let (at, thread) = (convert::name(parent, name), request.pid());
+        respond!(self, reply, |fs| fs.names.lookup(at, thread).await, |found| replies::entry(reply, &found));
     }
 
     fn forget(&self, _: &Request, inode: INodeNo, count: u64) {
-        self.filesystem.inodes.forget(ObjectId(inode.0), count);
+        self.requests.names.forget(KernelId(inode.0), count);
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
         respond!(
             self,
             reply,
-            |fs| {
-                let inode = fs.inode(ObjectId(inode.0)).await?;
-                // The kernel names a handle when it is about to read or seek.
-                match handle {
-                    Some(handle) => fs.revalidate_pages(&inode, &*fs.handle(handle.0)?).await?,
-                    None => fs.revalidate(&inode).await?,
-                }
-                Ok(fs.describe(&inode))
-            },
-            |(found, life)| reply.attr(&life, &convert::attributes(&found))
+            |fs| fs.attributes.get(KernelId(inode.0), handle.map(|handle| handle.0)).await,
+            |found| { reply.attr(&found.life, &convert::attributes(&found.attributes)) }
         );
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         inode: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -144,7 +135,7 @@ impl fuser::Filesystem for Adapter {
         accessed: Option<TimeOrNow>,
         modified: Option<TimeOrNow>,
         _: Option<SystemTime>,
-        _: Option<FileHandle>,
+        handle: Option<FileHandle>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
@@ -152,7 +143,7 @@ impl fuser::Filesystem for Adapter {
         drops_privileges: bool,
         reply: ReplyAttr,
     ) {
-        let now = self.filesystem.session().now();
+        let now = self.requests.files.driver.session.now();
         let time = |time| if let TimeOrNow::SpecificTime(time) = time { convert::time(time) } else { now };
         let permissions = mode.map(|mode| (mode & 0o7777) as u16);
         let changes = AttributeChanges {
@@ -162,22 +153,22 @@ impl fuser::Filesystem for Adapter {
             accessed: accessed.map(time),
             modified: modified.map(time),
         };
-        // A request to change nothing is how the kernel announces an unprivileged write, or `chown(-1, -1)`.
-        let drops_privileges = drops_privileges || size.is_none() && changes == AttributeChanges::default();
+        let truncation = size.map(|size| Truncation {
+            size,
+            handle: handle.map(|handle| handle.0),
+            thread: request.pid(),
+        });
         respond!(
             self,
             reply,
-            |fs| fs.set_attributes(ObjectId(inode.0), size, changes, drops_privileges).await,
-            |set| {
-                // Some kernels let this answer outlive a notice that overtakes it.
-                let (set, life) = fs.describe(&set);
-                reply.attr(&life.min(fs.name_life()), &convert::attributes(&set));
-            }
+            |fs| fs.attributes.set(KernelId(inode.0), truncation, changes, drops_privileges).await,
+            |set| { reply.attr(&set.life, &convert::attributes(&set.attributes)) }
         );
     }
 
     fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
-        respond!(self, reply, |fs| fs.read_link(ObjectId(inode.0)).await, |target| reply.data(&target));
+        respond!(self, reply, |fs| fs.files.names.read_link(convert::object(inode)).await, |target| reply
+            .data(&target));
     }
 
     fn mknod(
@@ -261,12 +252,12 @@ impl fuser::Filesystem for Adapter {
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let at = convert::name(parent, name);
-        respond!(self, reply, |fs| fs.change(Change::Remove { at, directory: false }).await, |()| reply.ok());
+        respond!(self, reply, |fs| fs.names.remove(at, false).await, |()| reply.ok());
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let at = convert::name(parent, name);
-        respond!(self, reply, |fs| fs.change(Change::Remove { at, directory: true }).await, |()| reply.ok());
+        respond!(self, reply, |fs| fs.names.remove(at, true).await, |()| reply.ok());
     }
 
     fn rename(
@@ -285,24 +276,21 @@ impl fuser::Filesystem for Adapter {
             0 => Ok(RenameMode::Replace),
             libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
             libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
-            _ => Err(Error::Invalid),
+            _ => Err(Error::INVALID),
         };
-        respond!(self, reply, |fs| fs.rename(from, to, mode?).await, |()| reply.ok());
+        respond!(self, reply, |fs| fs.names.rename(from, to, mode?).await, |()| reply.ok());
     }
 
     fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let at = convert::name(parent, name);
-        respond!(
-            self,
-            reply,
-            |fs| fs.make_name(Change::Link { inode: ObjectId(inode.0), at }).await,
-            |linked| replies::entry(&fs, reply, &linked)
-        );
+        respond!(self, reply, |fs| fs.names.link(KernelId(inode.0), at).await, |linked| replies::entry(
+            reply, &linked
+        ));
     }
 
     fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let mode = convert::open_mode(flags.0);
-        respond!(self, reply, |fs| fs.open(ObjectId(inode.0), mode).await, |opened| {
+        respond!(self, reply, |fs| fs.contents.open(KernelId(inode.0), mode).await, |opened| {
             reply.opened(FileHandle(opened.handle), convert::open_flags(&opened));
         });
     }
@@ -323,7 +311,7 @@ impl fuser::Filesystem for Adapter {
         respond!(
             self,
             reply,
-            |fs| fs.read(&*fs.handle(handle.0)?, offset, size.into(), is_direct, fills_pages).await,
+            |fs| fs.contents.read(handle.0, offset, size.into(), is_direct, fills_pages).await,
             |pieces| match &pieces[..] {
                 [only] => reply.data(only),
                 _ => reply.data(&pieces.concat()),
@@ -344,51 +332,24 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let (_context, length) = (self.runtime.enter(), bytes.len() as u32);
-        let is_from_pages = write_flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let mode = convert::open_mode(if is_from_pages { libc::O_WRONLY } else { flags.0 });
-        let drops_privileges = write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        // The kernel follows only a write through its pages with a sync.
-        let needs_sync =
-            move |handle: &Handle| handle.bypasses_pages && !is_from_pages && flags.0 & libc::O_DSYNC != 0;
-        let taken = self.filesystem.handle(handle.0).and_then(|handle| {
-            Ok((
-                !needs_sync(&handle)
-                    && self.filesystem.write_now(&handle, offset, bytes, mode, drops_privileges)?,
-                handle,
-            ))
-        });
-        let (handle, bytes) = match taken {
-            Ok((true, _)) => return reply.written(length),
-            Ok((false, handle)) => (handle, bytes.to_vec()),
+        let request = WriteRequest {
+            handle: handle.0,
+            offset,
+            mode: convert::open_mode(flags.0),
+            is_write_back: write_flags.contains(WriteFlags::FUSE_WRITE_CACHE),
+            syncs: (flags.0 & libc::O_DSYNC != 0).then_some(flags.0 & libc::O_SYNC != libc::O_SYNC),
+            drops_privileges: write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+        };
+        let bytes = match self.requests.contents.write_now(request, bytes) {
+            Ok(true) => return reply.written(length),
+            Ok(false) => bytes.to_vec(),
             Err(error) => return reply.error(convert::errno(&error)),
         };
-        respond!(
-            self,
-            reply,
-            |fs| {
-                if drops_privileges {
-                    fs.drop_privileges(&handle).await?;
-                }
-                fs.write(&handle, offset, &bytes, mode).await.map_err(Error::of_open_file)?;
-                if needs_sync(&handle) {
-                    fs.fsync(&handle, flags.0 & libc::O_SYNC != libc::O_SYNC).await?;
-                }
-                Ok(())
-            },
-            |()| reply.written(length)
-        );
+        respond!(self, reply, |fs| fs.contents.write(request, &bytes).await, |()| reply.written(length));
     }
 
-    fn flush(&self, _: &Request, inode: INodeNo, handle: FileHandle, closer: LockOwner, reply: ReplyEmpty) {
-        respond!(
-            self,
-            reply,
-            |fs| {
-                let flushed = fs.flush(&*fs.handle(handle.0)?).await;
-                flushed.and(fs.drop_locks(ObjectId(inode.0), |owner, _| owner == closer.0).await)
-            },
-            |()| reply.ok()
-        );
+    fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, closer: LockOwner, reply: ReplyEmpty) {
+        respond!(self, reply, |fs| fs.contents.flush(handle.0, closer.0).await, |()| reply.ok());
     }
 
     fn release(
@@ -401,14 +362,7 @@ impl fuser::Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.filesystem.release(handle.0);
-        // A process's locks went at its close. Those that are left belong to the open file.
-        respond!(
-            self,
-            reply,
-            |fs| fs.drop_locks(ObjectId(inode.0), |_, through| through == handle.0).await,
-            |()| reply.ok()
-        );
+        respond!(self, reply, |fs| fs.contents.release(KernelId(inode.0), handle.0).await, |()| reply.ok());
     }
 
     fn getlk(
@@ -424,7 +378,7 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyLock,
     ) {
         let lock = convert::lock(inode, owner, (first, last), kind, pid);
-        respond!(self, reply, |fs| fs.test_lock(lock?).await, |conflict| match conflict {
+        respond!(self, reply, |fs| fs.files.locks.test(lock?).await, |conflict| match conflict {
             Some(held) => reply.locked(held.first, held.last, convert::lock_kind(held.kind), held.pid),
             None => reply.locked(first, last, libc::F_UNLCK, 0),
         });
@@ -443,36 +397,30 @@ impl fuser::Filesystem for Adapter {
         waits: bool,
         reply: ReplyEmpty,
     ) {
-        let (lock, waiter) =
-            (convert::lock(inode, owner, (first, last), kind, pid), waits.then(|| request.pid()));
-        respond!(self, reply, |fs| fs.set_lock(handle.0, lock?, waiter).await, |()| reply.ok());
+        let (lock, has_signal) =
+            (convert::lock(inode, owner, (first, last), kind, pid), callers::signal_watch(request.pid()));
+        if waits {
+            respond!(self, reply, |fs| fs.locks.wait_and_set(handle.0, lock?, has_signal).await, |()| reply
+                .ok());
+        } else {
+            respond!(self, reply, |fs| fs.locks.set(handle.0, lock?).await, |()| reply.ok());
+        }
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, data_only: bool, reply: ReplyEmpty) {
-        respond!(
-            self,
-            reply,
-            |fs| fs.fsync(&*fs.handle(handle.0)?, data_only).await.map_err(Error::of_open_file),
-            |()| reply.ok()
-        );
+        respond!(self, reply, |fs| fs.contents.fsync(handle.0, data_only).await, |()| reply.ok());
     }
 
     fn fsyncdir(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        respond!(self, reply, |fs| fs.sync_directory(ObjectId(inode.0)).await, |()| reply.ok());
+        respond!(self, reply, |fs| fs.files.syncs.sync_directory(convert::object(inode)).await, |()| reply
+            .ok());
     }
 
     fn readdirplus(&self, _: &Request, inode: INodeNo, _: FileHandle, after: u64, reply: ReplyDirectoryPlus) {
-        let (directory, limit) =
-            (ObjectId(inode.0), (reply.remaining_capacity() / ENTRY_BYTES).max(1) as u32);
-        let list = async move |fs: &Filesystem| {
-            Ok((
-                fs.list(directory, after, limit).await?,
-                fs.inode(directory).await?.state.lock().attributes(),
-            ))
-        };
-        respond!(self, reply, |fs| list(&fs).await, |(listing, own)| replies::listing(
-            &fs, reply, after, listing, &own
-        ));
+        let limit = (reply.remaining_capacity() / ENTRY_BYTES).max(1) as u32;
+        respond!(self, reply, |fs| fs.names.list(KernelId(inode.0), after, limit).await, |listed| {
+            replies::listing(&fs, reply, after, listed)
+        });
     }
 
     fn statfs(&self, _: &Request, inode: INodeNo, reply: ReplyStatfs) {
@@ -480,10 +428,12 @@ impl fuser::Filesystem for Adapter {
             self,
             reply,
             |fs| {
-                let securing = tokio::spawn(fs.clone().secure_closed_files());
+                let syncs = fs.files.syncs.clone();
+                let securing = tokio::spawn(async move { syncs.secure_closed_files().await });
+                // `umount /path` asks this first, and does not wait for us afterwards.
                 // The background pass goes on trying, and reports to whoever syncs the file.
                 let _secured_or_not = tokio::time::timeout(STATFS_SYNC_PATIENCE, securing).await;
-                fs.space(ObjectId(inode.0)).await
+                fs.files.stats.space(convert::object(inode)).await
             },
             |space| replies::space(reply, &space)
         );
@@ -504,31 +454,43 @@ impl fuser::Filesystem for Adapter {
             0 => Ok(XattrMode::Any),
             libc::XATTR_CREATE => Ok(XattrMode::Create),
             libc::XATTR_REPLACE => Ok(XattrMode::Replace),
-            _ => Err(Error::Invalid),
+            _ => Err(Error::INVALID),
         };
-        let caller = Caller { is_root: request.uid() == Some(0), gid: request.gid(), pid: request.pid() };
-        respond!(self, reply, |fs| fs.set_xattr(ObjectId(inode.0), name, value, mode?, caller).await, |()| {
-            reply.ok()
-        });
+        let (inode, is_root, gid, thread) =
+            (convert::object(inode), request.uid() == Some(0), request.gid(), request.pid());
+        let is_caller_in = move |group| is_root || gid == Some(group) || callers::is_in_group(thread, group);
+        respond!(
+            self,
+            reply,
+            |fs| {
+                if name == ACCESS_ACL {
+                    fs.privileges.drop_for_acl(inode, is_caller_in).await?;
+                }
+                fs.files.xattrs.set(inode, name, value, mode?).await
+            },
+            |()| reply.ok()
+        );
     }
 
     fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let name = name.as_bytes().to_vec();
-        respond!(self, reply, |fs| fs.xattr(ObjectId(inode.0), name).await, |value| replies::xattr(
-            reply, room, &value
-        ));
+        respond!(self, reply, |fs| fs.files.xattrs.get(convert::object(inode), name).await, |value| {
+            replies::xattr(reply, room, &value)
+        });
     }
 
     fn listxattr(&self, request: &Request, inode: INodeNo, room: u32, reply: ReplyXattr) {
         let is_root = request.uid() == Some(0);
-        respond!(self, reply, |fs| fs.xattr_names(ObjectId(inode.0), is_root).await, |names| replies::xattr(
-            reply, room, &names
-        ));
+        respond!(self, reply, |fs| fs.files.xattrs.names(convert::object(inode)).await, |names| {
+            let visible = names.into_iter().filter(|name| is_root || !name.starts_with(b"trusted."));
+            replies::xattr(reply, room, &Vec::from_iter(visible.flat_map(|name| name.into_iter().chain([0]))))
+        });
     }
 
     fn removexattr(&self, _: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.as_bytes().to_vec();
-        respond!(self, reply, |fs| fs.remove_xattr(ObjectId(inode.0), name).await, |()| reply.ok());
+        respond!(self, reply, |fs| fs.files.xattrs.remove(convert::object(inode), name).await, |()| reply
+            .ok());
     }
 
     fn fallocate(
@@ -544,7 +506,7 @@ impl fuser::Filesystem for Adapter {
         respond!(
             self,
             reply,
-            |fs| fs.allocate(&*fs.handle(handle.0)?, offset, length, convert::allocation(mode)?).await,
+            |fs| fs.contents.allocate(handle.0, offset, length, convert::allocation(mode)?).await,
             |()| reply.ok()
         );
     }
@@ -558,11 +520,11 @@ impl fuser::Filesystem for Adapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let offset = u64::try_from(offset).map_err(|_| Error::PastEnd);
+        let offset = u64::try_from(offset).map_err(|_| FilesError::PastEnd);
         respond!(
             self,
             reply,
-            |fs| fs.seek(&*fs.handle(handle.0)?, offset?, whence == libc::SEEK_DATA).await,
+            |fs| fs.contents.seek(handle.0, offset?, whence == libc::SEEK_DATA).await,
             |found| reply.offset(found as i64)
         );
     }

@@ -5,13 +5,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use fuser::{Errno, FileAttr, FileType, FopenFlags, INodeNo, LockOwner, Owner};
+use stripefs_files::{Allocation, Error as FilesError};
 use stripefs_wire::ObjectId;
 use stripefs_wire::block::BLOCK_BYTES;
-use stripefs_wire::meta::{Attributes, Kind, Name, NewInode, Time};
+use stripefs_wire::meta::{Attributes, Kind, NewInode, Time};
 use stripefs_wire::sharing::{FileLock, LockKind};
 
+use crate::caches::known::{Entry, KernelId};
 use crate::error::{Error, Result};
-use crate::files::{Allocation, OpenMode, Opened};
+use crate::requests::{KernelName, OpenMode, Opened};
 
 /// What `stat` suggests as the size of one read or write.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
@@ -33,8 +35,12 @@ pub fn errno(error: &Error) -> Errno {
     Errno::from_i32(errno)
 }
 
-pub fn name(parent: INodeNo, name: &OsStr) -> Name {
-    Name { directory: ObjectId(parent.0), name: name.as_bytes().into() }
+pub fn name(parent: INodeNo, name: &OsStr) -> KernelName {
+    KernelName { parent: KernelId(parent.0), name: name.as_bytes().into() }
+}
+
+pub fn object(inode: INodeNo) -> ObjectId {
+    KernelId(inode.0).object()
 }
 
 pub fn kind(mode: u32) -> Kind {
@@ -88,6 +94,11 @@ pub fn attributes(attributes: &Attributes) -> FileAttr {
     }
 }
 
+/// In an answer about a name, the number is also the one that the kernel will ask by.
+pub fn entry(entry: &Entry) -> FileAttr {
+    FileAttr { ino: INodeNo(entry.id.0), ..attributes(&entry.attributes) }
+}
+
 pub fn open_mode(flags: i32) -> OpenMode {
     OpenMode {
         writes: flags & libc::O_ACCMODE != libc::O_RDONLY,
@@ -116,8 +127,8 @@ pub fn lock(
     kind: i32,
     pid: u32,
 ) -> Result<FileLock> {
-    let (kind, _) = *LOCK_KINDS.iter().find(|(_, number)| *number == kind).ok_or(Error::Invalid)?;
-    Ok(FileLock { inode: ObjectId(inode.0), owner: owner.0, pid, first, last, kind })
+    let (kind, _) = *LOCK_KINDS.iter().find(|(_, number)| *number == kind).ok_or(Error::INVALID)?;
+    Ok(FileLock { inode: object(inode), owner: owner.0, pid, first, last, kind })
 }
 
 pub fn lock_kind(kind: LockKind) -> i32 {
@@ -130,7 +141,7 @@ pub fn allocation(mode: i32) -> Result<Allocation> {
         0 => Ok(Allocation { zeroes: false, keeps_size, checks_space: true }),
         libc::FALLOC_FL_ZERO_RANGE => Ok(Allocation { zeroes: true, keeps_size, checks_space: true }),
         libc::FALLOC_FL_PUNCH_HOLE => Ok(Allocation { zeroes: true, keeps_size: true, checks_space: false }),
-        _ => Err(Error::Unsupported),
+        _ => Err(FilesError::Unsupported.into()),
     }
 }
 

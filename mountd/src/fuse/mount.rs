@@ -13,11 +13,12 @@ use rustix::mount::UnmountFlags;
 use stripefs_wire::ObjectId;
 use tokio::sync::oneshot;
 
-use super::MountOptions;
 use super::adapter::{Adapter, REQUEST_BYTES};
+use super::callers;
+use super::options::MountOptions;
 use super::probe::{Prober, Probes};
-use crate::Filesystem;
-use crate::pages::Kernel;
+use crate::kernel::{Call, Kernel};
+use crate::requests::Requests;
 
 const KERNEL_THREADS: usize = 2;
 const HELPERS: [&str; 2] = ["fusermount3", "fusermount"];
@@ -47,17 +48,36 @@ struct KernelCaches {
     probes: Arc<Probes>,
 }
 
+impl KernelCaches {
+    /// For a notice that may block.
+    fn notify(
+        &self,
+        notice: impl FnOnce(Notifier) -> io::Result<()> + Send + 'static,
+    ) -> BoxFuture<'_, io::Result<()>> {
+        let notifier = self.notifier.clone();
+        Box::pin(async move { tokio::task::spawn_blocking(move || notice(notifier)).await? })
+    }
+}
+
 impl Kernel for KernelCaches {
     fn forget_attributes(&self, inode: ObjectId) -> io::Result<()> {
         self.notifier.inval_inode(INodeNo(inode.0), -1, 0)
     }
 
-    fn forget_pages(&self, inode: ObjectId) -> io::Result<()> {
-        self.notifier.inval_inode(INodeNo(inode.0), 0, 0)
+    fn forget_pages(&self, inode: ObjectId) -> BoxFuture<'_, io::Result<()>> {
+        self.notify(move |notifier| notifier.inval_inode(INodeNo(inode.0), 0, 0))
     }
 
-    fn store(&self, inode: ObjectId, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.notifier.store(INodeNo(inode.0), offset, bytes)
+    fn store(&self, inode: ObjectId, offset: u64, byte: u8) -> BoxFuture<'_, io::Result<()>> {
+        self.notify(move |notifier| notifier.store(INodeNo(inode.0), offset, &[byte]))
+    }
+
+    fn call_of(&self, thread: u32) -> Call {
+        callers::call_of(thread)
+    }
+
+    fn page_bytes(&self) -> u64 {
+        rustix::param::page_size() as u64
     }
 
     fn probe(&self, inode: ObjectId) -> BoxFuture<'_, io::Result<u64>> {
@@ -73,7 +93,7 @@ pub struct Mount {
 impl Mount {
     /// Returns once the kernel has accepted the mount. `path` must be absolute, and `source` is what the mount table shows.
     pub async fn attach(
-        filesystem: Arc<Filesystem>,
+        requests: Arc<Requests>,
         source: &Path,
         path: &Path,
         options: MountOptions,
@@ -96,14 +116,16 @@ impl Mount {
         });
         config.n_threads = Some(KERNEL_THREADS);
 
-        filesystem.control.is_off.store(options.takes_no_control, std::sync::atomic::Ordering::Relaxed);
+        if options.takes_no_control {
+            requests.files.control.switch_off();
+        }
         let (probes, runtime) =
             (Arc::new(Probes::new(path.to_owned(), prober)), tokio::runtime::Handle::current());
-        let adapter = Adapter { filesystem: filesystem.clone(), probes: probes.clone(), runtime };
+        let adapter = Adapter { requests: requests.clone(), probes: probes.clone(), runtime };
         let ((sender, ended), path) = (oneshot::channel(), path.to_owned());
         let attach = move || {
             let session = fuser::Session::new(adapter, &path, &config)?;
-            filesystem.kernel.get_or_init(|| Box::new(KernelCaches { notifier: session.notifier(), probes }));
+            requests.set_kernel(Arc::new(KernelCaches { notifier: session.notifier(), probes }));
             std::thread::Builder::new().name("fuse".into()).spawn(move || sender.send(session.run()))?;
             // A process that waits on its own mount cannot be killed, so this must not ask it anything.
             let root =
@@ -145,13 +167,16 @@ fn widen_read_ahead(major: u32, minor: u32) {
 
 /// Takes away the mount at `path`, whether or not its process is alive.
 pub fn detach(path: &Path) -> io::Result<()> {
-    let refusal = match rustix::mount::unmount(path, UnmountFlags::DETACH | UnmountFlags::NOFOLLOW) {
+    unmount(path, UnmountFlags::DETACH)
+}
+
+pub fn unmount(path: &Path, flags: UnmountFlags) -> io::Result<()> {
+    let options = if flags.contains(UnmountFlags::DETACH) { "-uz" } else { "-u" };
+    let refusal = match rustix::mount::unmount(path, flags | UnmountFlags::NOFOLLOW) {
         Err(refusal @ rustix::io::Errno::PERM) => refusal,
         done => return Ok(done?),
     };
-    match HELPERS
-        .iter()
-        .find_map(|helper| Command::new(helper).args(["-u", "-z", "--"]).arg(path).output().ok())
+    match HELPERS.iter().find_map(|helper| Command::new(helper).args([options, "--"]).arg(path).output().ok())
     {
         Some(output) if output.status.success() => Ok(()),
         Some(output) => {

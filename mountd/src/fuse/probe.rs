@@ -9,13 +9,14 @@ use std::ffi::OsStr;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 use stripefs_wire::ObjectId;
 use stripefs_wire::meta::MAX_NAME_BYTES;
 
-/// The kernel keeps the last file that had a name in memory, so files share a few names.
+/// The kernel keeps the last file that had a name in memory, so probes take turns at a few names.
 const NAMES: u64 = 64;
 /// No stored name is this long.
 const NAME_BYTES: usize = MAX_NAME_BYTES + 1;
@@ -31,6 +32,7 @@ pub fn kernel_size(path: &Path) -> io::Result<u64> {
 pub struct Probes {
     mount_point: PathBuf,
     prober: Prober,
+    count: AtomicU64,
     /// By the process that looks. To any other, the name is only too long.
     subjects: Mutex<HashMap<u32, ObjectId>>,
 }
@@ -49,7 +51,7 @@ impl Drop for Leave<'_> {
 
 impl Probes {
     pub fn new(mount_point: PathBuf, prober: Prober) -> Self {
-        Self { mount_point, prober, subjects: Mutex::default() }
+        Self { mount_point, prober, count: AtomicU64::new(0), subjects: Mutex::default() }
     }
 
     /// The file that a lookup is for, if it is a probe's.
@@ -60,7 +62,10 @@ impl Probes {
     /// Offers the kernel the file's attributes, and returns the size that it has afterwards.
     pub async fn probe(&self, inode: ObjectId) -> io::Result<u64> {
         let mut command = tokio::process::Command::from((self.prober)());
-        command.arg(self.mount_point.join(format!("{:0NAME_BYTES$}", inode.0 % NAMES)));
+        command.arg(
+            self.mount_point
+                .join(format!("{:0NAME_BYTES$}", self.count.fetch_add(1, Ordering::Relaxed) % NAMES)),
+        );
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true);
         let (child, _leave) = {
             // The lock keeps the lookup waiting until we know whose it is.

@@ -7,36 +7,25 @@ use std::time::Duration;
 use fuser::{
     FileHandle, Generation, INodeNo, ReplyCreate, ReplyDirectoryPlus, ReplyEntry, ReplyStatfs, ReplyXattr,
 };
-use stripefs_wire::ObjectId;
+use stripefs_files::Space;
 use stripefs_wire::block::BLOCK_BYTES;
 use stripefs_wire::meta::{Attributes, MAX_NAME_BYTES};
 
 use super::convert;
-use crate::Filesystem;
+use crate::caches::known::Entry;
 use crate::error::Error;
-use crate::files::Opened;
-use crate::filesystem::Space;
-use crate::inodes::Inode;
-use crate::names::Listing;
+use crate::requests::{Listed, Opened, Requests};
 
 /// Inode numbers are never reused.
 const GENERATION: Generation = Generation(0);
 
-pub fn entry(filesystem: &Filesystem, reply: ReplyEntry, inode: &Inode) {
-    let (attributes, life) = filesystem.describe(inode);
-    reply.entry_with_ttls(&life, &filesystem.name_life(), &convert::attributes(&attributes), GENERATION);
+pub fn entry(reply: ReplyEntry, entry: &Entry) {
+    reply.entry_with_ttls(&entry.life, &entry.name_life, &convert::entry(entry), GENERATION);
 }
 
-/// The kernel must ask again whoever uses a probe's name next.
-pub fn probed(filesystem: &Filesystem, reply: ReplyEntry, inode: &Inode) {
-    let attributes = convert::attributes(&filesystem.describe(inode).0);
-    reply.entry_with_ttls(&Duration::ZERO, &Duration::ZERO, &attributes, GENERATION);
-}
-
-pub fn created(filesystem: &Filesystem, reply: ReplyCreate, inode: &Inode, opened: &Opened) {
-    let (attributes, life) = filesystem.describe(inode);
-    let (attributes, life) = (convert::attributes(&attributes), life.min(filesystem.name_life()));
-    reply.created(&life, &attributes, GENERATION, FileHandle(opened.handle), convert::open_flags(opened));
+pub fn created(reply: ReplyCreate, entry: &Entry, opened: &Opened) {
+    let (life, flags) = (entry.life.min(entry.name_life), convert::open_flags(opened));
+    reply.created(&life, &convert::entry(entry), GENERATION, FileHandle(opened.handle), flags);
 }
 
 pub fn xattr(reply: ReplyXattr, room: u32, bytes: &[u8]) {
@@ -47,13 +36,8 @@ pub fn xattr(reply: ReplyXattr, room: u32, bytes: &[u8]) {
     }
 }
 
-pub fn listing(
-    filesystem: &Filesystem,
-    mut reply: ReplyDirectoryPlus,
-    after: u64,
-    Listing { parent, entries, asked }: Listing,
-    directory: &Attributes,
-) {
+pub fn listing(requests: &Requests, mut reply: ReplyDirectoryPlus, after: u64, listed: Listed) {
+    let Listed { directory, parent, entries } = listed;
     // The kernel takes no reference through these two, and ignores their attributes.
     let dots = [(1, ".", directory.inode), (2, "..", parent)];
     for (cursor, name, inode) in dots.into_iter().filter(|(cursor, ..)| *cursor > after) {
@@ -61,12 +45,13 @@ pub fn listing(
         let _always_fits =
             reply.add(INodeNo(inode.0), cursor, name, &Duration::ZERO, &attributes, GENERATION);
     }
-    for entry in entries {
-        let (found, life) = filesystem.describe(&filesystem.inodes.reference(entry.attributes, asked));
-        let (found, life) = (convert::attributes(&found), life.min(filesystem.name_life()));
-        if reply.add(found.ino, entry.cursor, OsStr::from_bytes(&entry.name), &life, &found, GENERATION) {
-            filesystem.inodes.forget(ObjectId(found.ino.0), 1);
-            break;
+    let mut is_full = false;
+    for (cursor, name, entry) in entries {
+        let (found, life) = (convert::entry(&entry), entry.life.min(entry.name_life));
+        is_full =
+            is_full || reply.add(found.ino, cursor, OsStr::from_bytes(&name), &life, &found, GENERATION);
+        if is_full {
+            requests.names.forget(entry.id, 1);
         }
     }
     reply.ok();

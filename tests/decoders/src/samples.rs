@@ -266,6 +266,7 @@ fn publish() -> Change {
         then_shares: false,
         overwritten: Default::default(),
         syncs: false,
+        is_incomplete: false,
     };
     Change::Publish(vec![progress])
 }
@@ -277,7 +278,7 @@ fn ticketed(first_sequence: u64, changes: Vec<Change>) -> Vec<MetaOperation> {
 }
 
 fn to_meta(session: u64, operations: Vec<MetaOperation>) -> Vec<MetaRequest> {
-    operations.into_iter().map(|operation| MetaRequest { session: SessionId(session), operation }).collect()
+    operations.into_iter().map(|operation| MetaRequest::new(SessionId(session), operation)).collect()
 }
 
 fn meta_fillers() -> Vec<MetaRequest> {
@@ -331,13 +332,13 @@ fn meta_probes(session: u64) -> Vec<MetaRequest> {
     let lock = FileLock { inode: FILE, owner: 1, pid: 1, first: 2, last: 9, kind: LockKind::Shared };
     let deferred = Deferred {
         time: Time::default(),
-        number: None,
+        subject: ROOT,
         takes_control: false,
         change: Change::SetAttributes(ROOT, AttributeChanges::default()),
     };
     let first = vec![
         MetaOperation::Start(SessionKind::Tool),
-        MetaOperation::Redeclare { open: vec![HOLD], locks: vec![lock], batches: 0, last: true },
+        MetaOperation::Redeclare { open: vec![HOLD], locks: vec![lock], last: true },
         MetaOperation::Watch { epoch: Epoch(0), mounts: 0 },
         MetaOperation::Overview,
         MetaOperation::Check { repair: true },

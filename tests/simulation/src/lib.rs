@@ -1,8 +1,9 @@
-//! A whole cluster in one thread. Only the network, the disks and the clocks are not the real ones,
+//! A whole cluster in one thread. Only the network, the disks, the clocks and the kernel are not the real ones,
 //! and one seed decides all that they do.
 
 mod faults;
 mod history;
+mod mounts;
 mod network;
 mod scenario;
 mod seeds;
@@ -10,6 +11,7 @@ mod sites;
 mod workload;
 mod world;
 
+pub use mounts::{MountsSummary, run_mounts_seed};
 pub use network::{Host, Tripwire};
 pub use scenario::{Summary, run_seed};
 pub use seeds::run_seeds;

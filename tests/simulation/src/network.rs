@@ -2,11 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
+use stripefs_files::Tasks;
 use stripefs_wire::node::NodeRequest;
 use stripefs_wire::{CallError, Caller, Frame, Identity, Message, NodeId, Peer, Service, Transport};
 use tokio::sync::oneshot;
@@ -35,6 +37,8 @@ pub struct Tripwire {
 struct Process {
     service: Option<Arc<dyn Service>>,
     tasks: Vec<AbortHandle>,
+    /// While it is stopped: the tasks that would have run.
+    asleep: Arc<Mutex<Option<Vec<Waker>>>>,
 }
 
 pub struct Network(pub Mutex<State>);
@@ -106,11 +110,39 @@ impl Network {
 
     /// Runs `task` until it ends or its host is killed.
     pub fn spawn(&self, host: Host, task: impl Future<Output = ()> + Send + 'static) {
-        let handle = tokio::spawn(task);
         let mut state = self.0.lock();
-        let tasks = &mut state.processes.entry(host).or_default().tasks;
+        let Process { tasks, asleep, .. } = state.processes.entry(host).or_default();
+        let (asleep, mut task) = (asleep.clone(), Box::pin(task));
+        let handle = tokio::spawn(std::future::poll_fn(move |context| {
+            let is_asleep =
+                asleep.lock().as_mut().map(|waiting| waiting.push(context.waker().clone())).is_some();
+            if is_asleep { Poll::Pending } else { task.as_mut().poll(context) }
+        }));
         tasks.retain(|task| !task.is_finished());
         tasks.push(handle.abort_handle());
+    }
+
+    /// For a host that is running. Once it has been killed, they do not start.
+    pub fn tasks(self: &Arc<Self>, host: Host) -> Tasks {
+        let network = Arc::downgrade(self);
+        Tasks::new(move |task| {
+            if let Some(network) = network.upgrade().filter(|network| network.0.lock().is_running(host)) {
+                network.spawn(host, task);
+            }
+        })
+    }
+
+    /// Stops all of a host's tasks or lets them go on, while time passes.
+    pub fn set_asleep(&self, host: Host, is_asleep: bool) {
+        let Some(asleep) = self.0.lock().processes.get(&host).map(|process| process.asleep.clone()) else {
+            return;
+        };
+        let waiting = std::mem::replace(&mut *asleep.lock(), is_asleep.then(Vec::new));
+        waiting.into_iter().flatten().for_each(Waker::wake);
+    }
+
+    pub fn is_asleep(&self, host: Host) -> bool {
+        self.0.lock().processes.get(&host).is_some_and(|process| process.asleep.lock().is_some())
     }
 
     pub fn listen(&self, host: Host, service: Arc<dyn Service>) {

@@ -207,7 +207,8 @@ impl World {
         *self.meta.lock() = Some(meta.clone());
         self.network.listen(host, meta.clone());
         if let Some((replica, site, wan)) = replica {
-            let agent = Agent::new(replica, self.connect(host, SessionKind::Healer, Agent::PATIENCE).await);
+            let driver = self.connect(host, SessionKind::Healer, Agent::PATIENCE).await;
+            let agent = Agent::with_tasks(replica, driver, self.network.tasks(host));
             wan.listen(site, Some((agent.clone(), self.network.clone())));
             self.network.spawn(host, async move { drop(agent.run().await) });
         }
@@ -221,6 +222,16 @@ impl World {
     /// The disk stops after `steps` more writes and syncs, which may be in the middle of anything.
     pub fn stop_disk(&self, host: Host, steps: u64) {
         self.volumes.lock().get(&host).inspect(|volume| volume.stop_after(steps));
+    }
+
+    /// For a host that has crashed, whose next start might otherwise find all that it wrote.
+    pub fn lose_power(&self, host: Host) {
+        self.volumes.lock().entry(host).and_modify(|volume| *volume = volume.lose_power());
+    }
+
+    /// Has other programs fill the host's disk, or make room again.
+    pub fn set_full(&self, host: Host, is_full: bool) {
+        self.volumes.lock().get(&host).inspect(|volume| volume.set_full(is_full));
     }
 
     pub fn crash(&self, host: Host) {
@@ -294,11 +305,7 @@ impl World {
 
     /// A driver that runs until its host is killed.
     pub async fn client(&self, host: Host) -> Arc<Driver> {
-        self.client_of_kind(host, SessionKind::Mount).await
-    }
-
-    pub(crate) async fn client_of_kind(&self, host: Host, kind: SessionKind) -> Arc<Driver> {
-        let driver = self.connect(host, kind, DEFAULT_PATIENCE).await;
+        let driver = self.connect(host, SessionKind::Mount, DEFAULT_PATIENCE).await;
         let running = driver.clone();
         self.network.spawn(host, async move { running.run().await });
         driver

@@ -3,6 +3,7 @@
 //! Each test needs a process of its own, since a child that one forks would close another's files.
 //! `tests/run` gives it that, and ports of its own.
 
+pub mod aio;
 mod etcd;
 
 use std::fs;

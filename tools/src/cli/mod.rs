@@ -13,7 +13,7 @@ use clap::{Args, Parser, Subcommand};
 use stripefs_mountd::MountOptions;
 
 pub use self::bench::{BenchCommand, MaskingBench, RebuildBench, SitesBench};
-pub use self::helper::words;
+pub use self::helper::{UmountHelper, words};
 pub use self::machines::{CredentialsCommand, Etcd, Init, Issue};
 pub use self::sites::{SitePolicy, SitesCommand, SitesUp};
 use crate::address::{NODE_PORT, parse_address};
@@ -183,6 +183,9 @@ pub enum Command {
     /// Prints the kernel's size of a file, for a mount
     #[command(hide = true)]
     Probe { path: PathBuf },
+    /// What `umount` runs, as `umount.fuse.stripefs`
+    #[command(hide = true)]
+    UmountHelper(UmountHelper),
 }
 
 #[derive(Args)]

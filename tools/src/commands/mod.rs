@@ -103,6 +103,7 @@ pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> 
         Command::Completions { shell } => manual::completions(shell)?,
         Command::Man => manual::page()?,
         Command::Serve(command) => serve::run(folder()?, command).await?,
+        Command::UmountHelper(arguments) => mount::umount(arguments)?,
         Command::Probe { path } => {
             println!("{}", stripefs_mountd::kernel_size(&path).context("cannot look the file up")?);
         }

@@ -1,14 +1,21 @@
-//! `stripefs mount` and `stripefs unmount`.
+//! `stripefs mount`, `stripefs unmount`, and what `umount` runs.
 
+use std::fs::File;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
 use stripefs_wire::Identity;
 
 use super::announce;
-use crate::local::{self, Cluster, MountRecord, Process, mountpoint};
+use crate::local::{self, Cluster, Folder, MountRecord, Process, mountpoint};
 use crate::remote::Remote;
 use crate::{cli, serve};
+
+/// A mount's process lives on while a bind mount or another namespace has the filesystem.
+const EXIT_PATIENCE: Duration = Duration::from_secs(5);
 
 pub async fn run(cluster: &Cluster, mut mount: cli::Mount, daemon: bool) -> Result<()> {
     mount.mountpoint = mountpoint::resolve(&mount.mountpoint)?;
@@ -44,4 +51,39 @@ pub fn end(Cluster { folder, .. }: &Cluster, path: &Path) -> Result<()> {
         format!("this cluster is not mounted at {path:?}; `stripefs status` lists its mounts")
     })?;
     local::stop(folder, &[mount.process]).and(mountpoint::clear_if_dead(&path))
+}
+
+/// The kernel's own unmount waits for nothing, and a shutdown would go on to stop the servers.
+pub fn umount(cli::UmountHelper { mountpoint: path, lazy, force, .. }: cli::UmountHelper) -> Result<()> {
+    // Resolving a path asks the mount, which may be hung.
+    let path = if mountpoint::source_of(&path)?.is_some() { path } else { mountpoint::resolve(&path)? };
+    let folder = Folder(
+        mountpoint::source_of(&path)?.with_context(|| format!("stripefs is not mounted at {path:?}"))?,
+    );
+    // Whoever may unmount it may not be allowed into the cluster's folder, nor into the mount. Either will do.
+    let mounts = MountRecord::all(&folder).unwrap_or_default();
+    let process =
+        mounts.into_iter().find(|mount| mount.path == path && mount.pid.is_some()).map(|mount| mount.process);
+    let synced = match (!lazy && !force).then(|| File::open(&path).and_then(|root| root.sync_all())) {
+        Some(Err(error))
+            if matches!(
+                Errno::from_io_error(&error),
+                Some(Errno::NOTCONN | Errno::CONNABORTED | Errno::ACCESS)
+            ) =>
+        {
+            None
+        }
+        synced => synced,
+    };
+
+    let mut flags = UnmountFlags::empty();
+    flags.set(UnmountFlags::DETACH, lazy);
+    flags.set(UnmountFlags::FORCE, force);
+    stripefs_mountd::unmount(&path, flags).with_context(|| format!("cannot unmount {path:?}"))?;
+    let patience = if matches!(synced, Some(Ok(()))) { EXIT_PATIENCE } else { local::STOP_PATIENCE };
+    let ended = process.filter(|_| !lazy).map_or(Ok(()), |process| process.await_end(&folder, patience));
+    synced
+        .transpose()
+        .with_context(|| format!("{path:?} is unmounted, but not all that was written to it was saved"))?;
+    ended
 }

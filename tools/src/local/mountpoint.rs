@@ -31,10 +31,18 @@ fn unescape(field: &[u8]) -> PathBuf {
     OsString::from_vec(bytes).into()
 }
 
-fn is_stripefs(path: &Path) -> Result<bool> {
+/// What the mount table has as the source of a stripefs at `path`, which is usually its cluster's folder.
+pub fn source_of(path: &Path) -> Result<Option<PathBuf>> {
     let table = fs::read("/proc/self/mounts").context("cannot read the mount table")?;
-    let is_ours = |line: &[u8]| matches!(line.split(|byte| *byte == b' ').collect::<Vec<_>>()[..], [_, at, b"fuse.stripefs", ..] if unescape(at) == path);
-    Ok(table.split(|byte| *byte == b'\n').any(is_ours))
+    let source = |line: &[u8]| match line.split(|byte| *byte == b' ').collect::<Vec<_>>()[..] {
+        [source, at, b"fuse.stripefs", ..] if unescape(at) == path => Some(unescape(source)),
+        _ => None,
+    };
+    Ok(table.rsplit(|byte| *byte == b'\n').find_map(source))
+}
+
+fn is_stripefs(path: &Path) -> Result<bool> {
+    Ok(source_of(path)?.is_some())
 }
 
 fn is_dead(path: &Path) -> bool {

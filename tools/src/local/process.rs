@@ -19,7 +19,7 @@ use crate::cli;
 const READY: &str = "ready";
 const POLL: Duration = Duration::from_millis(5);
 /// Longer than a mount can take to give up on flushing.
-const STOP_PATIENCE: Duration = Duration::from_secs(100);
+pub const STOP_PATIENCE: Duration = Duration::from_secs(100);
 const MAX_LOG_BYTES: u64 = 16 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -114,6 +114,20 @@ impl Process {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             found => found.with_context(|| format!("cannot read {path:?}")),
         }
+    }
+
+    /// Fails if it ends within that time, and not in good order.
+    pub fn await_end(self, folder: &Folder, patience: Duration) -> Result<()> {
+        let is_running =
+            self.pid(folder)?.is_some_and(|pid| wait_while(patience, || live_status(pid).is_some()));
+        if is_running { Ok(()) } else { self.check_ended_well(folder) }
+    }
+
+    fn check_ended_well(self, folder: &Folder) -> Result<()> {
+        if self.file(folder).exists() {
+            bail!("{self} could not save everything before it stopped; see the logs in {:?}", folder.logs());
+        }
+        Ok(())
     }
 
     pub fn spawn(self, folder: &Folder) -> Result<Child> {
@@ -289,17 +303,15 @@ pub fn stop(folder: &Folder, processes: &[Process]) -> Result<()> {
         }
     }
     wait_while(STOP_PATIENCE, || stopping.iter().any(|(_, pid)| live_status(*pid).is_some()));
-    let mut unclean = None;
+    let mut outcome = Ok(());
     for (process, _) in stopping {
         if let Some(pid) = process.pid(folder)? {
             signal(pid, Signal::KILL)?;
             process.pid(folder)?;
         }
-        unclean = unclean.or(process.file(folder).exists().then_some(process));
+        outcome = outcome.and(process.check_ended_well(folder));
     }
-    unclean.map_or(Ok(()), |process| {
-        bail!("{process} could not save everything before it stopped; see the logs in {:?}", folder.logs())
-    })
+    outcome
 }
 
 pub fn stop_mounts(folder: &Folder) -> Result<()> {

@@ -4,7 +4,8 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 use stripefs_driver::DEFAULT_PATIENCE;
-use stripefs_mountd::{Filesystem, Mount};
+use stripefs_files::{Filesystem, Tasks};
+use stripefs_mountd::{Mount, Requests};
 use stripefs_wire::Identity;
 use stripefs_wire::meta::SessionKind;
 
@@ -36,14 +37,14 @@ pub async fn mount(cluster: &Cluster, arguments: &cli::Mount, announce: impl FnO
         let driver = driver.clone();
         async move { driver.run().await }
     });
-    let filesystem = Filesystem::new(driver.clone()).await?;
+    let requests = Requests::new(Filesystem::new(driver.clone(), Tasks::default())).await?;
     tokio::spawn({
-        let filesystem = filesystem.clone();
-        async move { filesystem.run().await }
+        let requests = requests.clone();
+        async move { requests.run().await }
     });
 
     let serve = async {
-        let mut mount = Mount::attach(filesystem.clone(), &cluster.folder.0, path, options, prober)
+        let mut mount = Mount::attach(requests.clone(), &cluster.folder.0, path, options, prober)
             .await
             .with_context(|| format!("cannot mount at {path:?}"))?;
         announce();
@@ -62,7 +63,7 @@ pub async fn mount(cluster: &Cluster, arguments: &cli::Mount, announce: impl FnO
         }
     };
     let served = serve.await;
-    filesystem.stop().await.context("cannot save all that was written")?;
+    requests.files.stop().await.context("cannot save all that was written")?;
     presence.withdraw()?;
     served
 }

@@ -83,7 +83,7 @@ impl Meta {
     async fn end_coherent_sessions(&self) -> Result<()> {
         let sessions = self.sessions.lock().coherent();
         for session in sessions {
-            self.end_session(session).await?;
+            self.expire_session(session).await?;
         }
         Ok(())
     }

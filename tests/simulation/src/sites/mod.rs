@@ -8,12 +8,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use stripefs_files::Filesystem;
 use stripefs_layout::Layout;
 use stripefs_meta::SiteSettings;
 use stripefs_wire::SiteId;
 use stripefs_wire::map::Policy;
 use stripefs_wire::masking::Masking;
-use stripefs_wire::meta::{Kind, MetaOperation, ROOT, SessionKind};
+use stripefs_wire::meta::{Kind, MetaOperation, ROOT};
 use stripefs_wire::meta_calls;
 use stripefs_wire::sites::{Charter, Durability, Grain, SiteState, SitesOperation, SitesStatus};
 use tokio::time::{Instant, sleep};
@@ -92,6 +93,7 @@ impl Scenario {
                 .await
                 .map_err(|error| format!("cannot make {file}: {error}"))?;
         }
+        founder.files.stop().await.map_err(|error| format!("cannot save the first files: {error}"))?;
         self.await_rest().await?;
         let sampler = tokio::spawn(sample(self.wan.clone(), self.ledger.clone(), self.summary.clone()));
         for site in 0..self.worlds.len() {
@@ -131,10 +133,13 @@ impl Scenario {
     async fn new_user(&mut self, site: usize) -> User {
         self.worlds[site].network.0.lock().kill(self.users[site]);
         self.users[site] = Host::Client(self.random.u64(..1 << 32));
-        let driver = self.worlds[site].client_of_kind(self.users[site], SessionKind::Library).await;
+        let (world, host) = (&self.worlds[site], self.users[site]);
+        let files = Filesystem::new(world.client(host).await, world.network.tasks(host));
+        let running = files.clone();
+        world.network.spawn(host, async move { running.run().await });
         User {
             site: SiteId(site as u8),
-            driver,
+            files,
             ledger: self.ledger.clone(),
             wan: self.wan.clone(),
             random: self.random.fork(),
@@ -271,9 +276,11 @@ impl Scenario {
             verdict::check_nothing_lost(&trees[0], &ledger)?;
         }
 
+        let (forwarded_writes, fingerprint) =
+            Some(self.wan.0.lock()).map(|wan| (wan.forwarded_writes, wan.fingerprint)).unwrap_or_default();
         Ok(SitesSummary {
             acknowledged_writes: ledger.acknowledged,
-            forwarded_writes: ledger.forwarded_writes,
+            forwarded_writes,
             fresh_reads: ledger.fresh_reads,
             // Each site but the founder begins with a comparison and a dismissal.
             comparisons: statuses
@@ -281,7 +288,7 @@ impl Scenario {
                 .map(|status| status.comparisons.saturating_sub((status.site.0 > 0).into()))
                 .sum(),
             dismissals_of_the_founder: u64::from(statuses[0].view.cuts[SiteId(0)].next > 0),
-            fingerprint: self.wan.0.lock().fingerprint,
+            fingerprint,
             ..self.summary.lock().clone()
         })
     }

@@ -1,18 +1,13 @@
-//! A client at one site, and the record of what all such clients were told.
+//! A mount at one site, without its kernel, and the record of what all such mounts were told.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use stripefs_driver::{Driver, Error, File, Result};
-use stripefs_wire::meta::{
-    AttributeChanges, Attributes, Change, DirectoryEntry, Hold, Kind, MAX_FILE_BYTES, MetaError,
-    MetaOperation, Name, NewInode, Progress, ROOT, RenameMode, XattrMode,
-};
-use stripefs_wire::sharing::Claim;
-use stripefs_wire::sites::{ForwardedWrite, SitesOperation, Spans};
-use stripefs_wire::{ObjectId, SiteId, meta_calls};
+use stripefs_files::{Filesystem, Inode, Place, Result, Write};
+use stripefs_wire::meta::{AttributeChanges, Kind, MetaError, Name, NewInode, ROOT, RenameMode, XattrMode};
+use stripefs_wire::{ObjectId, SiteId};
 use tokio::time::sleep;
 
 use super::Wan;
@@ -36,7 +31,6 @@ pub struct Ledger {
     /// Those that were lately used, at any site.
     pub objects: Vec<ObjectId>,
     pub acknowledged: u64,
-    pub forwarded_writes: u64,
     pub fresh_reads: u64,
     /// An administrator has given up on a site, which may lose what it acknowledged.
     pub may_have_lost: bool,
@@ -59,7 +53,7 @@ pub fn name(directory: ObjectId, name: &str) -> Name {
 
 pub struct User {
     pub site: SiteId,
-    pub driver: Arc<Driver>,
+    pub files: Arc<Filesystem>,
     pub ledger: Arc<Mutex<Ledger>>,
     pub wan: Arc<Wan>,
     pub random: fastrand::Rng,
@@ -86,94 +80,56 @@ impl User {
         ledger.last_number
     }
 
-    async fn look_up(&self, at: Name) -> Result<Attributes> {
-        self.driver.session.call(meta_calls::lookup(at)).await
+    async fn look_up(&self, at: Name) -> Result<Arc<Inode>> {
+        self.files.names.lookup(at).await
     }
 
-    pub async fn list(&self, directory: ObjectId) -> Result<Vec<DirectoryEntry>> {
-        Ok(self.driver.session.call(meta_calls::read_directory(directory, 0, 1024)).await?.1)
+    pub async fn list(&self, directory: ObjectId) -> Result<Vec<(Vec<u8>, Arc<Inode>)>> {
+        Ok(self.files.names.list(directory, 0, 1024).await?.map(|(_, name, inode)| (name, inode)).collect())
     }
 
     async fn some_directory(&mut self) -> Result<ObjectId> {
         let mut directory = ROOT;
         while self.random.u8(..4) > 0 {
-            let inner = Vec::from_iter(
-                self.list(directory)
-                    .await?
-                    .into_iter()
-                    .filter(|entry| entry.attributes.kind == Kind::Directory),
-            );
-            directory = self.random.choice(inner).map_or(directory, |entry| entry.attributes.inode);
+            let mut inner = self.list(directory).await?;
+            inner.retain(|(_, inode)| inode.attributes().kind == Kind::Directory);
+            directory = self.random.choice(inner).map_or(directory, |(_, inode)| inode.id);
         }
         Ok(directory)
-    }
-
-    pub async fn change(&self, change: Change) -> Result<Vec<Attributes>> {
-        let touched = self.driver.session.change(change).await?;
-        self.ledger.lock().objects.extend(touched.iter().map(|attributes| attributes.inode));
-        Ok(touched)
     }
 
     /// Succeeds only once the write is as safe as the sites' mode makes it.
     pub async fn write(
         &mut self,
         inode: ObjectId,
-        offset: Option<u64>,
+        place: Place,
         bytes: Vec<u8>,
         is_last: bool,
     ) -> Result<()> {
-        let session = self.driver.session.clone();
-        let (id, hold) = (session.await_lease().await?, Hold { inode, token: session.next_number() });
-        let forwarded = ForwardedWrite { inode, offset, time: session.now(), bytes: bytes.clone() };
-        match session.call_once(MetaOperation::Sites(SitesOperation::Write(forwarded))).await {
-            Err(Error::Meta(MetaError::NotForwarded)) => {}
-            answer => return answer.map(|_| self.ledger.lock().forwarded_writes += 1),
+        self.ledger.lock().objects.push(inode);
+        let (files, write) = (&self.files, Write { place, bytes: &bytes, is_direct: self.random.bool() });
+        let handle = files.openings.open(inode, true).await?;
+        files.writes.write(&handle, write).await?;
+        // Fetches and faults get to meet bytes that have yet to be announced.
+        sleep(Duration::from_millis([0, 0, 100, 700][self.random.usize(..4)])).await;
+        if let (Place::At(offset), true) = (place, is_last) {
+            files.sizes.truncate(&handle, offset + bytes.len() as u64).await?;
         }
-        let written = async {
-            session.note_hold(hold);
-            let opened = self.change(Change::OpenForWriting(hold, Claim::Exclusive)).await?.remove(0);
-            let file = File { session: Some(id), ..File::new(&opened)? }.exclusive(opened.lock_session);
-            let start = offset.unwrap_or(opened.size);
-            let (end, gained) =
-                (start + bytes.len() as u64, self.driver.punch(&file, opened.size..MAX_FILE_BYTES).await?);
-            let gained = gained + self.driver.write(&file, start, bytes.into()).await?;
-            self.driver.sync_one(inode).await?;
-            // Fetches and faults get to meet bytes that have yet to be announced.
-            sleep(Duration::from_millis([0, 0, 100, 700][self.random.usize(..4)])).await;
-            let size = if is_last { end } else { end.max(opened.size) };
-            let account = Progress {
-                size,
-                durable_size: size,
-                blocks: opened.blocks.saturating_add_signed(gained),
-                modified: Some(session.now()),
-                changed: Some(session.now()),
-                overwritten: vec![Spans::around(start..end)].into(),
-                ..Progress::unchanged(&opened)
-            };
-            session.change(Change::Publish(vec![account])).await?.pop().ok_or(Error::Fenced)?;
-            session.call_within(Some(id), MetaOperation::Sync).await?;
-            session.call_within(Some(id), MetaOperation::Sites(SitesOperation::Secure(Some(inode)))).await
-        }
-        .await;
-        while session.close(vec![hold]).await.is_err() {
-            sleep(Duration::from_millis(100)).await;
-        }
-        written.map(|_| self.ledger.lock().acknowledged += 1)
+        files.syncs.fsync(&handle, false).await?;
+        files.syncs.flush(&handle).await.map(|()| self.ledger.lock().acknowledged += 1)
     }
 
-    pub async fn read(&self, file: &Attributes) -> Result<Vec<u8>> {
-        match self.driver.session.call(meta_calls::read_elsewhere(file.inode, 0..file.size)).await? {
-            Some(bytes) => Ok(bytes),
-            None => Ok(self.driver.read(&File::new(file)?, 0..file.size).await?.concat()),
-        }
+    pub async fn read(&self, file: ObjectId) -> Result<Vec<u8>> {
+        let handle = self.files.openings.open(file, false).await?;
+        Ok(self.files.reads.read(&handle, 0, 1 << 20, true).await?.concat())
     }
 
     async fn count_on(&mut self) -> Result<()> {
         let (register, count) = (self.random.usize(..REGISTERS.len()), self.next_number());
-        let inode = self.look_up(name(ROOT, REGISTERS[register])).await?.inode;
+        let inode = self.look_up(name(ROOT, REGISTERS[register])).await?.id;
         self.write(
             inode,
-            Some(u64::from(self.site.0) * CELL_BYTES as u64),
+            Place::At(u64::from(self.site.0) * CELL_BYTES as u64),
             filled_with(count, CELL_BYTES),
             false,
         )
@@ -198,7 +154,7 @@ impl User {
     async fn read_a_cell(&mut self) -> Result<()> {
         let (register, view, before) =
             (self.random.usize(..REGISTERS.len()), self.current_view(), self.ledger.lock().cells.clone());
-        let bytes = self.read(&self.look_up(name(ROOT, REGISTERS[register])).await?).await?;
+        let bytes = self.read(self.look_up(name(ROOT, REGISTERS[register])).await?.id).await?;
         let (is_current, ledger) = (view.is_some() && view == self.current_view(), &mut *self.ledger.lock());
         if is_current && !ledger.may_have_lost {
             ledger.fresh_reads += 1;
@@ -213,22 +169,23 @@ impl User {
     }
 
     async fn append(&mut self) -> Result<()> {
-        let (inode, number) = (self.look_up(name(ROOT, JOURNAL)).await?.inode, self.next_number());
-        self.write(inode, None, filled_with(number, RECORD_BYTES), false).await?;
+        let (inode, number) = (self.look_up(name(ROOT, JOURNAL)).await?.id, self.next_number());
+        self.write(inode, Place::End(0), filled_with(number, RECORD_BYTES), false).await?;
         self.ledger.lock().records.insert(number);
         Ok(())
     }
 
     pub async fn create(&self, at: Name, kind: Kind) -> Result<ObjectId> {
-        Ok(self.change(Change::Create { at, new: NewInode::plain(kind, 0o644, (0, 0)), open: None }).await?
-            [0]
-        .inode)
+        let directory = at.directory;
+        let made = self.files.names.make(at, NewInode::plain(kind, 0o644, (0, 0))).await?.id;
+        self.ledger.lock().objects.extend([directory, made]);
+        Ok(made)
     }
 
     async fn make_keepsake(&mut self) -> Result<()> {
         let (directory, number) = (self.some_directory().await?, self.next_number());
         let inode = self.create(name(directory, &format!("keepsake-{number}")), Kind::File).await?;
-        self.write(inode, Some(0), filled_with(number, 3 * CELL_BYTES + 8), true).await?;
+        self.write(inode, Place::At(0), filled_with(number, 3 * CELL_BYTES + 8), true).await?;
         self.ledger.lock().keepsakes.insert(inode, number);
         Ok(())
     }
@@ -238,37 +195,36 @@ impl User {
         let [at, other] = [self.some_directory().await?, self.some_directory().await?]
             .map(|directory| name(directory, SCRATCH_NAMES[self.random.usize(..SCRATCH_NAMES.len())]));
         let number = self.next_number();
-        let Attributes { inode, kind, .. } = match self.look_up(at.clone()).await {
-            Err(Error::Meta(MetaError::NotFound)) => {
+        let found = match self.look_up(at.clone()).await {
+            Err(error) if error.is(&MetaError::NotFound) => {
                 let kind = if self.random.bool() { Kind::Directory } else { Kind::File };
                 return self.create(at, kind).await.map(drop);
             }
             found => found?,
         };
-        let change = match self.random.u8(..10) {
-            0..3 => Change::Rename {
-                from: at,
-                to: other,
-                mode: [RenameMode::Replace, RenameMode::Exchange][self.random.usize(..2)],
-            },
-            3 => Change::Remove { at, directory: kind == Kind::Directory },
-            4 => Change::Link { inode, at: other },
-            5 => Change::SetXattr {
-                inode,
-                name: b"user.a".into(),
-                value: filled_with(number, 8),
-                mode: XattrMode::Any,
-            },
+        let (inode, kind, names) = (found.id, found.attributes().kind, &self.files.names);
+        self.ledger.lock().objects.extend([at.directory, other.directory, inode]);
+        match self.random.u8(..10) {
+            0..3 => names
+                .rename(at, other, [RenameMode::Replace, RenameMode::Exchange][self.random.usize(..2)])
+                .await
+                .map(drop),
+            3 => names.remove(at, kind == Kind::Directory).await,
+            4 => names.link(inode, other).await.map(drop),
+            5 => self.files.xattrs.set(inode, b"user.a".into(), filled_with(number, 8), XattrMode::Any).await,
             _ if kind == Kind::File => {
                 let (offset, length, is_last) =
                     (self.random.u64(..40_000), self.random.usize(1..20_000), self.random.bool());
-                return self.write(inode, Some(offset), filled_with(number, length), is_last).await;
+                self.write(inode, Place::At(offset), filled_with(number, length), is_last).await
             }
-            _ => Change::SetAttributes(
-                inode,
-                AttributeChanges { uid: Some(number as u32), ..AttributeChanges::default() },
-            ),
-        };
-        self.change(change).await.map(drop)
+            _ => {
+                names
+                    .set_attributes(
+                        &found,
+                        AttributeChanges { uid: Some(number as u32), ..Default::default() },
+                    )
+                    .await
+            }
+        }
     }
 }

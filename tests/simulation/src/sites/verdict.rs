@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use stripefs_driver::Result;
+use stripefs_files::Result;
 use stripefs_wire::meta::{Attributes, Kind, ROOT};
 use stripefs_wire::node::LockSession;
-use stripefs_wire::{ObjectId, SiteId, meta_calls};
+use stripefs_wire::{ObjectId, SiteId};
 
 use super::Wan;
 use super::user::{CELL_BYTES, JOURNAL, Ledger, RECORD_BYTES, REGISTERS, User, filled_with, filling_of};
@@ -35,19 +35,17 @@ pub fn check_primaries(wan: &Wan, objects: &BTreeSet<ObjectId>) -> Verdict<usize
 pub type Tree = BTreeMap<String, (Attributes, Option<Vec<u8>>, Vec<u8>)>;
 
 pub async fn read_tree(user: &User) -> Result<Tree> {
-    let session = &user.driver.session;
-    let (mut tree, mut unread) =
-        (Tree::new(), vec![(String::new(), session.call(meta_calls::attributes(ROOT)).await?)]);
-    while let Some((path, found)) = unread.pop() {
-        let contents = if found.kind == Kind::File { user.read(&found).await? } else { Vec::new() };
+    let (mut tree, mut unread) = (Tree::new(), vec![(String::new(), ROOT)]);
+    while let Some((path, inode)) = unread.pop() {
+        let found = user.files.stats.attributes(inode).await?;
+        let contents = if found.kind == Kind::File { user.read(inode).await? } else { Vec::new() };
         if found.kind == Kind::Directory {
-            for entry in user.list(found.inode).await? {
-                unread.push((format!("{path}/{}", entry.name.escape_ascii()), entry.attributes));
-            }
+            let entries = user.list(inode).await?.into_iter();
+            unread.extend(entries.map(|(name, entry)| (format!("{path}/{}", name.escape_ascii()), entry.id)));
         }
         let xattr = match found.xattr_bytes {
             0 => None,
-            _ => Some(session.call(meta_calls::xattr(found.inode, b"user.a".into())).await?),
+            _ => Some(user.files.xattrs.get(inode, b"user.a".into()).await?),
         };
         let shared = Attributes {
             blocks: 0,
@@ -56,6 +54,7 @@ pub async fn read_tree(user: &User) -> Result<Tree> {
             placement: None,
             lock_session: LockSession::default(),
             is_abandoned: false,
+            may_cache: false,
             ..found
         };
         tree.insert(path, (shared, xattr, contents));

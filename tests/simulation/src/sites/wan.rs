@@ -9,7 +9,8 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use stripefs_meta::{SiteLinks, SiteSettings};
 use stripefs_sites::Agent;
-use stripefs_wire::{CallError, Caller, Frame, Identity, Peer, Service, SiteId, Transport};
+use stripefs_wire::sites::{SiteOperation, SiteRequest};
+use stripefs_wire::{CallError, Caller, Frame, Identity, Message, Peer, Service, SiteId, Transport};
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 
@@ -32,6 +33,7 @@ pub struct State {
     /// Of a thousand messages, how many are lost, and how many more are very late.
     pub mishaps: u32,
     pub fingerprint: u64,
+    pub forwarded_writes: u64,
 }
 
 impl Wan {
@@ -44,6 +46,7 @@ impl Wan {
             behind_firewall: None,
             mishaps: 0,
             fingerprint: 0,
+            forwarded_writes: 0,
         })))
     }
 
@@ -101,6 +104,9 @@ impl Wan {
             return;
         }
         let Some((agent, network)) = self.0.lock().listeners.get(&to).cloned() else { return };
+        let is_write = SiteRequest::from_frame(request.clone())
+            .is_ok_and(|sent| matches!(sent.operation, SiteOperation::Write(_)));
+        self.0.lock().forwarded_writes += u64::from(is_write);
         network.spawn(Host::Meta, async move {
             let caller = Caller { identity: Identity::Site(from), connection: 0 };
             let reply = agent.handle(caller, request).await.expect("our own messages are well formed");

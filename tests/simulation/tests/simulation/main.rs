@@ -5,6 +5,7 @@ mod delayed_writes;
 mod every_step;
 mod masking;
 mod missed_writes;
+mod mounts;
 mod seeds;
 mod sites;
 mod transactions;

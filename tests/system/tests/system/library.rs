@@ -1,8 +1,10 @@
-//! The library's examples, beside a mount.
+//! The library and its examples, beside a mount.
 
 use std::fs;
 
-use stripefs_system_tests::Cluster;
+use rustix::process::Signal;
+use stripefs_client::{Client, ErrorKind, Fault};
+use stripefs_system_tests::{Cluster, MIB, random_bytes, signal};
 
 fn numbers(cluster: &Cluster, name: &str) -> Vec<i64> {
     let bytes = fs::read(cluster.path(name)).unwrap();
@@ -47,4 +49,31 @@ fn two_clients_grow_one_tree() {
     assert!(printed.ends_with("the tree has 270, in order: true\n"), "{printed}");
     cluster.refuses("btree cluster /absent/tree", 1, "/absent/tree");
     cluster.refuses("btree nowhere /tree", 1, "nowhere");
+}
+
+#[test]
+fn a_program_can_tell_a_loss_from_damage_and_no_second_sync_hides_it() {
+    let cluster = Cluster::without_bypass("--nodes 2 --layout raid0");
+    let (client, bytes) = (Client::connect(&cluster.folder).unwrap(), random_bytes(1, MIB));
+    // The nodes sync by themselves within a second, so a kill may come too late.
+    let (file, loss) = (0..20)
+        .find_map(|round| {
+            let (file, status) = (client.create(format!("/{round}")).unwrap(), cluster.status());
+            file.write_at(0, &bytes).unwrap();
+            (0..2).for_each(|node| signal(&status["nodes"][node]["pid"], Signal::KILL));
+            cluster.up("");
+            file.sync().err().map(|loss| (file, loss))
+        })
+        .expect("no write was ever lost");
+    for error in [loss, file.sync().unwrap_err(), file.sync().unwrap_err()] {
+        assert_eq!((error.kind(), error.fault()), (ErrorKind::Unavailable, Some(Fault::Lost)));
+    }
+    drop(file);
+
+    let file = client.create("/rotten").unwrap();
+    file.write_at(0, &bytes).and(file.sync()).unwrap();
+    cluster.run("fault corrupt 0 --blocks 100000");
+    let error = file.read_at(0..MIB as u64).unwrap_err();
+    assert_eq!((error.kind(), error.fault()), (ErrorKind::Unavailable, Some(Fault::Damaged)));
+    assert_eq!(client.open("/absent").err().map(|error| error.fault()), Some(None));
 }

@@ -1,4 +1,5 @@
 mod acls;
+mod appends;
 mod commands;
 mod conformance;
 mod control;
@@ -6,9 +7,11 @@ mod crashes;
 mod etcd;
 mod field_reports;
 mod files;
+mod folders;
 mod harness;
 mod library;
 mod locks;
+mod losses;
 mod machines;
 mod masking;
 mod membership;

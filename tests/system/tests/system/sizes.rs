@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{Seek, SeekFrom, Write};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use rustix::mm::{MapFlags, MsyncFlags, ProtFlags, mmap, msync, munmap};
 use rustix::mount::{UnmountFlags, unmount};
 use rustix::process::Signal;
-use stripefs_system_tests::{Cluster, MIB, random_bytes, signal};
+use stripefs_system_tests::{Cluster, MIB, aio, eventually, random_bytes, signal};
 
 /// One file, open for writing through the first mount and for reading through the second.
 fn writer_and_reader(cluster: &Cluster) -> (File, File) {
@@ -174,4 +174,52 @@ fn the_names_that_a_mount_probes_by_open_nothing_for_others() {
         let refusal = File::open(cluster.beside(&format!("other/{number:0256}"))).unwrap_err();
         assert_eq!(Errno::from_io_error(&refusal), Some(Errno::NAMETOOLONG));
     }
+}
+
+/// What `sendfile` moves, which asks nothing before it goes by the kernel's size.
+fn sent(cluster: &Cluster, file: &File) -> Vec<u8> {
+    let copy = File::create(cluster.beside("copy")).unwrap();
+    rustix::fs::sendfile(&copy, file, Some(&mut 0), 8 * MIB).unwrap();
+    fs::read(cluster.beside("copy")).unwrap()
+}
+
+#[test]
+fn sendfile_and_asynchronous_reads_follow_growth_and_never_show_zeros_after_a_truncation() {
+    let cluster = Cluster::with_two_mounts();
+    let (writer, reader) = writer_and_reader(&cluster);
+    let direct =
+        File::options().read(true).custom_flags(libc::O_DIRECT).open(cluster.beside("other/file")).unwrap();
+    let mut random = fastrand::Rng::with_seed(1);
+    for round in 0..8 {
+        let mut bytes = random_bytes(round, 3 * MIB);
+        writer.write_all_at(&bytes, 0).unwrap();
+        eventually("the end was found", || aio::read(&direct, &mut [0; 9], 3 * MIB as u64 - 1).unwrap() == 1);
+        eventually("all was sent", || sent(&cluster, &reader) == bytes);
+        // Without pages of its own, the kernel reads them all at once.
+        bytes.truncate(random.usize(1..2 * MIB));
+        writer.set_len(bytes.len() as u64).unwrap();
+        let found = sent(&cluster, &reader);
+        assert!(found == bytes, "sent {} bytes of {}", found.len(), bytes.len());
+    }
+}
+
+#[test]
+fn a_failed_asynchronous_write_does_not_cut_what_another_mount_has_appended() {
+    let cluster = Cluster::with_two_mounts();
+    let mut writer = File::create(cluster.path("file")).unwrap();
+    let other =
+        File::options().write(true).custom_flags(libc::O_DIRECT).open(cluster.beside("other/file")).unwrap();
+    for round in 1..=5 {
+        writer.write_all(&[7; 5000]).unwrap();
+        assert_eq!(
+            aio::write_from_nowhere(&other, MIB as u64).unwrap_err().raw_os_error(),
+            Some(libc::EFAULT)
+        );
+        assert_eq!(fs::read(cluster.path("file")).unwrap(), vec![7; round * 5000]);
+    }
+    // The same request from a program is obeyed.
+    let size = other.metadata().unwrap().len();
+    writer.write_all(b"more").unwrap();
+    other.set_len(size).unwrap();
+    assert_eq!(writer.metadata().unwrap().len(), size);
 }

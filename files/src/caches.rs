@@ -1,0 +1,52 @@
+//! Emptying the caches that rested on a right: this crate's, and any that is built on it.
+
+use std::sync::{Arc, OnceLock, Weak};
+
+use futures_util::future::BoxFuture;
+use stripefs_wire::ObjectId;
+
+use crate::inodes::Inodes;
+
+/// Keeps copies of what it has been told, for as long as [`crate::Description::life`] allows.
+pub trait OuterCache: Send + Sync + 'static {
+    /// Returns once it will not use what it has of these inodes, or else of all, without asking.
+    /// It must not wait for anything that may be waiting for the metadata service.
+    fn forget(self: Arc<Self>, inodes: Option<Vec<ObjectId>>) -> BoxFuture<'static, ()>;
+}
+
+pub struct Caches {
+    pub(crate) inodes: Arc<Inodes>,
+    pub(crate) outer: OnceLock<Weak<dyn OuterCache>>,
+}
+
+impl Caches {
+    pub fn set_outer(&self, outer: Weak<dyn OuterCache>) {
+        self.outer.get_or_init(|| outer);
+    }
+
+    pub(crate) async fn forget(&self, ids: Vec<ObjectId>) {
+        ids.iter().filter_map(|id| self.inodes.get(*id)).for_each(|inode| inode.state.lock().stop_caching());
+        if !ids.is_empty() {
+            self.tell_outer(Some(ids)).await;
+        }
+    }
+
+    /// For when the service no longer knows what this client has cached.
+    pub(crate) async fn forget_all(&self) {
+        self.inodes.note_recall();
+        for inode in self.inodes.all() {
+            let state = &mut *inode.state.lock();
+            // A power loss there may have taken revisions back.
+            state.published.revision = 0;
+            state.forget_contents();
+            state.stop_caching();
+        }
+        self.tell_outer(None).await;
+    }
+
+    async fn tell_outer(&self, ids: Option<Vec<ObjectId>>) {
+        if let Some(outer) = self.outer.get().and_then(Weak::upgrade) {
+            outer.forget(ids).await;
+        }
+    }
+}

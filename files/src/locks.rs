@@ -1,0 +1,144 @@
+//! Advisory locks, which the metadata service keeps for all mounts.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+use stripefs_driver::{Error as DriverError, Session};
+use stripefs_meta::LockTable;
+use stripefs_wire::sharing::{FileLock, HeldLock, LockKind, LockOperation};
+use stripefs_wire::{ObjectId, SessionId, meta_calls};
+
+use crate::error::{Error, Result};
+use crate::handle::Handle;
+use crate::service::Service;
+use crate::stakes::Stakes;
+
+pub struct Locks {
+    pub(crate) session: Arc<Session>,
+    pub(crate) stakes: Arc<Stakes>,
+    pub(crate) service: Arc<Service>,
+    /// Requests go one at a time, so that the service's table and ours change alike.
+    pub(crate) turn: tokio::sync::Mutex<()>,
+    pub(crate) held: Mutex<Held>,
+}
+
+#[derive(Default)]
+pub(crate) struct Held {
+    session: SessionId,
+    table: LockTable,
+    /// The handle that each owner last locked each file through.
+    handles: BTreeMap<(ObjectId, u64), u64>,
+    declarations: u64,
+}
+
+impl Locks {
+    /// Forgets the locks of any earlier session.
+    fn held_in(&self, session: SessionId) -> MutexGuard<'_, Held> {
+        let mut held = self.held.lock();
+        if held.session < session {
+            *held = Held { session, declarations: held.declarations, ..Held::default() };
+        }
+        held
+    }
+
+    /// What to tell a service that has restarted.
+    pub(crate) fn declare(&self) -> Vec<FileLock> {
+        let mut held = self.held_in(self.session.id());
+        held.declarations += 1;
+        held.table.all().collect()
+    }
+
+    async fn ask(
+        &self,
+        session: SessionId,
+        lock: FileLock,
+        operation: LockOperation,
+    ) -> Result<Option<HeldLock>> {
+        Ok(self.session.call_within(Some(session), meta_calls::lock(lock, operation)).await?)
+    }
+
+    /// A lock that is in the way. Its process id is 0 if it is on another mount.
+    pub async fn test(&self, lock: FileLock) -> Result<Option<FileLock>> {
+        let test = |session| async move {
+            let conflict = self.ask(session, lock, LockOperation::Test).await?;
+            Ok(conflict
+                .map(|(holder, held)| FileLock { pid: if holder == session { held.pid } else { 0 }, ..held }))
+        };
+        self.service.in_session(test).await
+    }
+
+    /// Says whether the lock was free.
+    pub async fn try_set(&self, handle: &Handle, lock: FileLock) -> Result<bool> {
+        let _turn = self.turn.lock().await;
+        if lock.kind == LockKind::Unlock {
+            return self.unlock(handle.number, lock).await.map(|()| true);
+        }
+        let set = |session| async move {
+            handle.check()?;
+            loop {
+                let (declarations, sequence) =
+                    (self.held_in(session).declarations, self.session.next_number());
+                if self.ask(session, lock, LockOperation::Set { sequence }).await?.is_some() {
+                    return Ok(false);
+                }
+                // The answer may have been the last of a service that has since been told of our locks without this one.
+                if self.note(session, handle.number, lock)? == declarations {
+                    return Ok(true);
+                }
+            }
+        };
+        self.service.in_session(set).await
+    }
+
+    async fn unlock(&self, handle: u64, lock: FileLock) -> Result<()> {
+        // Without a lease the lock may be lost already, which the handle must come to know.
+        let session = self.service.await_session().await?;
+        // Should the service not hear of this, it will have restarted, or will end the session.
+        self.note(session, handle, lock)?;
+        match self.ask(session, lock, LockOperation::Set { sequence: self.session.next_number() }).await {
+            Ok(_) | Err(Error::Driver(DriverError::Fenced)) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Returns how many declarations there have been.
+    fn note(&self, session: SessionId, handle: u64, lock: FileLock) -> Result<u64> {
+        let held = &mut *self.held_in(session);
+        if held.session != session {
+            return Err(Error::FENCED);
+        }
+        held.table.set(session, lock)?;
+        match held.table.of_file(lock.inode).any(|other| other.owner == lock.owner) {
+            true => held.handles.insert((lock.inode, lock.owner), handle),
+            false => held.handles.remove(&(lock.inode, lock.owner)),
+        };
+        self.stakes.set_locked(session, lock.inode, held.table.of_file(lock.inode).next().is_some());
+        Ok(held.declarations)
+    }
+
+    /// Waits for up to `patience` while a lock is in the way of this one.
+    pub async fn await_free(&self, lock: FileLock, patience: Duration) -> Result<()> {
+        let wait = LockOperation::Await { millis: patience.as_millis() as u32 };
+        self.service.in_session(|session| self.ask(session, lock, wait)).await.map(drop)
+    }
+
+    /// Gives up the locks on a file of the owners for which `has_gone` says so, given each one's handle.
+    pub async fn drop_all(&self, inode: ObjectId, has_gone: impl Fn(u64, u64) -> bool) -> Result<()> {
+        let mut owners = Vec::from_iter(
+            self.held
+                .lock()
+                .handles
+                .range((inode, 0)..=(inode, u64::MAX))
+                .map(|((_, owner), handle)| (*owner, *handle)),
+        );
+        owners.retain(|(owner, handle)| has_gone(*owner, *handle));
+        for (owner, handle) in owners {
+            let _turn = self.turn.lock().await;
+            let lock = FileLock { inode, owner, pid: 0, first: 0, last: u64::MAX, kind: LockKind::Unlock };
+            Box::pin(self.unlock(handle, lock)).await?;
+        }
+        Ok(())
+    }
+}

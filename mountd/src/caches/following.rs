@@ -1,0 +1,95 @@
+//! Following, by the clock, the open files that others are changing. The kernel asks nothing before it uses
+//! its size and pages for `sendfile`, a page fault or asynchronous I/O.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use stripefs_wire::safeguard::Safeguard;
+use tokio::time::sleep;
+
+use super::open::OpenFile;
+use super::pages::Pages;
+use crate::error::Result;
+
+const INTERVAL: Duration = Duration::from_millis(200);
+/// Each probe is a process, so many growing files would otherwise take up a core.
+const PROBE_GAP: Duration = Duration::from_millis(25);
+
+pub struct Following {
+    pages: Arc<Pages>,
+    pace: tokio::sync::Mutex<()>,
+}
+
+impl Following {
+    /// Never returns.
+    pub async fn run(pages: Arc<Pages>) {
+        let this = Arc::new(Self { pages, pace: Default::default() });
+        // The second waits for the service, and the first must not.
+        tokio::join!(this.unmap_strays(), this.follow_sizes());
+    }
+
+    async fn await_round(&self) -> Vec<Arc<OpenFile>> {
+        self.pages.open.await_any().await;
+        sleep(INTERVAL).await;
+        self.pages.open.all()
+    }
+
+    async fn unmap_strays(&self) {
+        loop {
+            for file in
+                self.await_round().await.into_iter().filter(|file| file.has_stray_pages.swap(false, SeqCst))
+            {
+                self.pages.files.tasks.spawn(self.pages.clone().unmap(file));
+            }
+        }
+    }
+
+    async fn follow_sizes(self: &Arc<Self>) {
+        let files = &self.pages.files;
+        while Safeguard::FollowedSize.is_on() {
+            let open = self.await_round().await;
+            if let Err(error) =
+                files.stats.peek(&Vec::from_iter(open.iter().map(|file| file.inode.clone()))).await
+            {
+                tracing::debug!(%error, "cannot learn the sizes of open files");
+            }
+            for file in open {
+                let (this, contents) = (self.clone(), files.inodes.describe(&file.inode).contents);
+                if contents == file.followed.load(SeqCst) || file.is_being_followed.swap(true, SeqCst) {
+                    continue;
+                }
+                // One that is stuck behind a read must not hold up the rest.
+                files.tasks.spawn(async move {
+                    match this.follow(&file).await {
+                        Ok(()) => file.followed.store(contents, SeqCst),
+                        Err(error) => {
+                            tracing::debug!(inode = %file.inode.id, %error, "the kernel keeps its size")
+                        }
+                    }
+                    file.is_being_followed.store(false, SeqCst);
+                });
+            }
+        }
+    }
+
+    async fn follow(&self, file: &OpenFile) -> Result<()> {
+        if self.pages.growth(file).is_some() {
+            let _turn = self.pace.lock().await;
+            sleep(PROBE_GAP).await;
+        }
+        if self.pages.open.file(file.inode.id).is_none() {
+            return Ok(());
+        }
+        if let Some(size) = self.pages.growth(file) {
+            match self.pages.raise_by_probing(file, size).await {
+                Ok(()) => {
+                    self.pages.lower_size(file).await;
+                    return Ok(());
+                }
+                Err(error) => tracing::debug!(inode = %file.inode.id, %error, "a probe has failed"),
+            }
+        }
+        self.pages.refresh(file).await
+    }
+}

@@ -1,0 +1,216 @@
+//! The inodes that the kernel has been told of, and what it may have kept of each.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry as Slot;
+use std::hash::{BuildHasherDefault, DefaultHasher};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use stripefs_files::{Description, Filesystem, Inode};
+use stripefs_wire::ObjectId;
+use stripefs_wire::meta::{Attributes, ROOT};
+use tokio::time::Instant;
+
+use super::size::KernelSize;
+
+/// How long the only mount's kernel goes on using a name without asking.
+pub const NAME_LIFE: Duration = Duration::from_secs(1);
+/// The kernel ignores a notice about an inode that it has been sent and has not yet taken in.
+const INTAKE: Duration = Duration::from_millis(5);
+/// The kernel counts an answer's life from when it has taken it in.
+const LIFE_MARGIN: Duration = Duration::from_secs(5);
+
+const OBJECT_BITS: u32 = 52;
+const STAND_IN: u64 = 1 << 63;
+
+/// The kernel's number for an inode.
+///
+/// It is the inode's own, except for a *stand-in*. The kernel has one place for each directory, and cannot
+/// change that while it runs a `rename`. So a directory that another mount has moved is shown to a `rename`
+/// under a new number, which the next lookup replaces.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct KernelId(pub u64);
+
+impl KernelId {
+    pub fn object(self) -> ObjectId {
+        ObjectId(if self.is_stand_in() { self.0 % (1 << OBJECT_BITS) } else { self.0 })
+    }
+
+    pub fn is_stand_in(self) -> bool {
+        self.0 & STAND_IN != 0
+    }
+
+    fn stand_in(directory: ObjectId, serial: u16) -> Self {
+        Self(STAND_IN | u64::from(serial) << OBJECT_BITS | directory.0)
+    }
+}
+
+/// What the kernel is told of an inode.
+#[derive(Clone, Debug)]
+pub struct Entry {
+    pub id: KernelId,
+    pub attributes: Attributes,
+    /// How long it may use the attributes and its pages without asking, and how long the name.
+    pub life: Duration,
+    pub name_life: Duration,
+}
+
+pub struct Known {
+    pub size: KernelSize,
+    /// The [`Description::contents`] that the kernel's pages have caught up with.
+    pub paged: u64,
+    lookups: u64,
+    first_seen: Instant,
+    trusted_until: Instant,
+    /// For a directory: where the kernel has it.
+    parent: KernelId,
+    stand_ins: u16,
+}
+
+pub struct KnownInodes {
+    files: Arc<Filesystem>,
+    /// Its order is the same in every run of a simulation.
+    table: Mutex<HashMap<ObjectId, Known, BuildHasherDefault<DefaultHasher>>>,
+}
+
+impl Known {
+    fn new(description: &Description) -> Self {
+        let (size, now) = (KernelSize::exactly(description.attributes.size), Instant::now());
+        Self {
+            size,
+            paged: description.contents,
+            lookups: 0,
+            first_seen: now,
+            trusted_until: now,
+            parent: KernelId(ROOT.0),
+            stand_ins: 0,
+        }
+    }
+}
+
+impl KnownInodes {
+    pub fn new(files: Arc<Filesystem>) -> Self {
+        Self { files, table: Mutex::default() }
+    }
+
+    /// Taking a name back would need a lock of the kernel's, whose holder may be waiting for the service.
+    pub fn name_life(&self) -> Duration {
+        if self.files.driver.session.is_only_mount() { NAME_LIFE } else { Duration::ZERO }
+    }
+
+    /// Looks at the inode and at what the kernel has of it, with no answer in between.
+    pub fn with<T>(&self, inode: &Inode, look: impl FnOnce(&mut Known, Description) -> T) -> T {
+        self.look(inode, inode.id == ROOT, look)
+    }
+
+    fn look<T>(&self, inode: &Inode, keeps: bool, look: impl FnOnce(&mut Known, Description) -> T) -> T {
+        let mut table = self.table.lock();
+        let description = self.files.inodes.describe(inode);
+        match table.entry(inode.id) {
+            Slot::Occupied(known) => look(known.into_mut(), description),
+            Slot::Vacant(slot) if keeps => look(slot.insert(Known::new(&description)), description),
+            // Background work can outlast the kernel's interest.
+            Slot::Vacant(_) => look(&mut Known::new(&description), description),
+        }
+    }
+
+    pub fn size(&self, id: ObjectId) -> KernelSize {
+        self.table.lock().get(&id).map_or(KernelSize::exactly(0), |known| known.size)
+    }
+
+    pub fn note_size(&self, id: ObjectId, change: impl FnOnce(&mut KernelSize)) {
+        if let Some(known) = self.table.lock().get_mut(&id) {
+            change(&mut known.size);
+        }
+    }
+
+    pub fn note_paged(&self, id: ObjectId, contents: u64) {
+        if let Some(known) = self.table.lock().get_mut(&id) {
+            known.paged = known.paged.max(contents);
+        }
+    }
+
+    fn offer(&self, known: &mut Known, Description { attributes, life, contents }: Description) -> Entry {
+        let life = if known.paged == contents { life } else { Duration::ZERO };
+        known.size.offer(attributes.size);
+        if !life.is_zero() {
+            known.trusted_until = Instant::now() + life + LIFE_MARGIN;
+        }
+        Entry { id: KernelId(attributes.inode.0), attributes, life, name_life: self.name_life() }
+    }
+
+    /// For an answer that has the inode's attributes.
+    pub fn describe(&self, id: KernelId, inode: &Inode) -> Entry {
+        if id.is_stand_in() {
+            return Entry {
+                id,
+                attributes: inode.attributes(),
+                life: Duration::ZERO,
+                name_life: Duration::ZERO,
+            };
+        }
+        self.with(inode, |known, description| self.offer(known, description))
+    }
+
+    /// For an answer that gives the kernel a reference to the inode, under a name in `parent`.
+    pub fn enter(&self, parent: KernelId, inode: &Inode) -> Entry {
+        self.look(inode, true, |known, description| {
+            (known.lookups, known.parent) = (known.lookups + 1, parent);
+            self.offer(known, description)
+        })
+    }
+
+    /// Whether the kernel has the directory in another place than `parent`.
+    pub fn is_elsewhere(&self, directory: ObjectId, parent: KernelId) -> bool {
+        self.table.lock().get(&directory).is_some_and(|known| known.parent != parent)
+    }
+
+    /// Each differs from the last ones, which the kernel may have in yet other places.
+    pub fn stand_in(&self, directory: &Inode) -> Entry {
+        let serial = self.with(directory, |known, _| {
+            known.stand_ins = (known.stand_ins + 1) % (1 << (63 - OBJECT_BITS));
+            known.stand_ins
+        });
+        self.describe(KernelId::stand_in(directory.id, serial), directory)
+    }
+
+    /// The kernel follows its own renames.
+    pub fn note_move(&self, id: ObjectId, from: KernelId, to: KernelId) {
+        if let Some(known) = self.table.lock().get_mut(&id).filter(|known| known.parent == from) {
+            known.parent = to;
+        }
+    }
+
+    pub fn forget(&self, id: KernelId, count: u64) {
+        let (mut table, object) = (self.table.lock(), id.object());
+        let Some(known) = table.get_mut(&object).filter(|_| !id.is_stand_in() && object != ROOT) else {
+            return;
+        };
+        known.lookups = known.lookups.saturating_sub(count);
+        if known.lookups == 0 {
+            table.remove(&object);
+            self.files.inodes.forget(object);
+        }
+    }
+
+    /// Those of the inodes, or else of all, that the kernel may trust what it has of, and when it will have taken them in.
+    pub fn trusted(&self, ids: Option<&[ObjectId]>) -> (Vec<ObjectId>, Instant) {
+        let (table, now) = (self.table.lock(), Instant::now());
+        let (mut trusted, mut taken_in) = (Vec::new(), now);
+        let mut consider = |id: &ObjectId, known: &Known| {
+            if known.trusted_until > now {
+                trusted.push(*id);
+                taken_in = taken_in.max(known.first_seen + INTAKE);
+            }
+        };
+        match ids {
+            Some(ids) => ids
+                .iter()
+                .filter_map(|id| table.get_key_value(id))
+                .for_each(|(id, known)| consider(id, known)),
+            None => table.iter().for_each(|(id, known)| consider(id, known)),
+        }
+        (trusted, taken_in)
+    }
+}

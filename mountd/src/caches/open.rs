@@ -1,0 +1,111 @@
+//! The files that the kernel has open.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use parking_lot::Mutex;
+use stripefs_files::{Handle, Inode};
+use stripefs_wire::ObjectId;
+use tokio::sync::{Notify, RwLock};
+
+use super::appends::Appends;
+use super::seams::Seams;
+use crate::error::{Error, Result};
+
+/// What all of the kernel's handles on a file have in common.
+pub struct OpenFile {
+    pub inode: Arc<Inode>,
+    pub appends: Appends,
+    pub seams: Mutex<Seams>,
+    /// Each read into the kernel's pages holds this for reading.
+    pub paging: RwLock<()>,
+    /// Held while the kernel's copy is made current, and while its size is lowered.
+    pub refreshing: tokio::sync::Mutex<()>,
+    pub lowering: tokio::sync::Mutex<()>,
+    /// The contents that the kernel's size was last made to fit.
+    pub followed: AtomicU64,
+    pub is_being_followed: AtomicBool,
+    /// Pages were read without the right to cache them, so no recall will have them dropped.
+    pub has_stray_pages: AtomicBool,
+}
+
+pub struct KernelHandle {
+    pub handle: Handle,
+    pub file: Arc<OpenFile>,
+    /// The kernel's pages would be of no use, or in the way.
+    pub bypasses_pages: bool,
+    /// A write has failed, and no truncation has followed.
+    pub has_failed_write: AtomicBool,
+}
+
+#[derive(Default)]
+pub struct OpenFiles {
+    handles: Mutex<BTreeMap<u64, Arc<KernelHandle>>>,
+    /// With the count of handles.
+    files: Mutex<BTreeMap<ObjectId, (Arc<OpenFile>, usize)>>,
+    opened: Notify,
+}
+
+impl OpenFiles {
+    pub fn add(&self, handle: Handle, bypasses_pages: bool, page_bytes: u64) -> Arc<KernelHandle> {
+        let new = || {
+            let file = OpenFile {
+                inode: handle.inode.clone(),
+                appends: Appends::default(),
+                seams: Mutex::new(Seams::new(page_bytes)),
+                paging: RwLock::default(),
+                refreshing: Default::default(),
+                lowering: Default::default(),
+                followed: AtomicU64::new(0),
+                is_being_followed: AtomicBool::new(false),
+                has_stray_pages: AtomicBool::new(false),
+            };
+            (Arc::new(file), 0)
+        };
+        let file = {
+            let mut files = self.files.lock();
+            let (file, count) = files.entry(handle.inode.id).or_insert_with(new);
+            *count += 1;
+            file.clone()
+        };
+        let added =
+            Arc::new(KernelHandle { handle, file, bypasses_pages, has_failed_write: AtomicBool::new(false) });
+        self.handles.lock().insert(added.handle.number, added.clone());
+        self.opened.notify_waiters();
+        added
+    }
+
+    pub fn remove(&self, number: u64) {
+        let Some(removed) = self.handles.lock().remove(&number) else { return };
+        let (mut files, id) = (self.files.lock(), removed.file.inode.id);
+        if let Some((_, count)) = files.get_mut(&id) {
+            *count -= 1;
+            if *count == 0 {
+                files.remove(&id);
+            }
+        }
+    }
+
+    pub fn handle(&self, number: u64) -> Result<Arc<KernelHandle>> {
+        self.handles.lock().get(&number).cloned().ok_or(Error::BadHandle)
+    }
+
+    pub fn file(&self, id: ObjectId) -> Option<Arc<OpenFile>> {
+        self.files.lock().get(&id).map(|(file, _)| file.clone())
+    }
+
+    pub fn all(&self) -> Vec<Arc<OpenFile>> {
+        self.files.lock().values().map(|(file, _)| file.clone()).collect()
+    }
+
+    pub async fn await_any(&self) {
+        loop {
+            let opened = self.opened.notified();
+            if !self.files.lock().is_empty() {
+                return;
+            }
+            opened.await;
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! Keeping the kernel's copy of an open file, its pages and its size, in step with other mounts.
+//!
+//! Before a `read` the kernel asks for the attributes, and its copy is made current then. An answer alone
+//! would not do, since the kernel discards one that any notice has overtaken.
+
+use std::io;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::future::{BoxFuture, join_all};
+use futures_util::stream::FuturesUnordered;
+use stripefs_files::{Filesystem, Inode, OuterCache};
+use stripefs_wire::ObjectId;
+use tokio::time::{Instant, sleep_until, timeout, timeout_at};
+
+use super::known::KnownInodes;
+use super::open::{OpenFile, OpenFiles};
+use crate::error::{Error, Result};
+use crate::kernel::{Call, Kernel};
+
+/// How long a recall waits for mapped pages to go.
+const UNMAPPING_PATIENCE: Duration = Duration::from_millis(100);
+/// A probe may wait for the root's lock, whose holder may wait for the caller that we have yet to answer.
+const PROBE_PATIENCE: Duration = Duration::from_secs(2);
+const FIRST_PROBE_PAUSE: Duration = Duration::from_millis(10);
+
+pub struct Pages {
+    pub files: Arc<Filesystem>,
+    pub known: Arc<KnownInodes>,
+    pub open: Arc<OpenFiles>,
+    /// It is there from before the first request.
+    pub kernel: OnceLock<Arc<dyn Kernel>>,
+}
+
+fn stale(error: io::Error) -> Error {
+    Error::StalePages(error.to_string())
+}
+
+impl Pages {
+    fn kernel(&self) -> io::Result<&dyn Kernel> {
+        self.kernel.get().map(|kernel| &**kernel).ok_or(io::ErrorKind::NotConnected.into())
+    }
+
+    pub fn call_of(&self, thread: u32) -> Call {
+        self.kernel().map_or(Call::Unknown, |kernel| kernel.call_of(thread))
+    }
+
+    pub fn page_bytes(&self) -> u64 {
+        self.kernel().map_or(4096, Kernel::page_bytes)
+    }
+
+    /// Makes the kernel's copy agree with what is known of the file.
+    pub async fn refresh(&self, file: &OpenFile) -> Result<()> {
+        let _turn = file.refreshing.lock().await;
+        if !self.lower_size(file).await {
+            return Ok(());
+        }
+        let (growth, are_stale) =
+            (self.growth(file), self.known.with(&file.inode, |known, now| known.paged != now.contents));
+        // Changed pages of a map must go out before a byte is put in them.
+        if are_stale || growth.is_some() {
+            self.drop_pages(file).await?;
+        }
+        match growth {
+            Some(size) => Box::pin(self.store_last_byte(file, size)).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Must come before an answer that brings a larger size, or a reader could take a page's padding for data.
+    pub async fn prepare_answer(&self, inode: &Inode) -> Result<()> {
+        let has_grown = |file: &Arc<OpenFile>| {
+            self.known.with(inode, |known, now| {
+                now.attributes.size > known.size.likely && now.contents != file.followed.load(SeqCst)
+            })
+        };
+        match self.open.file(inode.id).filter(has_grown) {
+            Some(file) => Box::pin(self.drop_pages(&file)).await,
+            None => Ok(()),
+        }
+    }
+
+    /// The file's size, if the kernel may have a smaller one.
+    pub fn growth(&self, file: &OpenFile) -> Option<u64> {
+        self.known
+            .with(&file.inode, |known, now| Some(now.attributes.size).filter(|size| *size > known.size.least))
+    }
+
+    fn note_raised(&self, file: &OpenFile, size: u64) {
+        self.known.with(&file.inode, |known, now| match size <= now.attributes.size {
+            true => known.size.raise(size),
+            // A truncation has come between, before or after the kernel took the size.
+            false => known.size.most = known.size.most.max(size),
+        });
+    }
+
+    /// This is quick, but reading the byte makes a writer on another mount give way.
+    async fn store_last_byte(&self, file: &OpenFile, size: u64) -> Result<()> {
+        let reader = self.files.openings.handle(file.inode.clone(), false);
+        let Some(&byte) = self.files.reads.read(&reader, size - 1, 1, false).await?.concat().first() else {
+            return Ok(());
+        };
+        self.known.note_size(file.inode.id, |known| known.most = known.most.max(size));
+        self.kernel().map_err(stale)?.store(file.inode.id, size - 1, byte).await.map_err(stale)?;
+        self.note_raised(file, size);
+        // A write may have changed the byte since.
+        self.drop_pages(file).await
+    }
+
+    /// This takes milliseconds, and disturbs no writer.
+    pub async fn raise_by_probing(&self, file: &OpenFile, size: u64) -> Result<()> {
+        self.drop_pages(file).await?;
+        let has_taken_it = |shown| shown >= size.min(file.inode.attributes().size);
+        self.probe_until(file.inode.id, has_taken_it).await.map_err(stale)?;
+        self.note_raised(file, size);
+        Ok(())
+    }
+
+    /// Says no if the kernel's size is surely too large still. The next answer then brings the new size,
+    /// and with it drops the pages, unless a notice overtakes it.
+    pub async fn lower_size(&self, file: &OpenFile) -> bool {
+        let _turn = file.lowering.lock().await;
+        let (size, before) = self.known.with(&file.inode, |known, now| {
+            let (size, before) = (now.attributes.size, known.size);
+            known.size.most = before.most.min(size);
+            known.size.lower(size);
+            (size, before)
+        });
+        let has_taken_it = |shown| shown <= size.max(file.inode.attributes().size);
+        if size < before.most
+            && let Err(error) = Box::pin(self.probe_until(file.inode.id, has_taken_it)).await
+        {
+            tracing::warn!(inode = %file.inode.id, %error, "cannot check that the kernel knows of a truncation");
+            return size >= before.least;
+        }
+        true
+    }
+
+    /// The kernel takes no size while it is changing that itself. A probe that changes the size then waits
+    /// for pages that may be waiting for us, and a second one shows that it has worked.
+    async fn probe_until(&self, inode: ObjectId, is_enough: impl Fn(u64) -> bool) -> io::Result<()> {
+        let (mut probes, mut pause, deadline) =
+            (FuturesUnordered::new(), FIRST_PROBE_PAUSE, Instant::now() + PROBE_PATIENCE);
+        while Instant::now() < deadline {
+            probes.push(self.kernel()?.probe(inode));
+            let next_probe = deadline.min(Instant::now() + pause);
+            while let Ok(Some(shown)) = timeout_at(next_probe, probes.next()).await {
+                if is_enough(shown?) {
+                    return Ok(());
+                }
+            }
+            sleep_until(next_probe).await;
+            pause *= 2;
+        }
+        Err(io::ErrorKind::TimedOut.into())
+    }
+
+    /// Only while the kernel is truncating the file is this the size that it had before.
+    pub async fn size_in_kernel(&self, inode: ObjectId) -> io::Result<u64> {
+        timeout(PROBE_PATIENCE, self.kernel()?.probe(inode)).await?
+    }
+
+    async fn drop_pages(&self, file: &OpenFile) -> Result<()> {
+        let contents = self.files.inodes.describe(&file.inode).contents;
+        // A thread that waits on this process's own reads would keep it from being killed.
+        drop(file.paging.write().await);
+        self.kernel().map_err(stale)?.forget_pages(file.inode.id).await.map_err(stale)?;
+        self.known.note_paged(file.inode.id, contents);
+        Ok(())
+    }
+
+    pub async fn unmap(self: Arc<Self>, file: Arc<OpenFile>) {
+        if let Err(error) = self.drop_pages(&file).await {
+            tracing::debug!(inode = %file.inode.id, %error, "the kernel keeps its pages");
+        }
+    }
+
+    /// Tells the kernel that what it knows of these inodes' attributes may be out of date.
+    pub async fn forget_attributes(&self, ids: Option<&[ObjectId]>) {
+        let (trusted, taken_in) = self.known.trusted(ids);
+        if taken_in > Instant::now() {
+            sleep_until(taken_in).await;
+        }
+        for id in trusted {
+            if let Err(error) = self.kernel().and_then(|kernel| kernel.forget_attributes(id)) {
+                tracing::debug!(inode = %id, %error, "the kernel took no notice");
+            }
+        }
+    }
+}
+
+impl OuterCache for Pages {
+    fn forget(self: Arc<Self>, ids: Option<Vec<ObjectId>>) -> BoxFuture<'static, ()> {
+        Box::pin(async move {
+            self.forget_attributes(ids.as_deref()).await;
+            // Maps and `sendfile` use pages without first asking for the attributes.
+            let open = ids.map_or_else(
+                || self.open.all(),
+                |ids| ids.iter().filter_map(|id| self.open.file(*id)).collect(),
+            );
+            if !open.is_empty() {
+                let unmapping = open.into_iter().map(|file| self.files.tasks.start(self.clone().unmap(file)));
+                let _gone_or_going = timeout(UNMAPPING_PATIENCE, join_all(unmapping)).await;
+            }
+        })
+    }
+}

@@ -1,0 +1,119 @@
+//! Requests about names, and the references that the kernel takes and drops with them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use stripefs_files::{Filesystem, Inode};
+use stripefs_wire::ObjectId;
+use stripefs_wire::meta::{Attributes, Kind, Name, NewInode, RenameMode};
+use stripefs_wire::safeguard::Safeguard;
+
+use crate::caches::known::{Entry, KernelId, KnownInodes};
+use crate::caches::pages::Pages;
+use crate::error::Result;
+use crate::kernel::Call;
+
+pub struct NameRequests {
+    files: Arc<Filesystem>,
+    known: Arc<KnownInodes>,
+    pages: Arc<Pages>,
+}
+
+#[derive(Clone, Debug)]
+pub struct KernelName {
+    pub parent: KernelId,
+    pub name: Vec<u8>,
+}
+
+/// A page of a directory. Each entry is a reference, which must be forgotten unless the kernel gets it.
+pub struct Listed {
+    pub directory: Attributes,
+    pub parent: ObjectId,
+    /// With its cursor and name.
+    pub entries: Vec<(u64, Vec<u8>, Entry)>,
+}
+
+impl KernelName {
+    fn stored(self) -> Name {
+        Name { directory: self.parent.object(), name: self.name }
+    }
+}
+
+impl NameRequests {
+    pub(super) fn new(pages: &Arc<Pages>) -> Self {
+        Self { files: pages.files.clone(), known: pages.known.clone(), pages: pages.clone() }
+    }
+
+    async fn enter(&self, parent: KernelId, inode: &Inode) -> Result<Entry> {
+        self.pages.prepare_answer(inode).await?;
+        Ok(self.known.enter(parent, inode))
+    }
+
+    pub async fn lookup(&self, at: KernelName, thread: u32) -> Result<Entry> {
+        let (parent, found) = (at.parent, self.files.names.lookup(at.stored()).await?);
+        let needs_stand_in = self.known.is_elsewhere(found.id, parent)
+            && found.attributes().kind == Kind::Directory
+            && Safeguard::StandIns.is_on()
+            && self.pages.call_of(thread) == Call::Rename;
+        if needs_stand_in { Ok(self.known.stand_in(&found)) } else { self.enter(parent, &found).await }
+    }
+
+    /// For a probe. The kernel must ask again whoever uses its name next.
+    pub fn probed(&self, id: ObjectId) -> Option<Entry> {
+        let entry = self.known.enter(KernelId(id.0), &*self.files.inodes.get(id)?);
+        Some(Entry { life: Duration::ZERO, name_life: Duration::ZERO, ..entry })
+    }
+
+    pub fn forget(&self, id: KernelId, count: u64) {
+        self.known.forget(id, count);
+    }
+
+    pub async fn make(&self, at: KernelName, new: NewInode) -> Result<Entry> {
+        Ok(self.known.enter(at.parent, &*self.files.names.make(at.stored(), new).await?))
+    }
+
+    pub async fn link(&self, inode: KernelId, at: KernelName) -> Result<Entry> {
+        self.enter(at.parent, &*self.files.names.link(inode.object(), at.stored()).await?).await
+    }
+
+    pub async fn remove(&self, at: KernelName, is_directory: bool) -> Result<()> {
+        Ok(self.files.names.remove(at.stored(), is_directory).await?)
+    }
+
+    pub async fn rename(&self, from: KernelName, to: KernelName, mode: RenameMode) -> Result<()> {
+        let (old_parent, new_parent) = (from.parent, to.parent);
+        let swapped = match mode {
+            RenameMode::Exchange => Some(self.files.names.lookup(to.clone().stored()).await?.id),
+            _ => None,
+        };
+        let moved = self.files.names.rename(from.stored(), to.stored(), mode).await?.id;
+        // The kernel has made the changes to its stand-ins, and not to the directories that they stand for.
+        let mut unaware = Vec::from_iter(
+            [old_parent, new_parent].into_iter().filter(|id| id.is_stand_in()).map(KernelId::object),
+        );
+        for (id, from, to) in [(moved, old_parent, new_parent)]
+            .into_iter()
+            .chain(swapped.map(|id| (id, new_parent, old_parent)))
+        {
+            unaware.extend(self.known.is_elsewhere(id, from).then_some(id));
+            self.known.note_move(id, from, to);
+        }
+        if !unaware.is_empty() {
+            self.pages.forget_attributes(Some(&unaware)).await;
+        }
+        Ok(())
+    }
+
+    /// The entries after the cursor `after`.
+    pub async fn list(&self, id: KernelId, after: u64, limit: u32) -> Result<Listed> {
+        let mut listing = self.files.names.list(id.object(), after, limit).await?;
+        let (found, directory) =
+            (Vec::from_iter(&mut listing), self.files.stats.inode(id.object()).await?.attributes());
+        for (.., inode) in &found {
+            self.pages.prepare_answer(inode).await?;
+        }
+        let entries =
+            found.into_iter().map(|(cursor, name, inode)| (cursor, name, self.known.enter(id, &inode)));
+        Ok(Listed { directory, parent: listing.parent, entries: entries.collect() })
+    }
+}

@@ -1,0 +1,108 @@
+//! What goes wrong around the mounts, and when.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use stripefs_wire::meta::MetaOperation;
+use tokio::time::sleep;
+
+use super::machines::Machines;
+use crate::{Host, Verdict};
+
+#[derive(Clone, Copy, Debug)]
+enum Fault {
+    MountCrashes,
+    MountSleeps,
+    MountIsCutOff,
+    MetaLosesPower,
+    MetaIsAway,
+    ClusterIsFull,
+    NodesCrash,
+    MessagesGoAstray,
+    Blackout,
+}
+
+const FAULTS: [Fault; 12] = {
+    use Fault::*;
+    [
+        MountCrashes,
+        MountSleeps,
+        MountSleeps,
+        MountIsCutOff,
+        MetaLosesPower,
+        MetaLosesPower,
+        MetaIsAway,
+        ClusterIsFull,
+        ClusterIsFull,
+        NodesCrash,
+        MessagesGoAstray,
+        Blackout,
+    ]
+};
+
+/// Injects one fault, and heals the cluster.
+pub async fn inject(machines: &Machines) -> Verdict {
+    let (world, mount) = (&machines.world, machines.any().await);
+    let fault = world.random(|random| FAULTS[random.usize(..FAULTS.len())]);
+    let lasting = |seconds: &[u64]| {
+        sleep(Duration::from_secs(world.random(|random| seconds[random.usize(..seconds.len())])))
+    };
+    let nodes = || world.nodes.iter().copied().map(Host::Node);
+    tracing::info!(?fault, mount = ?mount.host);
+    machines.begin_trouble();
+    if matches!(fault, Fault::MetaLosesPower | Fault::MetaIsAway | Fault::Blackout) {
+        machines.meta_starts.fetch_add(1, Relaxed);
+        world.crash(Host::Meta);
+    }
+    match fault {
+        Fault::MountCrashes => {
+            machines.crash(&mount);
+            // A new mount on the same machine ends the dead one's session.
+            if world.random(fastrand::Rng::bool) {
+                let _ended_or_not = world
+                    .administer(MetaOperation::End(mount.paths.0.requests.files.driver.session.id()))
+                    .await;
+            }
+            machines.mount().await;
+        }
+        Fault::MountSleeps => {
+            world.network.set_asleep(mount.host, true);
+            lasting(&[3, 8, 16, 16, 16, 40]).await;
+            world.network.set_asleep(mount.host, false);
+        }
+        Fault::MountIsCutOff => {
+            let others = if world.random(fastrand::Rng::bool) { vec![Host::Meta] } else { nodes().collect() };
+            let is_outward = world.random(fastrand::Rng::bool);
+            let cuts = others
+                .into_iter()
+                .map(|other| if is_outward { (mount.host, other) } else { (other, mount.host) });
+            world.network.0.lock().cuts.extend(cuts);
+            lasting(&[2, 16, 35]).await;
+        }
+        Fault::MetaLosesPower => world.lose_power(Host::Meta),
+        Fault::MetaIsAway => lasting(&[1, 8, 35]).await,
+        Fault::ClusterIsFull => {
+            nodes().for_each(|node| world.set_full(node, true));
+            lasting(&[3, 8]).await;
+            nodes().for_each(|node| world.set_full(node, false));
+        }
+        Fault::NodesCrash => {
+            nodes().take(world.random(|random| random.usize(1..=3))).for_each(|node| world.crash(node));
+            lasting(&[0, 5, 35]).await;
+        }
+        Fault::MessagesGoAstray => {
+            world.network.0.lock().mishaps = 200;
+            lasting(&[3, 10]).await;
+        }
+        Fault::Blackout => {
+            let mounts = machines.all();
+            nodes().for_each(|node| world.crash(node));
+            mounts.iter().for_each(|mount| machines.crash(mount));
+            world.heal().await?;
+            for _ in mounts {
+                machines.mount().await;
+            }
+        }
+    }
+    world.heal().await.inspect(|()| machines.end_trouble())
+}

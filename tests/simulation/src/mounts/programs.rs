@@ -1,0 +1,23 @@
+//! Small programs that several stories use.
+
+use stripefs_mountd::requests::OpenMode;
+
+use super::kernel::{Paths, SysResult};
+
+pub const READING: OpenMode = OpenMode { writes: false, appends: false, is_direct: false };
+pub const WRITING: OpenMode = OpenMode { writes: true, ..READING };
+/// No file here is longer.
+const MAX_BYTES: u64 = 1 << 20;
+
+pub async fn cat(paths: Paths, path: String) -> SysResult<Vec<u8>> {
+    let file = paths.open(&path, READING, false).await?;
+    let read = file.read(0, MAX_BYTES).await;
+    file.close().await.and(read)
+}
+
+/// Makes a file, and syncs it with its name.
+pub async fn put(paths: Paths, path: String, bytes: Vec<u8>) -> SysResult {
+    let file = paths.open(&path, WRITING, true).await?;
+    let written = async { file.write(0, &bytes, false).await.and(file.sync(false).await) }.await;
+    written.and(file.close().await)
+}

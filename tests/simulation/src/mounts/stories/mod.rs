@@ -1,0 +1,8 @@
+//! What programs do on the mounts. Each story runs until the faults are over, and judges what it sees.
+
+pub mod appends;
+pub mod counter;
+pub mod edits;
+pub mod saves;
+pub mod tree;
+pub mod unnamed;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use stripefs_kv::{Key, Reader, StorageError, Store, Transaction};
+use stripefs_kv::{Key, Reader, StorageError, Store, Transaction, encode};
 use stripefs_meta::Engine;
 use stripefs_wire::Latest;
 use tokio::sync::Notify;
@@ -229,7 +229,7 @@ impl Transaction for Logged<'_> {
             term: shared.lease.id,
             log_bytes,
         };
-        inner.save(position_key(), &position);
+        inner.put(position_key(), encode(&position));
         inner.commit()?;
         *last = position;
         unsent.extend(changes);

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use stripefs_kv::disk::Volume;
 use stripefs_kv::{
-    CHECKPOINT_BYTES, Format, Key, Logging, Owner, Reader, Settings, StorageError, Store, decode,
+    CHECKPOINT_BYTES, Format, Key, Logging, Owner, Reader, Settings, StorageError, Store, decode, encode,
 };
 use stripefs_meta::Unpacker;
 use stripefs_wire::ClusterId;
@@ -52,7 +52,7 @@ async fn commit(
                 None => txn.delete(key),
             }
         }
-        position.inspect(|position| txn.save(position_key(), position));
+        position.inspect(|position| txn.put(position_key(), encode(position)));
         txn.commit()?;
     }
     if store.is_backlogged() {

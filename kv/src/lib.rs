@@ -12,12 +12,14 @@ mod journal;
 mod key;
 mod label;
 mod layers;
+mod record;
 mod store;
 mod transaction;
 
 pub use error::StorageError;
 pub use key::Key;
 pub use label::{Format, Owner};
+pub use record::{Decode, Encode, Malformed, RecordFormat, Records, encode_list};
 pub use store::{CHECKPOINT_BYTES, Logging, Settings, Store};
 pub use transaction::{Reader, Transaction, decode, encode};
 

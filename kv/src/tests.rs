@@ -88,7 +88,7 @@ async fn rot_in_a_synced_record_is_reported() {
     let store = open(&volume, Logging::AtSync).unwrap();
     for number in 0..2 {
         let mut transaction = store.begin().unwrap();
-        transaction.save(Key::table(1).number(number), &number);
+        transaction.put(Key::table(1).number(number), encode(&number));
         transaction.commit().unwrap();
         store.sync(|| Ok(())).await.unwrap();
     }

@@ -23,24 +23,7 @@ pub trait Transaction: Reader {
     fn commit(self: Box<Self>) -> Result<(), StorageError>;
 }
 
-impl dyn Transaction + '_ {
-    pub fn load<T: DeserializeOwned>(&self, key: &Key) -> Result<Option<T>, StorageError> {
-        self.get(key)?.map(|value| decode(&value)).transpose()
-    }
-
-    pub fn load_range<T: DeserializeOwned>(
-        &self,
-        range: Range<Key>,
-        limit: usize,
-    ) -> Result<Vec<(Key, T)>, StorageError> {
-        self.scan(range, limit)?.into_iter().map(|(key, value)| Ok((key, decode(&value)?))).collect()
-    }
-
-    pub fn save(&mut self, key: Key, value: &impl Serialize) {
-        self.put(key, encode(value));
-    }
-}
-
+/// For types that are never sent. A store that holds wire types goes through [`crate::Records`].
 pub fn encode(value: &impl Serialize) -> Bytes {
     postcard::to_stdvec(value).expect("stored types have lengths that are known").into()
 }

@@ -6,14 +6,16 @@
 use std::collections::BTreeMap;
 
 use bytes::{Buf, Bytes};
-use stripefs_kv::{Key, Reader, decode, encode};
+use stripefs_kv::{Key, Reader, Records};
 use stripefs_wire::map::{Duty, NodeState, Roster};
 use stripefs_wire::meta::Time;
 
 use stripefs_wire::{Boot, Epoch, NodeId, ObjectId};
 
 use crate::cluster::next_store;
-use crate::namespace::{Counters, MAX_COUNT, first_inode, forget_site_state};
+use crate::counts::MAX_COUNT;
+use crate::namespace::{first_inode, forget_site_state};
+use crate::records::{Counters, decode, encode};
 use crate::{Cluster, Engine, Result, Standing, invalid, keys};
 
 const ENTRIES_PER_SCAN: usize = 64;

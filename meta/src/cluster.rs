@@ -10,7 +10,7 @@ use stripefs_wire::masking::Masking;
 use stripefs_wire::meta::{LeaveOut, MetaError};
 use stripefs_wire::{Boot, Epoch, NodeId, ObjectId};
 
-use crate::namespace::MAX_COUNT;
+use crate::counts::MAX_COUNT;
 
 /// More starts than any store will see, so that a replaced store is known if it ever comes back.
 const BOOTS_PER_STORE: u64 = 1 << 32;

@@ -1,7 +1,7 @@
 //! The tables. `docs/format.md` gives their values.
 
 use stripefs_kv::Key;
-use stripefs_wire::meta::{BATCH_SLOT, Name};
+use stripefs_wire::meta::{Name, TICKET_SLOTS};
 use stripefs_wire::{ObjectId, SessionId, SiteId};
 
 pub const ABANDONED: u8 = b'a';
@@ -47,8 +47,9 @@ pub fn session(table: u8, session: SessionId) -> Key {
 
 /// A session's rows in [`TICKET`] past its ticket slots: which changes of its last batch were refused,
 /// and that it expired with files open.
-pub const REFUSALS_SLOT: u8 = BATCH_SLOT;
-pub const LAPSED_SLOT: u8 = BATCH_SLOT + 1;
+pub const REFUSALS_SLOT: u8 = 64;
+pub const LAPSED_SLOT: u8 = 65;
+const _: () = assert!(TICKET_SLOTS <= REFUSALS_SLOT, "more ticket slots need another format");
 
 pub fn ticket(of: SessionId, slot: u8) -> Key {
     session(TICKET, of).number(slot.into())

@@ -5,6 +5,7 @@
 mod backup;
 mod cluster;
 mod control;
+mod counts;
 mod drafts;
 mod engine;
 mod keys;
@@ -12,6 +13,7 @@ mod locks;
 mod membership;
 mod namespace;
 mod placement;
+mod records;
 pub mod rules;
 mod service;
 mod sessions;

@@ -6,7 +6,8 @@ use stripefs_wire::meta::{
 };
 use stripefs_wire::{GroupId, ObjectId};
 
-use super::{Inode, Namespace};
+use super::Namespace;
+use crate::records::Inode;
 use crate::{Result, invalid, keys};
 
 const MAX_XATTR_VALUE_BYTES: usize = 64 << 10;

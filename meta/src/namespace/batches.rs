@@ -3,23 +3,16 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
-use stripefs_wire::meta::{Attributes, BATCH_SLOT, Change, MetaAnswer, MetaError, MetaReply, Ticket};
+use stripefs_kv::Records;
+use stripefs_wire::meta::{Attributes, BATCH_SLOT, Change, MetaAnswer, MetaError, Ticket};
 use stripefs_wire::sharing::{Deferred, MAX_BATCH_CHANGES, Right};
 use stripefs_wire::{ObjectId, SessionId};
 
 use super::Namespace;
+use crate::records::{Batches, Outcome, TicketRow};
 use crate::{Result, invalid, keys};
 
 const NUMBERS_PER_RESERVATION: u64 = 4096;
-
-#[derive(Default, Serialize, Deserialize)]
-struct Batches {
-    unused_numbers: Range<ObjectId>,
-    count: u64,
-    /// What the last batch touched, in case it is sent again.
-    touched: Vec<Attributes>,
-}
 
 impl Namespace<'_, '_> {
     fn batches(&self, session: SessionId) -> Result<Batches> {
@@ -30,10 +23,10 @@ impl Namespace<'_, '_> {
         Ok(self.batches(self.session)?.count)
     }
 
-    pub(super) fn reserve_inodes(&mut self) -> Result<MetaAnswer> {
+    pub(super) fn reserve_inodes(&mut self) -> Result<Outcome> {
         let (first, batches) = (self.take_numbers(NUMBERS_PER_RESERVATION)?, self.batches(self.session)?);
         let unused_numbers = first..ObjectId(first.0 + NUMBERS_PER_RESERVATION);
-        let answer = MetaAnswer::Numbers(unused_numbers.clone());
+        let answer = Outcome::Numbers(unused_numbers.clone());
         self.txn.save(keys::session(keys::BATCHES, self.session), &Batches { unused_numbers, ..batches });
         Ok(answer)
     }
@@ -43,8 +36,8 @@ impl Namespace<'_, '_> {
         let (mut batches, refusals) =
             (self.batches(self.session)?, keys::ticket(self.session, keys::REFUSALS_SLOT));
         if sequence == batches.count {
-            let refused = match self.txn.load::<(u64, MetaReply)>(&refusals)? {
-                Some((of_batch, Ok(MetaAnswer::Bytes(places)))) if of_batch == sequence => places,
+            let refused = match self.txn.load::<TicketRow>(&refusals)? {
+                Some((of_batch, Ok(Outcome::Refused(places)))) if of_batch == sequence => places,
                 _ => Vec::new(),
             };
             return Ok(MetaAnswer::Applied { touched: batches.touched, refused });
@@ -71,7 +64,7 @@ impl Namespace<'_, '_> {
         (batches.count, batches.touched) = (sequence, touched.into_values().collect());
         self.txn.save(keys::session(keys::BATCHES, self.session), &batches);
         if !refused.is_empty() {
-            self.txn.save(refusals, &(sequence, MetaReply::Ok(MetaAnswer::Bytes(refused.clone()))));
+            self.txn.save(refusals, &(sequence, Result::Ok(Outcome::Refused(refused.clone()))));
         }
         Ok(MetaAnswer::Applied { touched: batches.touched, refused })
     }
@@ -107,10 +100,7 @@ impl Namespace<'_, '_> {
     pub fn has_made(&self, Ticket { slot, sequence }: Ticket) -> Result<bool> {
         let last = match slot {
             BATCH_SLOT => self.batch_count()?,
-            _ => self
-                .txn
-                .load(&keys::ticket(self.session, slot))?
-                .map_or(0, |(last, _): (u64, MetaReply)| last),
+            _ => self.txn.load(&keys::ticket(self.session, slot))?.map_or(0, |(last, _): TicketRow| last),
         };
         Ok(last >= sequence)
     }

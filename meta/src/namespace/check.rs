@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use stripefs_kv::{Key, Reader, decode};
+use stripefs_kv::{Key, Reader, Records};
 use stripefs_wire::ObjectId;
 use stripefs_wire::meta::{Kind, Name, ROOT};
 
-use super::names::Entry;
-use super::{Inode, Namespace};
+use super::Namespace;
+use crate::records::{Binding, Inode, decode};
 use crate::rules::{self, Step};
 use crate::{Result, keys};
 
@@ -72,7 +72,7 @@ pub fn find_problems(reader: &dyn Reader) -> Result<Vec<Problem>> {
         Ok(())
     })?;
     for_each(reader, keys::ENTRY, |key, value| {
-        let (directory, Entry { inode, .. }) = (ObjectId(key.numbers::<1>()?[0]), decode(value)?);
+        let (directory, Binding { inode, .. }) = (ObjectId(key.numbers::<1>()?[0]), decode(value)?);
         let has_directory = tallies.contains_key(&directory);
         match tallies.get_mut(&inode).filter(|_| has_directory) {
             Some(tally) => {
@@ -98,7 +98,7 @@ impl Namespace<'_, '_> {
     pub fn repair(&mut self, problem: &Problem) -> Result<()> {
         match *problem {
             Problem::Dangling(ref at) => {
-                if let Some(Entry { cursor, .. }) = self.txn.load(&keys::entry(at))? {
+                if let Some(Binding { cursor, .. }) = self.txn.load(&keys::entry(at))? {
                     self.txn.delete(keys::entry(at));
                     self.txn.delete(keys::cursor(at.directory, cursor));
                 }

@@ -4,29 +4,20 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
-use stripefs_kv::Key;
+use stripefs_kv::{Key, Records};
 use stripefs_wire::map::{LayoutSpec, Placement};
 use stripefs_wire::meta::{Attributes, Hold, Kind, LAST_DOT_CURSOR, NewInode, ROOT};
 use stripefs_wire::{GroupId, ObjectId, SessionId};
 
-use super::{Inode, MAX_BATCH, Namespace, check_counts};
+use super::{MAX_BATCH, Namespace};
+use crate::counts::check_counts;
 use crate::drafts::DraftNews;
+use crate::records::{Counters, Inode};
 use crate::sessions::MAX_OPEN_FILES;
 use crate::{Result, Txn, invalid, keys, rules};
 
 /// Half of this is more inodes than can be made between two syncs.
 const INODES_RESERVED: u64 = 1 << 17;
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Counters {
-    pub next_inode: u64,
-    /// Durable before any number below it is used, so that a crash never reuses one.
-    pub inode_limit: u64,
-    pub inodes: u64,
-    pub last_session: u64,
-    pub last_garbage: u64,
-}
 
 impl Counters {
     pub fn load(txn: &Txn) -> Result<Self> {

@@ -1,6 +1,6 @@
 //! The redo logs of transactions. A log is a file without a name, which outlives its session until it has been replayed.
 
-use stripefs_kv::Key;
+use stripefs_kv::{Key, Records};
 use stripefs_wire::meta::{Attributes, Kind, NewInode, ROOT};
 use stripefs_wire::{ObjectId, SessionId};
 

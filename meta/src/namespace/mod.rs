@@ -11,37 +11,21 @@ mod replica;
 mod rights;
 mod writers;
 
-use serde::{Deserialize, Serialize};
-use stripefs_kv::{Key, StorageError};
+use stripefs_kv::{Key, Records};
 use stripefs_wire::meta::{Attributes, Change, Hold, Kind, MetaAnswer, MetaError, Query, Time};
 use stripefs_wire::{ObjectId, SessionId};
 
 pub use check::find_problems;
-pub use lifetime::Counters;
 pub use replica::{COMPARED_TABLES, Fill, first_inode, forget_site_state, read_page};
 pub use rights::Effects;
 
 use crate::control::Use;
+use crate::counts::check_counts;
+use crate::records::{Inode, Outcome};
 use crate::sessions::Sessions;
 use crate::{Cluster, Result, Txn, keys};
 
 const MAX_BATCH: usize = stripefs_wire::meta::MAX_PAGE_ENTRIES as usize;
-/// No count gets this far by itself, and from here none can overflow.
-pub const MAX_COUNT: u64 = 1 << 63;
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Inode {
-    attributes: Attributes,
-    /// Of a directory.
-    last_cursor: u64,
-}
-
-fn check_counts(counts: impl IntoIterator<Item = u64>) -> Result<()> {
-    if counts.into_iter().any(|count| count > MAX_COUNT) {
-        return Err(StorageError::Damaged("a stored count is impossibly high".into()).into());
-    }
-    Ok(())
-}
 
 /// One request's view of everything.
 pub struct Namespace<'a, 't> {
@@ -91,9 +75,8 @@ impl Namespace<'_, '_> {
         })
     }
 
-    /// Answers with the inodes that changed, the one that the change is about first.
-    pub fn change(&mut self, change: Change) -> Result<MetaAnswer> {
-        Ok(MetaAnswer::Touched(match change {
+    pub fn change(&mut self, change: Change) -> Result<Outcome> {
+        Ok(Outcome::Touched(match change {
             Change::Create { at, new, open } => self.create(&at, new, open, None)?,
             Change::CreateUnnamed { directory, new, open } => self.create_unnamed(directory, new, open)?,
             Change::Link { inode, at } => self.link(inode, &at)?,

@@ -1,7 +1,6 @@
 //! Directory entries. Each is stored twice: by name for lookups, and by cursor for listings.
 
-use serde::{Deserialize, Serialize};
-use stripefs_kv::encode;
+use stripefs_kv::Records;
 use stripefs_wire::ObjectId;
 use stripefs_wire::meta::{
     Attributes, DirectoryEntry, MetaAnswer, MetaError, Name, NewInode, ROOT, RenameMode,
@@ -9,14 +8,9 @@ use stripefs_wire::meta::{
 
 use super::{MAX_BATCH, Namespace};
 use crate::control::Use;
+use crate::records::{Binding, encode};
 use crate::rules::{self, Step, Tree};
 use crate::{Result, keys};
-
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Entry {
-    pub inode: ObjectId,
-    pub cursor: u64,
-}
 
 /// The stored namespace, as the rules see it.
 struct Stored<'n, 'a, 't>(&'n Namespace<'a, 't>);
@@ -47,7 +41,7 @@ impl Tree for Stored<'_, '_, '_> {
 }
 
 impl Namespace<'_, '_> {
-    pub(super) fn entry(&self, at: &Name) -> Result<Option<Entry>> {
+    pub(super) fn entry(&self, at: &Name) -> Result<Option<Binding>> {
         self.effects.note(at.directory, Use::Read);
         rules::check_name(&at.name)?;
         Ok(self.txn.load(&keys::entry(at))?)
@@ -97,7 +91,7 @@ impl Namespace<'_, '_> {
         if let Some(inode) = target {
             directory.last_cursor += u64::from(old.is_none());
             let cursor = old.map_or(directory.last_cursor, |old| old.cursor);
-            self.set_shared(keys::entry(at), Some(encode(&Entry { inode, cursor })));
+            self.set_shared(keys::entry(at), Some(encode(&Binding { inode, cursor })));
             self.set_shared(keys::cursor(at.directory, cursor), Some(encode(&(inode, &at.name))));
         }
         rules::rebind(&mut directory.attributes, subdirectories, self.now);

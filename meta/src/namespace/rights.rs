@@ -13,6 +13,7 @@ use super::replica::Draft;
 use crate::Result;
 use crate::control::{ControlTree, Holding, Use};
 use crate::drafts::DraftNews;
+use crate::records::Outcome;
 
 #[derive(Default)]
 pub struct Effects {
@@ -155,7 +156,7 @@ impl Namespace<'_, '_> {
 
     /// Deep control if nobody else has a right under the directory, or else shallow. Caches of the
     /// directory itself are recalled for it, but another's control is not.
-    pub(super) fn control(&mut self, directory: ObjectId) -> Result<MetaAnswer> {
+    pub(super) fn control(&mut self, directory: ObjectId) -> Result<Outcome> {
         let (rights, path) = (&self.sessions.rights, self.path(directory)?);
         if !rights.may_control(self.session, directory, Instant::now())
             || !rights.tree.conflicts(&path, self.session, Use::Read).is_empty()
@@ -173,7 +174,7 @@ impl Namespace<'_, '_> {
         self.load_directory(directory)?;
         self.effects.note(directory, Use::Change);
         self.effects.controlled.push((directory, right));
-        Ok(MetaAnswer::Control(right))
+        Ok(Outcome::Control(right))
     }
 
     pub(super) fn release_control(&mut self, directories: &[ObjectId]) {

@@ -5,36 +5,22 @@
 
 use std::collections::BTreeSet;
 
-use serde::{Deserialize, Serialize};
+use stripefs_kv::Records;
 use stripefs_wire::block::BLOCK_BYTES;
 use stripefs_wire::meta::{Attributes, Hold, MAX_FILE_BYTES, MetaError, Progress};
 use stripefs_wire::node::LockSession;
-use stripefs_wire::sharing::{Claim, Extension, Right};
+use stripefs_wire::sharing::{Claim, Extension};
 use stripefs_wire::{ObjectId, SessionId};
 
 use super::{MAX_BATCH, Namespace};
 use crate::control::Use;
 use crate::drafts::DraftNews;
+use crate::records::Writers;
 use crate::sessions::Sessions;
 use crate::{Result, invalid, keys};
 
 /// Their entry in the log between sites must fit a message.
 const MAX_SPANS: usize = 1 << 17;
-
-#[derive(Serialize, Deserialize)]
-pub(super) enum Writers {
-    One { session: SessionId, durable_size: u64 },
-    Several(BTreeSet<SessionId>),
-}
-
-impl Writers {
-    pub(super) fn rights(self) -> Vec<(SessionId, Right)> {
-        match self {
-            Self::One { session, .. } => vec![(session, Right::Write)],
-            Self::Several(sessions) => sessions.into_iter().map(|session| (session, Right::Share)).collect(),
-        }
-    }
-}
 
 impl Namespace<'_, '_> {
     pub(super) fn writers(&self, inode: ObjectId) -> Result<Option<Writers>> {

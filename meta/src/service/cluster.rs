@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use stripefs_kv::Key;
+use stripefs_kv::{Key, Records};
 use stripefs_wire::Epoch;
 use stripefs_wire::block::MAX_POSITIONS;
 use stripefs_wire::map::{NodeState, Roster};
@@ -10,7 +10,7 @@ use stripefs_wire::meta::{LEASE, LeaveOut, Overview};
 use tokio::time::Instant;
 
 use super::{Meta, TICK};
-use crate::namespace::Counters;
+use crate::records::Counters;
 use crate::{Cluster, Result, keys};
 
 impl Meta {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use stripefs_kv::Key;
+use stripefs_kv::{Key, Records};
 use stripefs_wire::ObjectId;
 use stripefs_wire::meta::{Attributes, LEASE, MetaError, Time};
 use stripefs_wire::node::BackupId;
@@ -10,7 +10,8 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::{Meta, SWEEP_BATCH};
-use crate::namespace::{Counters, Namespace, find_problems};
+use crate::namespace::{Namespace, find_problems};
+use crate::records::Counters;
 use crate::{Packer, Result, invalid, keys};
 
 /// More than this are repaired but not listed.

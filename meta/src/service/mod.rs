@@ -13,13 +13,12 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use stripefs_kv::Key;
+use stripefs_kv::{Key, Records};
 use stripefs_layout::Layout;
 
 use stripefs_wire::map::Policy;
 use stripefs_wire::meta::{
-    Hold, MetaAnswer, MetaError, MetaOperation, MetaReply, MetaRequest, SessionKind, TICKET_SLOTS, Ticket,
-    Time, View,
+    Hold, MetaAnswer, MetaError, MetaOperation, MetaRequest, SessionKind, TICKET_SLOTS, Ticket, Time, View,
 };
 use stripefs_wire::safeguard::Safeguard;
 use stripefs_wire::sharing::FileLock;
@@ -32,7 +31,8 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use self::maintenance::BackupRequest;
 pub use self::sites::{Outlook, Replica, SiteLinks, Snapshot};
-use crate::namespace::{Counters, Effects, Namespace};
+use crate::namespace::{Effects, Namespace};
+use crate::records::{Counters, Outcome};
 use crate::sessions::Sessions;
 use crate::{Cluster, Engine, Result, invalid, keys};
 
@@ -336,10 +336,9 @@ impl Meta {
             namespace.remove_session(session);
             if !open.is_empty() && Safeguard::KeptFiles.is_on() {
                 namespace.sessions.keep_for(session, open);
-                namespace.txn.save(
-                    keys::ticket(session, keys::LAPSED_SLOT),
-                    &(0_u64, MetaReply::Ok(MetaAnswer::Done)),
-                );
+                namespace
+                    .txn
+                    .save(keys::ticket(session, keys::LAPSED_SLOT), &(0_u64, Result::Ok(Outcome::Lapsed)));
             }
             Ok(())
         })?;

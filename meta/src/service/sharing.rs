@@ -3,6 +3,7 @@
 use std::ops::ControlFlow;
 use std::time::Duration;
 
+use stripefs_kv::Records;
 use stripefs_layout::Layout;
 use stripefs_wire::meta::{Change, MetaAnswer, MetaError, MetaReply, Query, TICKET_SLOTS, Ticket, Time};
 use stripefs_wire::sharing::{Claim, Deferred, FileLock, LockOperation, Right};
@@ -12,6 +13,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{Meta, WATCH_HOLD};
 use crate::namespace::Namespace;
+use crate::records::TicketRow;
 use crate::{Result, invalid, keys};
 
 /// After this long a client is told to ask again, so that it need not wonder whether it was heard.
@@ -133,9 +135,9 @@ impl Meta {
         }
         let key = keys::ticket(session, ticket.slot);
         let attempt = |namespace: &mut Namespace| {
-            match namespace.txn.load::<(u64, MetaReply)>(&key)? {
+            match namespace.txn.load::<TicketRow>(&key)? {
                 Some((sequence, reply)) if sequence == ticket.sequence => {
-                    return Ok(reply.and_then(|answer| namespace.reopen(&change, answer)));
+                    return Ok(reply.and_then(|outcome| namespace.reopen(&change, outcome.into())));
                 }
                 Some((sequence, _)) if sequence > ticket.sequence => {
                     return Err(invalid("the request was superseded"));
@@ -149,16 +151,17 @@ impl Meta {
             }
             namespace.now = now;
             let claims = namespace.admit(&change)?;
-            let mut reply = namespace.change(change.clone());
+            let outcome = namespace.change(change.clone());
             // A refusal too may rest on what another session has changed and not yet told.
             namespace.clear_the_way(manner_of(&change))?;
-            if reply.is_err() {
+            if outcome.is_err() {
                 namespace.roll_back();
             }
             if !claims.is_empty() {
                 namespace.share_changes(claims);
             }
-            namespace.txn.save(key.clone(), &(ticket.sequence, &reply));
+            namespace.txn.save(key.clone(), &(ticket.sequence, &outcome));
+            let mut reply = outcome.map(MetaAnswer::from);
             reply.as_mut().map_or(Ok(()), |answer| namespace.grant_caching(answer))?;
             Ok(reply)
         };

@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
 use stripefs_wire::block::{BLOCK_BYTES, Rows};
 use stripefs_wire::sites::{Edition, Spans, Vector};
 use stripefs_wire::{ObjectId, SiteId};
@@ -12,20 +11,20 @@ use stripefs_wire::{ObjectId, SiteId};
 const MAX_STEPS: usize = 16;
 const MAX_SPANS: usize = 2048;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Step {
-    edition: Edition,
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DebtStep {
+    pub edition: Edition,
     /// Each site's first entry that this step stands for.
-    entries: BTreeMap<SiteId, u64>,
-    blocks: Spans,
+    pub entries: BTreeMap<SiteId, u64>,
+    pub blocks: Spans,
 }
 
 /// What one file lacks.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Debt {
     /// Every write up to this edition is here, unless a later one has replaced it.
     pub whole: Edition,
-    steps: Vec<Step>,
+    pub steps: Vec<DebtStep>,
 }
 
 impl Debt {
@@ -45,7 +44,7 @@ impl Debt {
             entries.extend(last.entries);
             blocks = blocks.iter().chain(last.blocks.iter()).collect();
         }
-        self.steps.push(Step { edition, entries, blocks: blocks.coarsened(MAX_SPANS) });
+        self.steps.push(DebtStep { edition, entries, blocks: blocks.coarsened(MAX_SPANS) });
         self.whole.size = self.whole.size.min(edition.size);
         for step in &mut self.steps {
             step.edition.size = step.edition.size.min(edition.size);

@@ -11,7 +11,7 @@ use stripefs_wire::SiteId;
 use stripefs_wire::sites::{Charter, Grain};
 
 pub use self::claims::{Claims, Tenure, written_file};
-pub use self::debts::{Debt, Debts};
+pub use self::debts::{Debt, DebtStep, Debts};
 pub use self::inquiries::Inquiries;
 pub use self::standing::{Position, Record, Standing};
 

@@ -3,7 +3,6 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use stripefs_wire::meta::{MetaError, ROOT};
 use stripefs_wire::sites::{ActiveView, Durability, PerSite, Report, ReportSerial, SiteSet, Vector, term};
 use stripefs_wire::{Ballot, NodeId, SiteId};
@@ -17,7 +16,7 @@ const SILENCE: Duration = Duration::from_secs(4);
 /// A transfer that has not moved for this long no longer keeps a caller waiting.
 const STALL: Duration = Duration::from_secs(10);
 
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Record {
     pub set: u64,
     pub site: SiteId,
@@ -39,7 +38,7 @@ pub struct Record {
     pub last_membership: Ballot,
 }
 
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Position {
     pub applied: Vector,
     /// Counts the entries of all sites, in the order that they were applied here.

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use stripefs_kv::disk::{Device, Volume};
-use stripefs_kv::{Format, Owner, StorageError, decode, encode};
+use stripefs_kv::{Format, Owner, StorageError};
 use stripefs_wire::node::BackupId;
 
 use super::Result;
+use super::records::{decode, encode};
 
 const FORMAT: Format = Format { magic: *b"SFSBCKUP", version: 1 };
 const FILES: [&str; 2] = ["backup-0", "backup-1"];

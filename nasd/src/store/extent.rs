@@ -3,13 +3,12 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 use stripefs_kv::StorageError;
 use stripefs_wire::block::{Blocks, Content, Linkage, MAX_REQUEST_ROWS, Rows, Run, Version};
 use stripefs_wire::masking::RunName;
 use stripefs_wire::{ObjectId, Timestamp};
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Extent {
     pub rows: Rows,
     pub written: Timestamp,
@@ -18,7 +17,7 @@ pub struct Extent {
     pub outdated_by: Option<Timestamp>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Held {
     Hole,
     Missing,

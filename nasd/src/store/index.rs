@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use stripefs_cache::GlobalCache;
-use stripefs_kv::Key;
+use stripefs_kv::{Key, Records};
 use stripefs_wire::block::{Linkage, MAX_REQUEST_ROWS, Rows};
 use stripefs_wire::node::{MAX_LIST_ENTRIES, Settled, Unsettled};
 use stripefs_wire::{NodeId, ObjectId, Timestamp};

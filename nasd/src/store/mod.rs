@@ -11,13 +11,15 @@ mod keys;
 mod records;
 mod segments;
 mod space;
+mod tables;
 
 pub use backups::Backups;
 pub use copies::Copies;
 pub use extent::{Extent, Held, Kept};
 pub use index::Index;
-pub use records::{NodeRecord, load_roster, save_roster};
+pub use records::NodeRecord;
 pub use segments::{SEGMENT_BLOCKS, Segments};
+pub use tables::{load_roster, save_roster};
 
 pub type Result<T> = std::result::Result<T, stripefs_kv::StorageError>;
 pub type Txn<'a> = dyn stripefs_kv::Transaction + 'a;

@@ -3,16 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 
-use stripefs_kv::{Key, StorageError};
+use stripefs_kv::{Key, Records, StorageError};
 
+use super::records::Owners;
 use super::segments::SEGMENT_BLOCKS;
 use super::{Result, Txn, keys};
 
 /// The blocks whose owner counts share an index entry.
 const CHUNK_BLOCKS: u64 = 256;
-
-/// Pairs of a length and an owner count. More than one owner is room for snapshots.
-type Owners = Vec<(u16, u16)>;
 
 #[derive(Default)]
 pub struct Space {

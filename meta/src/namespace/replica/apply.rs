@@ -10,7 +10,9 @@ use stripefs_wire::{ObjectId, SessionId, SiteId};
 use tokio::time::Instant;
 
 use crate::control::{Holding, Use};
-use crate::namespace::{Counters, Inode, Namespace, check_counts};
+use crate::counts::check_counts;
+use crate::namespace::Namespace;
+use crate::records::{Counters, Inode};
 use crate::{Result, invalid, keys};
 
 /// The tables whose keys are sent as they are stored.

@@ -6,14 +6,16 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use bytes::Bytes;
-use stripefs_kv::{Key, Reader, decode};
+use stripefs_kv::{Key, Reader, Records};
 use stripefs_wire::meta::{Kind, MetaError, ROOT};
 use stripefs_wire::sharing::Right;
 use stripefs_wire::sites::{Claim, Edition, Page, Vector, term};
 use stripefs_wire::{ObjectId, SiteId};
 
 use super::apply::is_possible;
-use crate::namespace::{Counters, Inode, Namespace, check_counts};
+use crate::counts::check_counts;
+use crate::namespace::Namespace;
+use crate::records::{Counters, Inode, decode};
 use crate::sites::Position;
 use crate::{Result, invalid, keys};
 

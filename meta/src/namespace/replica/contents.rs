@@ -5,7 +5,7 @@
 //! most complete copy is announced as a new edition.
 
 use std::ops::Range;
-use stripefs_kv::Key;
+use stripefs_kv::{Key, Records};
 
 use stripefs_wire::map::{Duty, NodeState};
 use stripefs_wire::meta::{Attributes, Kind, MAX_FILE_BYTES, MetaError};
@@ -15,7 +15,8 @@ use stripefs_wire::{NodeId, ObjectId, SiteId};
 use tokio::time::Instant;
 
 use crate::control::Use;
-use crate::namespace::{Namespace, check_counts};
+use crate::counts::check_counts;
+use crate::namespace::Namespace;
 use crate::sites::{Debt, written_file};
 use crate::{Result, invalid, keys};
 

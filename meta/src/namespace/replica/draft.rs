@@ -10,7 +10,8 @@ use stripefs_wire::sharing::Right;
 use stripefs_wire::sites::{Claim, Entry, Grain, Target, Update};
 use tokio::time::Instant;
 
-use crate::namespace::{Inode, Namespace};
+use crate::namespace::Namespace;
+use crate::records::Inode;
 use crate::{Result, keys};
 
 /// Nothing here takes effect in memory until the transaction is sure to commit.

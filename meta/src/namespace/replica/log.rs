@@ -2,13 +2,15 @@
 //!
 //! Passing them on in that order keeps each after all that it rests on.
 
-use stripefs_kv::{decode, encode};
+use stripefs_kv::Records;
 use stripefs_wire::SiteId;
 use stripefs_wire::meta::Attributes;
 use stripefs_wire::sites::{Claim, Entry, Update, Vector};
 use tokio::time::Instant;
 
-use crate::namespace::{Namespace, check_counts};
+use crate::counts::check_counts;
+use crate::namespace::Namespace;
+use crate::records::{decode, encode};
 use crate::{Result, keys};
 
 const ENTRIES_PER_SCAN: usize = 64;

@@ -1,12 +1,14 @@
 //! Becoming a site, starting as one, and ceasing to be one.
 
-use stripefs_kv::Key;
+use stripefs_kv::{Key, Records};
 use stripefs_wire::meta::{Kind, Time};
 use stripefs_wire::sites::{Claim, Edition, Vector};
 use stripefs_wire::{ObjectId, SiteId};
 use tokio::time::Instant;
 
-use crate::namespace::{Counters, Inode, Namespace};
+use crate::counts::check_counts;
+use crate::namespace::Namespace;
+use crate::records::{Counters, Inode};
 use crate::sites::{Claims, Debt, Debts, Inquiries, Position, Record, SiteSettings, Sites, Standing};
 use crate::{Result, Txn, invalid, keys};
 
@@ -40,7 +42,7 @@ impl Namespace<'_, '_> {
     pub fn load_site(&mut self) -> Result<()> {
         let Some(mut record) = self.txn.load::<Record>(&Key::table(keys::SITE))? else { return Ok(()) };
         let position: Position = self.txn.load(&Key::table(keys::SITE_POSITION))?.unwrap_or_default();
-        crate::namespace::check_counts([
+        check_counts([
             record.starts,
             position.order,
             position.log_bytes,

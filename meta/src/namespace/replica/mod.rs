@@ -14,7 +14,7 @@ mod membership;
 #[cfg(test)]
 mod tests;
 
-use stripefs_kv::Key;
+use stripefs_kv::{Key, Records};
 use stripefs_wire::ObjectId;
 use stripefs_wire::meta::Attributes;
 

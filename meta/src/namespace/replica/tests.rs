@@ -1,16 +1,16 @@
 use std::sync::Arc;
 
+use stripefs_kv::Records;
 use stripefs_kv::disk::SimulatedVolume;
 use stripefs_layout::Layout;
-use stripefs_wire::meta::{
-    Change, Hold, Kind, MetaAnswer, Name, NewInode, Progress, ROOT, SessionKind, Time,
-};
+use stripefs_wire::meta::{Change, Hold, Kind, Name, NewInode, Progress, ROOT, SessionKind, Time};
 use stripefs_wire::sharing::{self, Right};
 use stripefs_wire::sites::{Charter, Claim, Edition, Entry, Report, SiteSet};
 use stripefs_wire::{Ballot, ClusterId, ObjectId, SessionId, SiteId};
 use tokio::time::Instant;
 
 use crate::namespace::{Effects, Namespace};
+use crate::records::Outcome;
 use crate::sessions::Sessions;
 use crate::sites::Debt;
 use crate::{Cluster, Engine, RedbEngine, SiteSettings};
@@ -42,7 +42,7 @@ fn with_replica(test: impl FnOnce(&mut Namespace, ObjectId)) {
     namespace.found().unwrap();
 
     let (at, new) = (Name { directory: ROOT, name: "a".into() }, NewInode::plain(Kind::File, 0o644, (0, 0)));
-    let Ok(MetaAnswer::Touched(made)) = namespace.change(Change::Create { at, new, open: None }) else {
+    let Ok(Outcome::Touched(made)) = namespace.change(Change::Create { at, new, open: None }) else {
         panic!()
     };
     let file = made[0].inode;

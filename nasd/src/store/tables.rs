@@ -2,21 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
-use stripefs_kv::Key;
+use stripefs_kv::{Key, Records};
 use stripefs_wire::block::Rows;
 use stripefs_wire::map::Roster;
 use stripefs_wire::node::{LockSession, MAX_LIST_ENTRIES, Missed, Settled};
-use stripefs_wire::{Boot, NodeId, ObjectId, Timestamp};
+use stripefs_wire::{NodeId, ObjectId, Timestamp};
 
+use super::records::NodeRecord;
 use super::{Index, Result, Txn, keys};
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct NodeRecord {
-    pub boot: Boot,
-    /// No timestamp above this has been accepted. It is the low-water mark after a restart.
-    pub ceiling_nanos: u64,
-}
 
 impl NodeRecord {
     pub fn load(txn: &Txn) -> Result<Self> {

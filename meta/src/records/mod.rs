@@ -1,0 +1,18 @@
+//! All that the metadata store holds, as format 1 lays it out. `docs/format.md` says which table has what.
+//!
+//! The lists in this folder alone decide the stored bytes, and nothing that they omit can be saved. When a
+//! listed wire type gains a field or a variant, its list stops compiling. A new field is then `unstored` or
+//! calls for a new format, and a new variant takes a new tag. Identifiers such as `ObjectId` are only
+//! numbers, and stay shared with the wire.
+
+mod cluster;
+mod format;
+mod namespace;
+mod sites;
+#[cfg(test)]
+mod tests;
+mod tickets;
+
+pub use format::{decode, encode};
+pub use namespace::{Batches, Binding, Counters, Inode, Writers};
+pub use tickets::{Outcome, TicketRow};

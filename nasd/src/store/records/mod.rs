@@ -1,0 +1,61 @@
+//! All that a node stores beside its blocks, as format 1 lays it out. `docs/format.md` says which table has what.
+//!
+//! The list here alone decides the stored bytes, and nothing that it omits can be saved. When a listed wire
+//! type gains a field or a variant, the list stops compiling. A new field is then `unstored` or calls for a
+//! new format. Identifiers such as `NodeId` are only numbers, and stay shared with the wire.
+
+#[cfg(test)]
+mod tests;
+
+use bytes::Bytes;
+use stripefs_kv::{Decode, Encode, RecordFormat, Records, StorageError, Transaction, record};
+use stripefs_wire::block::{Linkage, Rows};
+use stripefs_wire::map::Roster;
+use stripefs_wire::meta::Time;
+use stripefs_wire::node::{BackupId, LockSession};
+use stripefs_wire::{Boot, Epoch, NodeId, Serial, SessionId, Timestamp};
+
+use super::extent::{Extent, Held};
+
+/// Version 1 of the records.
+pub enum Format1 {}
+
+impl RecordFormat for Format1 {}
+
+impl Records<Format1> for dyn Transaction + '_ {}
+
+pub fn encode(record: &impl Encode<Format1>) -> Bytes {
+    Format1::encode(record)
+}
+
+pub fn decode<T: Decode<Format1>>(bytes: &[u8]) -> Result<T, StorageError> {
+    Format1::decode(bytes)
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct NodeRecord {
+    pub boot: Boot,
+    /// No timestamp above this has been accepted. It is the low-water mark after a restart.
+    pub ceiling_nanos: u64,
+}
+
+/// Pairs of a length and an owner count. More than one owner is room for snapshots.
+pub type Owners = Vec<(u16, u16)>;
+
+record! { Format1:
+    struct NodeRecord { boot: Boot, ceiling_nanos: u64 };
+    struct Extent { rows: Rows, written: Timestamp, held: Held, outdated_by: Option<Timestamp> };
+    enum Held {
+        0 => Hole,
+        1 => Missing,
+        2 => Blocks { address: u64, stamps: Vec<Timestamp>, checksums: Vec<u32> },
+    };
+
+    struct Rows { start: u64, end: u64 };
+    struct Timestamp { nanos: u64, client: SessionId };
+    struct Linkage { written: Vec<NodeId>, missed: Vec<NodeId> };
+    struct LockSession { shared: u64, exclusive: u64 };
+    struct Roster { version: Epoch, addresses: Vec<String>, groups: Vec<Vec<NodeId>>, revoked: Vec<Serial> };
+    struct BackupId { epoch: Epoch, sequence: u64, taken: Time };
+    struct Time { seconds: i64, nanos: u32 };
+}

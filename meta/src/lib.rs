@@ -11,6 +11,7 @@ mod engine;
 mod keys;
 mod locks;
 mod membership;
+mod memory;
 mod namespace;
 mod placement;
 mod records;

@@ -1,14 +1,9 @@
-//! The live sessions, and the files, rights and locks that they hold. Pure, and kept only in memory.
+//! The live sessions, and the files that they hold open. Pure, and kept only in memory.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use stripefs_wire::meta::{Hold, LEASE, MetaError, SessionKind, Ticket};
 use stripefs_wire::{Epoch, ObjectId, SessionId};
-
-use crate::LockTable;
-use crate::control::Rights;
-use crate::drafts::Drafts;
-use crate::sites::Sites;
 
 /// Silence is counted in ticks of a second, so a pause of this process expires nobody. Expiry costs
 /// a client its unsynced writes and its locks, so it comes well after the end of the lease.
@@ -44,11 +39,6 @@ struct Lapsed {
 
 #[derive(Default)]
 pub struct Sessions {
-    pub rights: Rights,
-    pub locks: LockTable,
-    /// Present if the cluster is one of several sites.
-    pub sites: Option<Box<Sites>>,
-    pub drafts: Drafts,
     live: BTreeMap<SessionId, Session>,
     lapsed: BTreeMap<SessionId, Lapsed>,
     /// Files that a rename replaced in this tick and the last. Someone who has just looked one up
@@ -79,8 +69,6 @@ impl Sessions {
     pub fn remove(&mut self, id: SessionId) {
         self.live.remove(&id);
         self.lapsed.remove(&id);
-        self.rights.end_session(id);
-        self.locks.end_session(id);
     }
 
     /// The files that the session may want again. `None` if it has not said which it has open.
@@ -126,8 +114,8 @@ impl Sessions {
         self.live.get_mut(&id).ok_or(MetaError::Expired)
     }
 
-    pub fn check(&mut self, id: SessionId) -> Result<(), MetaError> {
-        self.get(id).map(drop)
+    pub fn check(&self, id: SessionId) -> Result<(), MetaError> {
+        self.live.get(&id).map(drop).ok_or(MetaError::Expired)
     }
 
     /// Returns whether the client must list its open files.
@@ -141,7 +129,6 @@ impl Sessions {
     pub fn tick(&mut self) -> Vec<SessionId> {
         self.live.values_mut().for_each(|session| session.silent_ticks += 1);
         self.lapsed.values_mut().for_each(|lapsed| lapsed.ticks_left = lapsed.ticks_left.saturating_sub(1));
-        self.drafts.tick();
         self.live
             .iter()
             .filter(|(_, session)| session.silent_ticks > EXPIRY_TICKS)

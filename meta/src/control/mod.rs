@@ -57,6 +57,18 @@ impl Rights {
         }
     }
 
+    /// Recalls those of `holdings` that are caches, for no session's sake.
+    pub fn recall_caches(&mut self, holdings: Vec<Holding<SessionId>>, now: Instant) {
+        for holding in holdings.into_iter().filter(|holding| holding.right == Right::Cache) {
+            self.recall(holding, SessionId(0), false, now);
+        }
+    }
+
+    pub fn recall_all_caches(&mut self, now: Instant) {
+        let holdings = self.tree.holders().flat_map(|holder| self.tree.held_by(holder)).collect();
+        self.recall_caches(holdings, now);
+    }
+
     /// The oldest of a session's recalls after `serial`.
     pub fn recalls(&self, session: SessionId, serial: u64) -> Vec<Recall> {
         let mut found: Vec<Recall> =

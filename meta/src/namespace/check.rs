@@ -6,10 +6,10 @@ use stripefs_kv::{Key, Reader, Records};
 use stripefs_wire::ObjectId;
 use stripefs_wire::meta::{Kind, Name, ROOT};
 
-use super::Namespace;
+use super::names::Names;
 use crate::records::{Binding, Inode, decode};
-use crate::rules::{self, Step};
-use crate::{Result, keys};
+use crate::rules::Step;
+use crate::{Result, keys, rules};
 
 const ENTRIES_PER_SCAN: usize = 1024;
 
@@ -93,30 +93,28 @@ pub fn find_problems(reader: &dyn Reader) -> Result<Vec<Problem>> {
     Ok(problems)
 }
 
-impl Namespace<'_, '_> {
-    /// Other changes since the snapshot keep a count wrong by the same amount, so they do no harm.
-    pub fn repair(&mut self, problem: &Problem) -> Result<()> {
-        match *problem {
-            Problem::Dangling(ref at) => {
-                if let Some(Binding { cursor, .. }) = self.txn.load(&keys::entry(at))? {
-                    self.txn.delete(keys::entry(at));
-                    self.txn.delete(keys::cursor(at.directory, cursor));
-                }
-            }
-            Problem::Nameless(inode) => {
-                let found = self.take_step(Step::Move { inode, under: ROOT })?;
-                let at = Name { directory: ROOT, name: format!("lost+found-{inode}").into() };
-                self.check_free(&at)?;
-                self.take_step(rules::name(&at, &found))?;
-            }
-            Problem::LinkCount { inode, recorded, found } => {
-                self.update(inode, |inode| {
-                    inode.attributes.links =
-                        inode.attributes.links.saturating_add(found).saturating_sub(recorded);
-                    Ok(())
-                })?;
+/// Other changes since the snapshot keep a count wrong by the same amount, so they do no harm.
+pub fn repair_problem(names: &mut Names, problem: &Problem) -> Result<()> {
+    match *problem {
+        Problem::Dangling(ref at) => {
+            if let Some(Binding { cursor, .. }) = names.inodes.txn.load(&keys::entry(at))? {
+                names.inodes.txn.delete(keys::entry(at));
+                names.inodes.txn.delete(keys::cursor(at.directory, cursor));
             }
         }
-        Ok(())
+        Problem::Nameless(inode) => {
+            let found = names.take_step(Step::Move { inode, under: ROOT })?;
+            let at = Name { directory: ROOT, name: format!("lost+found-{inode}").into() };
+            names.check_free(&at)?;
+            names.take_step(rules::name(&at, &found))?;
+        }
+        Problem::LinkCount { inode, recorded, found } => {
+            names.inodes.update(inode, |inode| {
+                inode.attributes.links =
+                    inode.attributes.links.saturating_add(found).saturating_sub(recorded);
+                Ok(())
+            })?;
+        }
     }
+    Ok(())
 }

@@ -32,7 +32,7 @@ impl Meta {
         node: NodeId,
         is_wanted: bool,
     ) -> Result<()> {
-        self.sessions.lock().check(session)?;
+        self.memory.lock().sessions.check(session)?;
         self.cluster().map.node(node).ok_or(invalid("there is no such node"))?;
         if is_wanted && self.bypass_request(node) == Some(false) {
             return Ok(());

@@ -30,7 +30,7 @@ impl Meta {
                 new.map.roster_version = new.map.epoch;
             }
             self.transact(|namespace| {
-                namespace.txn.save(Key::table(keys::CLUSTER), &new);
+                namespace.inodes.txn.save(Key::table(keys::CLUSTER), &new);
                 Ok(())
             })?;
             self.sync().await?;
@@ -49,12 +49,12 @@ impl Meta {
     pub async fn await_clients(&self, epoch: Epoch) {
         // Any lease on an older map began before this one was published.
         let (_, published_at) = self.cluster.get();
-        self.wait_until(published_at + LEASE + TICK, || self.sessions.lock().all_know(epoch)).await;
+        self.wait_until(published_at + LEASE + TICK, || self.memory.lock().sessions.all_know(epoch)).await;
     }
 
     /// Whether a client has stopped answering, and still has its lease.
     pub fn is_any_client_silent(&self) -> bool {
-        self.sessions.lock().is_any_silent()
+        self.memory.lock().sessions.is_any_silent()
     }
 
     pub(super) async fn leave_out(&self, request: LeaveOut, is_from_admin: bool) -> Result<()> {
@@ -66,7 +66,8 @@ impl Meta {
     }
 
     pub(super) fn overview(&self) -> Result<Overview> {
-        let (cluster, counters) = (self.cluster(), self.transact(|namespace| Counters::load(namespace.txn))?);
+        let (cluster, counters) =
+            (self.cluster(), self.transact(|namespace| Counters::load(namespace.inodes.txn))?);
         let standings = cluster.map.node_ids().zip(&cluster.standings);
         let replaced = standings
             .filter(|(_, standing)| standing.marked_through.is_some())

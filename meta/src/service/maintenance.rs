@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::{Meta, SWEEP_BATCH};
-use crate::namespace::{Namespace, find_problems};
+use crate::namespace::{Namespace, find_problems, numbers, repair_problem};
 use crate::records::Counters;
 use crate::{Packer, Result, invalid, keys};
 
@@ -23,7 +23,7 @@ pub type BackupRequest = oneshot::Sender<Result<u32>>;
 impl Meta {
     pub(super) async fn reclaim(&self) -> Result<()> {
         self.reap_spared().and_then(|()| self.reap_spared())?;
-        let wanted = self.transact(|namespace| Counters::load(namespace.txn))?.last_garbage;
+        let wanted = self.transact(|namespace| Counters::load(namespace.inodes.txn))?.last_garbage;
         self.reclaim_wanted.notify_one();
         // The caller goes on to find out for itself whether there is room.
         let _done_or_timed_out = timeout(LEASE, self.reclaimed.wait_for(|through| *through >= wanted)).await;
@@ -37,14 +37,14 @@ impl Meta {
 
     /// Numbered ranges of objects that may be deleted, and the number that this list is whole up to.
     pub async fn garbage(&self, after: u64, limit: usize) -> Result<(Vec<Range<ObjectId>>, u64)> {
-        if !self.sessions.lock().have_all_declared() {
+        if !self.memory.lock().sessions.have_all_declared() {
             return Ok((Vec::new(), after));
         }
         let (objects, through) = self.transact(|namespace| {
-            let found = namespace.txn.load_range(keys::after(keys::GARBAGE, after), limit)?;
+            let found = namespace.inodes.txn.load_range(keys::after(keys::GARBAGE, after), limit)?;
             let through = match found.last() {
                 Some((key, _)) => key.numbers::<1>()?[0],
-                None => Counters::load(namespace.txn)?.last_garbage,
+                None => Counters::load(namespace.inodes.txn)?.last_garbage,
             };
             Ok((found.into_iter().map(|(_, objects)| objects).collect::<Vec<_>>(), through))
         })?;
@@ -60,26 +60,28 @@ impl Meta {
         self.reclaimed.set(by_those_up);
         let done = Key::table(keys::GARBAGE)..keys::after(keys::GARBAGE, by_all).start;
         while self.transact(|namespace| {
-            let batch = namespace.txn.scan(done.clone(), 100)?;
-            Ok(batch.into_iter().map(|(key, _)| namespace.txn.delete(key)).count() > 0)
+            let batch = namespace.inodes.txn.scan(done.clone(), 100)?;
+            Ok(batch.into_iter().map(|(key, _)| namespace.inodes.txn.delete(key)).count() > 0)
         })? {}
         Ok(())
     }
 
     /// Has the nodes delete `object` if no file owns it.
     pub fn discard_if_gone(&self, object: ObjectId) -> Result<()> {
-        self.transact(|namespace| match namespace.attributes(object) {
+        self.transact(|namespace| match namespace.inodes.attributes(object) {
             // A number that has yet to be given out will belong to a file by the time this is acted on.
-            Err(MetaError::Gone) if namespace.is_unissued(object)? => Ok(()),
-            Err(MetaError::Gone) if namespace.is_reserved(object)? => Ok(()),
-            Err(MetaError::Gone) => namespace.add_garbage(object..ObjectId(object.0 + 1)),
+            Err(MetaError::Gone) if namespace.membership().is_unissued(object)? => Ok(()),
+            Err(MetaError::Gone) if namespace.batching().is_reserved(object)? => Ok(()),
+            Err(MetaError::Gone) => {
+                numbers::add_garbage(namespace.inodes.txn, object..ObjectId(object.0 + 1))
+            }
             found => found.map(drop),
         })
     }
 
     /// `None` if it has been deleted.
     pub fn inode(&self, inode: ObjectId) -> Result<Option<Attributes>> {
-        match self.transact(|namespace| namespace.attributes(inode)) {
+        match self.transact(|namespace| namespace.inodes.attributes(inode)) {
             Err(MetaError::Gone) => Ok(None),
             found => found.map(Some),
         }
@@ -87,16 +89,16 @@ impl Meta {
 
     /// Files whose writer died, and which may have data past their end.
     pub fn abandoned_files(&self, after: ObjectId) -> Result<Vec<ObjectId>> {
-        self.transact(|namespace| namespace.listed(keys::ABANDONED, after, SWEEP_BATCH))
+        self.transact(|namespace| namespace.inodes.listed(keys::ABANDONED, after, SWEEP_BATCH))
     }
 
     pub fn forget_abandoned(&self, inode: ObjectId) -> Result<()> {
-        self.transact(|namespace| namespace.forget_abandoned(inode))
+        self.transact(|namespace| namespace.departures().forget_abandoned(inode))
     }
 
     /// The redo logs of sessions that have ended.
     pub fn abandoned_logs(&self) -> Result<Vec<ObjectId>> {
-        self.transact(|namespace| namespace.abandoned_logs())
+        self.transact(|namespace| namespace.redo_logs().abandoned_logs())
     }
 
     pub(super) async fn check(&self, repair: bool) -> Result<Vec<String>> {
@@ -113,7 +115,7 @@ impl Meta {
             tokio::task::spawn_blocking(move || find_problems(&*reader)).await.map_err(invalid)??;
         for problem in problems.iter().filter(|_| repair) {
             self.transact(|namespace| match comparisons(namespace)? == before {
-                true => namespace.repair(problem),
+                true => repair_problem(&mut namespace.names(), problem),
                 false => Err(invalid("this site took on another's tree during the check; try again")),
             })?;
         }

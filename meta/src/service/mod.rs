@@ -31,9 +31,9 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use self::maintenance::BackupRequest;
 pub use self::sites::{Outlook, Replica, SiteLinks, Snapshot};
-use crate::namespace::{Effects, Namespace};
+use crate::memory::Memory;
+use crate::namespace::{Namespace, numbers};
 use crate::records::{Counters, Outcome};
-use crate::sessions::Sessions;
 use crate::{Cluster, Engine, Result, invalid, keys};
 
 const TICK: Duration = Duration::from_secs(1);
@@ -50,7 +50,7 @@ pub struct Meta {
     engine: Box<dyn Engine>,
     clock: Arc<dyn Clock>,
     site_links: OnceLock<SiteLinks>,
-    sessions: Mutex<Sessions>,
+    memory: Mutex<Memory>,
     /// Published only once durable, with the time of that.
     cluster: Latest<(Arc<Cluster>, Instant)>,
     updating_cluster: tokio::sync::Mutex<()>,
@@ -79,9 +79,9 @@ impl Meta {
         cluster.set_addresses(addresses);
         cluster.add_layout(layout)?;
         (cluster.map.epoch, cluster.map.roster_version) = (Epoch(1), Epoch(1));
-        transact(engine, &mut Sessions::default(), &cluster, SessionId(0), now, |namespace| {
-            namespace.txn.save(Key::table(keys::CLUSTER), &cluster);
-            namespace.make_root(owner.0, owner.1, layout.spec())
+        transact(engine, &mut Memory::default(), &cluster, now, |namespace| {
+            namespace.inodes.txn.save(Key::table(keys::CLUSTER), &cluster);
+            namespace.creation().make_root(owner.0, owner.1, layout.spec())
         })?;
         Ok(engine.sync().await?)
     }
@@ -102,7 +102,7 @@ impl Meta {
             backup_requests: (requests, requested.into()),
             engine,
             clock,
-            sessions: Mutex::default(),
+            memory: Mutex::default(),
             cluster: Latest::new((Arc::default(), Instant::now())),
             updating_cluster: tokio::sync::Mutex::new(()),
             bypass_requests: Mutex::default(),
@@ -112,29 +112,32 @@ impl Meta {
             reclaim_wanted: Notify::new(),
         };
         let (cluster, lost_inodes) = meta.transact(|namespace| {
-            for (key, kind) in namespace.txn.load_range(Key::table(keys::SESSION).prefixed(), usize::MAX)? {
-                namespace.sessions.add(SessionId(key.numbers::<1>()?[0]), kind, false);
+            for (key, kind) in
+                namespace.inodes.txn.load_range(Key::table(keys::SESSION).prefixed(), usize::MAX)?
+            {
+                namespace.memory.sessions.add(SessionId(key.numbers::<1>()?[0]), kind, false);
             }
-            let tickets = namespace.txn.scan(Key::table(keys::TICKET).prefixed(), usize::MAX)?;
+            let tickets = namespace.inodes.txn.scan(Key::table(keys::TICKET).prefixed(), usize::MAX)?;
             for (key, _) in tickets {
                 let [session, slot] = key.numbers()?;
                 if slot == keys::LAPSED_SLOT.into() {
-                    let orphans = namespace.orphans()?;
-                    namespace.sessions.keep_for(SessionId(session), orphans);
+                    let orphans = namespace.inodes.orphans()?;
+                    namespace.memory.sessions.keep_for(SessionId(session), orphans);
                 }
             }
             let cluster: Cluster = namespace
+                .inodes
                 .txn
                 .load(&Key::table(keys::CLUSTER))?
                 .ok_or(invalid("the metadata store is empty"))?;
             cluster.check()?;
-            namespace.load_site()?;
-            namespace.renew_inode_numbers().map(|lost| (Arc::new(cluster), lost))
+            namespace.membership().load_site()?;
+            numbers::renew(namespace.inodes.txn).map(|lost| (Arc::new(cluster), lost))
         })?;
         meta.cluster.set((cluster, Instant::now()));
         meta.lost_inodes = lost_inodes;
         // So that an answer to a recall from before this start is not taken for one to a new recall.
-        meta.sessions.lock().rights.last_serial = Time::now(&*meta.clock).micros();
+        meta.memory.lock().rights.last_serial = Time::now(&*meta.clock).micros();
         meta.sweep()?;
         meta.sync().await?;
         let configure = |cluster: &mut Cluster| {
@@ -149,10 +152,10 @@ impl Meta {
     pub async fn run_upkeep(&self) -> MetaError {
         loop {
             sleep(TICK).await;
-            let expired = self.sessions.lock().tick();
-            self.sessions.lock().rights.forget_old_contests(Instant::now());
+            let expired = self.memory.lock().tick();
+            self.memory.lock().rights.forget_old_contests(Instant::now());
             // A client without a lease reads on for as long as the nodes still have its epoch.
-            let has_one_lapsed = self.sessions.lock().has_one_lapsed();
+            let has_one_lapsed = self.memory.lock().sessions.has_one_lapsed();
             if has_one_lapsed
                 && let Err(error) = self
                     .update_cluster(|cluster| cluster.map.lapses = cluster.map.lapses.wrapping_add(1))
@@ -167,7 +170,7 @@ impl Meta {
                     return error;
                 }
             }
-            let given_up = self.sessions.lock().given_up();
+            let given_up = self.memory.lock().sessions.given_up();
             for session in given_up {
                 if let Err(error) = self.end_session(session).await {
                     return error;
@@ -184,9 +187,9 @@ impl Meta {
     }
 
     fn transact<T>(&self, work: impl FnOnce(&mut Namespace) -> Result<T>) -> Result<T> {
-        let (sessions, now) = (&mut *self.sessions.lock(), Time::now(&*self.clock));
-        let result = transact(&*self.engine, sessions, &self.cluster(), SessionId(0), now, work);
-        if std::mem::take(&mut sessions.rights.has_news) {
+        let (memory, now) = (&mut *self.memory.lock(), Time::now(&*self.clock));
+        let result = transact(&*self.engine, memory, &self.cluster(), now, work);
+        if memory.take_news() {
             self.news.notify_waiters();
         }
         result
@@ -198,7 +201,7 @@ impl Meta {
         work: impl FnOnce(&mut Namespace) -> Result<T>,
     ) -> Result<T> {
         self.transact(|namespace| {
-            namespace.sessions.check(session)?;
+            namespace.memory.sessions.check(session)?;
             namespace.session = session;
             work(namespace)
         })
@@ -233,14 +236,14 @@ impl Meta {
             MetaOperation::Redeclare { open, locks, last } => {
                 self.redeclare(session, open, locks).await?;
                 if last {
-                    self.sessions.lock().declared(session)?;
+                    self.memory.lock().sessions.declared(session)?;
                     self.sweep()?;
                     self.news.notify_waiters();
                 }
             }
             MetaOperation::LeaveOut(request) => {
                 if !caller.identity.administers() {
-                    self.sessions.lock().check(session)?;
+                    self.memory.lock().sessions.check(session)?;
                 }
                 self.leave_out(request, caller.identity == Identity::Admin).await?;
             }
@@ -282,17 +285,17 @@ impl Meta {
 
     async fn start_session(&self, kind: SessionKind) -> Result<SessionId> {
         let session = self.transact(|namespace| {
-            if kind != SessionKind::Healer && !namespace.sessions.has_room() {
+            if kind != SessionKind::Healer && !namespace.memory.sessions.has_room() {
                 return Err(invalid("too many clients are connected"));
             }
-            let session = Counters::update(namespace.txn, |counters| {
+            let session = Counters::update(namespace.inodes.txn, |counters| {
                 counters.last_session += 1;
                 SessionId(counters.last_session)
             })?;
             if kind != SessionKind::Healer {
-                namespace.txn.save(keys::session(keys::SESSION, session), &kind);
+                namespace.inodes.txn.save(keys::session(keys::SESSION, session), &kind);
             }
-            namespace.sessions.add(session, kind, true);
+            namespace.memory.sessions.add(session, kind, true);
             Ok(session)
         })?;
         // The number goes into timestamps, so it must never be given out again.
@@ -307,21 +310,21 @@ impl Meta {
             self.expire_session(session).await?;
             return Err(MetaError::Expired);
         }
-        let mut sessions = self.sessions.lock();
+        let Memory { sessions, locks: table, .. } = &mut *self.memory.lock();
         open.into_iter().try_for_each(|hold| sessions.open(session, hold))?;
-        locks.into_iter().try_for_each(|lock| sessions.locks.set(session, lock))
+        locks.into_iter().try_for_each(|lock| table.set(session, lock))
     }
 
     /// A client that went on would build on changes that are gone, and take them for durable after a sync.
     async fn check_remembered(&self, session: SessionId, acknowledged: Vec<Ticket>) -> Result<()> {
-        let doubtful = self.sessions.lock().doubtful(session, acknowledged);
+        let doubtful = self.memory.lock().sessions.doubtful(session, acknowledged);
         for ticket in doubtful.into_iter().filter(|_| Safeguard::RememberedChanges.is_on()) {
-            if !self.transact_for(session, |namespace| namespace.has_made(ticket))? {
+            if !self.transact_for(session, |namespace| namespace.batching().has_made(ticket))? {
                 tracing::warn!(%session, "a power loss has undone a client's changes; ending its session");
                 self.expire_session(session).await?;
                 return Err(MetaError::Expired);
             }
-            self.sessions.lock().note_survivor(session, ticket);
+            self.memory.lock().sessions.note_survivor(session, ticket);
         }
         Ok(())
     }
@@ -329,14 +332,19 @@ impl Meta {
     /// Ends a session whose client may live on, and keeps the files that it has open for a while.
     async fn expire_session(&self, session: SessionId) -> Result<()> {
         self.transact(|namespace| {
-            if namespace.sessions.check(session).is_err() {
+            if namespace.memory.sessions.check(session).is_err() {
                 return Ok(());
             }
-            let open = namespace.sessions.open_files(session).map_or_else(|| namespace.orphans(), Ok)?;
+            let open = namespace
+                .memory
+                .sessions
+                .open_files(session)
+                .map_or_else(|| namespace.inodes.orphans(), Ok)?;
             namespace.remove_session(session);
             if !open.is_empty() && Safeguard::KeptFiles.is_on() {
-                namespace.sessions.keep_for(session, open);
+                namespace.memory.sessions.keep_for(session, open);
                 namespace
+                    .inodes
                     .txn
                     .save(keys::ticket(session, keys::LAPSED_SLOT), &(0_u64, Result::Ok(Outcome::Lapsed)));
             }
@@ -361,8 +369,8 @@ impl Meta {
     }
 
     fn reap_spared(&self) -> Result<()> {
-        let inodes = self.sessions.lock().stop_sparing();
-        inodes.into_iter().try_for_each(|inode| self.transact(|namespace| namespace.reap(inode)))
+        let inodes = self.memory.lock().sessions.stop_sparing();
+        inodes.into_iter().try_for_each(|inode| self.transact(|namespace| namespace.lifetime().reap(inode)))
     }
 
     /// Clears up after sessions that have ended. It is safe to stop anywhere and run again.
@@ -371,33 +379,41 @@ impl Meta {
             let mut after = Some(ObjectId(0));
             while let Some(from) = after {
                 after = self.transact(|namespace| {
-                    let inodes = namespace.listed(table, from, SWEEP_BATCH)?;
+                    let inodes = namespace.inodes.listed(table, from, SWEEP_BATCH)?;
                     for inode in &inodes {
                         if table == keys::WRITER {
                             namespace.recover_from_writers(*inode)
                         } else {
-                            namespace.reap(*inode)
+                            namespace.lifetime().reap(*inode)
                         }?;
                     }
                     Ok(inodes.last().copied())
                 })?;
             }
         }
-        for session in self.transact(|namespace| namespace.listed(keys::BATCHES, ObjectId(0), usize::MAX))? {
+        for session in
+            self.transact(|namespace| namespace.inodes.listed(keys::BATCHES, ObjectId(0), usize::MAX))?
+        {
             self.transact(|namespace| {
                 let session = SessionId(session.0);
-                namespace.sessions.check(session).or_else(|_| namespace.forget_batches(session))
+                namespace
+                    .memory
+                    .sessions
+                    .check(session)
+                    .or_else(|_| namespace.batching().forget_batches(session))
             })?;
         }
         let tickets = self.transact(|namespace| {
-            Ok(namespace.txn.scan(Key::table(keys::TICKET).prefixed(), usize::MAX)?)
+            Ok(namespace.inodes.txn.scan(Key::table(keys::TICKET).prefixed(), usize::MAX)?)
         })?;
         for batch in tickets.chunks(TICKET_SLOTS.into()) {
             self.transact(|namespace| {
                 for (key, _) in batch {
                     let session = SessionId(key.numbers::<1>()?[0]);
-                    if namespace.sessions.check(session).is_err() && !namespace.sessions.has_lapsed(session) {
-                        namespace.txn.delete(key.clone());
+                    if namespace.memory.sessions.check(session).is_err()
+                        && !namespace.memory.sessions.has_lapsed(session)
+                    {
+                        namespace.inodes.txn.delete(key.clone());
                     }
                 }
                 Ok(())
@@ -407,17 +423,17 @@ impl Meta {
     }
 
     async fn watch(&self, session: SessionId, epoch: Epoch, mounts: u32) -> Result<View> {
-        let wants_open_files = self.sessions.lock().renew(session, epoch)?;
+        let wants_open_files = self.memory.lock().sessions.renew(session, epoch)?;
         self.news.notify_waiters();
         let has_news = || {
             let has_new_map = self.cluster().map.epoch != epoch;
-            let mut sessions = self.sessions.lock();
+            let sessions = &self.memory.lock().sessions;
             wants_open_files || has_new_map || sessions.mounts() != mounts || sessions.check(session).is_err()
         };
         self.wait_until(Instant::now() + WATCH_HOLD, has_news).await;
-        let mut sessions = self.sessions.lock();
+        let Memory { sessions, sites, .. } = &*self.memory.lock();
         sessions.check(session)?;
-        let sites = sessions.sites.as_ref().map(|sites| sites.standing.settings.charter.durability);
+        let sites = sites.as_ref().map(|sites| sites.standing.settings.charter.durability);
         Ok(View { map: self.cluster().map.clone(), mounts: sessions.mounts(), wants_open_files, sites })
     }
 
@@ -433,18 +449,15 @@ impl Meta {
 
 fn transact<T>(
     engine: &dyn Engine,
-    sessions: &mut Sessions,
+    memory: &mut Memory,
     cluster: &Cluster,
-    session: SessionId,
     now: Time,
     work: impl FnOnce(&mut Namespace) -> Result<T>,
 ) -> Result<T> {
     let mut txn = engine.begin()?;
-    let mut namespace =
-        Namespace { txn: &mut *txn, sessions, cluster, session, now, effects: Effects::default() };
+    let mut namespace = Namespace::new(&mut *txn, memory, cluster, now);
     let result = work(&mut namespace)?;
-    namespace.update_rights()?;
-    namespace.log_draft()?;
+    namespace.finish()?;
     txn.commit()?;
     Ok(result)
 }

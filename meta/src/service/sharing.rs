@@ -12,7 +12,8 @@ use stripefs_wire::{ObjectId, SessionId};
 use tokio::time::{Instant, timeout_at};
 
 use super::{Meta, WATCH_HOLD};
-use crate::namespace::Namespace;
+use crate::memory::Memory;
+use crate::namespace::{Manner, Namespace};
 use crate::records::TicketRow;
 use crate::{Result, invalid, keys};
 
@@ -21,16 +22,6 @@ pub(super) const RECALL_PATIENCE: Duration = Duration::from_secs(2);
 /// Control is only an aid to speed, and not worth a long wait.
 const CONTROL_PATIENCE: Duration = Duration::from_millis(50);
 const RETRY_INTERVAL: Duration = Duration::from_millis(50);
-
-/// How a request treats the rights of other sessions.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Manner {
-    /// It touches only what its session has the rights for, or needs nothing to be current.
-    Ignores,
-    Recalls,
-    OffersSharing,
-    LeavesWriters,
-}
 
 fn manner_of(change: &Change) -> Manner {
     match change {
@@ -43,33 +34,6 @@ fn manner_of(change: &Change) -> Manner {
         Change::OpenForWriting(_, Claim::Any) => Manner::OffersSharing,
         Change::OpenForWriting(_, Claim::IfIdle) => Manner::LeavesWriters,
         _ => Manner::Recalls,
-    }
-}
-
-impl Namespace<'_, '_> {
-    /// Fails with `Contended`, having recalled them, if the request has run into the rights of others.
-    pub(super) fn clear_the_way(&mut self, manner: Manner) -> Result<()> {
-        if manner == Manner::Ignores {
-            return Ok(());
-        }
-        // Until they have declared after a restart, nobody knows what other mounts hold.
-        if !self.sessions.have_mounts_declared(Some(self.session)) {
-            return Err(MetaError::Contended);
-        }
-        let conflicts = self.conflicts()?;
-        let is_writer = |right| matches!(right, Right::Write | Right::Share);
-        if manner == Manner::LeavesWriters && conflicts.iter().any(|holding| is_writer(holding.right)) {
-            return Err(MetaError::Busy);
-        }
-        for holding in &conflicts {
-            self.sessions.rights.recall(
-                *holding,
-                self.session,
-                manner == Manner::OffersSharing,
-                Instant::now(),
-            );
-        }
-        if conflicts.is_empty() { Ok(()) } else { Err(MetaError::Contended) }
     }
 }
 
@@ -96,12 +60,12 @@ impl Meta {
         loop {
             let attempt = |namespace: &mut Namespace| {
                 let mut reply = namespace.query(query.clone());
-                if needs_news && namespace.sessions.is_coherent(session) {
+                if needs_news && namespace.memory.sessions.is_coherent(session) {
                     if let Some(site) = namespace.site_to_consult(&query, &reply, consulted)? {
                         return Ok(ControlFlow::Continue(site));
                     }
-                    namespace.clear_the_way(Manner::Recalls)?;
-                    reply.as_mut().map_or(Ok(()), |answer| namespace.grant_caching(answer))?;
+                    namespace.grants().clear_the_way(Manner::Recalls)?;
+                    reply.as_mut().map_or(Ok(()), |answer| namespace.grants().grant_caching(answer))?;
                 }
                 reply.map(ControlFlow::Break)
             };
@@ -126,7 +90,7 @@ impl Meta {
             return Err(invalid("no such ticket slot"));
         }
         if let Change::SetLayout { directory, layout } = change {
-            self.transact_for(session, |namespace| namespace.load_directory(directory).map(drop))?;
+            self.transact_for(session, |namespace| namespace.inodes.load_directory(directory).map(drop))?;
             let layout = Layout::from_spec(layout).map_err(invalid)?;
             self.update_cluster(|cluster| cluster.add_layout(layout)).await??;
         }
@@ -135,7 +99,7 @@ impl Meta {
         }
         let key = keys::ticket(session, ticket.slot);
         let attempt = |namespace: &mut Namespace| {
-            match namespace.txn.load::<TicketRow>(&key)? {
+            match namespace.inodes.txn.load::<TicketRow>(&key)? {
                 Some((sequence, reply)) if sequence == ticket.sequence => {
                     return Ok(reply.and_then(|outcome| namespace.reopen(&change, outcome.into())));
                 }
@@ -145,24 +109,24 @@ impl Meta {
                 _ => {}
             }
             if let Change::OpenForWriting(hold, Claim::Any) = change
-                && namespace.sessions.rights.is_closed_to(session, hold.inode)
+                && namespace.memory.rights.is_closed_to(session, hold.inode)
             {
                 return Err(MetaError::Contended);
             }
-            namespace.now = now;
+            namespace.inodes.now = now;
             let claims = namespace.admit(&change)?;
             let outcome = namespace.change(change.clone());
             // A refusal too may rest on what another session has changed and not yet told.
-            namespace.clear_the_way(manner_of(&change))?;
+            namespace.grants().clear_the_way(manner_of(&change))?;
             if outcome.is_err() {
                 namespace.roll_back();
             }
             if !claims.is_empty() {
                 namespace.share_changes(claims);
             }
-            namespace.txn.save(key.clone(), &(ticket.sequence, &outcome));
+            namespace.inodes.txn.save(key.clone(), &(ticket.sequence, &outcome));
             let mut reply = outcome.map(MetaAnswer::from);
-            reply.as_mut().map_or(Ok(()), |answer| namespace.grant_caching(answer))?;
+            reply.as_mut().map_or(Ok(()), |answer| namespace.grants().grant_caching(answer))?;
             Ok(reply)
         };
         let is_control = matches!(change, Change::Control(_));
@@ -193,7 +157,7 @@ impl Meta {
             self.sync().await?;
         }
         let applied = self.transact_for(session, |namespace| {
-            let is_new = sequence > namespace.batch_count()?;
+            let is_new = sequence > namespace.batching().batch_count()?;
             let mut answer = namespace.apply_batch(sequence, changes).map_err(|error| match error {
                 MetaError::Storage(_) => error,
                 _ if !is_new => error,
@@ -204,7 +168,7 @@ impl Meta {
             })?;
             if is_new {
                 namespace.share_batch()?;
-                namespace.grant_caching(&mut answer)?;
+                namespace.grants().grant_caching(&mut answer)?;
             }
             Ok(answer)
         });
@@ -216,8 +180,8 @@ impl Meta {
     }
 
     pub(super) async fn await_recalls(&self, session: SessionId, after: u64) -> MetaReply {
-        self.sessions.lock().check(session)?;
-        let recalls = || self.sessions.lock().rights.recalls(session, after);
+        self.memory.lock().sessions.check(session)?;
+        let recalls = || self.memory.lock().rights.recalls(session, after);
         self.wait_until(Instant::now() + 2 * WATCH_HOLD, || !recalls().is_empty()).await;
         Ok(MetaAnswer::Recalls(recalls()))
     }
@@ -226,7 +190,7 @@ impl Meta {
         self.transact_for(session, |namespace| {
             answered
                 .iter()
-                .for_each(|(inode, serial)| namespace.sessions.rights.stop_caching(session, *inode, *serial));
+                .for_each(|(inode, serial)| namespace.memory.rights.stop_caching(session, *inode, *serial));
             Ok(())
         })
     }
@@ -234,7 +198,7 @@ impl Meta {
     /// Has mounts send what they have changed under their control, and gives them a little time for it.
     pub(super) async fn recall_all_control(&self) -> Result<()> {
         let recall = |namespace: &mut Namespace| {
-            let rights = &mut namespace.sessions.rights;
+            let rights = &mut namespace.memory.rights;
             let held = rights.tree.holders().flat_map(|holder| rights.tree.held_by(holder));
             let controls: Vec<_> = held.filter(|holding| holding.right >= Right::Shallow).collect();
             controls.iter().for_each(|holding| rights.recall(*holding, SessionId(0), false, Instant::now()));
@@ -253,20 +217,20 @@ impl Meta {
         operation: LockOperation,
     ) -> MetaReply {
         let attempt = || {
-            let sessions = &mut *self.sessions.lock();
+            let Memory { sessions, locks, .. } = &mut *self.memory.lock();
             sessions.check(session)?;
             if !sessions.have_mounts_declared(None) {
                 return Err(MetaError::Contended);
             }
-            let conflict = sessions.locks.conflict(session, lock);
+            let conflict = locks.conflict(session, lock);
             match operation {
                 LockOperation::Set { sequence } if conflict.is_none() => {
                     sessions.check_lock_order(session, sequence)?;
-                    sessions.locks.set(session, lock)?;
+                    locks.set(session, lock)?;
                     self.lock_changed.notify_waiters();
                 }
                 LockOperation::Await { .. } if conflict.is_some() => {
-                    sessions.locks.wait(session, lock, Instant::now())?
+                    locks.wait(session, lock, Instant::now())?
                 }
                 _ => {}
             }
@@ -279,7 +243,7 @@ impl Meta {
             let mut changed = Box::pin(changed);
             while timeout_at(until, &mut changed).await.is_ok() {
                 changed.set(self.lock_changed.notified());
-                if self.sessions.lock().locks.conflict(session, lock).is_none() {
+                if self.memory.lock().locks.conflict(session, lock).is_none() {
                     return Ok(MetaAnswer::Lock(None));
                 }
             }

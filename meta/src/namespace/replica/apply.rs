@@ -1,19 +1,24 @@
 //! Applying the entries of other sites.
 
-use stripefs_kv::Key;
-use stripefs_wire::map::Placement;
-use stripefs_wire::meta::{Attributes, Kind, ROOT};
-use stripefs_wire::node::LockSession;
+use stripefs_kv::{Key, Records};
+use stripefs_wire::meta::ROOT;
 use stripefs_wire::sharing::Right;
-use stripefs_wire::sites::{Claim, Entry, Update, term};
-use stripefs_wire::{ObjectId, SessionId, SiteId};
+use stripefs_wire::sites::{Entry, Update, term};
+use stripefs_wire::{SessionId, SiteId};
 use tokio::time::Instant;
 
-use crate::control::{Holding, Use};
+use super::log::SiteLog;
+use super::merge::{Merging, is_possible};
+use super::state::save_site_record;
+use crate::control::{Rights, Use};
 use crate::counts::check_counts;
-use crate::namespace::Namespace;
-use crate::records::{Counters, Inode};
-use crate::{Result, invalid, keys};
+use crate::namespace::draft::Draft;
+use crate::namespace::editions::Editions;
+use crate::namespace::inodes::Inodes;
+use crate::records::Inode;
+use crate::sessions::Sessions;
+use crate::sites::Sites;
+use crate::{Cluster, Result, invalid, keys};
 
 /// The tables whose keys are sent as they are stored.
 const PLAIN_TABLES: [u8; 4] = [keys::CURSOR, keys::ENTRY, keys::LINK_TARGET, keys::XATTR];
@@ -39,15 +44,19 @@ fn check(entry: &Entry) -> Result<()> {
     }
 }
 
-pub(super) fn is_possible(claim: &Claim) -> bool {
-    check_counts([claim.id, claim.stamp]).is_ok()
-        && claim.targets.iter().all(|(_, right)| *right >= Right::Write)
+pub struct Applying<'a, 't> {
+    pub(in crate::namespace) inodes: &'a mut Inodes<'t>,
+    pub(in crate::namespace) draft: &'a mut Draft,
+    pub(in crate::namespace) sites: &'a mut Sites,
+    pub(in crate::namespace) sessions: &'a mut Sessions,
+    pub(in crate::namespace) rights: &'a mut Rights,
+    pub(in crate::namespace) cluster: &'a Cluster,
 }
 
-impl Namespace<'_, '_> {
+impl<'t> Applying<'_, 't> {
     /// Says whether the entries after this one may be tried.
     pub fn offer(&mut self, entry: Entry) -> Result<bool> {
-        let (standing, site) = (&self.sites()?.standing, entry.site);
+        let (standing, site) = (&self.sites.standing, entry.site);
         let (record, applied) = (&standing.record, standing.position.applied[site]);
         if site.0 >= standing.settings.charter.count {
             return Err(invalid("the entry is from no known site"));
@@ -70,17 +79,19 @@ impl Namespace<'_, '_> {
         for update in &entry.updates {
             self.apply(site, update)?;
         }
-        self.recall_caches()?;
+        // The entry is not acknowledged until the mounts have answered.
+        let conflicts = self.inodes.conflicts(&self.rights.tree, SessionId(0))?;
+        self.rights.recall_caches(conflicts, Instant::now());
         if starts_afresh {
-            self.sites_mut()?.standing.record.needs_dismissal = false;
-            self.save_site_record()?;
+            self.sites.standing.record.needs_dismissal = false;
+            save_site_record(self.inodes.txn, self.sites);
         }
-        self.append(entry).map(|()| true)
+        self.site_log().append(entry).map(|()| true)
     }
 
     /// The view's dismissals whose turn has come. Every site makes the same entries for them.
     pub fn due_dismissals(&self) -> Result<Vec<Entry>> {
-        let standing = &self.sites()?.standing;
+        let standing = &self.sites.standing;
         let cuts = standing.settings.charter.sites().map(|site| (site, standing.record.view.cuts[site]));
         let due = cuts.filter(|(site, cut)| cut.next > cut.at && cut.at == standing.position.applied[*site]);
         Ok(due
@@ -96,22 +107,22 @@ impl Namespace<'_, '_> {
     fn apply(&mut self, site: SiteId, update: &Update) -> Result<()> {
         match update {
             Update::Set { key, value: Some(value) } => {
-                self.txn.put(Key::from_bytes(key.clone()), value.clone().into())
+                self.inodes.txn.put(Key::from_bytes(key.clone()), value.clone().into())
             }
-            Update::Set { key, value: None } => self.txn.delete(Key::from_bytes(key.clone())),
-            Update::Inode { attributes, last_cursor } => {
-                self.merge_inode(Inode { attributes: attributes.clone(), last_cursor: *last_cursor })?
-            }
-            Update::Unlinked(inode) => self.unlink_replica(*inode)?,
+            Update::Set { key, value: None } => self.inodes.txn.delete(Key::from_bytes(key.clone())),
+            Update::Inode { attributes, last_cursor } => self
+                .merging()
+                .merge_inode(Inode { attributes: attributes.clone(), last_cursor: *last_cursor })?,
+            Update::Unlinked(inode) => self.merging().unlink_replica(*inode)?,
             Update::Content { inode, edition, blocks } => {
-                self.take_edition(*inode, *edition, Some(blocks))?
+                self.editions().take_edition(*inode, *edition, Some(blocks))?
             }
             Update::Claim(claim) => {
                 for (object, right) in &claim.targets {
-                    self.effects.note(*object, Use::Change);
+                    self.inodes.effects.note(*object, Use::Change);
                     if *right == Right::Deep {
-                        let below = self.sessions.rights.tree.others_below(*object, SessionId(0)).collect();
-                        self.recall_caches_of(below);
+                        let below = self.rights.tree.others_below(*object, SessionId(0)).collect();
+                        self.rights.recall_caches(below, Instant::now());
                     }
                 }
             }
@@ -121,94 +132,33 @@ impl Namespace<'_, '_> {
         Ok(())
     }
 
-    /// Takes in another site's inode, keeping what describes this site's copy.
-    pub(super) fn merge_inode(&mut self, theirs: Inode) -> Result<()> {
-        let (id, kind) = (theirs.attributes.inode, theirs.attributes.kind);
-        check_counts([id.0, theirs.last_cursor]).map_err(invalid)?;
-        let old = self.find(id)?;
-        let own = match &old {
-            Some(old) if old.attributes.kind != kind => return Err(invalid("an inode has changed its kind")),
-            Some(old) => old.attributes.clone(),
-            None => self.new_replica(&theirs.attributes)?,
-        };
-        let attributes = Attributes {
-            size: if kind == Kind::File { own.size } else { theirs.attributes.size },
-            revision: own.revision,
-            content_revision: own.content_revision,
-            placement: own.placement,
-            lock_session: own.lock_session,
-            sharers: own.sharers,
-            is_abandoned: own.is_abandoned,
-            may_cache: false,
-            ..theirs.attributes
-        };
-        if old.is_some_and(|old| old.attributes == attributes && old.last_cursor == theirs.last_cursor) {
-            return Ok(());
-        }
-        if own.links == 0 {
-            self.txn.delete(keys::of(keys::ORPHAN, id));
-            self.effects.draft.debtors.insert(id);
-        }
-        self.effects.moved.extend((own.parent != attributes.parent).then_some(id));
-        self.save(&mut Inode { attributes, ..theirs });
-        Ok(())
-    }
-
-    /// Layouts are each site's own, since their clusters may differ.
-    fn new_replica(&mut self, theirs: &Attributes) -> Result<Attributes> {
-        Counters::update(self.txn, |counters| counters.inodes += 1)?;
-        let directory = theirs.parent.map(|parent| self.peek(parent)).transpose()?.flatten();
-        let inherited = directory
-            .map_or_else(|| self.peek(ROOT), |found| Ok(Some(found)))?
-            .and_then(|found| found.placement);
-        let place = |placement: Placement| {
-            Some(Placement { group: self.cluster.place(theirs.inode, placement.layout)?, ..placement })
-        };
-        let placement = match theirs.kind {
-            Kind::File => {
-                Some(inherited.and_then(place).ok_or(invalid("the layout has no placement group"))?)
+    fn doubt_files_of(&mut self, site: SiteId) -> Result<()> {
+        for file in self.sites.files_written_by(site) {
+            if self.inodes.named(file)?.is_some() {
+                self.inodes.txn.save(keys::of(keys::DOUBT, file), &());
+                self.draft.debtors.insert(file);
+                self.inodes.effects.note(file, Use::Change);
             }
-            Kind::Directory => inherited,
-            _ => None,
-        };
-        Ok(Attributes {
-            size: 0,
-            revision: 0,
-            content_revision: 0,
-            placement,
-            lock_session: LockSession::default(),
-            sharers: 0,
-            is_abandoned: false,
-            ..theirs.clone()
-        })
-    }
-
-    pub(super) fn unlink_replica(&mut self, inode: ObjectId) -> Result<()> {
-        if let Some(named) = self.named(inode)? {
-            if named.kind == Kind::File {
-                self.sessions.spare(inode);
-            }
-            self.drop_links(inode, named.links)?;
         }
+        self.sites.debts.generation += 1;
         Ok(())
     }
 
-    /// The entry is not acknowledged until the mounts have answered.
-    fn recall_caches(&mut self) -> Result<()> {
-        let conflicts = self.conflicts()?;
-        self.recall_caches_of(conflicts);
-        Ok(())
+    fn site_log(&mut self) -> SiteLog<'_, 't> {
+        SiteLog { inodes: self.inodes, sites: self.sites }
     }
 
-    pub fn recall_all_caches(&mut self) {
-        let tree = &self.sessions.rights.tree;
-        let holdings = tree.holders().flat_map(|holder| tree.held_by(holder)).collect();
-        self.recall_caches_of(holdings);
-    }
-
-    fn recall_caches_of(&mut self, holdings: Vec<Holding<SessionId>>) {
-        for holding in holdings.into_iter().filter(|holding| holding.right == Right::Cache) {
-            self.sessions.rights.recall(holding, SessionId(0), false, Instant::now());
+    fn merging(&mut self) -> Merging<'_, 't> {
+        Merging {
+            inodes: self.inodes,
+            draft: self.draft,
+            sites: self.sites,
+            sessions: self.sessions,
+            cluster: self.cluster,
         }
+    }
+
+    fn editions(&mut self) -> Editions<'_, 't> {
+        Editions { inodes: self.inodes, draft: self.draft, sites: Some(self.sites) }
     }
 }

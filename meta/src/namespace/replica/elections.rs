@@ -10,8 +10,10 @@ use stripefs_wire::{ObjectId, SessionId, SiteId};
 use tokio::time::Instant;
 
 use crate::Result;
-use crate::control::Holding;
-use crate::namespace::Namespace;
+use crate::control::{Holding, Rights};
+use crate::namespace::draft::Draft;
+use crate::namespace::inodes::Inodes;
+use crate::sessions::Sessions;
 use crate::sites::{Sites, Tenure, written_file};
 
 /// Control is given up after this long without a change under it.
@@ -32,28 +34,18 @@ enum Step {
     Release,
 }
 
-impl Namespace<'_, '_> {
-    /// Notes that a request needs `targets`. Says whether that calls for an election.
-    pub(super) fn want(&mut self, targets: Vec<Target>) -> Result<bool> {
-        let Sites { claims, standing, .. } = self.sites_mut()?;
-        let is_the_same = |(site, claim): &(_, &Claim)| {
-            *site == standing.me()
-                && !claim.is_optional
-                && claim.targets == targets
-                && claims.tenures.get(&claim.id).is_some_and(|tenure| !tenure.is_used)
-        };
-        let under_way = claims.elected().find(is_the_same).map(|(_, claim)| claim.id);
-        match under_way.and_then(|id| claims.tenures.get_mut(&id)) {
-            Some(tenure) if !tenure.is_won => tenure.last_use = Instant::now(),
-            Some(_) => {}
-            None => return Ok(claims.wants.insert(targets)),
-        }
-        Ok(false)
-    }
+pub struct Elections<'a, 't> {
+    pub(in crate::namespace) inodes: &'a Inodes<'t>,
+    pub(in crate::namespace) draft: &'a mut Draft,
+    pub(in crate::namespace) sites: &'a mut Sites,
+    pub(in crate::namespace) sessions: &'a Sessions,
+    pub(in crate::namespace) rights: &'a mut Rights,
+}
 
+impl Elections<'_, '_> {
     /// Moves every election on. With `reviews_all`, it also looks at inherited control, of which there may be much.
     pub fn steer(&mut self, reviews_all: bool) -> Result<()> {
-        let (sites, now) = (self.sites_mut()?, Instant::now());
+        let (sites, now) = (&mut *self.sites, Instant::now());
         let wants = std::mem::take(&mut sites.claims.wants);
         if !sites.standing.may_log() || sites.standing.is_being_dismissed() {
             return Ok(());
@@ -64,7 +56,7 @@ impl Namespace<'_, '_> {
             wants.into_iter().try_for_each(|targets| self.call_election(targets, now))?;
         }
         if has_won {
-            self.ring();
+            self.sites.ring();
         }
         self.review(reviews_all || is_contested, now)
     }
@@ -73,7 +65,7 @@ impl Namespace<'_, '_> {
     fn call_election(&mut self, targets: Vec<Target>, now: Instant) -> Result<()> {
         let mut deep = Vec::new();
         for (object, _) in &targets {
-            let (Some(found), sites) = (self.named(*object)?, self.sites_mut()?) else { continue };
+            let (Some(found), sites) = (self.inodes.named(*object)?, &mut *self.sites) else { continue };
             let busy_parent =
                 found.parent.filter(|parent| sites.claims.count_election(*parent, *object, now));
             let widest =
@@ -82,24 +74,24 @@ impl Namespace<'_, '_> {
                 widest.filter(|directory| sites.claims.may_go_deep(*directory, sites.standing.me())).take(1),
             );
         }
-        let sites = self.sites_mut()?;
+        let sites = &mut *self.sites;
         (sites.claims.last_stamp, sites.claims.elections) =
             (sites.claims.last_stamp + 1, sites.claims.elections + 1);
         let (stamp, grain) = (sites.claims.last_stamp, sites.standing.settings.grain);
-        let mut claims = vec![self.new_claim(stamp, false, targets)?];
+        let mut claims = vec![self.sites.new_claim(stamp, false, targets)];
         deep.sort_unstable();
         deep.dedup();
         for directory in deep.into_iter().filter(|_| grain == Grain::Deep) {
-            claims.push(self.new_claim(stamp, true, vec![(directory, Right::Deep)])?);
+            claims.push(self.sites.new_claim(stamp, true, vec![(directory, Right::Deep)]));
         }
-        self.effects.draft.updates.extend(claims);
+        self.draft.updates.extend(claims);
         Ok(())
     }
 
     fn review(&mut self, reviews_all: bool, now: Instant) -> Result<()> {
         // Until they have declared, mounts may have changes that no right stands for.
         let reviews_all = reviews_all && self.sessions.have_mounts_declared(None);
-        let (sites, me) = (self.sites()?, self.sites()?.standing.me());
+        let (sites, me) = (&*self.sites, self.sites.standing.me());
         let claims = match reviews_all {
             true => Vec::from_iter(sites.claims.of(me)),
             false => sites.claims.elected().filter(|(site, _)| *site == me).map(|(_, claim)| claim).collect(),
@@ -114,17 +106,17 @@ impl Namespace<'_, '_> {
             match step {
                 Step::Recall(holdings) => holdings
                     .into_iter()
-                    .for_each(|holding| self.sessions.rights.recall(holding, SessionId(0), false, now)),
+                    .for_each(|holding| self.rights.recall(holding, SessionId(0), false, now)),
                 Step::Renew => self
-                    .sites_mut()?
+                    .sites
                     .claims
                     .tenures
                     .get_mut(&id)
                     .into_iter()
                     .for_each(|tenure| tenure.last_held = now),
-                Step::Inquire(file) => _ = self.sites_mut()?.inquiries.ask(file, now),
-                Step::Release if self.effects.draft.updates.len() < RELEASES_PER_ENTRY => {
-                    self.effects.draft.updates.push(Update::Release(id))
+                Step::Inquire(file) => _ = self.sites.inquiries.ask(file, now),
+                Step::Release if self.draft.updates.len() < RELEASES_PER_ENTRY => {
+                    self.draft.updates.push(Update::Release(id))
                 }
                 Step::Release | Step::Keep => {}
             }
@@ -133,7 +125,7 @@ impl Namespace<'_, '_> {
     }
 
     fn next_step(&self, claim: &Claim, tenure: &Tenure, now: Instant) -> Result<Step> {
-        let Sites { standing, claims, .. } = self.sites()?;
+        let Sites { standing, claims, .. } = &*self.sites;
         let (me, must_yield) = (standing.me(), standing.must_yield(now));
         if claim.stamp > 0 && (tenure.view != Some(standing.record.view.ballot) || must_yield) {
             return Ok(Step::Release);
@@ -144,8 +136,7 @@ impl Namespace<'_, '_> {
             return Ok(release_if(falls_back || now >= tenure.last_use + UNWANTED_LIFE));
         }
         let is_wanted = tenure.is_wanted || must_yield;
-        let on_targets =
-            claim.targets.iter().flat_map(|(object, _)| self.sessions.rights.tree.holdings(*object));
+        let on_targets = claim.targets.iter().flat_map(|(object, _)| self.rights.tree.holdings(*object));
         let mut held =
             Vec::from_iter(on_targets.filter(|holding| holding.right > Right::Cache && claim.stamp == 0));
         if !held.is_empty() {
@@ -170,7 +161,7 @@ impl Namespace<'_, '_> {
 
     /// Until every member has the contents, the claim is what puts them in doubt if this site is lost.
     fn next_step_for_file(&self, file: ObjectId, tenure: &Tenure) -> Result<Step> {
-        let Sites { standing, inquiries, .. } = self.sites()?;
+        let Sites { standing, inquiries, .. } = &*self.sites;
         let is_in_step = |has_contents: &dyn Fn(SiteId) -> bool| {
             let has_all = |site, report: &Report| {
                 report.fetched[standing.me()] >= tenure.last_entry
@@ -185,8 +176,9 @@ impl Namespace<'_, '_> {
         } else if !tenure.is_wanted {
             return Ok(Step::Keep);
         }
-        let (edition, answers) = (self.edition(file)?, inquiries.answers(file));
-        let is_over = self.named(file)?.is_none() || is_in_step(&|site| answers[site] >= edition.number);
+        let (edition, answers) = (self.inodes.edition(file)?, inquiries.answers(file));
+        let is_over =
+            self.inodes.named(file)?.is_none() || is_in_step(&|site| answers[site] >= edition.number);
         Ok(if is_over { Step::Release } else { Step::Inquire(file) })
     }
 }

@@ -20,7 +20,7 @@ pub use self::replica::{Outlook, Replica, Snapshot};
 use super::Meta;
 use super::sharing::RECALL_PATIENCE;
 use crate::namespace::Namespace;
-use crate::sites::{SiteSettings, Sites};
+use crate::sites::{SiteSettings, Sites, not_a_site};
 use crate::{Result, invalid, keys};
 
 /// For another site to answer, or to catch up. Two of these are less than a client waits for a reply.
@@ -39,7 +39,7 @@ pub enum Contents {
 
 impl Meta {
     pub fn is_site(&self) -> bool {
-        self.sessions.lock().sites.is_some()
+        self.memory.lock().sites.is_some()
     }
 
     pub fn lacks_contents(&self) -> bool {
@@ -50,7 +50,7 @@ impl Meta {
     pub async fn join_sites(self: &Arc<Self>, settings: SiteSettings, links: SiteLinks) -> Result<Replica> {
         if !self.is_site() {
             self.end_coherent_sessions().await?;
-            self.transact(|namespace| namespace.become_site(&settings))?;
+            self.transact(|namespace| namespace.membership().become_site(&settings))?;
         }
         self.transact(|namespace| {
             let standing = &mut namespace.sites_mut()?.standing;
@@ -64,8 +64,10 @@ impl Meta {
             standing.settings = settings;
             Ok(())
         })?;
-        for file in self.transact(|namespace| namespace.listed(keys::WRITER, ObjectId(0), usize::MAX))? {
-            self.transact(|namespace| namespace.announce_afresh(file))?;
+        for file in
+            self.transact(|namespace| namespace.inodes.listed(keys::WRITER, ObjectId(0), usize::MAX))?
+        {
+            self.transact(|namespace| namespace.editions().announce_afresh(file))?;
         }
         self.site_links.get_or_init(|| links);
         self.sync().await.map(|()| Replica(self.clone()))
@@ -74,14 +76,14 @@ impl Meta {
     /// Makes the cluster an ordinary one, with what it has. Must come before any client is served.
     pub async fn leave_sites(&self) -> Result<()> {
         self.end_coherent_sessions().await?;
-        while self.transact(|namespace| namespace.leave_sites())? {
+        while self.transact(|namespace| namespace.membership().leave_sites())? {
             self.sync().await?;
         }
         Ok(())
     }
 
     async fn end_coherent_sessions(&self) -> Result<()> {
-        let sessions = self.sessions.lock().coherent();
+        let sessions = self.memory.lock().sessions.coherent();
         for session in sessions {
             self.expire_session(session).await?;
         }
@@ -89,12 +91,7 @@ impl Meta {
     }
 
     fn with_sites<T>(&self, look: impl FnOnce(&mut Sites) -> T) -> Result<T> {
-        self.sessions
-            .lock()
-            .sites
-            .as_deref_mut()
-            .map(look)
-            .ok_or_else(|| invalid("this cluster is not one of several sites"))
+        self.memory.lock().sites.as_deref_mut().map(look).ok_or_else(not_a_site)
     }
 
     fn links(&self) -> Result<&SiteLinks> {
@@ -174,12 +171,13 @@ impl Meta {
             return Ok(());
         }
         // A client from before a dismissal has lost its entries, whatever the log has come to since.
-        let check_session = || session.map_or(Ok(()), |session| self.sessions.lock().check(session));
-        if session.is_some_and(|session| !self.sessions.lock().is_coherent(session)) {
+        let check_session = || session.map_or(Ok(()), |session| self.memory.lock().sessions.check(session));
+        if session.is_some_and(|session| !self.memory.lock().sessions.is_coherent(session)) {
             return check_session().map_err(|_| MetaError::NoMajority);
         }
         let (entry, edition) = self.transact(|namespace| {
-            let edition = if let Contents::Of(file) = contents { namespace.edition(file)?.number } else { 0 };
+            let edition =
+                if let Contents::Of(file) = contents { namespace.inodes.edition(file)?.number } else { 0 };
             Ok((namespace.sites()?.standing.head(), edition))
         })?;
         let outcome = || {
@@ -223,7 +221,7 @@ impl Meta {
             SitesOperation::Read(file, range) => self.forward_read(session, file, range).await,
             SitesOperation::Write(write) => self.forward_write(session, write).await,
             SitesOperation::Secure(file) => {
-                self.sessions.lock().check(session)?;
+                self.memory.lock().sessions.check(session)?;
                 self.await_majority(Some(session), file.map_or(Contents::All, Contents::Of))
                     .await
                     .map(|()| MetaAnswer::Done)
@@ -238,15 +236,15 @@ impl Meta {
         }
         let mut blocks = Spans::around(range.clone());
         let lacked_edition = |namespace: &mut Namespace| {
-            let (file, sites) = (namespace.attributes(inode)?, namespace.sites()?);
+            let (file, sites) = (namespace.inodes.attributes(inode)?, namespace.sites()?);
             if !sites.standing.record.is_whole || sites.debts.doubted.contains(&inode) {
                 return Err(MetaError::Contended);
             } else if file.size < range.end {
                 return Err(MetaError::Shortened);
-            } else if !namespace.debt(inode)?.overlaps(blocks) {
+            } else if !namespace.inodes.debt(inode)?.overlaps(blocks) {
                 return Ok(None);
             }
-            let edition = namespace.edition(inode)?;
+            let edition = namespace.inodes.edition(inode)?;
             sites
                 .standing
                 .check_worth_waiting_for(edition.site, Instant::now())

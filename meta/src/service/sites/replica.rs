@@ -18,9 +18,9 @@ use tokio::task::yield_now;
 use tokio::time::Instant;
 
 use super::Contents;
-use crate::namespace::{Fill, Namespace, read_page};
+use crate::namespace::{Fill, Manner, Namespace, read_page};
 use crate::service::Meta;
-use crate::service::sharing::{Manner, RECALL_PATIENCE};
+use crate::service::sharing::RECALL_PATIENCE;
 use crate::sites::{Position, Sites};
 use crate::{Result, invalid};
 
@@ -163,7 +163,7 @@ impl Replica {
             if is_member {
                 (record.last_membership, standing.is_caught_up) = (view.ballot, false);
             } else {
-                namespace.recall_all_caches();
+                namespace.memory.rights.recall_all_caches(Instant::now());
             }
             namespace.save_site_record()
         })
@@ -171,7 +171,7 @@ impl Replica {
 
     /// Whether this site would now let a client change the object.
     pub fn is_primary(&self, object: ObjectId) -> Result<bool> {
-        self.0.transact(|namespace| namespace.is_primary(object))
+        self.0.transact(|namespace| namespace.gate()?.is_primary(object))
     }
 }
 
@@ -181,7 +181,7 @@ impl Replica {
     pub fn entries_after(&self, theirs: Vector) -> Result<Option<(Vector, Vec<Entry>)>> {
         self.0.transact(|namespace| {
             let after = theirs.min(namespace.sites()?.standing.durable);
-            Ok(namespace.entries_after(&theirs)?.map(|entries| (after, entries)))
+            Ok(namespace.site_log()?.entries_after(&theirs)?.map(|entries| (after, entries)))
         })
     }
 
@@ -191,7 +191,7 @@ impl Replica {
             return Ok(());
         }
         for entry in entries {
-            if !self.step(|namespace| namespace.offer(entry)).await? {
+            if !self.step(|namespace| namespace.applying()?.offer(entry)).await? {
                 break;
             }
         }
@@ -217,8 +217,8 @@ impl Replica {
             if let Err(error @ MetaError::Storage(_)) = namespace.query(query.clone()) {
                 return Err(error);
             }
-            namespace.clear_the_way(Manner::Recalls)?;
-            namespace.yield_to_reader()?;
+            namespace.grants().clear_the_way(Manner::Recalls)?;
+            namespace.gate()?.yield_to_reader()?;
             Ok(namespace.sites()?.standing.position.applied)
         };
         self.0.until_uncontended(RECALL_PATIENCE, || self.0.transact(attempt)).await
@@ -240,17 +240,17 @@ impl Replica {
     pub async fn merge_page(&self, page: &Page, from: Vec<u8>) -> Result<()> {
         let mut next = Some(from);
         while let Some(from) = next {
-            next = self.step(|namespace| namespace.merge_page(page, &from)).await?;
+            next = self.step(|namespace| namespace.merging()?.merge_page(page, &from)).await?;
         }
         Ok(())
     }
 
     pub async fn end_comparison(&self, theirs: Vector, highest_inodes: Vector) -> Result<()> {
-        while self.step(|namespace| namespace.clear_log()).await? {}
+        while self.step(|namespace| namespace.site_log()?.clear_log()).await? {}
         // A promise gave the old position, and nothing past that may be acknowledged until a view is chosen.
         let attempt = |namespace: &mut Namespace| match namespace.sites()?.standing.is_frozen() {
             true => Err(MetaError::Contended),
-            false => namespace.end_comparison(theirs, highest_inodes),
+            false => namespace.comparison()?.end_comparison(theirs, highest_inodes),
         };
         self.0.until_uncontended(5 * RECALL_PATIENCE, || self.0.transact(attempt)).await
     }
@@ -259,10 +259,10 @@ impl Replica {
     pub async fn found(&self) -> Result<()> {
         let mut next = Some(ObjectId(0));
         while let Some(after) = next {
-            next = self.step(|namespace| namespace.give_first_editions(after)).await?;
+            next = self.step(|namespace| namespace.membership().give_first_editions(after)).await?;
         }
-        while self.step(|namespace| namespace.clear_log()).await? {}
-        self.0.transact(|namespace| namespace.found())
+        while self.step(|namespace| namespace.site_log()?.clear_log()).await? {}
+        self.0.transact(|namespace| namespace.membership().found())
     }
 }
 
@@ -298,9 +298,10 @@ impl Replica {
                     break;
                 }
             }
+            let mut contents = namespace.contents()?;
             chosen
                 .into_iter()
-                .filter_map(|(file, budget)| namespace.begin_fill(file, budget).transpose())
+                .filter_map(|(file, budget)| contents.begin_fill(file, budget).transpose())
                 .collect::<Result<_>>()
         })
     }
@@ -318,12 +319,12 @@ impl Replica {
 
     pub fn end_fills(&self, stored: &[(Fill, Spans)]) -> Result<()> {
         self.0.transact(|namespace| {
-            stored.iter().try_for_each(|(fill, blocks)| namespace.end_fill(fill, blocks))
+            stored.iter().try_for_each(|(fill, blocks)| namespace.contents()?.end_fill(fill, blocks))
         })
     }
 
     pub fn check_source(&self, fetch: &Fetch) -> Result<Attributes> {
-        self.0.transact(|namespace| namespace.check_source(fetch))
+        self.0.transact(|namespace| namespace.contents()?.check_source(fetch))
     }
 
     pub fn doubted(&self, limit: usize) -> Result<Vec<ObjectId>> {
@@ -331,21 +332,23 @@ impl Replica {
     }
 
     pub fn holdings(&self, files: &[ObjectId]) -> Result<Vec<Option<u64>>> {
-        self.0.transact(|namespace| files.iter().map(|file| namespace.holding(*file)).collect())
+        self.0.transact(|namespace| files.iter().map(|file| namespace.contents()?.holding(*file)).collect())
     }
 
     pub fn begin_resolving(&self, file: ObjectId) -> Result<Option<Fill>> {
-        self.0.transact(|namespace| namespace.begin_fill(file, 0))
+        self.0.transact(|namespace| namespace.contents()?.begin_fill(file, 0))
     }
 
     pub async fn resolve_doubt(&self, fill: &Fill) -> Result<()> {
         self.0
-            .until_uncontended(RECALL_PATIENCE, || self.0.transact(|namespace| namespace.resolve_doubt(fill)))
+            .until_uncontended(RECALL_PATIENCE, || {
+                self.0.transact(|namespace| namespace.contents()?.resolve_doubt(fill))
+            })
             .await
     }
 
     pub fn takes_forwarded_write(&self, file: ObjectId) -> Result<bool> {
-        self.0.transact(|namespace| namespace.takes_forwarded_write(file))
+        self.0.transact(|namespace| namespace.gate()?.takes_forwarded_write(file))
     }
 
     /// Waits for whatever the mode of durability asks of a write.
@@ -361,7 +364,7 @@ impl Replica {
 
     pub async fn answer_inquiries(&self, files: &[ObjectId], theirs: &Vector) -> Result<Vec<Option<u64>>> {
         let answers = self.0.transact(|namespace| {
-            files.iter().map(|file| namespace.answer_inquiry(*file, theirs).map(Some)).collect()
+            files.iter().map(|file| namespace.contents()?.answer_inquiry(*file, theirs).map(Some)).collect()
         })?;
         self.0.sync().await.map(|()| answers)
     }

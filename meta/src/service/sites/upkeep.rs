@@ -50,7 +50,7 @@ impl Replica {
                 let applied = standing.position.applied;
                 let fetched = debts.fetched(applied, standing.settings.charter.sites());
                 let has_moved = (applied, fetched) != (standing.durable, standing.fetched);
-                Ok(has_moved.then_some((applied, fetched, namespace.sessions.rights.last_serial)))
+                Ok(has_moved.then_some((applied, fetched, namespace.memory.rights.last_serial)))
             })?;
             let Some((applied, fetched, last_recall)) = progress else {
                 news.await;
@@ -78,7 +78,7 @@ impl Replica {
             }
             let has_claims = self.0.transact(|namespace| {
                 acknowledge(namespace)?;
-                namespace.steer(reviews_all)?;
+                namespace.elections()?.steer(reviews_all)?;
                 Ok(!namespace.sites()?.claims.tenures.is_empty())
             })?;
             let _news_or_due = timeout(if has_claims { REVIEW_INTERVAL } else { IDLE_INTERVAL }, news).await;
@@ -98,8 +98,8 @@ impl Replica {
             self.0.end_coherent_sessions().await?;
             self.0.with_sites(|sites| sites.standing.evicted_through = cut.next)?;
         }
-        for entry in self.0.transact(|namespace| namespace.due_dismissals())? {
-            self.0.transact(|namespace| namespace.offer(entry))?;
+        for entry in self.0.transact(|namespace| namespace.applying()?.due_dismissals())? {
+            self.0.transact(|namespace| namespace.applying()?.offer(entry))?;
         }
         Ok(())
     }
@@ -109,7 +109,7 @@ impl Replica {
             sleep(IDLE_INTERVAL).await;
             let node = self.0.transact(|namespace| namespace.node_in_the_way())?;
             self.0.with_sites(|sites| sites.standing.node_in_the_way = node)?;
-            while self.0.transact(|namespace| namespace.trim_log())? {
+            while self.0.transact(|namespace| namespace.site_log()?.trim_log())? {
                 yield_now().await;
             }
         }
@@ -119,13 +119,13 @@ impl Replica {
 /// An entry is acknowledged once no mount here can still serve what it outdates.
 fn acknowledge(namespace: &mut Namespace) -> Result<()> {
     while let Some((entries, last_recall)) = namespace.sites()?.standing.unacknowledged.front().copied()
-        && namespace.sessions.have_mounts_declared(None)
-        && !namespace.sessions.rights.has_cache_recalls_through(last_recall)
+        && namespace.memory.sessions.have_mounts_declared(None)
+        && !namespace.memory.rights.has_cache_recalls_through(last_recall)
     {
         let standing = &mut namespace.sites_mut()?.standing;
         standing.unacknowledged.pop_front();
         standing.acknowledged = entries;
-        namespace.ring();
+        namespace.sites_mut()?.ring();
     }
     Ok(())
 }

@@ -1,5 +1,5 @@
 //! POSIX ACLs, in the kernel's extended attribute format. The kernel enforces them, and leaves it
-//! to the filesystem to hand them down and to keep them in step with the mode.
+//! to the filesystem to hand them down and to keep them in step with the mode, which `properties` does.
 
 use crate::{Result, invalid};
 

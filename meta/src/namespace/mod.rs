@@ -178,7 +178,7 @@ impl<'t> Namespace<'t> {
         let mut batches = match self.batching().begin(sequence, changes.len())? {
             ControlFlow::Continue(batches) => batches,
             ControlFlow::Break(answer) => return Ok(answer),
-                };
+        };
         let (mut touched, mut refused) = (BTreeMap::new(), Vec::new());
         for (place, deferred) in (0..=u8::MAX).zip(changes) {
             match self.apply_deferred(deferred, &mut batches.unused_numbers) {

@@ -17,14 +17,19 @@ use tokio::sync::futures::Notified;
 use tokio::task::yield_now;
 use tokio::time::Instant;
 
-use super::Contents;
+use super::peers::{Contents, Peers};
+use super::upkeep::Upkeep;
 use crate::namespace::{Fill, Manner, Namespace, read_page};
-use crate::service::Meta;
-use crate::service::sharing::RECALL_PATIENCE;
+use crate::service::clients::Clients;
+use crate::service::store::{RECALL_PATIENCE, Store};
 use crate::sites::{Position, Sites};
 use crate::{Result, invalid};
 
-pub struct Replica(pub(super) Arc<Meta>);
+pub struct Replica {
+    pub(in crate::service) store: Arc<Store>,
+    pub(in crate::service) clients: Arc<Clients>,
+    pub(in crate::service) peers: Arc<Peers>,
+}
 
 /// What this site knows of the sites just now.
 #[derive(Clone, Debug)]
@@ -53,17 +58,37 @@ impl Snapshot {
 
 /// Standing and views.
 impl Replica {
+    /// Returns only if the store fails.
+    pub async fn run_upkeep(&self) -> MetaError {
+        Upkeep { store: &self.store, clients: &self.clients }.run().await
+    }
+
+    /// Gives up control, and waits a while for the other sites to have everything.
+    pub async fn retire(&self, patience: Duration) -> Result<()> {
+        self.store.with_sites(|sites| sites.standing.is_stopping = true)?;
+        let is_done = |Sites { standing, claims, .. }: &mut Sites| {
+            let me = standing.me();
+            claims.tree.count(me) == 0
+                && standing.all_members(|_, report| report.acknowledged[me] >= standing.head())
+                || standing.is_cut_off(Instant::now())
+        };
+        self.store
+            .wait_until(Instant::now() + patience, || self.store.with_sites(is_done).unwrap_or(true))
+            .await;
+        Ok(())
+    }
+
     /// Resolves when anything may have changed.
     pub fn news(&self) -> Notified<'_> {
-        self.0.news.notified()
+        self.store.news.notified()
     }
 
     pub async fn ask<T>(&self, site: SiteId, call: SiteCall<T>, patience: Duration) -> Result<T> {
-        self.0.links()?.ask(site, call, patience).await
+        self.peers.links()?.ask(site, call, patience).await
     }
 
     pub fn outlook(&self) -> Result<Outlook> {
-        self.0.with_sites(|Sites { standing, claims, debts, .. }| {
+        self.store.with_sites(|Sites { standing, claims, debts, .. }| {
             let (charter, now) = (standing.settings.charter, Instant::now());
             let is_given_up = |site: &SiteId| {
                 charter.durability == Durability::Majority || standing.released.contains(*site)
@@ -84,7 +109,7 @@ impl Replica {
     }
 
     pub fn report(&self) -> Result<(ReportSerial, Report)> {
-        self.0.with_sites(|Sites { standing, debts, .. }| {
+        self.store.with_sites(|Sites { standing, debts, .. }| {
             standing.reports += 1;
             (
                 (standing.record.starts, standing.reports),
@@ -98,31 +123,31 @@ impl Replica {
             return Err(invalid("the ballot is impossibly high"));
         }
         self.adopt(report.view)?;
-        if self.0.with_sites(|sites| sites.standing.hear(site, serial, report, Instant::now()))? {
-            self.0.news.notify_waiters();
+        if self.store.with_sites(|sites| sites.standing.hear(site, serial, report, Instant::now()))? {
+            self.store.news.notify_waiters();
         }
         Ok(())
     }
 
     pub fn note_answer(&self, site: SiteId) -> Result<()> {
-        self.0.with_sites(|sites| sites.standing.answered[site] = Some(Instant::now()))
+        self.store.with_sites(|sites| sites.standing.answered[site] = Some(Instant::now()))
     }
 
     pub fn set_caught_up(&self, is_caught_up: bool) -> Result<()> {
-        self.0.with_sites(|sites| sites.standing.is_caught_up = is_caught_up)
+        self.store.with_sites(|sites| sites.standing.is_caught_up = is_caught_up)
     }
 
     pub fn set_must_compare(&self, must_compare: bool) -> Result<()> {
-        self.0.with_sites(|sites| sites.standing.must_compare = must_compare)
+        self.store.with_sites(|sites| sites.standing.must_compare = must_compare)
     }
 
     /// A site with a problem is left out of the view.
     pub fn set_problem(&self, problem: Option<String>) -> Result<()> {
-        self.0.with_sites(|sites| sites.standing.problem = problem)
+        self.store.with_sites(|sites| sites.standing.problem = problem)
     }
 
     pub async fn promise(&self, ballot: Ballot) -> Result<Promise> {
-        let promise = self.0.transact(|namespace| {
+        let promise = self.store.transact(|namespace| {
             let Sites { standing, debts, .. } = namespace.sites_mut()?;
             let (report, record) =
                 (standing.report(debts.missing_bytes(), Instant::now()), &mut standing.record);
@@ -134,11 +159,11 @@ impl Replica {
             let accepted = record.accepted;
             namespace.save_site_record().map(|()| Promise { accepted, report })
         })?;
-        self.0.sync().await.map(|()| promise)
+        self.store.sync().await.map(|()| promise)
     }
 
     pub async fn accept(&self, view: ActiveView) -> Result<()> {
-        self.0.transact(|namespace| {
+        self.store.transact(|namespace| {
             let record = &mut namespace.sites_mut()?.standing.record;
             if view.ballot != record.promised || view.ballot < record.accepted.ballot {
                 return Err(MetaError::NoVote);
@@ -146,12 +171,12 @@ impl Replica {
             record.accepted = view;
             namespace.save_site_record()
         })?;
-        self.0.sync().await
+        self.store.sync().await
     }
 
     /// Takes in a view that a majority has accepted.
     pub fn adopt(&self, view: ActiveView) -> Result<()> {
-        self.0.transact(|namespace| {
+        self.store.transact(|namespace| {
             let standing = &mut namespace.sites_mut()?.standing;
             let (is_member, record) = (view.members.contains(standing.me()), &mut standing.record);
             if view.ballot <= record.view.ballot {
@@ -171,7 +196,7 @@ impl Replica {
 
     /// Whether this site would now let a client change the object.
     pub fn is_primary(&self, object: ObjectId) -> Result<bool> {
-        self.0.transact(|namespace| namespace.gate()?.is_primary(object))
+        self.store.transact(|namespace| namespace.gate()?.is_primary(object))
     }
 }
 
@@ -179,7 +204,7 @@ impl Replica {
 impl Replica {
     /// With how much of `theirs` they may rest on. `None` if the log does not lead on from there.
     pub fn entries_after(&self, theirs: Vector) -> Result<Option<(Vector, Vec<Entry>)>> {
-        self.0.transact(|namespace| {
+        self.store.transact(|namespace| {
             let after = theirs.min(namespace.sites()?.standing.durable);
             Ok(namespace.site_log()?.entries_after(&theirs)?.map(|entries| (after, entries)))
         })
@@ -187,7 +212,7 @@ impl Replica {
 
     /// Applies as many as follow on from what is here. Messages may overtake each other, so it waits a little for `after`.
     pub async fn apply(&self, after: &Vector, entries: Vec<Entry>) -> Result<()> {
-        if entries.is_empty() || !self.0.await_applied(after, Duration::from_secs(1)).await {
+        if entries.is_empty() || !self.store.await_applied(after, Duration::from_secs(1)).await {
             return Ok(());
         }
         for entry in entries {
@@ -200,10 +225,10 @@ impl Replica {
 
     /// One transaction of many.
     async fn step<T>(&self, work: impl FnOnce(&mut Namespace) -> Result<T>) -> Result<T> {
-        if self.0.engine.is_backlogged() {
-            self.0.sync().await?;
+        if self.store.engine.is_backlogged() {
+            self.store.sync().await?;
         }
-        let result = self.0.transact(work);
+        let result = self.store.transact(work);
         yield_now().await;
         result
     }
@@ -221,20 +246,20 @@ impl Replica {
             namespace.gate()?.yield_to_reader()?;
             Ok(namespace.sites()?.standing.position.applied)
         };
-        self.0.until_uncontended(RECALL_PATIENCE, || self.0.transact(attempt)).await
+        self.store.until_uncontended(RECALL_PATIENCE, || self.store.transact(attempt)).await
     }
 
     pub async fn snapshot(&self) -> Result<Snapshot> {
-        let snapshot = self.0.with_sites(|Sites { standing, .. }| match standing.is_sound() {
-            true => Ok(Snapshot { reader: self.0.engine.freeze()?.0, position: standing.position }),
+        let snapshot = self.store.with_sites(|Sites { standing, .. }| match standing.is_sound() {
+            true => Ok(Snapshot { reader: self.store.engine.freeze()?.0, position: standing.position }),
             false => Err(MetaError::SiteBehind),
         })??;
-        self.0.sync().await.map(|()| snapshot)
+        self.store.sync().await.map(|()| snapshot)
     }
 
     pub async fn begin_comparison(&self, theirs: &Vector) -> Result<()> {
-        self.0.transact(|namespace| namespace.begin_comparison(theirs))?;
-        self.0.sync().await
+        self.store.transact(|namespace| namespace.begin_comparison(theirs))?;
+        self.store.sync().await
     }
 
     pub async fn merge_page(&self, page: &Page, from: Vec<u8>) -> Result<()> {
@@ -252,7 +277,7 @@ impl Replica {
             true => Err(MetaError::Contended),
             false => namespace.comparison()?.end_comparison(theirs, highest_inodes),
         };
-        self.0.until_uncontended(5 * RECALL_PATIENCE, || self.0.transact(attempt)).await
+        self.store.until_uncontended(5 * RECALL_PATIENCE, || self.store.transact(attempt)).await
     }
 
     /// Makes this site's tree the one that the others start from.
@@ -262,7 +287,7 @@ impl Replica {
             next = self.step(|namespace| namespace.membership().give_first_editions(after)).await?;
         }
         while self.step(|namespace| namespace.site_log()?.clear_log()).await? {}
-        self.0.transact(|namespace| namespace.membership().found())
+        self.store.transact(|namespace| namespace.membership().found())
     }
 }
 
@@ -275,7 +300,7 @@ impl Replica {
         mut budget: u64,
         mut take: impl FnMut(ObjectId) -> bool,
     ) -> Result<Vec<Fill>> {
-        self.0.transact(|namespace| {
+        self.store.transact(|namespace| {
             let standing = &namespace.sites()?.standing;
             if !standing.is_sound() || standing.in_touch(Instant::now()).next().is_none() {
                 return Ok(Vec::new());
@@ -309,7 +334,7 @@ impl Replica {
     pub async fn fetch(&self, fill: &Fill, blocks: Rows) -> Result<(u64, Vec<(Rows, Bytes)>)> {
         let size = fill.edition.size.min(blocks.end.saturating_mul(stripefs_wire::block::BLOCK_BYTES as u64));
         let (inode, edition) = (fill.attributes.inode, fill.edition.number);
-        self.0
+        self.peers
             .fetch(
                 Fetch { inode, blocks, edition, size, applied: Vector::default(), is_kept: true },
                 fill.edition.site,
@@ -318,59 +343,60 @@ impl Replica {
     }
 
     pub fn end_fills(&self, stored: &[(Fill, Spans)]) -> Result<()> {
-        self.0.transact(|namespace| {
+        self.store.transact(|namespace| {
             stored.iter().try_for_each(|(fill, blocks)| namespace.contents()?.end_fill(fill, blocks))
         })
     }
 
     pub fn check_source(&self, fetch: &Fetch) -> Result<Attributes> {
-        self.0.transact(|namespace| namespace.contents()?.check_source(fetch))
+        self.store.transact(|namespace| namespace.contents()?.check_source(fetch))
     }
 
     pub fn doubted(&self, limit: usize) -> Result<Vec<ObjectId>> {
-        self.0.with_sites(|sites| sites.debts.doubted.iter().copied().take(limit).collect())
+        self.store.with_sites(|sites| sites.debts.doubted.iter().copied().take(limit).collect())
     }
 
     pub fn holdings(&self, files: &[ObjectId]) -> Result<Vec<Option<u64>>> {
-        self.0.transact(|namespace| files.iter().map(|file| namespace.contents()?.holding(*file)).collect())
+        self.store
+            .transact(|namespace| files.iter().map(|file| namespace.contents()?.holding(*file)).collect())
     }
 
     pub fn begin_resolving(&self, file: ObjectId) -> Result<Option<Fill>> {
-        self.0.transact(|namespace| namespace.contents()?.begin_fill(file, 0))
+        self.store.transact(|namespace| namespace.contents()?.begin_fill(file, 0))
     }
 
     pub async fn resolve_doubt(&self, fill: &Fill) -> Result<()> {
-        self.0
+        self.store
             .until_uncontended(RECALL_PATIENCE, || {
-                self.0.transact(|namespace| namespace.contents()?.resolve_doubt(fill))
+                self.store.transact(|namespace| namespace.contents()?.resolve_doubt(fill))
             })
             .await
     }
 
     pub fn takes_forwarded_write(&self, file: ObjectId) -> Result<bool> {
-        self.0.transact(|namespace| namespace.gate()?.takes_forwarded_write(file))
+        self.store.transact(|namespace| namespace.gate()?.takes_forwarded_write(file))
     }
 
     /// Waits for whatever the mode of durability asks of a write.
     pub async fn secure(&self, file: ObjectId) -> Result<()> {
-        self.0.sync().await?;
-        self.0.await_majority(None, Contents::Of(file)).await
+        self.store.sync().await?;
+        self.peers.await_majority(None, Contents::Of(file)).await
     }
 
     /// The files that someone here has waited a while for the other sites to have.
     pub fn inquiries(&self, limit: usize) -> Result<Vec<ObjectId>> {
-        self.0.with_sites(|sites| sites.inquiries.due(limit, Instant::now()))
+        self.store.with_sites(|sites| sites.inquiries.due(limit, Instant::now()))
     }
 
     pub async fn answer_inquiries(&self, files: &[ObjectId], theirs: &Vector) -> Result<Vec<Option<u64>>> {
-        let answers = self.0.transact(|namespace| {
+        let answers = self.store.transact(|namespace| {
             files.iter().map(|file| namespace.contents()?.answer_inquiry(*file, theirs).map(Some)).collect()
         })?;
-        self.0.sync().await.map(|()| answers)
+        self.store.sync().await.map(|()| answers)
     }
 
     pub fn note_answers(&self, site: SiteId, files: &[ObjectId], editions: Vec<Option<u64>>) -> Result<()> {
-        self.0.with_sites(|sites| {
+        self.store.with_sites(|sites| {
             files
                 .iter()
                 .zip(editions)

@@ -4,16 +4,9 @@ use stripefs_wire::SiteId;
 use stripefs_wire::sites::{Report, SiteSet, SiteState, SiteStatus, SitesStatus, Vector, term};
 use tokio::time::Instant;
 
-use crate::service::Meta;
 use crate::sites::Sites;
 
-impl Meta {
-    pub(in crate::service) fn sites_status(&self) -> Option<SitesStatus> {
-        self.with_sites(|sites| describe(sites, Instant::now())).ok()
-    }
-}
-
-fn describe(Sites { standing, claims, debts, .. }: &Sites, now: Instant) -> SitesStatus {
+pub fn describe_sites(Sites { standing, claims, debts, .. }: &Sites, now: Instant) -> SitesStatus {
     let (charter, own) = (standing.settings.charter, standing.report(debts.missing_bytes(), now));
     let newest = standing.in_touch(now).map(|(_, report)| report.applied).fold(own.applied, Vector::max);
     let lag = |report: &Report| {

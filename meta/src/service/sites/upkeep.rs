@@ -7,9 +7,10 @@ use stripefs_wire::meta::MetaError;
 use tokio::task::yield_now;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Replica;
 use crate::Result;
 use crate::namespace::Namespace;
+use crate::service::clients::Clients;
+use crate::service::store::Store;
 use crate::sites::Sites;
 
 /// How often this site's claims are all looked at, if it has any.
@@ -17,9 +18,14 @@ const REVIEW_INTERVAL: Duration = Duration::from_millis(50);
 const IDLE_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_UNACKNOWLEDGED: usize = 64;
 
-impl Replica {
+pub struct Upkeep<'a> {
+    pub(super) store: &'a Store,
+    pub(super) clients: &'a Clients,
+}
+
+impl Upkeep<'_> {
     /// Returns only if the store fails.
-    pub async fn run_upkeep(&self) -> MetaError {
+    pub async fn run(&self) -> MetaError {
         let Err(error) = tokio::select! {
             biased;
             failed = self.make_durable() => failed,
@@ -29,23 +35,10 @@ impl Replica {
         error
     }
 
-    /// Gives up control, and waits a while for the other sites to have everything.
-    pub async fn retire(&self, patience: Duration) -> Result<()> {
-        self.0.with_sites(|sites| sites.standing.is_stopping = true)?;
-        let is_done = |Sites { standing, claims, .. }: &mut Sites| {
-            let me = standing.me();
-            claims.tree.count(me) == 0
-                && standing.all_members(|_, report| report.acknowledged[me] >= standing.head())
-                || standing.is_cut_off(Instant::now())
-        };
-        self.0.wait_until(Instant::now() + patience, || self.0.with_sites(is_done).unwrap_or(true)).await;
-        Ok(())
-    }
-
     async fn make_durable(&self) -> Result<Infallible> {
         loop {
-            let news = self.news();
-            let progress = self.0.transact(|namespace| {
+            let news = self.store.news.notified();
+            let progress = self.store.transact(|namespace| {
                 let Sites { standing, debts, .. } = namespace.sites()?;
                 let applied = standing.position.applied;
                 let fetched = debts.fetched(applied, standing.settings.charter.sites());
@@ -56,27 +49,27 @@ impl Replica {
                 news.await;
                 continue;
             };
-            self.0.sync().await?;
-            self.0.with_sites(|Sites { standing, .. }| {
+            self.store.sync().await?;
+            self.store.with_sites(|Sites { standing, .. }| {
                 (standing.durable, standing.fetched) = (applied, fetched);
                 standing.unacknowledged.truncate(MAX_UNACKNOWLEDGED);
                 standing.unacknowledged.push_back((applied, last_recall));
             })?;
-            self.0.transact(acknowledge)?;
-            self.0.news.notify_waiters();
+            self.store.transact(acknowledge)?;
+            self.store.news.notify_waiters();
         }
     }
 
     async fn steer(&self) -> Result<Infallible> {
         let mut next_review = Instant::now();
         loop {
-            let news = self.news();
+            let news = self.store.news.notified();
             self.take_dismissals().await?;
             let reviews_all = Instant::now() >= next_review;
             if reviews_all {
                 next_review = Instant::now() + REVIEW_INTERVAL;
             }
-            let has_claims = self.0.transact(|namespace| {
+            let has_claims = self.store.transact(|namespace| {
                 acknowledge(namespace)?;
                 namespace.elections()?.steer(reviews_all)?;
                 Ok(!namespace.sites()?.claims.tenures.is_empty())
@@ -87,7 +80,7 @@ impl Replica {
     }
 
     async fn take_dismissals(&self) -> Result<()> {
-        let own = self.0.with_sites(|Sites { standing, .. }| {
+        let own = self.store.with_sites(|Sites { standing, .. }| {
             (standing.is_being_dismissed() && !standing.may_take_dismissal())
                 .then(|| standing.record.view.cuts[standing.me()])
         })?;
@@ -95,11 +88,11 @@ impl Replica {
             tracing::warn!(
                 "the other sites have taken this one's control; what it had not sent them is lost"
             );
-            self.0.end_coherent_sessions().await?;
-            self.0.with_sites(|sites| sites.standing.evicted_through = cut.next)?;
+            self.clients.end_coherent_sessions().await?;
+            self.store.with_sites(|sites| sites.standing.evicted_through = cut.next)?;
         }
-        for entry in self.0.transact(|namespace| namespace.applying()?.due_dismissals())? {
-            self.0.transact(|namespace| namespace.applying()?.offer(entry))?;
+        for entry in self.store.transact(|namespace| namespace.applying()?.due_dismissals())? {
+            self.store.transact(|namespace| namespace.applying()?.offer(entry))?;
         }
         Ok(())
     }
@@ -107,9 +100,9 @@ impl Replica {
     async fn tidy(&self) -> Result<Infallible> {
         loop {
             sleep(IDLE_INTERVAL).await;
-            let node = self.0.transact(|namespace| namespace.node_in_the_way())?;
-            self.0.with_sites(|sites| sites.standing.node_in_the_way = node)?;
-            while self.0.transact(|namespace| namespace.site_log()?.trim_log())? {
+            let node = self.store.transact(|namespace| namespace.node_in_the_way())?;
+            self.store.with_sites(|sites| sites.standing.node_in_the_way = node)?;
+            while self.store.transact(|namespace| namespace.site_log()?.trim_log())? {
                 yield_now().await;
             }
         }

@@ -45,11 +45,10 @@ pub enum ErrorKind {
 pub enum Fault {
     /// The metadata service or too many nodes did not answer. The same call may work later.
     OutOfReach,
-    /// Writes that had returned are gone. Every later sync of that [`crate::File`] fails too:
-    /// open the file again, and write them anew.
+    /// Writes that had returned are gone. [`crate::File::sync`] fails until they have been written again.
     Lost,
-    /// The client's session ended, as it does after 13 s of silence. If the [`crate::File`] had writes that
-    /// were not yet durable, they may be gone, and it fails until it is opened again.
+    /// The client's session ended, as it does after 13 s of silence. If a sync says so, writes may be gone
+    /// as with [`Self::Lost`].
     Fenced,
     /// More of the stored blocks are damaged than the layout can make up for.
     Damaged,

@@ -1,9 +1,11 @@
 use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use stripefs_files::{Handle, Inode, Place, Share, Write};
 use stripefs_wire::meta::MAX_FILE_BYTES;
 
+use crate::unsynced::Unsynced;
 use crate::{Client, Error, ErrorKind, Fault, Result};
 
 /// An open file. It stays usable if it is renamed or removed.
@@ -17,8 +19,7 @@ pub(crate) struct OpenFile {
     pub client: Client,
     /// It is taken only to be closed.
     handle: Option<Handle>,
-    /// What every sync reports, once writes have been lost.
-    loss: OnceLock<Error>,
+    unsynced: Mutex<Unsynced>,
 }
 
 pub(crate) fn end_of(offset: u64, length: usize) -> Result<u64> {
@@ -33,7 +34,7 @@ impl OpenFile {
 
     /// Keeps mounts from buffering, caching or shortening the file. It is given back when one wants the file to itself.
     pub async fn share(&self) -> stripefs_files::Result<Share> {
-        self.client.0.files.claims.share(self.handle()).await
+        self.client.0.files.claims.share(self.handle()).await.inspect_err(|_| self.note_fencing())
     }
 
     /// The file's size, or any size from `enough` up that it is known to have reached.
@@ -45,11 +46,22 @@ impl OpenFile {
         Ok(inode.attributes().size)
     }
 
+    /// Takes over a loss that the handle would otherwise fail for until it is closed.
+    fn note_fencing(&self) {
+        if let Err(error) = self.handle().check() {
+            self.note_loss(Error::of(error));
+        }
+    }
+
+    fn note_loss(&self, error: Error) {
+        self.unsynced.lock().note_loss(error);
+        self.handle().renew();
+    }
+
     fn run<T>(&self, work: impl Future<Output = stripefs_files::Result<T>>) -> Result<T> {
-        self.client.0.run(work).inspect_err(|error| {
-            if error.fault() == Some(Fault::Lost) {
-                self.loss.get_or_init(|| error.clone());
-            }
+        self.client.0.run(work).inspect_err(|error| match error.fault() {
+            Some(Fault::Lost) => self.note_loss(error.clone()),
+            _ => self.note_fencing(),
         })
     }
 }
@@ -57,7 +69,7 @@ impl OpenFile {
 impl File {
     pub(crate) fn new(client: Client, inode: Arc<Inode>) -> Result<Self> {
         let handle = client.0.run(client.0.files.openings.open_shared(inode))?;
-        Ok(Self(Arc::new(OpenFile { client, handle: Some(handle), loss: OnceLock::new() })))
+        Ok(Self(Arc::new(OpenFile { client, handle: Some(handle), unsynced: Mutex::default() })))
     }
 
     /// Its length in bytes.
@@ -85,21 +97,31 @@ impl File {
     /// Writes all of `bytes`, growing the file if need be. Each 4 KiB block changes at once, but not
     /// all of them together. They are durable after [`Self::sync`], or within seconds.
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
-        end_of(offset, bytes.len())?;
+        let end = end_of(offset, bytes.len())?;
         let (files, handle) = (&self.0.client.0.files, self.0.handle());
         self.0.run(async {
             let (share, write) =
                 (self.0.share().await?, Write { place: Place::At(offset), bytes, is_direct: true });
             files.writes.write_shared(handle, &share, write).await?;
+            self.0.unsynced.lock().note_write(offset..end);
             files.shares.publish(&handle.inode).await
         })
     }
 
     /// Makes this client's writes to the file survive a power loss, with the file's name and size.
-    /// Once it has failed with [`Fault::Lost`], it always does.
+    ///
+    /// After [`Fault::Lost`] or [`Fault::Fenced`] it goes on failing, until all that was written through this
+    /// `File` since its last good sync has been written again.
     pub fn sync(&self) -> Result<()> {
-        let synced = self.0.run(self.0.client.0.files.syncs.fsync(self.0.handle(), false));
-        self.0.loss.get().cloned().map_or(synced, Err)
+        let writes = self.0.unsynced.lock().writes();
+        match self.0.run(self.0.client.0.files.syncs.fsync(self.0.handle(), false)) {
+            Ok(()) => self.0.unsynced.lock().note_sync(writes).map_or(Ok(()), Err),
+            Err(error) if error.fault() == Some(Fault::Fenced) => {
+                self.0.note_loss(error.clone());
+                Err(error)
+            }
+            failed => failed,
+        }
     }
 }
 

@@ -25,6 +25,7 @@ mod client;
 mod error;
 mod file;
 mod transaction;
+mod unsynced;
 
 pub use client::Client;
 pub use error::{Error, ErrorKind, Fault, Result};

@@ -41,9 +41,19 @@ impl Handle {
 
     /// What was lost before the opening was complete is no concern of this handle's.
     pub(crate) fn opened(mut self) -> Self {
-        self.ties.stakes.catch_up();
+        let session = self.ties.stakes.catch_up();
         self.listener = self.ties.losses.listen(self.inode.id);
+        if self.writes {
+            // A sync through it also answers for what other handles write.
+            self.ties.other_sites.note_change(self.number, session);
+        }
         self
+    }
+
+    /// Lets a handle that [`Self::check`] refuses be used again, for a caller that keeps track of what it lost.
+    pub fn renew(&self) {
+        self.ties.losses.renew(&self.listener);
+        self.ties.other_sites.forget(self.number);
     }
 
     /// Fails, for as long as it is open, once it has lost a lock or its writes with a session.

@@ -59,9 +59,15 @@ pub(crate) enum Reporter {
 /// How far an open file has heard of losses.
 pub(crate) struct Listener {
     inode: ObjectId,
-    opened_after: u64,
+    opened_after: AtomicU64,
     heard: [AtomicU64; 3],
     unfenced_through: AtomicU64,
+}
+
+impl Listener {
+    fn opened_after(&self) -> u64 {
+        self.opened_after.load(SeqCst)
+    }
 }
 
 impl Record {
@@ -138,7 +144,12 @@ impl Losses {
         // A loss that nobody has heard of is owed to the next sync.
         let owed_from = if Safeguard::KeptLosses.is_on() { 0 } else { last };
         let heard = [last, last, owed_from].map(AtomicU64::new);
-        Listener { inode, opened_after: last, heard, unfenced_through: AtomicU64::new(last) }
+        Listener { inode, opened_after: AtomicU64::new(last), heard, unfenced_through: AtomicU64::new(last) }
+    }
+
+    /// Makes it as if the file had been opened just now.
+    pub fn renew(&self, listener: &Listener) {
+        listener.opened_after.store(self.mark(), SeqCst);
     }
 
     /// Fails for good once the open file has lost what kept other writers away. A lock may guard any file with a name.
@@ -156,7 +167,7 @@ impl Losses {
         let (right, locks) =
             state.files.get(&listener.inode).map_or((0, 0), |record| (record.right, record.locks));
         let against_writes = if is_named { right.max(state.any_lock) } else { right };
-        if locks > listener.opened_after || writes && against_writes > listener.opened_after {
+        if locks > listener.opened_after() || writes && against_writes > listener.opened_after() {
             return Err(Error::FENCED);
         }
         listener.unfenced_through.store(last, SeqCst);
@@ -173,7 +184,7 @@ impl Losses {
         if let Some(Record { last: Some((number, error)), reported, .. }) =
             state.files.get_mut(&listener.inode)
             && *number > heard
-            && (*number > listener.opened_after || number > reported)
+            && (*number > listener.opened_after() || number > reported)
         {
             *reported = if reporter == Reporter::Write { *reported } else { *number };
             return Err(error.clone());
@@ -207,9 +218,9 @@ impl Losses {
 
     /// Whoever opens a file after a loss and changes it takes it as it is.
     pub fn note_change_by(&self, listener: &Listener) {
-        if listener.opened_after > 0
+        if listener.opened_after() > 0
             && let Some(record) = self.state.lock().files.get_mut(&listener.inode)
-            && record.writes <= listener.opened_after
+            && record.writes <= listener.opened_after()
         {
             record.incomplete_since = None;
         }

@@ -47,8 +47,7 @@ impl Openings {
     pub async fn open_shared(&self, inode: Arc<Inode>) -> Result<Handle> {
         self.service.await_session().await?;
         let handle = self.handle(inode, true);
-        self.claims.share(&handle).await?;
-        Ok(handle.opened())
+        self.claims.share(&handle).await.map(|_| handle)
     }
 
     /// Opens the file with a right to write it.
@@ -75,7 +74,7 @@ impl Openings {
                     }
                     None => Change::CreateUnnamed { directory, new: new.clone(), open: token },
                 };
-                Ok(self.handle(self.names.change_in(session, &change).await?, writes))
+                Ok(self.handle(self.names.change_in(session, &change).await?, writes).opened())
             })
         };
         self.service.in_session(in_session).await

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use stripefs_driver::{Error as DriverError, Session};
-use stripefs_wire::meta::{MetaError, MetaOperation};
+use stripefs_wire::meta::{MetaError, MetaOperation, SessionKind};
 use stripefs_wire::sites::{Durability, ForwardedWrite, SitesOperation};
 use stripefs_wire::{ObjectId, SessionId, meta_calls};
 
@@ -85,7 +85,8 @@ impl OtherSites {
         let securing = MetaOperation::Sites(SitesOperation::Secure(Some(file)));
         self.session.call_within(changes.map(|(session, _)| session), securing).await?;
         let unsecured = &mut self.unsecured.lock().changes;
-        if unsecured.get(&handle).copied() == changes {
+        // A mount's handle also answers for what is written through its others.
+        if unsecured.get(&handle).copied() == changes && self.session.kind() != SessionKind::Mount {
             unsecured.remove(&handle);
         }
         Ok(())

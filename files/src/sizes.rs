@@ -46,7 +46,7 @@ impl Sizes {
         self.resize(handle, &turn, session, |_| size).await
     }
 
-    /// Truncates to `size`, but removes nothing that another client may have written.
+    /// Truncates to `size`, but removes nothing that a caller who takes that for the file's size cannot know of.
     pub async fn take_back(&self, handle: &Handle, size: u64) -> Result<()> {
         let (turn, session) = self.claim(handle).await?;
         self.resize(handle, &turn, session, |writer| size.max(writer.inherited_size).min(writer.now.size))

@@ -198,11 +198,12 @@ impl Writes {
             return Ok(Buffering::TooMuchDirty);
         }
         state.read_aheads.values_mut().for_each(|read_ahead| read_ahead.invalidate(&range));
-        if matches!(write.place, Place::End(expected) if expected != offset) {
-            state.forget_contents();
-        }
         handle.note_change(session);
         self.write_back.apply(inode, state, Event::Writer(WriterEvent::Write { offset, bytes, time }));
+        if matches!(write.place, Place::End(expected) if expected != offset) {
+            state.forget_contents();
+            self.write_back.apply(inode, state, Event::Writer(WriterEvent::Displaced));
+        }
         Ok(Buffering::Taken(range, mark))
     }
 

@@ -59,6 +59,8 @@ pub enum WriterEvent<'a> {
     },
     /// Sets the times, and cuts the file to this size if it is longer.
     Cut(u64, Time),
+    /// The last write went to an end that its caller did not know.
+    Displaced,
     /// Needs a clean tail.
     Grow(u64),
     /// Sends off what is dirty in the range.
@@ -94,7 +96,7 @@ pub struct Writer {
     pub tail: Tail,
     /// No crash can leave the file with a larger size than this.
     pub size_ceiling: u64,
-    /// Whatever lies past this, this writer has added.
+    /// Whatever lies past this, this writer has added at the places that its callers named.
     pub inherited_size: u64,
     pub flights: Flights,
     /// What a sync that is under way will make durable.
@@ -254,6 +256,7 @@ impl Writer {
                 self.now = Mark { change: self.now.change + 1, size };
                 self.blocks = if size == 0 { 0 } else { self.blocks };
             }
+            WriterEvent::Displaced => self.inherited_size = self.now.size,
             WriterEvent::Send(range) => self.send(&range),
             WriterEvent::Seal => self.seal(),
             WriterEvent::SealForSync => {

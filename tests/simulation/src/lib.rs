@@ -1,6 +1,9 @@
 //! A whole cluster in one thread. Only the network, the disks, the clocks and the kernel are not the real ones,
 //! and one seed decides all that they do.
 
+// A system call's future holds those of the kernel, the mount and the driver.
+#![recursion_limit = "256"]
+
 mod faults;
 mod history;
 mod mounts;

@@ -67,7 +67,7 @@ pub async fn inject(machines: &Machines) -> Verdict {
         }
         Fault::MountSleeps => {
             world.network.set_asleep(mount.host, true);
-            lasting(&[3, 8, 16, 16, 16, 40]).await;
+            lasting(&[3, 8, 16, 22, 22, 40]).await;
             world.network.set_asleep(mount.host, false);
         }
         Fault::MountIsCutOff => {

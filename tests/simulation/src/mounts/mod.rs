@@ -8,7 +8,7 @@ mod programs;
 mod stories;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
@@ -21,7 +21,7 @@ use tokio::time::{sleep, timeout};
 
 use self::machines::Machines;
 use self::programs::{cat, put};
-use self::stories::{appends, counter, edits, saves, tree, unnamed};
+use self::stories::{appends, copies, counter, edits, saves, tree, unnamed};
 use crate::{Verdict, World, simulate};
 
 const CLUSTERS: [(&str, usize); 3] = [("raid5", 3), ("raid1", 2), ("raid6", 4)];
@@ -61,7 +61,7 @@ async fn run(machines: &Machines, mounts: usize, faults: usize) -> Verdict<Mount
         let made = machines.any().await.run(|paths| put(paths, path.into(), bytes)).await;
         made.map_err(|error| format!("cannot make {path}: {error:?}"))?;
     }
-    let (count, records) = (Arc::new(AtomicU64::new(0)), Mutex::default());
+    let (count, records) = (Arc::default(), Mutex::default());
     let inject = async {
         sleep(Duration::from_secs(if faults == 0 { 30 } else { 8 })).await;
         for _ in 0..faults {
@@ -75,6 +75,7 @@ async fn run(machines: &Machines, mounts: usize, faults: usize) -> Verdict<Mount
         try_join_all(["first", "second", "third"].map(|name| edits::tell(machines, name))),
         saves::tell(machines),
         tree::tell(machines),
+        copies::tell(machines),
         unnamed::tell(machines),
         try_join_all([(); 2].map(|()| counter::tell(machines, &count))),
         try_join_all([(); 2].map(|()| appends::tell(machines, &records))),
@@ -112,8 +113,8 @@ async fn run(machines: &Machines, mounts: usize, faults: usize) -> Verdict<Mount
     };
     let (log, found) = (read(appends::PATH).await?, counter::count_in(&read(counter::PATH).await?));
     records.lock().judge(&log)?;
-    if found < count.load(Relaxed) {
-        return Err(format!("in the end, the count is {found}, and {count:?} had been synced"));
+    if let Some(synced) = count.lock().last().filter(|synced| **synced > found) {
+        return Err(format!("in the end, the count is {found}, and {synced} had been synced"));
     }
     match world.administer(meta_calls::check(false)).await {
         Ok(problems) if problems.is_empty() => {}

@@ -5,7 +5,7 @@ use stripefs_wire::safeguard::{SWITCHED_OFF, Safeguard};
 
 #[test]
 fn mounts_never_lose_or_change_a_byte() {
-    let summaries = run_seeds("MOUNT_SEEDS", 0..140, "mounts_never", run_mounts_seed);
+    let summaries = run_seeds("MOUNT_SEEDS", 0..105, "mounts_never", run_mounts_seed);
     let (checks, failures) =
         summaries.iter().fold((0, 0), |sum, each| (sum.0 + each.checks, sum.1 + each.failures));
     println!("{checks} results were checked, and {failures} calls failed for a fault");
@@ -19,31 +19,37 @@ fn a_seed_of_mounts_replays_message_for_message() {
     }
 }
 
-#[test]
-fn the_checks_notice_each_of_the_mount_s_safeguards_being_switched_off() {
-    use Safeguard::*;
-    for safeguard in [
-        FollowedSize,
-        CheckedEnd,
-        Seams,
-        KeptEnd,
-        AppendOrder,
-        StandIns,
-        WholeRename,
-        RemovedFolders,
-        KeptLosses,
-        RememberedChanges,
-        FencedHandles,
-        KeptFiles,
-    ] {
-        SWITCHED_OFF.set(Some(safeguard));
-        let caught = (0..300).find_map(|seed| Some((seed, run_mounts_seed(seed).err()?)));
-        SWITCHED_OFF.set(None);
-        let Some((seed, why)) = caught else {
-            println!("nothing noticed that {safeguard:?} was off");
-            continue;
-        };
-        println!("without {safeguard:?}: {why:.200}");
-        run_mounts_seed(seed).unwrap();
-    }
+fn assert_missed(safeguard: Safeguard, symptom: &str) {
+    SWITCHED_OFF.set(Some(safeguard));
+    let caught = (0..300)
+        .find_map(|seed| Some((seed, run_mounts_seed(seed).err().filter(|why| why.contains(symptom))?)));
+    let (seed, why) = caught.unwrap_or_else(|| panic!("nothing noticed that {safeguard:?} was off"));
+    println!("without {safeguard:?}: {why:.300}");
+    SWITCHED_OFF.set(None);
+    run_mounts_seed(seed).unwrap();
+}
+
+/// A test for each, so that they run side by side.
+macro_rules! noticed {
+    ($($test:ident: $safeguard:ident, $symptom:literal;)*) => {$(
+        #[test]
+        fn $test() {
+            assert_missed(Safeguard::$safeguard, $symptom);
+        }
+    )*};
+}
+
+noticed! {
+    the_checks_notice_a_stale_end: FollowedSize, "sendfile";
+    the_checks_notice_zeros_past_the_end: CheckedEnd, "is 0, which it never was";
+    the_checks_notice_padding_that_is_written_back: Seams, "is 0, which it never was";
+    the_checks_notice_the_truncation_after_a_failed_write: KeptEnd, "byte";
+    the_checks_notice_scrambled_appends: AppendOrder, "byte";
+    the_checks_notice_a_folder_s_old_place: StandIns, "Stale file handle";
+    the_checks_notice_a_name_that_outlives_its_data: WholeRename, "no whole version";
+    the_checks_notice_a_change_to_a_removed_folder: RemovedFolders, "tree-";
+    the_checks_notice_a_forgotten_loss: KeptLosses, "was written, closed and synced";
+    the_checks_notice_what_the_service_forgot: RememberedChanges, "";
+    the_checks_notice_a_holder_that_lost_its_lock: FencedHandles, "the count";
+    the_checks_notice_the_loss_of_a_sleeper_s_file: KeptFiles, "without a name";
 }

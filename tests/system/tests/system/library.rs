@@ -68,7 +68,10 @@ fn a_program_can_tell_a_loss_from_damage_and_no_second_sync_hides_it() {
     for error in [loss, file.sync().unwrap_err(), file.sync().unwrap_err()] {
         assert_eq!((error.kind(), error.fault()), (ErrorKind::Unavailable, Some(Fault::Lost)));
     }
-    drop(file);
+    file.write_at(0, &bytes[..9]).unwrap();
+    assert!(file.sync().is_err());
+    file.write_at(9, &bytes[9..]).and(file.sync()).unwrap();
+    assert!(file.read_at(0..MIB as u64).unwrap() == bytes);
 
     let file = client.create("/rotten").unwrap();
     file.write_at(0, &bytes).and(file.sync()).unwrap();

@@ -8,17 +8,6 @@ use rustix::fs::{FlockOperation, flock};
 use rustix::process::Signal;
 use stripefs_system_tests::{Cluster, MIB, close, eventually, random_bytes, signal};
 
-/// Stops the first mount until its session has ended, and `work` is done.
-fn while_asleep(cluster: &Cluster, work: impl FnOnce()) {
-    let pid = cluster.mount_pid("mnt");
-    signal(&pid, Signal::STOP);
-    eventually("the session ended", || {
-        fs::read_to_string(cluster.folder.join("logs/meta.log")).unwrap().contains("silent for too long")
-    });
-    work();
-    signal(&pid, Signal::CONT);
-}
-
 #[test]
 fn a_file_that_lost_writes_replaces_no_other_and_its_loss_outlives_the_inode() {
     let cluster = Cluster::without_bypass("--nodes 3 --layout raid5 --capacity 16M");
@@ -41,6 +30,9 @@ fn a_file_that_lost_writes_replaces_no_other_and_its_loss_outlives_the_inode() {
 fn after_a_sleep_a_lock_s_holder_fails_until_it_closes_and_a_file_without_a_name_is_whole() {
     let cluster = Cluster::with_two_mounts();
     cluster.shell("echo first | tee mnt/locked > mnt/guarded; sync mnt");
+    // Started first, since a later child would close the files' descriptors and wait on the stopped mount.
+    let rival = "until [ -e go-on ]; do sleep 0.05; done; flock other/locked sh -c 'echo later | tee other/locked > other/guarded'; sleep 5";
+    let (pid, mut rival) = (cluster.mount_pid("mnt"), cluster.script(rival).spawn().unwrap());
     let open = |name| {
         File::options().read(true).write(true).create(true).truncate(false).open(cluster.path(name)).unwrap()
     };
@@ -51,9 +43,12 @@ fn after_a_sleep_a_lock_s_holder_fails_until_it_closes_and_a_file_without_a_name
     fs::remove_file(cluster.path("unnamed")).unwrap();
     unnamed.sync_all().unwrap();
 
-    while_asleep(&cluster, || {
-        _ = cluster.shell("flock other/locked sh -c 'echo later | tee other/locked > other/guarded'; sleep 5")
-    });
+    // The other mount gets the lock only once the first has slept through its session.
+    signal(&pid, Signal::STOP);
+    fs::write(cluster.beside("go-on"), "").unwrap();
+    let taken_over = rival.wait().unwrap();
+    signal(&pid, Signal::CONT);
+    assert!(taken_over.success());
     for _ in 0..3 {
         let results =
             [locked.write_at(b"stale", 0), guarded.write_at(b"stale", 0), locked.read_at(&mut [0], 0)];

@@ -73,7 +73,7 @@ pub struct Vfs {
     pub(super) state: Mutex<State>,
     unlocked: Notify,
     /// Whether the mount may see which call a thread is in.
-    shows_calls: bool,
+    pub(super) shows_calls: bool,
 }
 
 /// Threads are numbered by the call that they are in.

@@ -147,6 +147,15 @@ impl Descriptor {
         outcome
     }
 
+    /// An asynchronous write past the end whose buffer is not there. The mount sees only the truncation that follows.
+    pub async fn write_from_nowhere(&self) -> SysResult {
+        let _lock = self.vfs.with(self.id(), |inode| inode.lock.clone()).lock_owned().await;
+        match self.opened.bypasses_pages && self.vfs.shows_calls {
+            true => self.set_size(self.vfs.with(self.id(), |inode| inode.size), WRITING_THREAD).await,
+            false => Ok(()),
+        }
+    }
+
     async fn write_through_pages(&self, pieces: Vec<(WriteRequest, &[u8])>) -> SysResult {
         for (request, bytes) in pieces {
             let (start, end) = (request.offset, request.offset + bytes.len() as u64);

@@ -1,9 +1,10 @@
 //! A count that every mount raises under a lock. The program tries a failed write again, as many do.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use crate::Verdict;
@@ -17,8 +18,8 @@ pub fn count_in(bytes: &[u8]) -> u64 {
     bytes.try_into().map_or(0, u64::from_le_bytes)
 }
 
-/// `acknowledged` is the highest count that was synced.
-pub async fn tell(machines: &Machines, acknowledged: &Arc<AtomicU64>) -> Verdict {
+/// `acknowledged` has the counts that were synced.
+pub async fn tell(machines: &Machines, acknowledged: &Arc<Mutex<BTreeSet<u64>>>) -> Verdict {
     while machines.goes_on() {
         let (began, acknowledged) = (Instant::now(), acknowledged.clone());
         let thinking = Duration::from_millis(machines.world.random(|random| random.u64(..1500)));
@@ -42,9 +43,13 @@ pub async fn tell(machines: &Machines, acknowledged: &Arc<AtomicU64>) -> Verdict
     Ok(())
 }
 
-async fn raise(file: &Descriptor, acknowledged: &AtomicU64, thinking: Duration) -> SysResult<Verdict> {
+async fn raise(
+    file: &Descriptor,
+    acknowledged: &Mutex<BTreeSet<u64>>,
+    thinking: Duration,
+) -> SysResult<Verdict> {
     file.lock().await?;
-    let least = acknowledged.load(Relaxed);
+    let least = acknowledged.lock().last().copied().unwrap_or(0);
     let count = count_in(&file.read(0, 8).await?);
     if count < least {
         return Ok(Err(format!("the count is {count} under its lock, and {least} had been synced")));
@@ -55,6 +60,6 @@ async fn raise(file: &Descriptor, acknowledged: &AtomicU64, thinking: Duration) 
         file.write(0, &bytes, false).await?;
     }
     file.sync(false).await?;
-    acknowledged.fetch_max(count + 1, Relaxed);
-    Ok(Ok(()))
+    let is_new = acknowledged.lock().insert(count + 1);
+    Ok(if is_new { Ok(()) } else { Err(format!("the count was raised twice from {count}")) })
 }

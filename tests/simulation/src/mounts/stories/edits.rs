@@ -131,7 +131,7 @@ impl Edited {
             return self.reopen(machines).await;
         };
         let (size, choice) =
-            (self.history.now().len() as u64, self.random.u8(..if open.1.mode.writes { 16 } else { 6 }));
+            (self.history.now().len() as u64, self.random.u8(..if open.1.mode.writes { 17 } else { 6 }));
         tracing::debug!(self.path, mount = ?open.0.host, mode = ?open.1.mode, choice, size);
         let (offset, length) = (self.random.u64(..=size), self.random.u64(1..2 * MAX_OFFSET));
         match choice {
@@ -168,8 +168,11 @@ impl Edited {
                     |bytes| bytes.resize(size as usize, 0),
                     |file| async move { file.truncate(size).await },
                 )
-                .await
+                .await?;
+                let other = self.random.choice(self.open.clone()).unwrap_or(open);
+                self.send_file(machines, &other, 0, length).await
             }
+            14 => self.change(&open, |_| (), |file| async move { file.write_from_nowhere().await }).await,
             _ => self.store(&open).await,
         }
     }
@@ -277,10 +280,16 @@ impl Edited {
 
     /// Stores into the last pages through a map. Others may add to the file before the `msync`.
     async fn store(&mut self, open: &Open) -> Result<(), Halt> {
-        let size = self.history.now().len();
-        if size == 0 || open.1.mode.appends {
+        if open.1.mode.appends {
             return Ok(());
         }
+        // Sharers recall nothing, so the page stays as it is.
+        let other =
+            self.open.iter().find(|(mount, file)| file.mode.writes && mount.host != open.0.host).cloned();
+        for writer in other.iter().chain([open]) {
+            self.write(writer, false).await?;
+        }
+        let size = self.history.now().len();
         let offset = self.random.usize(size.saturating_sub(PAGE as usize)..size);
         let mut bytes = pattern(self.random.u64(..255), self.random.usize(1..=size - offset));
         if self.random.u8(..4) == 0 {
@@ -292,10 +301,8 @@ impl Edited {
             file.end().await.and(file.store(offset as u64, &bytes).await)
         };
         self.change(open, |file| overwrite(file, offset, &modelled), real).await?;
-        for _ in 0..self.random.u8(..4) {
-            let writers = Vec::from_iter(self.open.iter().filter(|(_, file)| file.mode.writes).cloned());
-            let writer = self.random.choice(writers).expect("the map's own descriptor is one");
-            self.write(&writer, true).await?;
+        for writer in other.iter().chain([open]) {
+            self.write(writer, true).await?;
             if self.random.u8(..4) == 0 {
                 call(open, |file| async move { file.size().await }).await?;
             }

@@ -1,6 +1,7 @@
 //! What programs do on the mounts. Each story runs until the faults are over, and judges what it sees.
 
 pub mod appends;
+pub mod copies;
 pub mod counter;
 pub mod edits;
 pub mod saves;

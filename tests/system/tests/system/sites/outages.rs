@@ -125,8 +125,10 @@ fn no_sync_vouches_for_writes_that_a_dismissal_has_discarded() {
     await_members(&sites, 0, &[0, 2]);
     assert_eq!(sites.shell("cat mnt/0/file; stripefs sites reconnect"), "kept");
     await_rest(&sites);
-    assert!(file.sync().is_err());
-    file.write_at(4, b" more").and_then(|()| file.sync()).unwrap();
+    assert!(file.sync().is_err() && file.sync().is_err());
+    file.write_at(4, b" more").unwrap();
+    assert_eq!(file.sync().unwrap_err().fault(), Some(stripefs_client::Fault::Fenced));
+    file.write_at(0, b"kept").and_then(|()| file.sync()).unwrap();
     assert_eq!(sites.shell("cat mnt/2/file"), "kept more");
     sites.refuses("sync mnt/1", 1, "error syncing");
     sites.shell("echo later > mnt/1/later; sync mnt/1");

@@ -1,11 +1,13 @@
 //! What a request does not say of the thread that made it, and `/proc` does.
 
 use std::fs;
+use std::time::Duration;
 
 use crate::kernel::Call;
 
-/// A thread may still be running when its request arrives.
-const MAX_LOOKS: usize = 1000;
+/// A thread may have yet to go to sleep when its request arrives, and only then shows its call.
+const MAX_LOOKS: usize = 10_000;
+const LOOK_PAUSE: Duration = Duration::from_micros(50);
 
 #[cfg(target_arch = "x86_64")]
 const RENAMES: &[libc::c_long] = &[libc::SYS_rename, libc::SYS_renameat, libc::SYS_renameat2];
@@ -27,7 +29,7 @@ pub fn call_of(thread: u32) -> Call {
     for _ in 0..MAX_LOOKS {
         let text = fs::read_to_string(format!("/proc/{thread}/syscall")).unwrap_or_default();
         match text.split_whitespace().next().map(|word| (word, word.parse::<libc::c_long>())) {
-            Some(("running", _)) => std::thread::yield_now(),
+            Some(("running", _)) => std::thread::sleep(LOOK_PAUSE),
             Some((_, Ok(number))) if RENAMES.contains(&number) => return Call::Rename,
             Some((_, Ok(number))) if WRITES.contains(&number) => return Call::Write,
             Some((_, Ok(number))) if number >= 0 && number != libc::SYS_io_uring_enter => return Call::Other,

@@ -68,8 +68,6 @@ impl AttributeRequests {
             changes.permissions = unprivileged_permissions(&inode.attributes());
         }
         if let Some(truncation) = truncation {
-            // After a failed write, the kernel has not taken in the pieces that succeeded.
-            self.known.note_size(inode.id, |size| size.lower(truncation.size));
             self.truncate(&inode, truncation).await?;
         }
         if truncation.is_none() || changes != AttributeChanges::default() {
@@ -89,14 +87,22 @@ impl AttributeRequests {
     }
 
     async fn truncate(&self, inode: &Arc<Inode>, truncation: Truncation) -> Result<()> {
-        let (open, sizes) =
-            (truncation.handle.map(|handle| self.open.handle(handle)).transpose()?, &self.files.sizes);
-        Ok(match open.filter(|open| open.handle.writes) {
-            Some(open) if self.is_clean_up(&open, truncation).await => {
-                sizes.take_back(&open.handle, truncation.size).await
-            }
-            Some(open) => sizes.truncate(&open.handle, truncation.size).await,
-            None => sizes.truncate(&self.files.openings.handle(inode.clone(), true), truncation.size).await,
+        let open = truncation
+            .handle
+            .map(|handle| self.open.handle(handle))
+            .transpose()?
+            .filter(|open| open.handle.writes);
+        let is_clean_up = match &open {
+            Some(open) => self.is_clean_up(open, truncation).await,
+            None => false,
+        };
+        // After a failed write, the kernel has not taken in the pieces that succeeded.
+        self.known.note_size(inode.id, |size| size.lower(truncation.size));
+        let (sizes, size) = (&self.files.sizes, truncation.size);
+        Ok(match open {
+            Some(open) if is_clean_up => sizes.take_back(&open.handle, size).await,
+            Some(open) => sizes.truncate(&open.handle, size).await,
+            None => sizes.truncate(&self.files.openings.handle(inode.clone(), true), size).await,
         }?)
     }
 
@@ -105,10 +111,11 @@ impl AttributeRequests {
     async fn is_clean_up(&self, open: &KernelHandle, Truncation { size, thread, .. }: Truncation) -> bool {
         let has_failed_write = open.has_failed_write.swap(false, SeqCst);
         Safeguard::KeptEnd.is_on()
+            && (has_failed_write || size >= self.known.size(open.file.inode.id).floor)
             && match self.pages.call_of(thread) {
                 Call::Write => true,
                 Call::Unknown if has_failed_write => {
-                    self.pages.size_in_kernel(open.file.inode.id).await.ok().is_none_or(|known| known == size)
+                    self.pages.size_in_kernel(open.file.inode.id).await.ok().is_none_or(|shown| shown == size)
                 }
                 _ => false,
             }

@@ -81,15 +81,15 @@ impl Following {
         if self.pages.open.file(file.inode.id).is_none() {
             return Ok(());
         }
-        if let Some(size) = self.pages.growth(file) {
-            match self.pages.raise_by_probing(file, size).await {
-                Ok(()) => {
-                    self.pages.lower_size(file).await;
-                    return Ok(());
-                }
-                Err(error) => tracing::debug!(inode = %file.inode.id, %error, "a probe has failed"),
+        if let Some(size) = self.pages.growth(file)
+            && let Err(error) = self.pages.raise_by_probing(file, size).await
+        {
+            tracing::debug!(inode = %file.inode.id, %error, "a probe has failed");
+            if self.pages.growth(file).is_some() {
+                return self.pages.refresh(file, false).await;
             }
         }
-        self.pages.refresh(file).await
+        self.pages.lower_size(file, false).await;
+        Ok(())
     }
 }

@@ -52,9 +52,9 @@ impl Pages {
     }
 
     /// Makes the kernel's copy agree with what is known of the file.
-    pub async fn refresh(&self, file: &OpenFile) -> Result<()> {
+    pub async fn refresh(&self, file: &OpenFile, precedes_answer: bool) -> Result<()> {
         let _turn = file.refreshing.lock().await;
-        if !self.lower_size(file).await {
+        if !self.lower_size(file, precedes_answer).await {
             return Ok(());
         }
         let (growth, are_stale) =
@@ -111,7 +111,14 @@ impl Pages {
 
     /// This takes milliseconds, and disturbs no writer.
     pub async fn raise_by_probing(&self, file: &OpenFile, size: u64) -> Result<()> {
-        self.drop_pages(file).await?;
+        {
+            // A notice must not overtake the answer that another caller is counting on.
+            let _turn = file.refreshing.lock().await;
+            if self.growth(file).is_none() {
+                return Ok(());
+            }
+            self.drop_pages(file).await?;
+        }
         let has_taken_it = |shown| shown >= size.min(file.inode.attributes().size);
         self.probe_until(file.inode.id, has_taken_it).await.map_err(stale)?;
         self.note_raised(file, size);
@@ -120,12 +127,11 @@ impl Pages {
 
     /// Says no if the kernel's size is surely too large still. The next answer then brings the new size,
     /// and with it drops the pages, unless a notice overtakes it.
-    pub async fn lower_size(&self, file: &OpenFile) -> bool {
+    pub async fn lower_size(&self, file: &OpenFile, precedes_answer: bool) -> bool {
         let _turn = file.lowering.lock().await;
         let (size, before) = self.known.with(&file.inode, |known, now| {
             let (size, before) = (now.attributes.size, known.size);
             known.size.most = before.most.min(size);
-            known.size.lower(size);
             (size, before)
         });
         let has_taken_it = |shown| shown <= size.max(file.inode.attributes().size);
@@ -133,8 +139,12 @@ impl Pages {
             && let Err(error) = Box::pin(self.probe_until(file.inode.id, has_taken_it)).await
         {
             tracing::warn!(inode = %file.inode.id, %error, "cannot check that the kernel knows of a truncation");
+            if !precedes_answer {
+                self.known.note_size(file.inode.id, |known| known.most = known.most.max(before.most));
+            }
             return size >= before.least;
         }
+        self.known.note_size(file.inode.id, |known| known.lower(size));
         true
     }
 

@@ -46,7 +46,7 @@ impl AttributeRequests {
         match handle.map(|handle| self.open.handle(handle)).transpose()? {
             Some(open) => {
                 open.handle.check()?;
-                self.pages.refresh(&open.file).await?
+                self.pages.refresh(&open.file, true).await?
             }
             None => self.pages.prepare_answer(&inode).await?,
         }

@@ -93,7 +93,7 @@ impl ContentRequests {
         if let Some(file) =
             self.open.file(id.object()).filter(|file| !mode.writes && self.pages.growth(file).is_some())
         {
-            Box::pin(self.pages.refresh(&file)).await.inspect_err(|_| self.open.remove(opened.handle))?;
+            Box::pin(self.pages.refresh(&file, false)).await.inspect_err(|_| self.open.remove(opened.handle))?;
         }
         Ok(opened)
     }
@@ -133,7 +133,7 @@ impl ContentRequests {
             if filled < end {
                 // The kernel takes a short read for the end only if nothing has overtaken it, and otherwise shows zeros.
                 if Safeguard::CheckedEnd.is_on() {
-                    self.pages.lower_size(file).await;
+                    self.pages.lower_size(file, false).await;
                 }
                 self.known.note_size(file.inode.id, |size| size.lower(filled));
             }

@@ -64,12 +64,18 @@ async fn strand_a_write() -> (Arc<Driver>, File, JoinHandle<()>) {
 
 async fn read_around_a_delayed_write() -> Vec<u8> {
     let (reader, file, delayed) = strand_a_write().await;
-    let attributes = reader.session.call(meta_calls::attributes(file.object)).await.unwrap();
-    let file = file.shared(attributes.lock_session);
-    reader.fence(&file).await.unwrap();
-    let front = read(&reader, &file, 0..5).await;
+    let current = async || file.shared(reader.session.call(meta_calls::attributes(file.object)).await.unwrap().lock_session);
+    reader.fence(&current().await).await.unwrap();
+    // The healer may take the file to trim it, and a mount then learns the later session too.
+    let read = async |blocks: Range<u64>| loop {
+        match reader.read(&current().await, blocks.start * BLOCK..blocks.end * BLOCK).await {
+            Err(stripefs_driver::Error::Superseded(_)) => {}
+            read => break Vec::from_iter(read.unwrap().concat().into_iter().step_by(BLOCK as usize)),
+        }
+    };
+    let front = read(0..5).await;
     delayed.await.unwrap();
-    [front, read(&reader, &file, 5..10).await].concat()
+    [front, read(5..10).await].concat()
 }
 
 async fn recover_before_a_delayed_write() -> Vec<u8> {

@@ -21,6 +21,7 @@ const KEPT_INODES: usize = MAX_INODES / 4 * 3;
 const EVICTION_INTERVAL: Duration = Duration::from_millis(500);
 /// Requests are served between batches.
 const EVICTIONS_PER_BATCH: usize = 256;
+const DROP_CLASSES: usize = 1024;
 
 pub struct Inode {
     pub id: ObjectId,
@@ -77,6 +78,7 @@ pub struct Description {
 pub(crate) struct Asked {
     pub session: SessionId,
     recalls: u64,
+    drops: u64,
 }
 
 impl Inode {
@@ -136,6 +138,9 @@ pub struct Inodes {
     table: Mutex<HashMap<ObjectId, Arc<Inode>, BuildHasherDefault<DefaultHasher>>>,
     admissions: AtomicU64,
     recalls: AtomicU64,
+    /// How many inodes have been dropped, and what that was at the last drop of one with each remainder.
+    drops: AtomicU64,
+    last_drops: [AtomicU64; DROP_CLASSES],
     /// The number of the last deferred change that the metadata service has applied.
     landed: AtomicU64,
     pub(crate) entry_budget: EntryBudget,
@@ -148,6 +153,8 @@ impl Inodes {
             table: Mutex::default(),
             admissions: AtomicU64::new(1),
             recalls: AtomicU64::new(0),
+            drops: AtomicU64::new(0),
+            last_drops: [const { AtomicU64::new(0) }; DROP_CLASSES],
             landed: AtomicU64::new(0),
             entry_budget: EntryBudget::default(),
         }
@@ -172,7 +179,11 @@ impl Inodes {
     }
 
     pub(crate) fn asking_in(&self, session: SessionId) -> Asked {
-        Asked { session, recalls: self.recalls.load(Ordering::SeqCst) }
+        Asked {
+            session,
+            recalls: self.recalls.load(Ordering::SeqCst),
+            drops: self.drops.load(Ordering::SeqCst),
+        }
     }
 
     /// Must come before the recalled inodes are looked for.
@@ -272,11 +283,21 @@ impl Inodes {
         if attributes.sharers > 0 || has_changed && state.access.leading_writer().is_none() {
             state.forget_contents();
         }
-        if attributes.may_cache && state.cached_in != Some(asked.session) && self.is_undisturbed(asked) {
+        // With a dropped inode goes the revision that would show this answer to be older than a change of ours.
+        let may_be_old = self.last_drop_like(attributes.inode).load(Ordering::SeqCst) > asked.drops;
+        if attributes.may_cache
+            && state.cached_in != Some(asked.session)
+            && self.is_undisturbed(asked)
+            && !may_be_old
+        {
             state.entries.clear();
             state.cached_in = Some(asked.session);
         }
         state.published = attributes;
+    }
+
+    fn last_drop_like(&self, id: ObjectId) -> &AtomicU64 {
+        &self.last_drops[id.0 as usize % DROP_CLASSES]
     }
 
     /// Drops the inode, once nothing needs it.
@@ -299,6 +320,7 @@ impl Inodes {
         });
         if can_go {
             table.remove(&id);
+            self.last_drop_like(id).store(self.drops.fetch_add(1, Ordering::SeqCst) + 1, Ordering::SeqCst);
         }
     }
 

@@ -93,7 +93,9 @@ impl ContentRequests {
         if let Some(file) =
             self.open.file(id.object()).filter(|file| !mode.writes && self.pages.growth(file).is_some())
         {
-            Box::pin(self.pages.refresh(&file, false)).await.inspect_err(|_| self.open.remove(opened.handle))?;
+            Box::pin(self.pages.refresh(&file, false))
+                .await
+                .inspect_err(|_| self.open.remove(opened.handle))?;
         }
         Ok(opened)
     }

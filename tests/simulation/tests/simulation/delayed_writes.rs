@@ -64,7 +64,9 @@ async fn strand_a_write() -> (Arc<Driver>, File, JoinHandle<()>) {
 
 async fn read_around_a_delayed_write() -> Vec<u8> {
     let (reader, file, delayed) = strand_a_write().await;
-    let current = async || file.shared(reader.session.call(meta_calls::attributes(file.object)).await.unwrap().lock_session);
+    let current = async || {
+        file.shared(reader.session.call(meta_calls::attributes(file.object)).await.unwrap().lock_session)
+    };
     reader.fence(&current().await).await.unwrap();
     // The healer may take the file to trim it, and a mount then learns the later session too.
     let read = async |blocks: Range<u64>| loop {

@@ -8,7 +8,7 @@ use stripefs_driver::{DEFAULT_PATIENCE, Driver, File};
 use stripefs_layout::Layout;
 use stripefs_simulation::{Host, World, simulate};
 use stripefs_wire::map::Policy;
-use stripefs_wire::meta::Hold;
+use stripefs_wire::meta::{Change, Hold, Progress};
 use stripefs_wire::meta_calls;
 use stripefs_wire::node::LockSession;
 use stripefs_wire::safeguard::{SWITCHED_OFF, Safeguard};
@@ -52,6 +52,12 @@ async fn strand_a_write() -> (Arc<Driver>, File, JoinHandle<()>) {
     let file = world.create_file(&first, "structure").await;
     let locked = lock_exclusively(&first, file).await;
     write(&first, &locked, 0..10, OLD).await.unwrap();
+    // The healer trims whatever a dead writer has left past the published end.
+    let unchanged =
+        Progress::unchanged(&first.session.call(meta_calls::attributes(file.object)).await.unwrap());
+    let account =
+        Progress { size: 10 * BLOCK, durable_size: 10 * BLOCK, blocks: 10, last: false, ..unchanged };
+    first.session.change(Change::Publish(vec![account])).await.unwrap();
     sleep(Duration::from_secs(1)).await;
 
     world.network.0.lock().cuts.extend([(Host::Client(1), Host::Meta), (Host::Meta, Host::Client(1))]);

@@ -19,8 +19,8 @@ pub trait Kernel: Send + Sync + 'static {
     fn forget_attributes(&self, inode: ObjectId) -> io::Result<()>;
     /// Writes changed pages back first, and waits while a page is being read or written.
     fn forget_pages(&self, inode: ObjectId) -> BoxFuture<'_, io::Result<()>>;
-    /// Puts a byte in the pages, and raises the size to take it in. No notice can lower that. It waits likewise.
-    fn store(&self, inode: ObjectId, offset: u64, byte: u8) -> BoxFuture<'_, io::Result<()>>;
+    /// No notice can lower the size. It waits likewise.
+    fn raise_size(&self, inode: ObjectId, size: u64) -> BoxFuture<'_, io::Result<()>>;
     /// Has the kernel look the file up, and returns its size of the file after that.
     /// If the size changes, this waits while a page is being read.
     fn probe(&self, inode: ObjectId) -> BoxFuture<'_, io::Result<u64>>;

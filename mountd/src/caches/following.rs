@@ -10,21 +10,17 @@ use tokio::time::sleep;
 
 use super::open::OpenFile;
 use super::pages::Pages;
-use crate::error::Result;
 
 const INTERVAL: Duration = Duration::from_millis(200);
-/// Each probe is a process, so many growing files would otherwise take up a core.
-const PROBE_GAP: Duration = Duration::from_millis(25);
 
 pub struct Following {
     pages: Arc<Pages>,
-    pace: tokio::sync::Mutex<()>,
 }
 
 impl Following {
     /// Never returns.
     pub async fn run(pages: Arc<Pages>) {
-        let this = Arc::new(Self { pages, pace: Default::default() });
+        let this = Self { pages };
         // The second waits for the service, and the first must not.
         tokio::join!(this.unmap_strays(), this.follow_sizes());
     }
@@ -45,7 +41,7 @@ impl Following {
         }
     }
 
-    async fn follow_sizes(self: &Arc<Self>) {
+    async fn follow_sizes(&self) {
         let files = &self.pages.files;
         while Safeguard::FollowedSize.is_on() {
             let open = self.await_round().await;
@@ -55,13 +51,15 @@ impl Following {
                 tracing::debug!(%error, "cannot learn the sizes of open files");
             }
             for file in open {
-                let (this, contents) = (self.clone(), files.inodes.describe(&file.inode).contents);
+                let (pages, contents) = (self.pages.clone(), files.inodes.describe(&file.inode).contents);
                 if contents == file.followed.load(SeqCst) || file.is_being_followed.swap(true, SeqCst) {
                     continue;
                 }
                 // One that is stuck behind a read must not hold up the rest.
                 files.tasks.spawn(async move {
-                    match this.follow(&file).await {
+                    let raised = pages.follow_growth(&file).await;
+                    pages.lower_size(&file, false).await;
+                    match raised {
                         Ok(()) => file.followed.store(contents, SeqCst),
                         Err(error) => {
                             tracing::debug!(inode = %file.inode.id, %error, "the kernel keeps its size")
@@ -71,25 +69,5 @@ impl Following {
                 });
             }
         }
-    }
-
-    async fn follow(&self, file: &OpenFile) -> Result<()> {
-        if self.pages.growth(file).is_some() {
-            let _turn = self.pace.lock().await;
-            sleep(PROBE_GAP).await;
-        }
-        if self.pages.open.file(file.inode.id).is_none() {
-            return Ok(());
-        }
-        if let Some(size) = self.pages.growth(file)
-            && let Err(error) = self.pages.raise_by_probing(file, size).await
-        {
-            tracing::debug!(inode = %file.inode.id, %error, "a probe has failed");
-            if self.pages.growth(file).is_some() {
-                return self.pages.refresh(file, false).await;
-            }
-        }
-        self.pages.lower_size(file, false).await;
-        Ok(())
     }
 }

@@ -56,6 +56,19 @@ pub struct Entry {
     pub name_life: Duration,
 }
 
+/// The largest size that an answer may bring, unless the kernel may have a larger one already.
+#[derive(Clone, Copy)]
+pub struct SizeLimit(u64);
+
+impl SizeLimit {
+    pub const NONE: Self = Self(u64::MAX);
+    pub const NO_GROWTH: Self = Self(0);
+
+    pub(super) fn at(inode: &Inode) -> Self {
+        Self(inode.attributes().size)
+    }
+}
+
 pub struct Known {
     pub size: KernelSize,
     /// The [`Description::contents`] that the kernel's pages have caught up with.
@@ -131,9 +144,12 @@ impl KnownInodes {
         }
     }
 
-    fn offer(&self, known: &mut Known, Description { attributes, life, contents }: Description) -> Entry {
-        let life = if known.paged == contents { life } else { Duration::ZERO };
-        known.size.offer(attributes.size);
+    fn offer(&self, known: &mut Known, description: Description, limit: SizeLimit) -> Entry {
+        let Description { mut attributes, life, contents } = description;
+        let size = attributes.size.min(limit.0.max(known.size.most));
+        let life = if known.paged == contents && size == attributes.size { life } else { Duration::ZERO };
+        attributes.size = size;
+        known.size.offer(size);
         if !life.is_zero() {
             known.trusted_until = Instant::now() + life + LIFE_MARGIN;
         }
@@ -141,7 +157,7 @@ impl KnownInodes {
     }
 
     /// For an answer that has the inode's attributes.
-    pub fn describe(&self, id: KernelId, inode: &Inode) -> Entry {
+    pub fn describe(&self, id: KernelId, inode: &Inode, limit: SizeLimit) -> Entry {
         if id.is_stand_in() {
             return Entry {
                 id,
@@ -150,14 +166,14 @@ impl KnownInodes {
                 name_life: Duration::ZERO,
             };
         }
-        self.with(inode, |known, description| self.offer(known, description))
+        self.with(inode, |known, description| self.offer(known, description, limit))
     }
 
     /// For an answer that gives the kernel a reference to the inode, under a name in `parent`.
-    pub fn enter(&self, parent: KernelId, inode: &Inode) -> Entry {
+    pub fn enter(&self, parent: KernelId, inode: &Inode, limit: SizeLimit) -> Entry {
         self.look(inode, true, |known, description| {
             (known.lookups, known.parent) = (known.lookups + 1, parent);
-            self.offer(known, description)
+            self.offer(known, description, limit)
         })
     }
 
@@ -172,7 +188,7 @@ impl KnownInodes {
             known.stand_ins = (known.stand_ins + 1) % (1 << (63 - OBJECT_BITS));
             known.stand_ins
         });
-        self.describe(KernelId::stand_in(directory.id, serial), directory)
+        self.describe(KernelId::stand_in(directory.id, serial), directory, SizeLimit::NONE)
     }
 
     /// The kernel follows its own renames.

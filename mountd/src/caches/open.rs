@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use stripefs_files::{Handle, Inode};
@@ -28,6 +28,16 @@ pub struct OpenFile {
     pub is_being_followed: AtomicBool,
     /// Pages were read without the right to cache them, so no recall will have them dropped.
     pub has_stray_pages: AtomicBool,
+    /// Pages have been read since they were last dropped.
+    pub has_new_pages: AtomicBool,
+    paged_handles: AtomicUsize,
+}
+
+impl OpenFile {
+    /// Whether someone may be using the pages while a write goes around them.
+    pub fn may_be_paged(&self) -> bool {
+        self.paged_handles.load(SeqCst) > 0 || self.has_new_pages.load(SeqCst)
+    }
 }
 
 pub struct KernelHandle {
@@ -60,6 +70,8 @@ impl OpenFiles {
                 followed: AtomicU64::new(0),
                 is_being_followed: AtomicBool::new(false),
                 has_stray_pages: AtomicBool::new(false),
+                has_new_pages: AtomicBool::new(false),
+                paged_handles: AtomicUsize::new(0),
             };
             (Arc::new(file), 0)
         };
@@ -69,6 +81,7 @@ impl OpenFiles {
             *count += 1;
             file.clone()
         };
+        file.paged_handles.fetch_add((!bypasses_pages).into(), SeqCst);
         let added =
             Arc::new(KernelHandle { handle, file, bypasses_pages, has_failed_write: AtomicBool::new(false) });
         self.handles.lock().insert(added.handle.number, added.clone());
@@ -78,6 +91,7 @@ impl OpenFiles {
 
     pub fn remove(&self, number: u64) {
         let Some(removed) = self.handles.lock().remove(&number) else { return };
+        removed.file.paged_handles.fetch_sub((!removed.bypasses_pages).into(), SeqCst);
         let (mut files, id) = (self.files.lock(), removed.file.inode.id);
         if let Some((_, count)) = files.get_mut(&id) {
             *count -= 1;

@@ -2,6 +2,9 @@
 //!
 //! Before a `read` the kernel asks for the attributes, and its copy is made current then. An answer alone
 //! would not do, since the kernel discards one that any notice has overtaken.
+//!
+//! No answer raises the size of an open file. The kernel would zero the page past that size a moment later,
+//! by when the size may have risen again, and the zeros would be read or written back as data.
 
 use std::io;
 use std::sync::atomic::Ordering::SeqCst;
@@ -15,7 +18,7 @@ use stripefs_files::{Filesystem, Inode, OuterCache};
 use stripefs_wire::ObjectId;
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
-use super::known::KnownInodes;
+use super::known::{KnownInodes, SizeLimit};
 use super::open::{OpenFile, OpenFiles};
 use crate::error::{Error, Result};
 use crate::kernel::{Call, Kernel};
@@ -52,32 +55,29 @@ impl Pages {
     }
 
     /// Makes the kernel's copy agree with what is known of the file.
-    pub async fn refresh(&self, file: &OpenFile, precedes_answer: bool) -> Result<()> {
+    pub async fn refresh(&self, file: &OpenFile, precedes_answer: bool) -> Result<SizeLimit> {
         let _turn = file.refreshing.lock().await;
-        if !self.lower_size(file, precedes_answer).await {
-            return Ok(());
+        let limit = SizeLimit::at(&file.inode);
+        if self.lower_size(file, precedes_answer).await {
+            match self.growth(file) {
+                Some(size) => Box::pin(self.raise_size(file, size)).await?,
+                None if self.known.with(&file.inode, |known, now| known.paged == now.contents) => {}
+                None => self.drop_pages(file).await?,
+            }
         }
-        let (growth, are_stale) =
-            (self.growth(file), self.known.with(&file.inode, |known, now| known.paged != now.contents));
-        // Changed pages of a map must go out before a byte is put in them.
-        if are_stale || growth.is_some() {
-            self.drop_pages(file).await?;
-        }
-        match growth {
-            Some(size) => Box::pin(self.store_last_byte(file, size)).await,
-            None => Ok(()),
-        }
+        Ok(limit)
     }
 
-    /// Must come before an answer that brings a larger size, or a reader could take a page's padding for data.
-    pub async fn prepare_answer(&self, inode: &Inode) -> Result<()> {
-        let has_grown = |file: &Arc<OpenFile>| {
-            self.known.with(inode, |known, now| {
-                now.attributes.size > known.size.likely && now.contents != file.followed.load(SeqCst)
-            })
-        };
-        match self.open.file(inode.id).filter(has_grown) {
-            Some(file) => Box::pin(self.drop_pages(&file)).await,
+    /// Must come before any other answer that has the inode's size.
+    pub async fn prepare_answer(&self, inode: &Inode) -> Result<SizeLimit> {
+        let Some(file) = self.open.file(inode.id) else { return Ok(SizeLimit::NONE) };
+        let limit = SizeLimit::at(inode);
+        Box::pin(self.follow_growth(&file)).await.map(|()| limit)
+    }
+
+    pub async fn follow_growth(&self, file: &OpenFile) -> Result<()> {
+        match self.growth(file) {
+            Some(size) => self.raise_size(file, size).await,
             None => Ok(()),
         }
     }
@@ -88,41 +88,18 @@ impl Pages {
             .with(&file.inode, |known, now| Some(now.attributes.size).filter(|size| *size > known.size.least))
     }
 
-    fn note_raised(&self, file: &OpenFile, size: u64) {
+    pub async fn raise_size(&self, file: &OpenFile, size: u64) -> Result<()> {
+        // A reader would take the last page's padding for data.
+        self.drop_pages(file).await?;
+        self.known.note_size(file.inode.id, |known| known.most = known.most.max(size));
+        self.kernel().map_err(stale)?.raise_size(file.inode.id, size).await.map_err(stale)?;
         self.known.with(&file.inode, |known, now| match size <= now.attributes.size {
             true => known.size.raise(size),
             // A truncation has come between, before or after the kernel took the size.
             false => known.size.most = known.size.most.max(size),
         });
-    }
-
-    /// This is quick, but reading the byte makes a writer on another mount give way.
-    async fn store_last_byte(&self, file: &OpenFile, size: u64) -> Result<()> {
-        let reader = self.files.openings.handle(file.inode.clone(), false);
-        let Some(&byte) = self.files.reads.read(&reader, size - 1, 1, false).await?.concat().first() else {
-            return Ok(());
-        };
-        self.known.note_size(file.inode.id, |known| known.most = known.most.max(size));
-        self.kernel().map_err(stale)?.store(file.inode.id, size - 1, byte).await.map_err(stale)?;
-        self.note_raised(file, size);
-        // A write may have changed the byte since.
+        // A page that was written back meanwhile has been padded anew.
         self.drop_pages(file).await
-    }
-
-    /// This takes milliseconds, and disturbs no writer.
-    pub async fn raise_by_probing(&self, file: &OpenFile, size: u64) -> Result<()> {
-        {
-            // A notice must not overtake the answer that another caller is counting on.
-            let _turn = file.refreshing.lock().await;
-            if self.growth(file).is_none() {
-                return Ok(());
-            }
-            self.drop_pages(file).await?;
-        }
-        let has_taken_it = |shown| shown >= size.min(file.inode.attributes().size);
-        self.probe_until(file.inode.id, has_taken_it).await.map_err(stale)?;
-        self.note_raised(file, size);
-        Ok(())
     }
 
     /// Says no if the kernel's size is surely too large still. The next answer then brings the new size,
@@ -175,7 +152,9 @@ impl Pages {
     async fn drop_pages(&self, file: &OpenFile) -> Result<()> {
         let contents = self.files.inodes.describe(&file.inode).contents;
         // A thread that waits on this process's own reads would keep it from being killed.
-        drop(file.paging.write().await);
+        let quiet = file.paging.write().await;
+        file.has_new_pages.store(false, SeqCst);
+        drop(quiet);
         self.kernel().map_err(stale)?.forget_pages(file.inode.id).await.map_err(stale)?;
         self.known.note_paged(file.inode.id, contents);
         Ok(())

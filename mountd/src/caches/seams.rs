@@ -27,10 +27,11 @@ impl Seams {
 
     /// The page with this offset is padded from there on, if not from earlier.
     pub fn add(&mut self, offset: u64) {
-        let earlier = self.take(self.page_of(offset)).into_iter().fold(offset, u64::min);
-        if !earlier.is_multiple_of(self.page_bytes) {
-            self.offsets.insert(earlier);
+        if offset.is_multiple_of(self.page_bytes) {
+            return;
         }
+        let earliest = self.take(self.page_of(offset)).into_iter().fold(offset, u64::min);
+        self.offsets.insert(earliest);
         if self.offsets.len() > MAX_SEAMS {
             self.offsets.pop_first();
         }
@@ -57,8 +58,8 @@ impl Seams {
 
     /// The parts of pages being written back that are not padding, as ranges of `bytes`.
     pub fn without_padding(&mut self, offset: u64, bytes: &[u8]) -> Vec<Range<usize>> {
-        let (mut parts, mut start) = (Vec::new(), 0);
-        for seam in self.take(offset..offset.saturating_add(bytes.len() as u64)) {
+        let (mut parts, mut start, end) = (Vec::new(), 0, offset.saturating_add(bytes.len() as u64));
+        for seam in self.take(offset..end) {
             let padding =
                 (seam - offset) as usize..bytes.len().min((self.page_of(seam).end - offset) as usize);
             let stored =
@@ -67,6 +68,8 @@ impl Seams {
             parts.push(start..padding.start + stored);
             start = padding.end;
         }
+        // The kernel zeroes what a page has past its size when it writes it back.
+        self.add(end);
         parts.push(start..bytes.len());
         parts.retain(|part| !part.is_empty());
         parts
@@ -81,10 +84,12 @@ mod tests {
     fn padding_is_written_back_only_as_far_as_something_was_stored_in_it() {
         let mut seams = Seams::new(4);
         seams.note_read(0, 5, 8);
+        assert_eq!(seams.without_padding(0, &[1; 4]).len(), 1);
         assert_eq!(seams.without_padding(0, &[1, 1, 1, 0, 0, 0, 0, 0, 2, 0]), [0..5, 8..10]);
         assert_eq!(seams.without_padding(4, &[1, 0, 3, 0, 0]), [0..3, 4..5]);
         assert_eq!(seams.without_padding(4, &[1, 0, 0, 0, 0]), [0..3, 4..5]);
         seams.note_read(4, 8, 8);
         assert_eq!(seams.without_padding(4, &[0; 5]).into_iter().flatten().count(), 5);
+        assert_eq!(seams.without_padding(8, &[1, 0, 0, 0, 0]), [0..1, 4..5]);
     }
 }

@@ -6,6 +6,7 @@ mod convert;
 mod mount;
 mod options;
 mod probe;
+mod raising;
 mod replies;
 
 pub use mount::{Mount, check_fuse_access, detach, unmount};

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use super::adapter::{Adapter, REQUEST_BYTES};
 use super::callers;
 use super::options::MountOptions;
 use super::probe::{Prober, Probes};
+use super::raising::raise_size;
 use crate::kernel::{Call, Kernel};
 use crate::requests::Requests;
 
@@ -45,18 +47,13 @@ pub fn check_fuse_access() -> Result<(), String> {
 
 struct KernelCaches {
     notifier: Notifier,
+    device: Arc<OwnedFd>,
     probes: Arc<Probes>,
 }
 
-impl KernelCaches {
-    /// For a notice that may block.
-    fn notify(
-        &self,
-        notice: impl FnOnce(Notifier) -> io::Result<()> + Send + 'static,
-    ) -> BoxFuture<'_, io::Result<()>> {
-        let notifier = self.notifier.clone();
-        Box::pin(async move { tokio::task::spawn_blocking(move || notice(notifier)).await? })
-    }
+/// For a notice that may block.
+fn notify(notice: impl FnOnce() -> io::Result<()> + Send + 'static) -> BoxFuture<'static, io::Result<()>> {
+    Box::pin(async move { tokio::task::spawn_blocking(notice).await? })
 }
 
 impl Kernel for KernelCaches {
@@ -65,11 +62,13 @@ impl Kernel for KernelCaches {
     }
 
     fn forget_pages(&self, inode: ObjectId) -> BoxFuture<'_, io::Result<()>> {
-        self.notify(move |notifier| notifier.inval_inode(INodeNo(inode.0), 0, 0))
+        let notifier = self.notifier.clone();
+        notify(move || notifier.inval_inode(INodeNo(inode.0), 0, 0))
     }
 
-    fn store(&self, inode: ObjectId, offset: u64, byte: u8) -> BoxFuture<'_, io::Result<()>> {
-        self.notify(move |notifier| notifier.store(INodeNo(inode.0), offset, &[byte]))
+    fn raise_size(&self, inode: ObjectId, size: u64) -> BoxFuture<'_, io::Result<()>> {
+        let device = self.device.clone();
+        notify(move || raise_size(device.as_fd(), inode.0, size))
     }
 
     fn call_of(&self, thread: u32) -> Call {
@@ -125,7 +124,8 @@ impl Mount {
         let ((sender, ended), path) = (oneshot::channel(), path.to_owned());
         let attach = move || {
             let session = fuser::Session::new(adapter, &path, &config)?;
-            requests.set_kernel(Arc::new(KernelCaches { notifier: session.notifier(), probes }));
+            let device = Arc::new(session.as_fd().try_clone_to_owned()?);
+            requests.set_kernel(Arc::new(KernelCaches { notifier: session.notifier(), device, probes }));
             std::thread::Builder::new().name("fuse".into()).spawn(move || sender.send(session.run()))?;
             // A process that waits on its own mount cannot be killed, so this must not ask it anything.
             let root =

@@ -8,7 +8,7 @@ use stripefs_wire::meta::AttributeChanges;
 use stripefs_wire::safeguard::Safeguard;
 
 use super::privileges::unprivileged_permissions;
-use crate::caches::known::{Entry, KernelId, KnownInodes};
+use crate::caches::known::{Entry, KernelId, KnownInodes, SizeLimit};
 use crate::caches::open::{KernelHandle, OpenFiles};
 use crate::caches::pages::Pages;
 use crate::caches::size::KernelSize;
@@ -43,14 +43,14 @@ impl AttributeRequests {
     pub async fn get(&self, id: KernelId, handle: Option<u64>) -> Result<Entry> {
         let inode = self.files.stats.inode(id.object()).await?;
         self.files.stats.revalidate(&inode).await?;
-        match handle.map(|handle| self.open.handle(handle)).transpose()? {
+        let limit = match handle.map(|handle| self.open.handle(handle)).transpose()? {
             Some(open) => {
                 open.handle.check()?;
                 self.pages.refresh(&open.file, true).await?
             }
             None => self.pages.prepare_answer(&inode).await?,
-        }
-        Ok(self.known.describe(id, &inode))
+        };
+        Ok(self.known.describe(id, &inode, limit))
     }
 
     pub async fn set(
@@ -74,10 +74,9 @@ impl AttributeRequests {
             self.files.names.set_attributes(&inode, changes).await?;
         }
         // During a truncation the kernel holds write-back, so its pages cannot be dropped.
-        if truncation.is_none() {
-            self.pages.prepare_answer(&inode).await?;
-        }
-        let entry = self.known.describe(id, &inode);
+        let limit =
+            if truncation.is_none() { self.pages.prepare_answer(&inode).await? } else { SizeLimit::NONE };
+        let entry = self.known.describe(id, &inode, limit);
         if truncation.is_some() {
             self.known.note_size(inode.id, |size| *size = KernelSize::exactly(entry.attributes.size));
             self.open.file(inode.id).inspect(|file| file.seams.lock().add(entry.attributes.size));

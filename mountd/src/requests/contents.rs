@@ -10,7 +10,7 @@ use stripefs_wire::meta::{MetaError, NewInode};
 use stripefs_wire::safeguard::Safeguard;
 
 use super::privileges::Privileges;
-use crate::caches::known::{Entry, KernelId, KnownInodes};
+use crate::caches::known::{Entry, KernelId, KnownInodes, SizeLimit};
 use crate::caches::open::{KernelHandle, OpenFiles};
 use crate::caches::pages::Pages;
 use crate::error::{Error, Result};
@@ -114,7 +114,7 @@ impl ContentRequests {
             Err(error) if error.is(&MetaError::Exists) && !is_exclusive => Err(MetaError::Gone.into()),
             created => created,
         }?;
-        Ok((self.known.enter(parent, &handle.inode), self.add(handle, mode)))
+        Ok((self.known.enter(parent, &handle.inode, SizeLimit::NONE), self.add(handle, mode)))
     }
 
     /// Returns less than was asked for only at the end of the file.
@@ -129,6 +129,7 @@ impl ContentRequests {
         let open = self.open.handle(handle)?;
         let (file, end) = (&open.file, offset.saturating_add(length));
         let _paging = if fills_pages { Some(file.paging.read().await) } else { None };
+        file.has_new_pages.fetch_or(fills_pages, SeqCst);
         let pieces = self.files.reads.read(&open.handle, offset, length, !is_direct).await?;
         if fills_pages {
             let filled = offset + pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
@@ -153,6 +154,11 @@ impl ContentRequests {
         if appends { Place::End(request.offset) } else { Place::At(request.offset) }
     }
 
+    /// After such a write, an answer could bring the kernel the new size while it still has a padded page.
+    fn outgrows_pages(&self, open: &KernelHandle, range: &Range<u64>) -> bool {
+        open.bypasses_pages && range.end > self.known.size(open.file.inode.id).least
+    }
+
     /// Takes a write without waiting, and says whether it could.
     pub fn write_now(&self, request: WriteRequest, bytes: &[u8]) -> Result<bool> {
         let (open, range) = (self.open.handle(request.handle)?, request.range(bytes));
@@ -163,6 +169,11 @@ impl ContentRequests {
         {
             return Ok(false);
         }
+        let _no_paging = match self.outgrows_pages(&open, &range).then(|| open.file.paging.try_write()) {
+            Some(Ok(quiet)) if !open.file.may_be_paged() => Some(quiet),
+            Some(_) => return Ok(false),
+            None => None,
+        };
         let write = Write { place: self.place_of(&open, &request), bytes, is_direct: request.mode.is_direct };
         let turn = match write.place {
             Place::End(_) => match open.file.appends.turn_now(&range, self.known.size(open.file.inode.id)) {
@@ -197,6 +208,9 @@ impl ContentRequests {
                 self.privileges.drop_for_write(&open.file.inode, open.bypasses_pages).await?;
             }
             self.files.writes.write(&open.handle, write).await?;
+            if open.file.may_be_paged() && self.outgrows_pages(&open, &range) {
+                Box::pin(self.pages.raise_size(&open.file, range.end)).await?;
+            }
             if let Some(data_only) = request.sync_for(&open) {
                 Box::pin(self.files.syncs.fsync(&open.handle, data_only)).await?;
             }

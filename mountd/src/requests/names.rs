@@ -8,7 +8,7 @@ use stripefs_wire::ObjectId;
 use stripefs_wire::meta::{Attributes, Kind, Name, NewInode, RenameMode};
 use stripefs_wire::safeguard::Safeguard;
 
-use crate::caches::known::{Entry, KernelId, KnownInodes};
+use crate::caches::known::{Entry, KernelId, KnownInodes, SizeLimit};
 use crate::caches::pages::Pages;
 use crate::error::Result;
 use crate::kernel::Call;
@@ -45,8 +45,7 @@ impl NameRequests {
     }
 
     async fn enter(&self, parent: KernelId, inode: &Inode) -> Result<Entry> {
-        self.pages.prepare_answer(inode).await?;
-        Ok(self.known.enter(parent, inode))
+        Ok(self.known.enter(parent, inode, self.pages.prepare_answer(inode).await?))
     }
 
     pub async fn lookup(&self, at: KernelName, thread: u32) -> Result<Entry> {
@@ -60,7 +59,7 @@ impl NameRequests {
 
     /// For a probe. The kernel must ask again whoever uses its name next.
     pub fn probed(&self, id: ObjectId) -> Option<Entry> {
-        let entry = self.known.enter(KernelId(id.0), &*self.files.inodes.get(id)?);
+        let entry = self.known.enter(KernelId(id.0), &*self.files.inodes.get(id)?, SizeLimit::NO_GROWTH);
         Some(Entry { life: Duration::ZERO, name_life: Duration::ZERO, ..entry })
     }
 
@@ -69,7 +68,7 @@ impl NameRequests {
     }
 
     pub async fn make(&self, at: KernelName, new: NewInode) -> Result<Entry> {
-        Ok(self.known.enter(at.parent, &*self.files.names.make(at.stored(), new).await?))
+        Ok(self.known.enter(at.parent, &*self.files.names.make(at.stored(), new).await?, SizeLimit::NONE))
     }
 
     pub async fn link(&self, inode: KernelId, at: KernelName) -> Result<Entry> {
@@ -109,11 +108,14 @@ impl NameRequests {
         let mut listing = self.files.names.list(id.object(), after, limit).await?;
         let (found, directory) =
             (Vec::from_iter(&mut listing), self.files.stats.inode(id.object()).await?.attributes());
+        let mut limits = Vec::with_capacity(found.len());
         for (.., inode) in &found {
-            self.pages.prepare_answer(inode).await?;
+            limits.push(self.pages.prepare_answer(inode).await?);
         }
-        let entries =
-            found.into_iter().map(|(cursor, name, inode)| (cursor, name, self.known.enter(id, &inode)));
+        let entries = found
+            .into_iter()
+            .zip(limits)
+            .map(|((cursor, name, inode), limit)| (cursor, name, self.known.enter(id, &inode, limit)));
         Ok(Listed { directory, parent: listing.parent, entries: entries.collect() })
     }
 }

@@ -79,6 +79,7 @@ async fn run(machines: &Machines, mounts: usize, faults: usize) -> Verdict<Mount
         unnamed::tell(machines),
         try_join_all([(); 2].map(|()| counter::tell(machines, &count))),
         try_join_all([(); 2].map(|()| appends::tell(machines, &records))),
+        appends::watch(machines),
         inject,
     )?;
 

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::{Seek, SeekFrom, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -160,6 +161,45 @@ fn a_read_does_not_let_a_mapped_page_cover_what_another_mount_has_appended() {
         appending.join().unwrap();
     });
     assert_holds(&reader, &[1; 800]);
+}
+
+#[test]
+fn a_growing_file_shows_no_zeros_while_it_is_read_mapped_and_looked_at() {
+    let cluster = Cluster::with_two_mounts();
+    assert_shows_no_zeros(&cluster.path("near"), &cluster.path("near"));
+    assert_shows_no_zeros(&cluster.path("far"), &cluster.beside("other/far"));
+}
+
+fn assert_shows_no_zeros(path: &Path, appender_s_path: &Path) {
+    fs::write(path, [1; 8]).unwrap();
+    let (file, reader) =
+        (File::options().read(true).write(true).open(path).unwrap(), File::open(path).unwrap());
+    let mut appender = File::options().append(true).open(appender_s_path).unwrap();
+    let is_done = AtomicBool::new(false);
+    let repeat = |work: &dyn Fn()| {
+        while !is_done.load(SeqCst) {
+            work();
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    };
+    let read = || {
+        let mut found = [1; 4096];
+        assert!(reader.read_at(&mut found, 0).unwrap() >= 8 && !found.contains(&0));
+    };
+    std::thread::scope(|threads| {
+        threads.spawn(|| with_map(&file, 1, |fill| repeat(&|| fill(1))));
+        for _ in 0..2 {
+            threads.spawn(|| repeat(&|| _ = reader.metadata().unwrap()));
+            threads.spawn(|| repeat(&read));
+        }
+        let appended = (1..500).try_for_each(|_| {
+            std::thread::sleep(Duration::from_millis(4));
+            appender.write_all(&[1; 8])
+        });
+        is_done.store(true, SeqCst);
+        appended.unwrap();
+    });
+    assert_holds(&File::open(appender_s_path).unwrap(), &[1; 4000]);
 }
 
 #[test]

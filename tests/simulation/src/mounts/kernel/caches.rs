@@ -198,6 +198,7 @@ impl Vfs {
             if inode.version > asked || inode.is_unstable {
                 return;
             }
+            tracing::trace!(?id, from = inode.size, to = attributes.size, "the kernel takes an answer");
             state.version += 1;
             let changes = (inode.size != attributes.size, inode.modified != attributes.modified);
             (inode.size, inode.modified) = (attributes.size, attributes.modified);
@@ -205,7 +206,7 @@ impl Vfs {
             changes
         };
         if is_resized {
-            self.cut_pages(id).await;
+            self.cut_pages(id, attributes.size).await;
         }
         if is_resized || is_modified {
             self.drop_pages(id, 0..u64::MAX).await;
@@ -225,8 +226,7 @@ impl Vfs {
     }
 
     /// Drops whatever the pages hold past the end, changed or not.
-    pub(super) async fn cut_pages(&self, id: KernelId) {
-        let size = self.with(id, |inode| inode.size);
+    pub(super) async fn cut_pages(&self, id: KernelId, size: u64) {
         for number in self.pages_in(id, size / PAGE..u64::MAX) {
             let _lock = self.lock_pages(id, number..number + 1).await;
             self.with(id, |inode| match inode.pages.get_mut(&number).filter(|_| number * PAGE < size) {
@@ -285,6 +285,7 @@ impl Vfs {
             let page = inode.pages.get_mut(&number).filter(|page| page.is_dirty)?;
             page.is_dirty = false;
             let length = inode.size.saturating_sub(number * PAGE).min(PAGE) as usize;
+            page.bytes[length..].fill(0);
             Some((*inode.mapped_through.last()?, page.bytes[..length].to_vec()))
         });
         let Some((handle, bytes)) = dirty.filter(|(_, bytes)| !bytes.is_empty()) else { return };
@@ -351,6 +352,7 @@ impl Vfs {
         {
             self.outdate(id, |inode| inode.size = end);
         }
+        tracing::trace!(?id, offset, end, "the kernel fills pages");
         bytes.resize(length as usize, 0);
         let filled = bytes.chunks(PAGE as usize).map(|bytes| Page { bytes: bytes.into(), is_dirty: false });
         self.with(id, |inode| inode.pages.extend(pages.zip(filled)));
@@ -390,23 +392,22 @@ impl Kernel for Notices {
             // The real kernel has no complaint about an inode that it does not know.
             let Ok(pin) = self.pin(inode) else { return Ok(()) };
             pin.0.lag().await;
+            tracing::trace!(%inode, "the kernel drops pages");
             pin.0.outdate(pin.1, |_| ());
             pin.0.drop_pages(pin.1, 0..u64::MAX).await;
             Ok(())
         })
     }
 
-    fn store(&self, inode: ObjectId, offset: u64, byte: u8) -> BoxFuture<'_, io::Result<()>> {
+    fn raise_size(&self, inode: ObjectId, size: u64) -> BoxFuture<'_, io::Result<()>> {
         Box::pin(async move {
             let Ok(pin) = self.pin(inode) else { return Ok(()) };
             pin.0.lag().await;
-            if pin.0.with(pin.1, |inode| inode.size <= offset) {
-                pin.0.outdate(pin.1, |inode| inode.size = offset + 1);
+            tracing::trace!(%inode, size, "the kernel raises a size");
+            if pin.0.with(pin.1, |inode| inode.size < size) {
+                pin.0.outdate(pin.1, |inode| inode.size = size);
             }
-            let _lock = pin.0.lock_pages(pin.1, offset / PAGE..offset / PAGE + 1).await;
-            pin.0.with(pin.1, |inode| {
-                inode.pages.get_mut(&(offset / PAGE)).map(|page| page.bytes[(offset % PAGE) as usize] = byte)
-            });
+            drop(pin.0.lock_pages(pin.1, (size - 1) / PAGE..size.div_ceil(PAGE)).await);
             Ok(())
         })
     }

@@ -197,7 +197,7 @@ impl Descriptor {
             .await;
         if let Ok(entry) = &answer {
             vfs.outdate(id, |inode| inode.size = entry.attributes.size);
-            vfs.cut_pages(id).await;
+            vfs.cut_pages(id, entry.attributes.size).await;
             vfs.drop_pages(id, 0..u64::MAX).await;
         }
         vfs.with(id, |inode| inode.is_unstable = false);

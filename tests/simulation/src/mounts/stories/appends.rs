@@ -3,13 +3,15 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use stripefs_mountd::requests::OpenMode;
 use tokio::time::{Instant, sleep};
 
 use crate::Verdict;
+use crate::mounts::kernel::{Descriptor, Paths, SysResult};
 use crate::mounts::machines::Machines;
-use crate::mounts::programs::WRITING;
+use crate::mounts::programs::{READING, WRITING};
 
 pub const PATH: &str = "log";
 /// Some straddle two blocks.
@@ -60,6 +62,38 @@ pub async fn tell(machines: &Machines, records: &Mutex<Records>) -> Verdict {
         sleep(Duration::from_millis(machines.world.random(|random| random.u64(..2000)))).await;
     }
     Ok(())
+}
+
+/// Follows the log's end from several threads. No record has eight zeros in a row.
+pub async fn watch(machines: &Machines) -> Verdict {
+    let began = Instant::now();
+    while machines.goes_on() && machines.was_calm(began, Instant::now()) {
+        let watching = |paths: Paths| async move {
+            let file = paths.open(PATH, READING, false).await?;
+            let seen = try_join_all([2, 5, 7].map(|gap| sees_zeros(&file, Duration::from_millis(gap)))).await;
+            file.close().await.and(seen)
+        };
+        match machines.any().await.run(watching).await {
+            Ok(seen) if seen.contains(&true) && machines.was_calm(began, Instant::now()) => {
+                return Err("the log showed zeros".into());
+            }
+            Ok(_) => machines.count_check(),
+            Err(error) => machines.excuse(began, "following the log", &error)?,
+        }
+        sleep(Duration::from_secs(1)).await;
+    }
+    Ok(())
+}
+
+async fn sees_zeros(file: &Descriptor, gap: Duration) -> SysResult<bool> {
+    for _ in 0..30 {
+        let tail = file.send_file(file.size().await?.saturating_sub(1000), 2000).await?;
+        if tail.windows(8).any(|bytes| bytes == [0; 8]) {
+            return Ok(true);
+        }
+        sleep(gap).await;
+    }
+    Ok(false)
 }
 
 impl Records {

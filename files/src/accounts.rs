@@ -183,7 +183,7 @@ impl Accounts {
     /// Drops a writer that may no longer write. What it had not made durable is lost, and is reported.
     async fn retire(&self, inode: &Arc<Inode>) {
         self.write_back.tell(inode, Event::RightLost);
-        inode.wait_for(|state| (state.access.phase() != Some(Phase::Fenced)).then_some(())).await;
+        await_retirement(inode).await;
     }
 
     /// A writer from an earlier session knows a size that the file may no longer have.
@@ -197,6 +197,10 @@ impl Accounts {
                 return;
             }
         }
-        inode.wait_for(|state| (state.access.phase() != Some(Phase::Fenced)).then_some(())).await;
+        await_retirement(inode).await;
     }
+}
+
+async fn await_retirement(inode: &Inode) {
+    inode.wait_for(|state| (state.access.phase() != Some(Phase::Fenced)).then_some(())).await;
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use parking_lot::Mutex;
 use stripefs_driver::Error as DriverError;
 use stripefs_wire::ObjectId;
-use stripefs_wire::meta::INCOMPLETE_LIFE;
+use stripefs_wire::meta::{INCOMPLETE_LIFE, ROOT};
 use stripefs_wire::safeguard::Safeguard;
 use tokio::time::Instant;
 
@@ -129,10 +129,10 @@ impl Losses {
         self.note(inode, Error::FENCED, |record, number| record.locks = number);
     }
 
-    /// For changes to names or attributes, and the files that they touched.
-    pub fn note_changes(&self, files: impl IntoIterator<Item = ObjectId>) {
+    /// For changes to names or attributes, and the inodes that they touched.
+    pub fn note_changes(&self, inodes: impl IntoIterator<Item = ObjectId>) {
         self.state.lock().has_lost_changes = true;
-        files.into_iter().for_each(|file| self.note(file, Error::ChangeLost, |_, _| ()));
+        inodes.into_iter().for_each(|inode| self.note(inode, Error::ChangeLost, |_, _| ()));
     }
 
     pub fn is_empty(&self) -> bool {
@@ -226,13 +226,14 @@ impl Losses {
         }
     }
 
-    /// For a sync of a directory, or with `is_of_all` of everything.
-    pub fn report_to_directory(&self, is_of_all: bool) -> Result<()> {
+    /// For a sync of a directory. That of the root is one of everything.
+    pub fn report_to_directory(&self, directory: ObjectId) -> Result<()> {
         let state = &mut *self.state.lock();
-        let unreported = if is_of_all { state.last_unreported_writes() } else { 0 };
+        let has_lost_its_own = state.files.remove(&directory).is_some();
+        let unreported = if directory == ROOT { state.last_unreported_writes() } else { 0 };
         let has_news = unreported > state.summed_up;
         state.summed_up = state.summed_up.max(unreported);
-        match (std::mem::take(&mut state.has_lost_changes), has_news) {
+        match (std::mem::take(&mut state.has_lost_changes) || has_lost_its_own, has_news) {
             (_, true) => Err(Error::UnreportedLoss),
             (true, false) => Err(Error::ChangeLost),
             (false, false) => Ok(()),

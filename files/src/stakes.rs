@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use stripefs_driver::{Error as DriverError, Session};
-use stripefs_wire::meta::{Attributes, Kind};
+use stripefs_wire::meta::Attributes;
 use stripefs_wire::{ObjectId, SessionId};
 use tokio::sync::Notify;
 
@@ -15,8 +15,8 @@ use crate::losses::Losses;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Stake {
-    /// A change to names or attributes that touched the file, or one that touched none.
-    Change(Option<ObjectId>),
+    /// A change to names or attributes that touched the inode.
+    Change(ObjectId),
     /// The size that goes with writes to the file.
     Writes(ObjectId),
 }
@@ -50,7 +50,7 @@ pub(crate) struct Cover {
 
 impl Stake {
     pub fn of_change(touched: &Attributes) -> Self {
-        Self::Change((touched.kind == Kind::File).then_some(touched.inode))
+        Self::Change(touched.inode)
     }
 }
 
@@ -89,7 +89,7 @@ impl Stakes {
 
     fn lose(&self, stake: Stake) {
         match stake {
-            Stake::Change(file) => self.losses.note_changes(file),
+            Stake::Change(inode) => self.losses.note_changes([inode]),
             Stake::Writes(file) => self.losses.note_writes(file, DriverError::Fenced),
         }
     }

@@ -119,7 +119,7 @@ impl Syncs {
         if is_of_all && self.other_sites.needs_majority() {
             self.other_sites.secure_all().await?;
         }
-        self.losses.report_to_directory(is_of_all)
+        self.losses.report_to_directory(directory)
     }
 
     pub async fn secure_closed_files(&self) -> Result<()> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use stripefs_driver::{Error as DriverError, Session};
-use stripefs_wire::meta::{Attributes, Change, Kind, MetaError};
+use stripefs_wire::meta::{Attributes, Change, MetaError};
 use stripefs_wire::sharing::{Deferred, MAX_BATCH_CHANGES};
 use stripefs_wire::{Latest, ObjectId, SessionId, meta_calls};
 use tokio::sync::Notify;
@@ -184,9 +184,9 @@ impl Deferrals {
 
     async fn land(&self, count: usize, touched: &[Attributes], refused: Vec<&Deferred>, asked: Asked) {
         self.stakes.raise(asked.session, touched.iter().map(Stake::of_change));
-        for Deferred { subject, .. } in &refused {
+        for Deferred { subject, change, .. } in &refused {
             tracing::error!(inode = %subject, "the service refused a change that had returned");
-            self.disown(&Vec::from_iter(self.inodes.get(*subject)));
+            self.losses.note_changes(directories_of(change).into_iter().chain([*subject]));
         }
         let landed = {
             let state = &mut *self.queue.state.lock();
@@ -229,7 +229,7 @@ impl Deferrals {
             *state = State { mandate, last: state.last, ..State::default() };
             let mut changed = self.inodes.all();
             changed.retain(|inode| self.inodes.is_pending(&inode.state.lock()));
-            self.disown(&changed);
+            self.losses.note_changes(changed.iter().map(|inode| inode.id));
             for inode in &changed {
                 inode.state.lock().stop_caching();
                 _ = self.check_placed(inode);
@@ -239,11 +239,5 @@ impl Deferrals {
         };
         self.caches.forget(changed.iter().map(|inode| inode.id).collect()).await;
         self.queue.landed.set(last);
-    }
-
-    /// For inodes whose deferred changes will never be made.
-    fn disown(&self, inodes: &[Arc<Inode>]) {
-        let files = inodes.iter().filter(|inode| inode.state.lock().published.kind == Kind::File);
-        self.losses.note_changes(Vec::from_iter(files.map(|inode| inode.id)));
     }
 }

@@ -190,6 +190,7 @@ impl Meta {
         if !roles::is_allowed(caller.identity, session, &operation) {
             return Err(MetaError::Forbidden);
         }
+        let vouches_for_changes = !after.is_empty();
         self.clients.check_remembered(session, after).await?;
         match operation {
             MetaOperation::Start(kind) => {
@@ -236,6 +237,10 @@ impl Meta {
                 objects.into_iter().try_for_each(|object| self.garbage.discard_if_gone(object))?
             }
             MetaOperation::Sync => {
+                // What an ended session was told may have been forgotten, and nothing shows that any more.
+                if vouches_for_changes {
+                    self.store.memory.lock().sessions.check(session)?;
+                }
                 self.store.sync().await?;
                 self.peers.await_majority(Some(session), Contents::None).await?
             }

@@ -3,6 +3,7 @@
 mod clocks;
 mod delayed_writes;
 mod every_step;
+mod forgotten_changes;
 mod masking;
 mod missed_writes;
 mod mounts;

@@ -34,7 +34,7 @@ impl From<MetaError> for Error {
 }
 
 impl Error {
-    pub(crate) const FENCED: Self = Self::Driver(DriverError::Fenced);
+    pub const FENCED: Self = Self::Driver(DriverError::Fenced);
 
     pub fn is(&self, refusal: &MetaError) -> bool {
         matches!(self, Self::Driver(DriverError::Meta(error)) if error == refusal)

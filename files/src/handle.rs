@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use stripefs_wire::SessionId;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::inodes::{Inode, InodeState};
 use crate::losses::{Listener, Losses, Reporter};
 use crate::other_sites::OtherSites;
@@ -64,9 +64,15 @@ impl Handle {
             .check_fence(&self.listener, self.writes, || self.inode.state.lock().published.links > 0)
     }
 
-    /// The same, and reports a loss to a write. The caller has caught up with the session.
-    pub(crate) fn check_for_write(&self, state: &InodeState) -> Result<()> {
-        let reported = self.ties.losses.report(&self.listener, Reporter::Write);
+    /// For changes to a cache of the file that could not be written back.
+    pub fn note_refusal(&self, error: Error) {
+        self.ties.losses.note_refusal(self.inode.id, error);
+    }
+
+    /// As [`Self::check`], and reports a loss to a write that someone waits for. The caller has caught up with the session.
+    pub(crate) fn check_for_write(&self, state: &InodeState, is_awaited: bool) -> Result<()> {
+        let reported =
+            if is_awaited { self.ties.losses.report(&self.listener, Reporter::Write) } else { Ok(()) };
         reported.and(self.ties.losses.check_fence(&self.listener, self.writes, || state.published.links > 0))
     }
 

@@ -53,6 +53,8 @@ pub(crate) struct Losses {
 pub(crate) enum Reporter {
     Write,
     Close,
+    /// One whose result no program sees.
+    UnheardClose,
     Sync,
 }
 
@@ -60,7 +62,7 @@ pub(crate) enum Reporter {
 pub(crate) struct Listener {
     inode: ObjectId,
     opened_after: AtomicU64,
-    heard: [AtomicU64; 3],
+    heard: [AtomicU64; 4],
     unfenced_through: AtomicU64,
 }
 
@@ -115,7 +117,16 @@ impl Losses {
 
     pub fn note_writes(&self, inode: ObjectId, error: DriverError) {
         let is_fenced = matches!(error, DriverError::Fenced | DriverError::Superseded(_));
-        self.note(inode, error.clone().into(), |record, number| {
+        self.note_lost_writes(inode, error.into(), is_fenced);
+    }
+
+    /// For writes from a cache outside, which has nobody to tell of a refusal.
+    pub fn note_refusal(&self, inode: ObjectId, error: Error) {
+        self.note_lost_writes(inode, error, false);
+    }
+
+    fn note_lost_writes(&self, inode: ObjectId, error: Error, is_fenced: bool) {
+        self.note(inode, error.clone(), |record, number| {
             if !record.owes_writes() {
                 tracing::error!(%inode, %error, "writes to a file were lost");
             }
@@ -139,11 +150,15 @@ impl Losses {
         self.last.load(SeqCst) == 0
     }
 
+    pub fn owes_report(&self, inode: ObjectId) -> bool {
+        !self.is_empty() && self.state.lock().files.get(&inode).is_some_and(Record::owes_writes)
+    }
+
     pub fn listen(&self, inode: ObjectId) -> Listener {
         let last = self.last.load(SeqCst);
         // A loss that nobody has heard of is owed to the next sync.
         let owed_from = if Safeguard::KeptLosses.is_on() { 0 } else { last };
-        let heard = [last, last, owed_from].map(AtomicU64::new);
+        let heard = [last, last, last, owed_from].map(AtomicU64::new);
         Listener { inode, opened_after: AtomicU64::new(last), heard, unfenced_through: AtomicU64::new(last) }
     }
 
@@ -186,7 +201,11 @@ impl Losses {
             && *number > heard
             && (*number > listener.opened_after() || number > reported)
         {
-            *reported = if reporter == Reporter::Write { *reported } else { *number };
+            *reported = if matches!(reporter, Reporter::Write | Reporter::UnheardClose) {
+                *reported
+            } else {
+                *number
+            };
             return Err(error.clone());
         }
         if state.overflowed(listener.inode) > heard { Err(Error::UnreportedLoss) } else { Ok(()) }
@@ -214,6 +233,12 @@ impl Losses {
             Some(record) if record.is_incomplete() => record.last.as_ref().map(|(_, error)| error.clone()),
             _ => (state.overflowed(inode) > state.summed_up).then_some(Error::UnreportedLoss),
         }
+    }
+
+    pub fn incomplete_files(&self) -> Vec<(ObjectId, Error)> {
+        let files = &self.state.lock().files;
+        let incomplete = files.iter().filter(|(_, record)| record.is_incomplete());
+        incomplete.filter_map(|(id, record)| Some((*id, record.last.clone()?.1))).collect()
     }
 
     /// Whoever opens a file after a loss and changes it takes it as it is.

@@ -129,7 +129,15 @@ impl Names {
             let rename = |mode| async move {
                 self.change_in(session, &Change::Rename { from: from.clone(), to: to.clone(), mode }).await
             };
-            if mode == RenameMode::NoReplace || !self.syncs.may_have_unwhole_files() {
+            let is_shared = |at| self.cached_target(at).is_none_or(|inode| inode.attributes().sharers > 0);
+            let may_be_shared = || {
+                !self.session.is_only_mount()
+                    && [from, to]
+                        .into_iter()
+                        .take(if mode == RenameMode::Exchange { 2 } else { 1 })
+                        .any(is_shared)
+            };
+            if mode == RenameMode::NoReplace || !self.syncs.may_have_unwhole_files() && !may_be_shared() {
                 return rename(mode).await;
             }
             if mode == RenameMode::Replace {
@@ -145,6 +153,11 @@ impl Names {
             rename(mode).await
         };
         self.service.in_session(in_session).await
+    }
+
+    fn cached_target(&self, at: &Name) -> Option<Arc<Inode>> {
+        let id = self.inodes.get(at.directory)?.state.lock().entries.get(&at.name)??;
+        self.inodes.admit_current(id)
     }
 
     pub async fn set_attributes(&self, inode: &Arc<Inode>, changes: AttributeChanges) -> Result<()> {

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use stripefs_driver::{Driver, Error as DriverError, File};
 use stripefs_wire::SessionId;
 use stripefs_wire::meta::{Change, MAX_FILE_BYTES};
+use stripefs_wire::sharing::Extension;
 
 use crate::accounts::Syncing;
 use crate::error::{Error, Result};
@@ -99,6 +100,7 @@ impl Shares {
             self.write_back.apply(inode, state, Event::Sharer(SharerEvent::NewsSent));
             account
         };
+        let news = Extension { is_incomplete: self.losses.incompleteness(inode.id).is_some(), ..news };
         let is_accepted = match self.service.send(session, Change::Extend(news)).await {
             Err(Error::Driver(DriverError::Fenced)) => false,
             answer => !answer?.is_empty(),

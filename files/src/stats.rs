@@ -9,6 +9,7 @@ use stripefs_wire::{ObjectId, meta_calls};
 
 use crate::accounts::Accounts;
 use crate::control::deferrals::Deferrals;
+use crate::control::edit::MAX_DEPTH;
 use crate::error::Result;
 use crate::inodes::{Inode, Inodes};
 use crate::stakes::Stakes;
@@ -77,6 +78,19 @@ impl Stats {
             rules::unlink(published, u32::MAX);
         }
         if published.links == 0 { Ok(()) } else { Err(MetaError::Gone.into()) }
+    }
+
+    /// A file with several names is below none.
+    pub(crate) async fn is_below(&self, mut id: ObjectId, directory: ObjectId) -> Result<bool> {
+        for _ in 0..MAX_DEPTH {
+            match self.attributes(id).await.map(|attributes| attributes.parent) {
+                Ok(Some(parent)) if parent == directory => return Ok(true),
+                Ok(Some(parent)) if id != ROOT => id = parent,
+                Err(error) if !error.is(&MetaError::Gone) => return Err(error),
+                _ => break,
+            }
+        }
+        Ok(false)
     }
 
     /// Learns what other clients have published of these inodes, without making any of them give way.

@@ -5,10 +5,12 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 use stripefs_driver::Driver;
 use stripefs_wire::ObjectId;
-use stripefs_wire::meta::ROOT;
+use stripefs_wire::meta::{Kind, ROOT};
 use stripefs_wire::safeguard::Safeguard;
+use stripefs_wire::sharing::Claim;
 
 use crate::accounts::Accounts;
+use crate::claims::Claims;
 use crate::error::{Error, Result};
 use crate::handle::Handle;
 use crate::inodes::{Inode, InodeState};
@@ -30,17 +32,24 @@ pub struct Syncs {
     pub(crate) accounts: Arc<Accounts>,
     pub(crate) stats: Arc<Stats>,
     pub(crate) shares: Arc<Shares>,
+    pub(crate) claims: Arc<Claims>,
     pub(crate) other_sites: Arc<OtherSites>,
 }
 
 impl Syncs {
     /// For each `close()`: the nodes get the data, so that a full cluster is reported here.
-    pub async fn flush(&self, handle: &Handle) -> Result<()> {
+    /// Unless `is_heard`, as when a process just exits, a loss is still owed to the next sync.
+    pub async fn flush(&self, handle: &Handle, is_heard: impl FnOnce() -> bool) -> Result<()> {
         if !handle.writes {
             return Ok(());
         }
         let flushed = self.flush_data(handle).await;
-        handle.report(Reporter::Close).and(flushed)
+        let reporter = if self.losses.owes_report(handle.inode.id) && !is_heard() {
+            Reporter::UnheardClose
+        } else {
+            Reporter::Close
+        };
+        handle.report(reporter).and(flushed)
     }
 
     async fn flush_data(&self, handle: &Handle) -> Result<()> {
@@ -148,10 +157,35 @@ impl Syncs {
         self.write_back.has_active() || !self.losses.is_empty()
     }
 
-    /// Fails unless the file has all that was written to it, and keeps that through a crash.
+    /// Fails unless the file, or each in the directory, has all that was written to it, and keeps that through a crash.
     pub(crate) async fn make_whole(&self, inode: &Arc<Inode>) -> Result<()> {
+        let attributes = inode.attributes();
+        if attributes.kind == Kind::Directory {
+            return Box::pin(self.make_tree_whole(inode.id)).await;
+        }
+        // Other sharers sync as they give way, and tell the service what they have lost.
+        if attributes.sharers > 0 {
+            drop(Box::pin(self.claims.claim(inode, Claim::Exclusive)).await?);
+        }
         let secured = self.secure(inode).await;
         self.stakes.catch_up();
         self.losses.incompleteness(inode.id).filter(|_| Safeguard::WholeRename.is_on()).map_or(secured, Err)
+    }
+
+    async fn make_tree_whole(&self, directory: ObjectId) -> Result<()> {
+        let mut securing = Vec::new();
+        for inode in self.write_back.active() {
+            if !inode.state.lock().access.is_reading() && self.stats.is_below(inode.id, directory).await? {
+                securing.push(inode);
+            }
+        }
+        let secured = join_all(securing.iter().map(|inode| self.secure(inode))).await;
+        self.stakes.catch_up();
+        for (file, error) in self.losses.incomplete_files() {
+            if self.stats.is_below(file, directory).await? {
+                return Err(error);
+            }
+        }
+        secured.into_iter().collect()
     }
 }

@@ -46,7 +46,7 @@ pub struct Writes {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Place {
     At(u64),
-    /// What lies past the file's end is dropped.
+    /// For a cache's write-back. What lies past the file's end is dropped.
     Within(u64),
     /// At the file's end, which the caller takes to be here.
     End(u64),
@@ -79,6 +79,10 @@ impl<'a> Write<'a> {
             }
             Place::End(_) => (size, self.bytes),
         }
+    }
+
+    fn is_awaited(&self) -> bool {
+        !matches!(self.place, Place::Within(_))
     }
 
     fn offset(&self) -> Option<u64> {
@@ -149,7 +153,7 @@ impl Writes {
     pub async fn write_shared(&self, handle: &Handle, share: &Share, write: Write<'_>) -> Result<()> {
         let (offset, bytes) = {
             let state = handle.inode.state.lock();
-            handle.check_for_write(&state)?;
+            handle.check_for_write(&state, write.is_awaited())?;
             write.resolve(state.published.size)
         };
         if bytes.is_empty() && write.place != Place::At(offset) {
@@ -180,7 +184,7 @@ impl Writes {
     fn buffer(&self, handle: &Handle, write: Write, time: Time) -> Result<Buffering> {
         let (inode, session) = (&handle.inode, self.stakes.catch_up());
         let (mark, state) = (self.losses.mark(), &mut *inode.state.lock());
-        handle.check_for_write(state)?;
+        handle.check_for_write(state, write.is_awaited())?;
         if self.write_back.is_stopping.load(SeqCst) {
             return Err(Error::Stopping);
         }

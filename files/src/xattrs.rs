@@ -118,9 +118,11 @@ impl Xattrs {
                 None => Change::RemoveXattr { inode: id, name: name.clone() },
             },
         );
-        match self.names.change(change).await {
-            Err(error) if error.is(&MetaError::Gone) => self.stats.note_gone(&inode)?,
-            changed => return changed.map(drop),
+        if !inode.state.lock().is_ghost() {
+            match self.names.change(change).await {
+                Err(error) if error.is(&MetaError::Gone) => self.stats.note_gone(&inode)?,
+                changed => return changed.map(drop),
+            }
         }
         let (of_ghosts, key) = (&mut *self.of_ghosts.lock(), (id, name));
         of_ghosts.retain(|_, (inode, _)| inode.strong_count() > 0);

@@ -1,6 +1,7 @@
 //! What the mount needs of the kernel, besides its requests.
 
 use std::io;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use stripefs_wire::ObjectId;
@@ -9,7 +10,13 @@ use stripefs_wire::ObjectId;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Call {
     Rename,
-    Write,
+    /// With whether it appends, if the call itself says so.
+    Write {
+        appends: Option<bool>,
+    },
+    Close,
+    /// Some operation of an `io_uring`.
+    Ring,
     Other,
     Unknown,
 }
@@ -24,6 +31,7 @@ pub trait Kernel: Send + Sync + 'static {
     /// Has the kernel look the file up, and returns its size of the file after that.
     /// If the size changes, this waits while a page is being read.
     fn probe(&self, inode: ObjectId) -> BoxFuture<'_, io::Result<u64>>;
-    fn call_of(&self, thread: u32) -> Call;
+    /// A thread shows its call only once it has gone to sleep, which is waited for with `patience`.
+    fn call_of(&self, thread: u32, patience: Duration) -> Call;
     fn page_bytes(&self) -> u64;
 }

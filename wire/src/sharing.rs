@@ -67,6 +67,8 @@ pub struct Extension {
     pub written: Spans,
     /// The session gives up its share.
     pub last: bool,
+    /// It has lost writes to the file, which must then take no other's place.
+    pub is_incomplete: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

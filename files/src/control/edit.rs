@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use crate::inodes::{Inode, InodeState, Inodes};
 use crate::losses::Losses;
 
-const MAX_DEPTH: usize = 4096;
+pub(crate) const MAX_DEPTH: usize = 4096;
 
 /// What a session has been given to make changes with.
 #[derive(Default)]

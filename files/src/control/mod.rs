@@ -3,5 +3,5 @@
 //! `edit` makes a change, `deferrals` sends it, and `rights` takes control and gives it back.
 
 pub(crate) mod deferrals;
-mod edit;
+pub(crate) mod edit;
 pub(crate) mod rights;

@@ -90,6 +90,7 @@ impl Sharer {
             modified: self.modified,
             written,
             last,
+            is_incomplete: false,
         }
     }
 

@@ -255,6 +255,10 @@ impl Writer {
                 assert!(size >= self.now.size && self.tail == Tail::Clean, "growth would show old bytes");
                 self.now = Mark { change: self.now.change + 1, size };
                 self.blocks = if size == 0 { 0 } else { self.blocks };
+                // A later write that fails must not take this size back.
+                if self.gathering_bytes() == 0 {
+                    self.seal();
+                }
             }
             WriterEvent::Displaced => self.inherited_size = self.now.size,
             WriterEvent::Send(range) => self.send(&range),

@@ -133,6 +133,10 @@ impl<'t> Writing<'_, 't> {
         } else if !sessions.contains(&self.session) {
             return Ok(Vec::new());
         }
+        self.inodes
+            .effects
+            .drafts
+            .extend(extension.is_incomplete.then_some((extension.inode, DraftNews::WritesLost)));
         let mut inode = self.inodes.load(extension.inode)?;
         let file = &mut inode.attributes;
         resize(

@@ -190,7 +190,6 @@ impl Meta {
         if !roles::is_allowed(caller.identity, session, &operation) {
             return Err(MetaError::Forbidden);
         }
-        let vouches_for_changes = !after.is_empty();
         self.clients.check_remembered(session, after).await?;
         match operation {
             MetaOperation::Start(kind) => {
@@ -238,7 +237,7 @@ impl Meta {
             }
             MetaOperation::Sync => {
                 // What an ended session was told may have been forgotten, and nothing shows that any more.
-                if vouches_for_changes {
+                if session != SessionId(0) {
                     self.store.memory.lock().sessions.check(session)?;
                 }
                 self.store.sync().await?;

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry as Slot;
 use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -56,17 +57,18 @@ pub struct Entry {
     pub name_life: Duration,
 }
 
-/// The largest size that an answer may bring, unless the kernel may have a larger one already.
+/// What an answer may say of an open file.
 #[derive(Clone, Copy)]
-pub struct SizeLimit(u64);
+pub struct Terms {
+    /// The largest size, unless the kernel may have a larger one already.
+    pub most_size: u64,
+    /// Whether the kernel may go on using the answer, and its pages, without asking.
+    pub may_last: bool,
+}
 
-impl SizeLimit {
-    pub const NONE: Self = Self(u64::MAX);
-    pub const NO_GROWTH: Self = Self(0);
-
-    pub(super) fn at(inode: &Inode) -> Self {
-        Self(inode.attributes().size)
-    }
+impl Terms {
+    pub const ANY: Self = Self { most_size: u64::MAX, may_last: true };
+    pub const OF_A_PROBE: Self = Self { most_size: 0, may_last: false };
 }
 
 pub struct Known {
@@ -78,13 +80,13 @@ pub struct Known {
     trusted_until: Instant,
     /// For a directory: where the kernel has it.
     parent: KernelId,
-    stand_ins: u16,
 }
 
 pub struct KnownInodes {
     files: Arc<Filesystem>,
     /// Its order is the same in every run of a simulation.
     table: Mutex<HashMap<ObjectId, Known, BuildHasherDefault<DefaultHasher>>>,
+    stand_ins: AtomicU16,
 }
 
 impl Known {
@@ -97,14 +99,13 @@ impl Known {
             first_seen: now,
             trusted_until: now,
             parent: KernelId(ROOT.0),
-            stand_ins: 0,
         }
     }
 }
 
 impl KnownInodes {
     pub fn new(files: Arc<Filesystem>) -> Self {
-        Self { files, table: Mutex::default() }
+        Self { files, table: Mutex::default(), stand_ins: AtomicU16::new(0) }
     }
 
     /// Taking a name back would need a lock of the kernel's, whose holder may be waiting for the service.
@@ -144,10 +145,11 @@ impl KnownInodes {
         }
     }
 
-    fn offer(&self, known: &mut Known, description: Description, limit: SizeLimit) -> Entry {
+    fn offer(&self, known: &mut Known, description: Description, terms: Terms) -> Entry {
         let Description { mut attributes, life, contents } = description;
-        let size = attributes.size.min(limit.0.max(known.size.most));
-        let life = if known.paged == contents && size == attributes.size { life } else { Duration::ZERO };
+        let size = attributes.size.min(terms.most_size.max(known.size.most));
+        let lasts = terms.may_last && known.paged == contents && size == attributes.size;
+        let life = if lasts { life } else { Duration::ZERO };
         attributes.size = size;
         known.size.offer(size);
         if !life.is_zero() {
@@ -157,7 +159,7 @@ impl KnownInodes {
     }
 
     /// For an answer that has the inode's attributes.
-    pub fn describe(&self, id: KernelId, inode: &Inode, limit: SizeLimit) -> Entry {
+    pub fn describe(&self, id: KernelId, inode: &Inode, terms: Terms) -> Entry {
         if id.is_stand_in() {
             return Entry {
                 id,
@@ -166,14 +168,14 @@ impl KnownInodes {
                 name_life: Duration::ZERO,
             };
         }
-        self.with(inode, |known, description| self.offer(known, description, limit))
+        self.with(inode, |known, description| self.offer(known, description, terms))
     }
 
     /// For an answer that gives the kernel a reference to the inode, under a name in `parent`.
-    pub fn enter(&self, parent: KernelId, inode: &Inode, limit: SizeLimit) -> Entry {
+    pub fn enter(&self, parent: KernelId, inode: &Inode, terms: Terms) -> Entry {
         self.look(inode, true, |known, description| {
             (known.lookups, known.parent) = (known.lookups + 1, parent);
-            self.offer(known, description, limit)
+            self.offer(known, description, terms)
         })
     }
 
@@ -184,11 +186,8 @@ impl KnownInodes {
 
     /// Each differs from the last ones, which the kernel may have in yet other places.
     pub fn stand_in(&self, directory: &Inode) -> Entry {
-        let serial = self.with(directory, |known, _| {
-            known.stand_ins = (known.stand_ins + 1) % (1 << (63 - OBJECT_BITS));
-            known.stand_ins
-        });
-        self.describe(KernelId::stand_in(directory.id, serial), directory, SizeLimit::NONE)
+        let serial = self.stand_ins.fetch_add(1, Relaxed) % (1 << (63 - OBJECT_BITS));
+        self.describe(KernelId::stand_in(directory.id, serial), directory, Terms::ANY)
     }
 
     /// The kernel follows its own renames.

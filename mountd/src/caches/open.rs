@@ -1,8 +1,8 @@
 //! The files that the kernel has open.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use stripefs_files::{Handle, Inode};
@@ -26,14 +26,19 @@ pub struct OpenFile {
     /// The contents that the kernel's size was last made to fit.
     pub followed: AtomicU64,
     pub is_being_followed: AtomicBool,
-    /// Pages were read without the right to cache them, so no recall will have them dropped.
+    /// There are pages that no recall will have dropped: read without the right to cache them, or not written back.
     pub has_stray_pages: AtomicBool,
     /// Pages have been read since they were last dropped.
     pub has_new_pages: AtomicBool,
     paged_handles: AtomicUsize,
+    handles: Mutex<BTreeMap<u64, Weak<KernelHandle>>>,
 }
 
 impl OpenFile {
+    pub fn has_handle(&self, is_sought: impl Fn(&KernelHandle) -> bool) -> bool {
+        self.handles.lock().values().filter_map(Weak::upgrade).any(|open| is_sought(&open))
+    }
+
     /// Whether someone may be using the pages while a write goes around them.
     pub fn may_be_paged(&self) -> bool {
         self.paged_handles.load(SeqCst) > 0 || self.has_new_pages.load(SeqCst)
@@ -52,15 +57,14 @@ pub struct KernelHandle {
 #[derive(Default)]
 pub struct OpenFiles {
     handles: Mutex<BTreeMap<u64, Arc<KernelHandle>>>,
-    /// With the count of handles.
-    files: Mutex<BTreeMap<ObjectId, (Arc<OpenFile>, usize)>>,
+    files: Mutex<BTreeMap<ObjectId, Arc<OpenFile>>>,
     opened: Notify,
 }
 
 impl OpenFiles {
     pub fn add(&self, handle: Handle, bypasses_pages: bool, page_bytes: u64) -> Arc<KernelHandle> {
         let new = || {
-            let file = OpenFile {
+            Arc::new(OpenFile {
                 inode: handle.inode.clone(),
                 appends: Appends::default(),
                 seams: Mutex::new(Seams::new(page_bytes)),
@@ -72,19 +76,17 @@ impl OpenFiles {
                 has_stray_pages: AtomicBool::new(false),
                 has_new_pages: AtomicBool::new(false),
                 paged_handles: AtomicUsize::new(0),
-            };
-            (Arc::new(file), 0)
+                handles: Mutex::default(),
+            })
         };
-        let file = {
-            let mut files = self.files.lock();
-            let (file, count) = files.entry(handle.inode.id).or_insert_with(new);
-            *count += 1;
-            file.clone()
-        };
-        file.paged_handles.fetch_add((!bypasses_pages).into(), SeqCst);
+        let mut files = self.files.lock();
+        let (file, number) = (files.entry(handle.inode.id).or_insert_with(new).clone(), handle.number);
         let added =
             Arc::new(KernelHandle { handle, file, bypasses_pages, has_failed_write: AtomicBool::new(false) });
-        self.handles.lock().insert(added.handle.number, added.clone());
+        added.file.paged_handles.fetch_add((!bypasses_pages).into(), SeqCst);
+        added.file.handles.lock().insert(number, Arc::downgrade(&added));
+        drop(files);
+        self.handles.lock().insert(number, added.clone());
         self.opened.notify_waiters();
         added
     }
@@ -92,13 +94,15 @@ impl OpenFiles {
     pub fn remove(&self, number: u64) {
         let Some(removed) = self.handles.lock().remove(&number) else { return };
         removed.file.paged_handles.fetch_sub((!removed.bypasses_pages).into(), SeqCst);
-        let (mut files, id) = (self.files.lock(), removed.file.inode.id);
-        if let Some((_, count)) = files.get_mut(&id) {
-            *count -= 1;
-            if *count == 0 {
-                files.remove(&id);
-            }
+        let (mut files, mut handles) = (self.files.lock(), removed.file.handles.lock());
+        handles.remove(&number);
+        if handles.is_empty() {
+            files.remove(&removed.file.inode.id);
         }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.files.lock().is_empty()
     }
 
     pub fn handle(&self, number: u64) -> Result<Arc<KernelHandle>> {
@@ -106,17 +110,17 @@ impl OpenFiles {
     }
 
     pub fn file(&self, id: ObjectId) -> Option<Arc<OpenFile>> {
-        self.files.lock().get(&id).map(|(file, _)| file.clone())
+        self.files.lock().get(&id).cloned()
     }
 
     pub fn all(&self) -> Vec<Arc<OpenFile>> {
-        self.files.lock().values().map(|(file, _)| file.clone()).collect()
+        self.files.lock().values().cloned().collect()
     }
 
     pub async fn await_any(&self) {
         loop {
             let opened = self.opened.notified();
-            if !self.files.lock().is_empty() {
+            if !self.is_empty() {
                 return;
             }
             opened.await;

@@ -18,7 +18,7 @@ use stripefs_files::{Filesystem, Inode, OuterCache};
 use stripefs_wire::ObjectId;
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
-use super::known::{KnownInodes, SizeLimit};
+use super::known::{KnownInodes, Terms};
 use super::open::{OpenFile, OpenFiles};
 use crate::error::{Error, Result};
 use crate::kernel::{Call, Kernel};
@@ -27,6 +27,8 @@ use crate::kernel::{Call, Kernel};
 const UNMAPPING_PATIENCE: Duration = Duration::from_millis(100);
 /// A probe may wait for the root's lock, whose holder may wait for the caller that we have yet to answer.
 const PROBE_PATIENCE: Duration = Duration::from_secs(2);
+const CALLER_PATIENCE: Duration = Duration::from_millis(500);
+const GLANCE: Duration = Duration::from_millis(5);
 const FIRST_PROBE_PAUSE: Duration = Duration::from_millis(10);
 
 pub struct Pages {
@@ -41,13 +43,26 @@ fn stale(error: io::Error) -> Error {
     Error::StalePages(error.to_string())
 }
 
+fn terms_for(file: &OpenFile) -> Terms {
+    // Only if the kernel asks before each read can a handle that has lost its lock be refused.
+    Terms {
+        most_size: file.inode.attributes().size,
+        may_last: !file.has_handle(|open| open.handle.check().is_err()),
+    }
+}
+
 impl Pages {
     fn kernel(&self) -> io::Result<&dyn Kernel> {
         self.kernel.get().map(|kernel| &**kernel).ok_or(io::ErrorKind::NotConnected.into())
     }
 
     pub fn call_of(&self, thread: u32) -> Call {
-        self.kernel().map_or(Call::Unknown, |kernel| kernel.call_of(thread))
+        self.kernel().map_or(Call::Unknown, |kernel| kernel.call_of(thread, CALLER_PATIENCE))
+    }
+
+    /// For a thread that may have gone on without waiting for its request.
+    pub fn glance_at(&self, thread: u32) -> Call {
+        self.kernel().map_or(Call::Unknown, |kernel| kernel.call_of(thread, GLANCE))
     }
 
     pub fn page_bytes(&self) -> u64 {
@@ -55,9 +70,9 @@ impl Pages {
     }
 
     /// Makes the kernel's copy agree with what is known of the file.
-    pub async fn refresh(&self, file: &OpenFile, precedes_answer: bool) -> Result<SizeLimit> {
+    pub async fn refresh(&self, file: &OpenFile, precedes_answer: bool) -> Result<Terms> {
         let _turn = file.refreshing.lock().await;
-        let limit = SizeLimit::at(&file.inode);
+        let terms = terms_for(file);
         if self.lower_size(file, precedes_answer).await {
             match self.growth(file) {
                 Some(size) => Box::pin(self.raise_size(file, size)).await?,
@@ -65,14 +80,14 @@ impl Pages {
                 None => self.drop_pages(file).await?,
             }
         }
-        Ok(limit)
+        Ok(terms)
     }
 
     /// Must come before any other answer that has the inode's size.
-    pub async fn prepare_answer(&self, inode: &Inode) -> Result<SizeLimit> {
-        let Some(file) = self.open.file(inode.id) else { return Ok(SizeLimit::NONE) };
-        let limit = SizeLimit::at(inode);
-        Box::pin(self.follow_growth(&file)).await.map(|()| limit)
+    pub async fn prepare_answer(&self, inode: &Inode) -> Result<Terms> {
+        let Some(file) = self.open.file(inode.id) else { return Ok(Terms::ANY) };
+        let terms = terms_for(&file);
+        Box::pin(self.follow_growth(&file)).await.map(|()| terms)
     }
 
     pub async fn follow_growth(&self, file: &OpenFile) -> Result<()> {
@@ -158,6 +173,12 @@ impl Pages {
         self.kernel().map_err(stale)?.forget_pages(file.inode.id).await.map_err(stale)?;
         self.known.note_paged(file.inode.id, contents);
         Ok(())
+    }
+
+    /// Has the kernel hand over what has been stored in maps of these files.
+    pub async fn collect_stores(&self, files: Vec<Arc<OpenFile>>) -> Result<()> {
+        let writable = files.iter().filter(|file| file.has_handle(|open| open.handle.writes));
+        join_all(writable.map(|file| self.drop_pages(file))).await.into_iter().collect()
     }
 
     pub async fn unmap(self: Arc<Self>, file: Arc<OpenFile>) {

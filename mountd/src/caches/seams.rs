@@ -1,44 +1,50 @@
-//! Where the kernel's pages of a file go over from its bytes to padding.
+//! Where the kernel's pages of a file have padding, and not its bytes.
 //!
 //! The kernel fills the last page with zeros. If another mount then appends, and the kernel learns of the
 //! new size before it writes that page back, the zeros would land on the other mount's bytes.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::ops::Range;
 
-/// The oldest are in pages that have long been dropped.
-const MAX_SEAMS: usize = 64;
+/// The first are in pages that have long been dropped.
+const MAX_STRETCHES: usize = 64;
 
 pub struct Seams {
     page_bytes: u64,
-    /// At most one in a page.
-    offsets: BTreeSet<u64>,
+    /// The end of each stretch of padding, by its start. None leaves its page.
+    padding: BTreeMap<u64, u64>,
 }
 
 impl Seams {
     pub fn new(page_bytes: u64) -> Self {
-        Self { page_bytes, offsets: BTreeSet::new() }
+        Self { page_bytes, padding: BTreeMap::new() }
     }
 
-    fn page_of(&self, offset: u64) -> Range<u64> {
-        let start = offset - offset % self.page_bytes;
-        start..start.saturating_add(self.page_bytes)
-    }
-
-    /// The page with this offset is padded from there on, if not from earlier.
+    /// The page with this offset is padded from there on.
     pub fn add(&mut self, offset: u64) {
-        if offset.is_multiple_of(self.page_bytes) {
-            return;
+        let rest = offset..offset.checked_next_multiple_of(self.page_bytes).unwrap_or(offset);
+        self.take(rest.clone());
+        self.put(rest);
+    }
+
+    fn put(&mut self, stretch: Range<u64>) {
+        if !stretch.is_empty() {
+            self.padding.insert(stretch.start, stretch.end);
         }
-        let earliest = self.take(self.page_of(offset)).into_iter().fold(offset, u64::min);
-        self.offsets.insert(earliest);
-        if self.offsets.len() > MAX_SEAMS {
-            self.offsets.pop_first();
+        if self.padding.len() > MAX_STRETCHES {
+            self.padding.pop_first();
         }
     }
 
-    fn take(&mut self, range: Range<u64>) -> Vec<u64> {
-        self.offsets.extract_if(range, |_| true).collect()
+    /// Removes and returns the padding in `range`.
+    fn take(&mut self, range: Range<u64>) -> Vec<Range<u64>> {
+        let page_start = range.start - range.start % self.page_bytes;
+        let met = Vec::from_iter(self.padding.extract_if(page_start..range.end, |_, end| *end > range.start));
+        for &(start, end) in &met {
+            self.put(start..range.start);
+            self.put(range.end..end);
+        }
+        met.into_iter().map(|(start, end)| start.max(range.start)..end.min(range.end)).collect()
     }
 
     /// Pages were asked for from `offset` to `end`, and got bytes up to `filled`.
@@ -51,22 +57,23 @@ impl Seams {
 
     /// For a write that went through the pages.
     pub fn note_write(&mut self, range: Range<u64>) {
-        if !self.take(self.page_of(range.start).start..range.end).is_empty() {
-            self.add(range.end);
-        }
+        self.take(range);
     }
 
     /// The parts of pages being written back that are not padding, as ranges of `bytes`.
     pub fn without_padding(&mut self, offset: u64, bytes: &[u8]) -> Vec<Range<usize>> {
         let (mut parts, mut start, end) = (Vec::new(), 0, offset.saturating_add(bytes.len() as u64));
-        for seam in self.take(offset..end) {
-            let padding =
-                (seam - offset) as usize..bytes.len().min((self.page_of(seam).end - offset) as usize);
-            let stored =
-                bytes[padding.clone()].iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
-            self.add(seam + stored as u64);
-            parts.push(start..padding.start + stored);
-            start = padding.end;
+        for stretch in self.take(offset..end) {
+            let (from, to) = ((stretch.start - offset) as usize, (stretch.end - offset) as usize);
+            let zeros = |bytes: &mut dyn Iterator<Item = &u8>| bytes.take_while(|byte| **byte == 0).count();
+            let first_stored = from + zeros(&mut bytes[from..to].iter());
+            let past_stored = to - zeros(&mut bytes[first_stored..to].iter().rev());
+            for unchanged in [from..first_stored, past_stored..to].into_iter().filter(|part| !part.is_empty())
+            {
+                parts.push(start..unchanged.start);
+                start = unchanged.end;
+                self.put(offset + unchanged.start as u64..offset + unchanged.end as u64);
+            }
         }
         // The kernel zeroes what a page has past its size when it writes it back.
         self.add(end);
@@ -81,15 +88,23 @@ mod tests {
     use super::*;
 
     #[test]
-    fn padding_is_written_back_only_as_far_as_something_was_stored_in_it() {
+    fn padding_is_written_back_only_where_something_was_stored_in_it() {
         let mut seams = Seams::new(4);
         seams.note_read(0, 5, 8);
         assert_eq!(seams.without_padding(0, &[1; 4]).len(), 1);
-        assert_eq!(seams.without_padding(0, &[1, 1, 1, 0, 0, 0, 0, 0, 2, 0]), [0..5, 8..10]);
-        assert_eq!(seams.without_padding(4, &[1, 0, 3, 0, 0]), [0..3, 4..5]);
-        assert_eq!(seams.without_padding(4, &[1, 0, 0, 0, 0]), [0..3, 4..5]);
+        assert_eq!(seams.without_padding(0, &[1, 1, 1, 0, 0, 0, 0, 0, 2, 0, 0, 0]), [0..5, 8..12]);
+        assert_eq!(seams.without_padding(4, &[1, 0, 3, 0, 0]), [0..1, 2..3, 4..5]);
+        assert_eq!(seams.without_padding(4, &[1, 0, 0, 0, 0]), [0..1, 2..3, 4..5]);
         seams.note_read(4, 8, 8);
         assert_eq!(seams.without_padding(4, &[0; 5]).into_iter().flatten().count(), 5);
         assert_eq!(seams.without_padding(8, &[1, 0, 0, 0, 0]), [0..1, 4..5]);
+    }
+
+    #[test]
+    fn a_write_past_the_end_leaves_the_padding_before_it() {
+        let mut seams = Seams::new(8);
+        seams.note_read(0, 2, 8);
+        seams.note_write(4..6);
+        assert_eq!(seams.without_padding(0, &[1, 1, 0, 0, 0, 2, 0]), [0..2, 4..6]);
     }
 }

@@ -321,7 +321,7 @@ impl fuser::Filesystem for Adapter {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         _: INodeNo,
         handle: FileHandle,
         offset: u64,
@@ -334,6 +334,7 @@ impl fuser::Filesystem for Adapter {
         let (_context, length) = (self.runtime.enter(), bytes.len() as u32);
         let request = WriteRequest {
             handle: handle.0,
+            thread: request.pid(),
             offset,
             mode: convert::open_mode(flags.0),
             is_write_back: write_flags.contains(WriteFlags::FUSE_WRITE_CACHE),
@@ -348,8 +349,9 @@ impl fuser::Filesystem for Adapter {
         respond!(self, reply, |fs| fs.contents.write(request, &bytes).await, |()| reply.written(length));
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, closer: LockOwner, reply: ReplyEmpty) {
-        respond!(self, reply, |fs| fs.contents.flush(handle.0, closer.0).await, |()| reply.ok());
+    fn flush(&self, request: &Request, _: INodeNo, handle: FileHandle, closer: LockOwner, reply: ReplyEmpty) {
+        let thread = request.pid();
+        respond!(self, reply, |fs| fs.contents.flush(handle.0, closer.0, thread).await, |()| reply.ok());
     }
 
     fn release(
@@ -412,8 +414,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn fsyncdir(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        respond!(self, reply, |fs| fs.files.syncs.sync_directory(convert::object(inode)).await, |()| reply
-            .ok());
+        respond!(self, reply, |fs| fs.names.sync_directory(KernelId(inode.0)).await, |()| reply.ok());
     }
 
     fn readdirplus(&self, _: &Request, inode: INodeNo, _: FileHandle, after: u64, reply: ReplyDirectoryPlus) {

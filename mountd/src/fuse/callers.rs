@@ -5,8 +5,6 @@ use std::time::Duration;
 
 use crate::kernel::Call;
 
-/// A thread may have yet to go to sleep when its request arrives, and only then shows its call.
-const MAX_LOOKS: usize = 10_000;
 const LOOK_PAUSE: Duration = Duration::from_micros(50);
 
 #[cfg(target_arch = "x86_64")]
@@ -15,28 +13,41 @@ const RENAMES: &[libc::c_long] = &[libc::SYS_rename, libc::SYS_renameat, libc::S
 const RENAMES: &[libc::c_long] = &[38, libc::SYS_renameat2];
 #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
 const RENAMES: &[libc::c_long] = &[libc::SYS_renameat2];
-const WRITES: &[libc::c_long] = &[
-    libc::SYS_io_submit,
-    libc::SYS_write,
-    libc::SYS_writev,
-    libc::SYS_pwrite64,
-    libc::SYS_pwritev,
-    libc::SYS_pwritev2,
-];
+const WRITES: &[libc::c_long] =
+    &[libc::SYS_io_submit, libc::SYS_write, libc::SYS_writev, libc::SYS_pwrite64, libc::SYS_pwritev];
 
 /// It is unknown unless this process may trace the thread.
-pub fn call_of(thread: u32) -> Call {
-    for _ in 0..MAX_LOOKS {
-        let text = fs::read_to_string(format!("/proc/{thread}/syscall")).unwrap_or_default();
-        match text.split_whitespace().next().map(|word| (word, word.parse::<libc::c_long>())) {
-            Some(("running", _)) => std::thread::sleep(LOOK_PAUSE),
-            Some((_, Ok(number))) if RENAMES.contains(&number) => return Call::Rename,
-            Some((_, Ok(number))) if WRITES.contains(&number) => return Call::Write,
-            Some((_, Ok(number))) if number >= 0 && number != libc::SYS_io_uring_enter => return Call::Other,
-            _ => break,
+pub fn call_of(thread: u32, patience: Duration) -> Call {
+    let read = |file| fs::read_to_string(format!("/proc/{thread}/{file}")).unwrap_or_default();
+    for _ in 0..=patience.as_micros() / LOOK_PAUSE.as_micros() {
+        match read("syscall").as_str() {
+            "running\n" => std::thread::sleep(LOOK_PAUSE),
+            // A ring's worker shows the call that started it.
+            _ if read("comm").starts_with("iou-") => return Call::Ring,
+            text => return parse_call(text),
         }
     }
     Call::Unknown
+}
+
+/// The text has the call's number, and then its arguments in hexadecimal.
+fn parse_call(text: &str) -> Call {
+    let mut words = text.split_whitespace();
+    match words.next().and_then(|word| word.parse().ok()) {
+        Some(libc::SYS_pwritev2) => {
+            let flags =
+                words.nth(5).and_then(|word| u64::from_str_radix(word.trim_start_matches("0x"), 16).ok());
+            let has = |flag| flags.is_some_and(|flags| flags & flag as u64 != 0);
+            let appends = has(libc::RWF_APPEND);
+            Call::Write { appends: (appends || has(libc::RWF_NOAPPEND)).then_some(appends) }
+        }
+        Some(number) if WRITES.contains(&number) => Call::Write { appends: None },
+        Some(number) if RENAMES.contains(&number) => Call::Rename,
+        Some(libc::SYS_close) => Call::Close,
+        Some(libc::SYS_io_uring_enter) => Call::Ring,
+        Some(0..) => Call::Other,
+        _ => Call::Unknown,
+    }
 }
 
 fn status_of(thread: u32, key: &str) -> String {

@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
+use std::time::Duration;
 
 use fuser::{Config, INodeNo, MountOption, Notifier, SessionACL};
 use futures_util::future::BoxFuture;
@@ -71,8 +72,8 @@ impl Kernel for KernelCaches {
         notify(move || raise_size(device.as_fd(), inode.0, size))
     }
 
-    fn call_of(&self, thread: u32) -> Call {
-        callers::call_of(thread)
+    fn call_of(&self, thread: u32, patience: Duration) -> Call {
+        callers::call_of(thread, patience)
     }
 
     fn page_bytes(&self) -> u64 {

@@ -8,7 +8,7 @@ use stripefs_wire::meta::AttributeChanges;
 use stripefs_wire::safeguard::Safeguard;
 
 use super::privileges::unprivileged_permissions;
-use crate::caches::known::{Entry, KernelId, KnownInodes, SizeLimit};
+use crate::caches::known::{Entry, KernelId, KnownInodes, Terms};
 use crate::caches::open::{KernelHandle, OpenFiles};
 use crate::caches::pages::Pages;
 use crate::caches::size::KernelSize;
@@ -43,14 +43,14 @@ impl AttributeRequests {
     pub async fn get(&self, id: KernelId, handle: Option<u64>) -> Result<Entry> {
         let inode = self.files.stats.inode(id.object()).await?;
         self.files.stats.revalidate(&inode).await?;
-        let limit = match handle.map(|handle| self.open.handle(handle)).transpose()? {
+        let terms = match handle.map(|handle| self.open.handle(handle)).transpose()? {
             Some(open) => {
                 open.handle.check()?;
                 self.pages.refresh(&open.file, true).await?
             }
             None => self.pages.prepare_answer(&inode).await?,
         };
-        Ok(self.known.describe(id, &inode, limit))
+        Ok(self.known.describe(id, &inode, terms))
     }
 
     pub async fn set(
@@ -74,9 +74,8 @@ impl AttributeRequests {
             self.files.names.set_attributes(&inode, changes).await?;
         }
         // During a truncation the kernel holds write-back, so its pages cannot be dropped.
-        let limit =
-            if truncation.is_none() { self.pages.prepare_answer(&inode).await? } else { SizeLimit::NONE };
-        let entry = self.known.describe(id, &inode, limit);
+        let terms = if truncation.is_none() { self.pages.prepare_answer(&inode).await? } else { Terms::ANY };
+        let entry = self.known.describe(id, &inode, terms);
         if truncation.is_some() {
             self.known.note_size(inode.id, |size| *size = KernelSize::exactly(entry.attributes.size));
             self.open.file(inode.id).inspect(|file| file.seams.lock().add(entry.attributes.size));
@@ -112,8 +111,8 @@ impl AttributeRequests {
         Safeguard::KeptEnd.is_on()
             && (has_failed_write || size >= self.known.size(open.file.inode.id).floor)
             && match self.pages.call_of(thread) {
-                Call::Write => true,
-                Call::Unknown if has_failed_write => {
+                Call::Write { .. } => true,
+                call @ (Call::Ring | Call::Unknown) if has_failed_write || call == Call::Ring => {
                     self.pages.size_in_kernel(open.file.inode.id).await.ok().is_none_or(|shown| shown == size)
                 }
                 _ => false,

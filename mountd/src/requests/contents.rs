@@ -10,10 +10,11 @@ use stripefs_wire::meta::{MetaError, NewInode};
 use stripefs_wire::safeguard::Safeguard;
 
 use super::privileges::Privileges;
-use crate::caches::known::{Entry, KernelId, KnownInodes, SizeLimit};
+use crate::caches::known::{Entry, KernelId, KnownInodes, Terms};
 use crate::caches::open::{KernelHandle, OpenFiles};
 use crate::caches::pages::Pages;
 use crate::error::{Error, Result};
+use crate::kernel::Call;
 
 pub struct ContentRequests {
     files: Arc<Filesystem>,
@@ -41,6 +42,7 @@ pub struct Opened {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct WriteRequest {
     pub handle: u64,
+    pub thread: u32,
     pub offset: u64,
     /// The descriptor's as it is now, which `fcntl` may have changed.
     pub mode: OpenMode,
@@ -114,7 +116,7 @@ impl ContentRequests {
             Err(error) if error.is(&MetaError::Exists) && !is_exclusive => Err(MetaError::Gone.into()),
             created => created,
         }?;
-        Ok((self.known.enter(parent, &handle.inode, SizeLimit::NONE), self.add(handle, mode)))
+        Ok((self.known.enter(parent, &handle.inode, Terms::ANY), self.add(handle, mode)))
     }
 
     /// Returns less than was asked for only at the end of the file.
@@ -148,10 +150,30 @@ impl ContentRequests {
         Ok(pieces)
     }
 
-    /// The kernel marks every write on a descriptor with `O_APPEND`, also one that `RWF_NOAPPEND` has put before its end.
-    fn place_of(&self, open: &KernelHandle, request: &WriteRequest) -> Place {
+    /// The kernel marks each write on a descriptor with `O_APPEND`, and no other, whatever flags its call has.
+    fn marked_place(&self, open: &KernelHandle, request: &WriteRequest) -> Place {
         let appends = request.mode.appends && request.offset >= self.known.size(open.file.inode.id).floor;
         if appends { Place::End(request.offset) } else { Place::At(request.offset) }
+    }
+
+    /// Whether `RWF_APPEND` or `RWF_NOAPPEND` may be behind the write, and would move it.
+    fn may_be_mismarked(&self, open: &KernelHandle, request: &WriteRequest) -> bool {
+        if !open.bypasses_pages {
+            return false;
+        }
+        let (size, offset) = (self.known.size(open.file.inode.id), request.offset);
+        match request.mode.appends {
+            true => offset >= size.floor && offset != size.likely,
+            false => (size.floor..=size.most).contains(&offset) && !self.files.driver.session.is_only_mount(),
+        }
+    }
+
+    fn place_of(&self, open: &KernelHandle, request: &WriteRequest) -> Place {
+        match self.may_be_mismarked(open, request).then(|| self.pages.glance_at(request.thread)) {
+            Some(Call::Write { appends: Some(true) }) => Place::End(request.offset),
+            Some(Call::Write { appends: Some(false) }) => Place::At(request.offset),
+            _ => self.marked_place(open, request),
+        }
     }
 
     /// After such a write, an answer could bring the kernel the new size while it still has a padded page.
@@ -166,6 +188,7 @@ impl ContentRequests {
         if request.is_write_back
             || request.sync_for(&open).is_some()
             || request.drops_privileges && has_privileges()
+            || self.may_be_mismarked(&open, &request) && request.offset != open.file.inode.attributes().size
         {
             return Ok(false);
         }
@@ -174,7 +197,8 @@ impl ContentRequests {
             Some(_) => return Ok(false),
             None => None,
         };
-        let write = Write { place: self.place_of(&open, &request), bytes, is_direct: request.mode.is_direct };
+        let write =
+            Write { place: self.marked_place(&open, &request), bytes, is_direct: request.mode.is_direct };
         let turn = match write.place {
             Place::End(_) => match open.file.appends.turn_now(&range, self.known.size(open.file.inode.id)) {
                 None => return Ok(false),
@@ -194,7 +218,10 @@ impl ContentRequests {
     pub async fn write(&self, request: WriteRequest, bytes: &[u8]) -> Result<()> {
         let (open, range) = (self.open.handle(request.handle)?, request.range(bytes));
         if request.is_write_back {
-            return self.write_back(&open, request.offset, bytes).await;
+            return Ok(self.write_back(&open, request.offset, bytes).await.inspect_err(|error| {
+                open.handle.note_refusal(error.clone());
+                open.file.has_stray_pages.store(true, SeqCst);
+            })?);
         }
         let write = Write { place: self.place_of(&open, &request), bytes, is_direct: request.mode.is_direct };
         let turn = match write.place {
@@ -233,7 +260,11 @@ impl ContentRequests {
     }
 
     /// A map never makes a file longer, whatever size the kernel has for it.
-    async fn write_back(&self, open: &KernelHandle, offset: u64, bytes: &[u8]) -> Result<()> {
+    async fn write_back(&self, open: &KernelHandle, offset: u64, bytes: &[u8]) -> stripefs_files::Result<()> {
+        // The kernel does not say whose map has changed the pages.
+        if open.file.has_handle(|other| other.handle.writes && other.handle.check().is_err()) {
+            return Err(stripefs_files::Error::FENCED);
+        }
         let mut parts = open.file.seams.lock().without_padding(offset, bytes);
         if !Safeguard::Seams.is_on() {
             parts = Vec::from_iter(Some(0..bytes.len()));
@@ -273,9 +304,10 @@ impl ContentRequests {
     }
 
     /// For each `close()`, which also ends the closing process's locks on the file.
-    pub async fn flush(&self, handle: u64, closer: u64) -> Result<()> {
+    pub async fn flush(&self, handle: u64, closer: u64, thread: u32) -> Result<()> {
         let open = self.open.handle(handle)?;
-        let flushed = self.files.syncs.flush(&open.handle).await;
+        let flushed =
+            self.files.syncs.flush(&open.handle, || self.pages.call_of(thread) == Call::Close).await;
         Ok(flushed.and(self.files.locks.drop_all(open.file.inode.id, |owner, _| owner == closer).await)?)
     }
 

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use stripefs_files::{Filesystem, Inode};
 use stripefs_wire::ObjectId;
-use stripefs_wire::meta::{Attributes, Kind, Name, NewInode, RenameMode};
+use stripefs_wire::meta::{Attributes, Kind, MetaError, Name, NewInode, ROOT, RenameMode};
 use stripefs_wire::safeguard::Safeguard;
 
-use crate::caches::known::{Entry, KernelId, KnownInodes, SizeLimit};
+use crate::caches::known::{Entry, KernelId, KnownInodes, Terms};
 use crate::caches::pages::Pages;
 use crate::error::Result;
 use crate::kernel::Call;
@@ -59,8 +59,8 @@ impl NameRequests {
 
     /// For a probe. The kernel must ask again whoever uses its name next.
     pub fn probed(&self, id: ObjectId) -> Option<Entry> {
-        let entry = self.known.enter(KernelId(id.0), &*self.files.inodes.get(id)?, SizeLimit::NO_GROWTH);
-        Some(Entry { life: Duration::ZERO, name_life: Duration::ZERO, ..entry })
+        let entry = self.known.enter(KernelId(id.0), &*self.files.inodes.get(id)?, Terms::OF_A_PROBE);
+        Some(Entry { name_life: Duration::ZERO, ..entry })
     }
 
     pub fn forget(&self, id: KernelId, count: u64) {
@@ -68,7 +68,7 @@ impl NameRequests {
     }
 
     pub async fn make(&self, at: KernelName, new: NewInode) -> Result<Entry> {
-        Ok(self.known.enter(at.parent, &*self.files.names.make(at.stored(), new).await?, SizeLimit::NONE))
+        Ok(self.known.enter(at.parent, &*self.files.names.make(at.stored(), new).await?, Terms::ANY))
     }
 
     pub async fn link(&self, inode: KernelId, at: KernelName) -> Result<Entry> {
@@ -81,6 +81,12 @@ impl NameRequests {
 
     pub async fn rename(&self, from: KernelName, to: KernelName, mode: RenameMode) -> Result<()> {
         let (old_parent, new_parent) = (from.parent, to.parent);
+        if mode != RenameMode::NoReplace && !self.pages.open.is_empty() {
+            Box::pin(self.collect_stores(&from, &to)).await?;
+            if mode == RenameMode::Exchange {
+                Box::pin(self.collect_stores(&to, &from)).await?;
+            }
+        }
         let swapped = match mode {
             RenameMode::Exchange => Some(self.files.names.lookup(to.clone().stored()).await?.id),
             _ => None,
@@ -103,19 +109,43 @@ impl NameRequests {
         Ok(())
     }
 
+    /// What takes another's place must be whole, with all that has been stored in maps of it.
+    async fn collect_stores(&self, mover: &KernelName, place: &KernelName) -> Result<()> {
+        let mover = self.files.names.lookup(mover.clone().stored()).await?;
+        let files = match mover.attributes().kind {
+            Kind::Directory => self.pages.open.all(),
+            _ => Vec::from_iter(self.pages.open.file(mover.id)),
+        };
+        if files.is_empty() {
+            return Ok(());
+        }
+        match self.files.names.lookup(place.clone().stored()).await {
+            Err(error) if error.is(&MetaError::NotFound) => Ok(()),
+            _ => self.pages.collect_stores(files).await,
+        }
+    }
+
+    /// A sync of the root is one of every file.
+    pub async fn sync_directory(&self, id: KernelId) -> Result<()> {
+        if id.object() == ROOT {
+            self.pages.collect_stores(self.pages.open.all()).await?;
+        }
+        Ok(self.files.syncs.sync_directory(id.object()).await?)
+    }
+
     /// The entries after the cursor `after`.
     pub async fn list(&self, id: KernelId, after: u64, limit: u32) -> Result<Listed> {
         let mut listing = self.files.names.list(id.object(), after, limit).await?;
         let (found, directory) =
             (Vec::from_iter(&mut listing), self.files.stats.inode(id.object()).await?.attributes());
-        let mut limits = Vec::with_capacity(found.len());
+        let mut terms = Vec::with_capacity(found.len());
         for (.., inode) in &found {
-            limits.push(self.pages.prepare_answer(inode).await?);
+            terms.push(self.pages.prepare_answer(inode).await?);
         }
         let entries = found
             .into_iter()
-            .zip(limits)
-            .map(|((cursor, name, inode), limit)| (cursor, name, self.known.enter(id, &inode, limit)));
+            .zip(terms)
+            .map(|((cursor, name, inode), terms)| (cursor, name, self.known.enter(id, &inode, terms)));
         Ok(Listed { directory, parent: listing.parent, entries: entries.collect() })
     }
 }

@@ -314,6 +314,7 @@ fn meta_probes(session: u64) -> Vec<MetaRequest> {
             modified: None,
             written: Default::default(),
             last: true,
+            is_incomplete: true,
         }),
         Change::RaiseLockSession(FILE, Default::default()),
         Change::Control(DIRECTORY),

@@ -4,6 +4,8 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 
+use io_uring::{IoUring, opcode, types};
+
 const READ: u16 = 0;
 const WRITE: u16 = 1;
 
@@ -36,4 +38,15 @@ pub fn write(file: &File, bytes: &[u8], offset: u64) -> io::Result<usize> {
 /// A write that fails in the kernel, since its buffer is not there.
 pub fn write_from_nowhere(file: &File, offset: u64) -> io::Result<usize> {
     submit(WRITE, file, 4096, 4096, offset)
+}
+
+/// The same through `io_uring`, if there is that.
+pub fn write_from_nowhere_by_ring(file: &File, offset: u64) -> Option<io::Result<usize>> {
+    let (mut ring, nowhere) = (IoUring::new(1).ok()?, std::ptr::without_provenance(4096));
+    let request = opcode::Write::new(types::Fd(file.as_raw_fd()), nowhere, 4096).offset(offset).build();
+    // SAFETY: the kernel checks the buffer's address, and the file is open until the request has ended.
+    unsafe { ring.submission().push(&request) }.unwrap();
+    ring.submit_and_wait(1).unwrap();
+    let result = ring.completion().next().unwrap().result();
+    Some(usize::try_from(result).map_err(|_| io::Error::from_raw_os_error(-result)))
 }

@@ -5,6 +5,7 @@
 
 pub mod aio;
 mod etcd;
+mod map;
 
 use std::fs;
 use std::io;
@@ -21,6 +22,8 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 pub use crate::etcd::Etcd;
+
+pub use self::map::Map;
 
 pub const MIB: usize = 1 << 20;
 
@@ -253,6 +256,13 @@ impl Cluster {
 
     pub fn total(&self, field: &str) -> u64 {
         self.of_nodes(field).iter().sum()
+    }
+
+    /// Takes up all the room, through a mount.
+    pub fn fill_up(&self, mount: &str) {
+        let fill =
+            format!("dd if=/dev/zero of={mount}/filler$size bs=$size oflag=direct 2> /dev/null || true");
+        self.shell(&format!("for size in 1M 4k; do {fill}; done"));
     }
 
     pub fn kill_node(&self, node: usize) {

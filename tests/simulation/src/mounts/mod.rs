@@ -20,7 +20,7 @@ use stripefs_wire::meta_calls;
 use tokio::time::{sleep, timeout};
 
 use self::machines::Machines;
-use self::programs::{cat, put};
+use self::programs::{put, read_in_the_end};
 use self::stories::{appends, copies, counter, edits, saves, tree, unnamed};
 use crate::{Verdict, World, simulate};
 
@@ -106,13 +106,10 @@ async fn run(machines: &Machines, mounts: usize, faults: usize) -> Verdict<Mount
     for tree in &trees {
         tree.judge(&judge).await?;
     }
-    let read = async |path: &str| {
-        judge
-            .run(|paths| cat(paths, path.into()))
-            .await
-            .map_err(|error| format!("cannot read {path}: {error:?}"))
-    };
-    let (log, found) = (read(appends::PATH).await?, counter::count_in(&read(counter::PATH).await?));
+    let (log, found) = (
+        read_in_the_end(&judge, appends::PATH).await?,
+        counter::count_in(&read_in_the_end(&judge, counter::PATH).await?),
+    );
     records.lock().judge(&log)?;
     if let Some(synced) = count.lock().last().filter(|synced| **synced > found) {
         return Err(format!("in the end, the count is {found}, and {synced} had been synced"));

@@ -3,6 +3,8 @@
 use stripefs_mountd::requests::OpenMode;
 
 use super::kernel::{Paths, SysResult};
+use super::machines::Mount;
+use crate::Verdict;
 
 pub const READING: OpenMode = OpenMode { writes: false, appends: false, is_direct: false };
 pub const WRITING: OpenMode = OpenMode { writes: true, ..READING };
@@ -13,6 +15,11 @@ pub async fn cat(paths: Paths, path: String) -> SysResult<Vec<u8>> {
     let file = paths.open(&path, READING, false).await?;
     let read = file.read(0, MAX_BYTES).await;
     file.close().await.and(read)
+}
+
+/// When all is over, nothing excuses an error.
+pub async fn read_in_the_end(mount: &Mount, path: &str) -> Verdict<Vec<u8>> {
+    mount.run(|paths| cat(paths, path.into())).await.map_err(|error| format!("cannot read {path}: {error:?}"))
 }
 
 /// Makes a file, and syncs it with its name.

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{IoSlice, Write};
 
-use rustix::io::{ReadWriteFlags, pwritev2};
+use rustix::io::{Errno, ReadWriteFlags, pwritev2};
 use stripefs_system_tests::{Cluster, MIB, aio, random_bytes};
 
 const RECORD_BYTES: usize = 3 * MIB + 1;
@@ -58,4 +58,27 @@ fn the_pieces_of_an_asynchronous_append_keep_their_order_when_another_mount_has_
         expected.extend(bytes);
         assert!(number % 4 < 3 || fs::read(cluster.path("log")).unwrap() == expected, "append {number}");
     }
+}
+
+#[test]
+fn a_call_s_own_flags_say_whether_it_appends() {
+    let cluster = Cluster::with_two_mounts();
+    let open =
+        |name| File::options().create(true).truncate(false).write(true).open(cluster.beside(name)).unwrap();
+    let (files, mut expected) = ([open("mnt/log"), open("other/log")], Vec::new());
+    for number in 0..12 {
+        let bytes = random_bytes(number, if number % 3 == 0 { RECORD_BYTES } else { 100 });
+        let file = &files[number as usize / 2 % 2];
+        assert_eq!(pwritev2(file, &[IoSlice::new(&bytes)], 0, ReadWriteFlags::APPEND), Ok(bytes.len()));
+        expected.extend(bytes);
+    }
+    let appender = File::options().append(true).open(cluster.path("log")).unwrap();
+    let (offset, in_place) =
+        (expected.len() + 1000, ReadWriteFlags::from_bits_retain(libc::RWF_NOAPPEND as u32));
+    // Linux has had this one since 6.9.
+    if pwritev2(&appender, &[IoSlice::new(&[7])], offset as u64, in_place) != Err(Errno::OPNOTSUPP) {
+        expected.resize(offset, 0);
+        expected.push(7);
+    }
+    assert!(fs::read(cluster.beside("other/log")).unwrap() == expected);
 }

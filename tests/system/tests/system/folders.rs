@@ -2,9 +2,12 @@
 
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::PathBuf;
 use std::time::SystemTime;
 
-use rustix::fs::{Mode, XattrFlags, fgetxattr, fsetxattr, mkdirat};
+use rustix::fs::{
+    CWD, Mode, RenameFlags, XattrFlags, fgetxattr, fremovexattr, fsetxattr, mkdirat, renameat_with,
+};
 use rustix::io::Errno;
 use stripefs_system_tests::Cluster;
 
@@ -36,6 +39,38 @@ fn a_folder_that_one_mount_has_moved_can_be_moved_on_by_another_at_once() {
 }
 
 #[test]
+fn folders_can_be_moved_and_exchanged_at_random_by_two_mounts() {
+    let cluster = Cluster::with_two_mounts();
+    cluster.shell("mkdir mnt/{0..6}");
+    let (mut random, mut paths) =
+        (fastrand::Rng::with_seed(1), Vec::from_iter((0..7).map(|name| PathBuf::from(name.to_string()))));
+    for step in 0..600 {
+        let (from, other) = (paths[random.usize(..7)].clone(), paths[random.usize(..7)].clone());
+        let exchanges = random.u8(..4) == 0;
+        let name = format!("step-{step}");
+        let to = if exchanges {
+            other
+        } else if random.u8(..5) == 0 {
+            name.into()
+        } else {
+            other.join(name)
+        };
+        if to.starts_with(&from) || from.starts_with(&to) {
+            continue;
+        }
+        let mount = cluster.beside(if random.bool() { "mnt" } else { "other" });
+        let flags = if exchanges { RenameFlags::EXCHANGE } else { RenameFlags::empty() };
+        assert_eq!(renameat_with(CWD, mount.join(&from), CWD, mount.join(&to), flags), Ok(()), "step {step}");
+        for path in &mut paths {
+            let moves = [(&from, &to), (&to, &from)];
+            let moved = moves.iter().find_map(|(old, new)| Some(new.join(path.strip_prefix(old).ok()?)));
+            *path = moved.map_or(path.clone(), |moved| moved.components().collect());
+        }
+    }
+    assert!(paths.iter().all(|path| cluster.path("").join(path).is_dir()));
+}
+
+#[test]
 fn a_removed_folder_that_is_open_behaves_as_on_a_local_disk_and_harms_no_other_file() {
     let cluster = Cluster::with_two_mounts();
     for remover in ["mnt", "other"] {
@@ -55,6 +90,7 @@ fn a_removed_folder_that_is_open_behaves_as_on_a_local_disk_and_harms_no_other_f
         let found = folder.metadata().unwrap();
         assert_eq!((found.nlink(), found.mtime(), found.mode() & 0o777), (0, 0, 0o750));
         assert_eq!(fgetxattr(&folder, "user.note", &mut [0; 9][..]), Ok(4));
+        fremovexattr(&folder, "user.note").unwrap();
         assert_eq!(mkdirat(&folder, "inner", Mode::RWXU), Err(Errno::NOENT));
         assert_eq!(cluster.shell(&format!("sync mnt; cat other/kept/{remover}-*")), "precious".repeat(20));
     }

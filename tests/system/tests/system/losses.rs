@@ -1,35 +1,32 @@
 //! Writes and locks that are lost after their calls have returned: nothing goes on as if they were not.
 
 use std::fs::{self, File};
-use std::io::Write;
 use std::os::unix::fs::FileExt;
 
 use rustix::fs::{FlockOperation, flock};
 use rustix::process::Signal;
-use stripefs_system_tests::{Cluster, MIB, close, eventually, random_bytes, signal};
+use stripefs_system_tests::{Cluster, MIB, Map, eventually, random_bytes, signal};
 
 #[test]
-fn a_file_that_lost_writes_replaces_no_other_and_its_loss_outlives_the_inode() {
+fn a_loss_that_no_program_heard_of_is_owed_to_a_sync_and_takes_back_no_earlier_size() {
     let cluster = Cluster::without_bypass("--nodes 3 --layout raid5 --capacity 16M");
-    cluster.shell("stripefs mount other --daemon; echo old > mnt/doc; sync mnt/doc");
-    cluster.shell("for size in 1M 4k; do dd if=/dev/zero of=other/filler$size bs=$size oflag=direct 2> /dev/null || true; done");
-    let mut draft = File::create(cluster.path("draft")).unwrap();
-    draft.write_all(&random_bytes(1, 100_000)).unwrap();
-    assert_eq!(close(draft).unwrap_err().raw_os_error(), Some(libc::ENOSPC));
-    cluster.shell("sleep 1; mount -i -o remount mnt");
-    for (mount, errno) in [("mnt", libc::ENOSPC), ("other", libc::EIO), ("mnt", libc::ENOSPC)] {
-        let renamed = fs::rename(cluster.beside(mount).join("draft"), cluster.beside(mount).join("doc"));
-        assert_eq!(renamed.unwrap_err().raw_os_error(), Some(errno), "on {mount}");
-    }
-    assert_eq!(cluster.shell("cat other/doc"), "old\n");
-    cluster.shell("rm other/filler*; sleep 1; echo new > mnt/draft; mv mnt/draft mnt/doc");
-    assert_eq!(cluster.shell("cat other/doc"), "new\n");
+    cluster.fill_up("mnt");
+    // The shell lets go of the file with `dup2`, which returns no error.
+    cluster.shell("touch mnt/unheard; sleep 0.2; printf %050000d 1 > mnt/unheard");
+    cluster.refuses("sync mnt/unheard", 1, "No space left");
+    cluster.shell("sync mnt/unheard");
+
+    let grown = File::create(cluster.path("grown")).unwrap();
+    grown.set_len(8 * MIB as u64).unwrap();
+    grown.write_all_at(&[1; 50_000], 0).unwrap();
+    assert_eq!(grown.sync_all().unwrap_err().raw_os_error(), Some(libc::ENOSPC));
+    assert_eq!(grown.metadata().unwrap().len(), 8 * MIB as u64);
 }
 
 #[test]
 fn after_a_sleep_a_lock_s_holder_fails_until_it_closes_and_a_file_without_a_name_is_whole() {
     let cluster = Cluster::with_two_mounts();
-    cluster.shell("echo first | tee mnt/locked > mnt/guarded; sync mnt");
+    cluster.shell("echo first | tee mnt/locked mnt/draft > mnt/guarded; sync mnt");
     // Started first, since a later child would close the files' descriptors and wait on the stopped mount.
     let rival = "until [ -e go-on ]; do sleep 0.05; done; flock other/locked sh -c 'echo later | tee other/locked > other/guarded'; sleep 5";
     let (pid, mut rival) = (cluster.mount_pid("mnt"), cluster.script(rival).spawn().unwrap());
@@ -42,6 +39,8 @@ fn after_a_sleep_a_lock_s_holder_fails_until_it_closes_and_a_file_without_a_name
     unnamed.write_all_at(&bytes, 0).unwrap();
     fs::remove_file(cluster.path("unnamed")).unwrap();
     unnamed.sync_all().unwrap();
+    let (old_map, draft) = (Map::new(&locked, 5), Map::new(&open("draft"), 5));
+    draft.fill(b'n');
 
     // The other mount gets the lock only once the first has slept through its session.
     signal(&pid, Signal::STOP);
@@ -49,7 +48,15 @@ fn after_a_sleep_a_lock_s_holder_fails_until_it_closes_and_a_file_without_a_name
     let taken_over = rival.wait().unwrap();
     signal(&pid, Signal::CONT);
     assert!(taken_over.success());
+    // The kernel would write the old map's stores back through a later one's descriptor.
+    let later = open("locked");
+    let new_map = Map::new(&later, 5);
+    new_map.fill(b's');
+    new_map.sync().unwrap_err();
+    drop(draft);
+    fs::rename(cluster.path("draft"), cluster.path("guarded")).unwrap_err();
     for _ in 0..3 {
+        fs::read(cluster.path("locked")).unwrap();
         let results =
             [locked.write_at(b"stale", 0), guarded.write_at(b"stale", 0), locked.read_at(&mut [0], 0)];
         assert_eq!(results.map(|result| result.unwrap_err().raw_os_error()), [Some(libc::EIO); 3]);
@@ -60,7 +67,7 @@ fn after_a_sleep_a_lock_s_holder_fails_until_it_closes_and_a_file_without_a_name
     unnamed.read_exact_at(&mut found, 0).unwrap();
     assert!(found == [&bytes[..], b"more"].concat());
 
-    drop((locked, guarded, unnamed));
+    drop((old_map, new_map, later, locked, guarded, unnamed));
     assert_eq!(
         cluster.shell("flock mnt/locked sh -c 'echo again >> mnt/guarded'; cat other/{locked,guarded}"),
         "later\nlater\nagain\n"

@@ -18,6 +18,7 @@ mod membership;
 mod model;
 mod redundancy;
 mod repair;
+mod saves;
 mod several_mounts;
 mod sites;
 mod sizes;

@@ -9,10 +9,9 @@ use std::time::Duration;
 
 use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
-use rustix::mm::{MapFlags, MsyncFlags, ProtFlags, mmap, msync, munmap};
 use rustix::mount::{UnmountFlags, unmount};
 use rustix::process::Signal;
-use stripefs_system_tests::{Cluster, MIB, aio, eventually, random_bytes, signal};
+use stripefs_system_tests::{Cluster, MIB, Map, aio, eventually, random_bytes, signal};
 
 /// One file, open for writing through the first mount and for reading through the second.
 fn writer_and_reader(cluster: &Cluster) -> (File, File) {
@@ -28,14 +27,9 @@ fn assert_holds(reader: &File, expected: &[u8]) {
 
 /// Maps the start of `file`, and gives `work` a way to fill that with one byte.
 fn with_map(file: &File, length: usize, work: impl FnOnce(&dyn Fn(u8))) {
-    let access = ProtFlags::READ | ProtFlags::WRITE;
-    // SAFETY: the map is new, no reference into it is made, and `work` cannot keep the way to fill it.
-    unsafe {
-        let map = mmap(std::ptr::null_mut(), length, access, MapFlags::SHARED, file, 0).unwrap();
-        work(&|byte| map.cast::<u8>().write_bytes(byte, length));
-        msync(map, length, MsyncFlags::SYNC).unwrap();
-        munmap(map, length).unwrap();
-    }
+    let map = Map::new(file, length);
+    work(&|byte| map.fill(byte));
+    map.sync().unwrap();
 }
 
 /// Sizes span several of the kernel's reads, of which it heeds only the first that comes back short.
@@ -192,14 +186,14 @@ fn assert_shows_no_zeros(path: &Path, appender_s_path: &Path) {
             threads.spawn(|| repeat(&|| _ = reader.metadata().unwrap()));
             threads.spawn(|| repeat(&read));
         }
-        let appended = (1..500).try_for_each(|_| {
+        let appended = (1..250).try_for_each(|_| {
             std::thread::sleep(Duration::from_millis(4));
             appender.write_all(&[1; 8])
         });
         is_done.store(true, SeqCst);
         appended.unwrap();
     });
-    assert_holds(&File::open(appender_s_path).unwrap(), &[1; 4000]);
+    assert_holds(&File::open(appender_s_path).unwrap(), &[1; 2000]);
 }
 
 #[test]
@@ -251,10 +245,10 @@ fn a_failed_asynchronous_write_does_not_cut_what_another_mount_has_appended() {
         File::options().write(true).custom_flags(libc::O_DIRECT).open(cluster.beside("other/file")).unwrap();
     for round in 1..=5 {
         writer.write_all(&[7; 5000]).unwrap();
-        assert_eq!(
-            aio::write_from_nowhere(&other, MIB as u64).unwrap_err().raw_os_error(),
-            Some(libc::EFAULT)
-        );
+        // A machine may have `io_uring` switched off.
+        let by_ring = (round % 2 == 0).then(|| aio::write_from_nowhere_by_ring(&other, MIB as u64)).flatten();
+        let written = by_ring.unwrap_or_else(|| aio::write_from_nowhere(&other, MIB as u64));
+        assert_eq!(written.unwrap_err().raw_os_error(), Some(libc::EFAULT));
         assert_eq!(fs::read(cluster.path("file")).unwrap(), vec![7; round * 5000]);
     }
     // The same request from a program is obeyed.

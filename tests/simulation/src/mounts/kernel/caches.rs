@@ -80,6 +80,7 @@ pub struct Vfs {
 pub(super) const OTHER_THREAD: u32 = 0;
 pub(super) const RENAMING_THREAD: u32 = 1;
 pub(super) const WRITING_THREAD: u32 = 2;
+pub(super) const CLOSING_THREAD: u32 = 3;
 
 pub(super) struct PageLock<'a>(&'a Vfs, KernelId, Range<u64>);
 
@@ -427,11 +428,12 @@ impl Kernel for Notices {
         })
     }
 
-    fn call_of(&self, thread: u32) -> Call {
+    fn call_of(&self, thread: u32, _: Duration) -> Call {
         match thread {
             RENAMING_THREAD => Call::Rename,
             _ if self.0.upgrade().is_some_and(|vfs| !vfs.shows_calls) => Call::Unknown,
-            WRITING_THREAD => Call::Write,
+            WRITING_THREAD => Call::Write { appends: None },
+            CLOSING_THREAD => Call::Close,
             _ => Call::Other,
         }
     }

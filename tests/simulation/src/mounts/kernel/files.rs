@@ -8,7 +8,9 @@ use stripefs_mountd::requests::{OpenMode, Opened, Truncation, WriteRequest};
 use stripefs_wire::meta::AttributeChanges;
 use stripefs_wire::sharing::{FileLock, LockKind};
 
-use super::caches::{Errno, OTHER_THREAD, PAGE, PIECE, Page, Pin, SysResult, Vfs, WRITING_THREAD};
+use super::caches::{
+    CLOSING_THREAD, Errno, OTHER_THREAD, PAGE, PIECE, Page, Pin, SysResult, Vfs, WRITING_THREAD,
+};
 
 pub struct Descriptor {
     vfs: Arc<Vfs>,
@@ -228,7 +230,7 @@ impl Descriptor {
     pub async fn close(self) -> SysResult {
         let (id, handle) = (self.id(), self.opened.handle);
         let written_back = self.vfs.write_back(id).await;
-        let flushed = self.vfs.ask(self.vfs.requests.contents.flush(handle, handle)).await;
+        let flushed = self.vfs.ask(self.vfs.requests.contents.flush(handle, handle, CLOSING_THREAD)).await;
         self.vfs.with(id, |inode| inode.mapped_through.retain(|other| *other != handle));
         self.vfs.requests.files.tasks.clone().spawn(async move {
             let _nobody_hears = self.vfs.ask(self.vfs.requests.contents.release(id, handle)).await;

@@ -10,7 +10,7 @@ use crate::Verdict;
 use crate::mounts::kernel::{Descriptor, Errno, PAGE, SysResult};
 use crate::mounts::machines::{Machines, Mount};
 use crate::mounts::model::{History, check_bytes, check_mixture, pattern, sketch};
-use crate::mounts::programs::{READING, WRITING, cat, put};
+use crate::mounts::programs::{READING, WRITING, put, read_in_the_end};
 
 const MAX_OFFSET: u64 = 40_000;
 const MAX_WRITE: usize = 26_000;
@@ -314,11 +314,7 @@ impl Edited {
 
     /// For a mount that starts when all is over.
     pub async fn judge(&self, mount: &Mount) -> Verdict {
-        let path = self.path.clone();
-        let found = mount
-            .run(|paths| cat(paths, path))
-            .await
-            .map_err(|error| format!("cannot read {}: {error:?}", self.path))?;
+        let found = read_in_the_end(mount, &self.path).await?;
         // After a failure the program knows not to trust the end of the file, and sharers can leave zeros there.
         let is_all_checked = !self.history.was_told && self.owner.is_some() || !self.history.may_have_lost();
         check_mixture(&self.history.versions, &found, is_all_checked)

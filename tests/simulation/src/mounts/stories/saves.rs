@@ -1,13 +1,15 @@
 //! Saving by rename, without a sync and without a look at what `close` says.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use crate::Verdict;
+use crate::mounts::kernel::{Paths, SysResult};
 use crate::mounts::machines::{Machines, Mount};
 use crate::mounts::model::{pattern, sketch};
-use crate::mounts::programs::{WRITING, cat, put};
+use crate::mounts::programs::{WRITING, cat, put, read_in_the_end};
 
 pub struct Document {
     path: String,
@@ -34,6 +36,18 @@ pub async fn tell(machines: &Machines) -> Verdict<Vec<Document>> {
     Ok(documents)
 }
 
+async fn save_while_mapped(paths: Paths, draft: String, path: String, bytes: Vec<u8>) -> SysResult {
+    let file = paths.open(&draft, WRITING, true).await?;
+    let saved = async {
+        file.truncate(bytes.len() as u64).await?;
+        file.store(0, &bytes).await?;
+        paths.rename(&draft, &path).await?;
+        sleep(Duration::from_secs(1)).await;
+        Ok(())
+    };
+    saved.await.and(file.close().await)
+}
+
 impl Document {
     /// Says whether the document can still be judged.
     async fn keep_saving(&mut self, machines: &Machines) -> Verdict<bool> {
@@ -44,6 +58,14 @@ impl Document {
                 .world
                 .random(|random| (random.u64(..1 << 32), random.usize(1..30_000), random.u8(..4) == 0));
             let (draft, bytes) = (format!("{}.{tag}", self.path), pattern(tag, length));
+            if tag % 5 == 0 {
+                self.versions.push(bytes.clone());
+                let path = self.path.clone();
+                if let Err(error) = writer.run(|paths| save_while_mapped(paths, draft, path, bytes)).await {
+                    machines.excuse(began, "saving from a map", &error)?;
+                }
+                continue;
+            }
             let (path, written) = (draft.clone(), bytes.clone());
             let closed = writer.run(|paths| async move {
                 let file = paths.open(&path, WRITING, true).await?;
@@ -92,11 +114,7 @@ impl Document {
     }
 
     pub async fn judge(&self, mount: &Mount) -> Verdict {
-        let path = self.path.clone();
-        let found = mount
-            .run(|paths| cat(paths, path))
-            .await
-            .map_err(|error| format!("cannot read {}: {error:?}", self.path))?;
+        let found = read_in_the_end(mount, &self.path).await?;
         self.check(&found, &self.versions)
     }
 }

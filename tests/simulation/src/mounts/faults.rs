@@ -59,9 +59,7 @@ pub async fn inject(machines: &Machines) -> Verdict {
             machines.crash(&mount);
             // A new mount on the same machine ends the dead one's session.
             if world.random(fastrand::Rng::bool) {
-                let _ended_or_not = world
-                    .administer(MetaOperation::End(mount.paths.0.requests.files.driver.session.id()))
-                    .await;
+                let _ended_or_not = world.administer(MetaOperation::End(mount.session())).await;
             }
             machines.mount().await;
         }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use stripefs_files::Filesystem;
 use stripefs_mountd::Requests;
+use stripefs_wire::SessionId;
 use tokio::time::{Instant, sleep};
 
 use super::kernel::{Errno, Notices, Paths, SysResult, Vfs};
@@ -37,6 +38,10 @@ pub struct Machines {
 impl Mount {
     pub fn has_crashed(&self) -> bool {
         self.has_crashed.load(Relaxed)
+    }
+
+    pub fn session(&self) -> SessionId {
+        self.paths.0.requests.files.driver.session.id()
     }
 
     /// Runs a program on the machine, with which it sleeps and dies.

@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::Verdict;
+use stripefs_wire::SessionId;
+
 use crate::mounts::kernel::{Errno, Paths, SysResult};
 use crate::mounts::machines::{Machines, Mount};
 use crate::mounts::model::History;
 use crate::mounts::programs::WRITING;
+use crate::{Host, Verdict};
 
 /// Each path below the top, and whether it is a directory's.
 type Entries = BTreeMap<String, bool>;
@@ -24,6 +26,8 @@ enum Change {
 pub struct Tree {
     top: String,
     history: History<Entries>,
+    /// That in which each mount made its first change.
+    sessions: BTreeMap<Host, SessionId>,
 }
 
 fn is_below(path: &str, directory: &str) -> bool {
@@ -91,7 +95,8 @@ pub async fn tell(machines: &Machines) -> Verdict<Vec<Tree>> {
     let mut trees = Vec::new();
     while machines.goes_on() {
         let top = format!("tree-{}", machines.world.random(|random| random.u32(..)));
-        let mut tree = Tree { top: top.clone(), history: History::new(Entries::new()) };
+        let mut tree =
+            Tree { top: top.clone(), history: History::new(Entries::new()), sessions: BTreeMap::new() };
         let made = machines
             .any()
             .await
@@ -169,6 +174,7 @@ impl Tree {
             }
             let change = machines.world.random(|random| self.choose(random));
             let expected = predict(self.history.now(), &change);
+            self.sessions.entry(mount.host).or_insert(mount.session());
             self.history.change(mount, |entries| *entries = expected.clone().unwrap_or(entries.clone()));
             let made = mount.run(|paths| make(paths, change.clone())).await;
             tracing::debug!(mount = ?mount.host, ?change, ?made);
@@ -204,8 +210,10 @@ impl Tree {
             .await
             .map_err(|error| format!("cannot walk {}: {error:?}", self.top))?;
         // A lone mount's crash leaves a prefix of its changes. After other losses, later changes may have met another tree.
+        let has_only_crashed =
+            |mount: &Mount| mount.has_crashed() && self.sessions[&mount.host] == mount.session();
         let is_judged = !self.history.may_have_lost()
-            || matches!(&self.history.unsynced()[..], [only] if only.has_crashed());
+            || matches!(&self.history.unsynced()[..], [only] if has_only_crashed(only));
         match !is_judged || versions.contains(&found) {
             true => Ok(()),
             false => Err(format!("in the end, {} has {found:?}, which is none of {versions:?}", self.top)),

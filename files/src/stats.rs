@@ -81,7 +81,7 @@ impl Stats {
     }
 
     /// A file with several names is below none.
-    pub(crate) async fn is_below(&self, mut id: ObjectId, directory: ObjectId) -> Result<bool> {
+    pub async fn is_below(&self, mut id: ObjectId, directory: ObjectId) -> Result<bool> {
         for _ in 0..MAX_DEPTH {
             match self.attributes(id).await.map(|attributes| attributes.parent) {
                 Ok(Some(parent)) if parent == directory => return Ok(true),

@@ -39,12 +39,12 @@ pub struct Syncs {
 impl Syncs {
     /// For each `close()`: the nodes get the data, so that a full cluster is reported here.
     /// Unless `is_heard`, as when a process just exits, a loss is still owed to the next sync.
-    pub async fn flush(&self, handle: &Handle, is_heard: impl FnOnce() -> bool) -> Result<()> {
+    pub async fn flush(&self, handle: &Handle, is_heard: impl Future<Output = bool>) -> Result<()> {
         if !handle.writes {
             return Ok(());
         }
         let flushed = self.flush_data(handle).await;
-        let reporter = if self.losses.owes_report(handle.inode.id) && !is_heard() {
+        let reporter = if self.losses.owes_report(handle.inode.id) && !is_heard.await {
             Reporter::UnheardClose
         } else {
             Reporter::Close

@@ -1,7 +1,6 @@
 //! What the mount needs of the kernel, besides its requests.
 
 use std::io;
-use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use stripefs_wire::ObjectId;
@@ -31,7 +30,6 @@ pub trait Kernel: Send + Sync + 'static {
     /// Has the kernel look the file up, and returns its size of the file after that.
     /// If the size changes, this waits while a page is being read.
     fn probe(&self, inode: ObjectId) -> BoxFuture<'_, io::Result<u64>>;
-    /// A thread shows its call only once it has gone to sleep, which is waited for with `patience`.
-    fn call_of(&self, thread: u32, patience: Duration) -> Call;
+    fn call_of(&self, thread: u32) -> BoxFuture<'_, Call>;
     fn page_bytes(&self) -> u64;
 }

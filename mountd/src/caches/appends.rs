@@ -56,6 +56,15 @@ impl Appends {
             .then(|| self.begin(state, piece))
     }
 
+    /// Keeps later pieces behind a write while it is found out whether that is an append.
+    pub async fn hold_place<T>(&self, offset: u64, finding_out: impl Future<Output = T>) -> T {
+        self.state.lock().waiting.insert(offset);
+        let found = finding_out.await;
+        self.state.lock().waiting.remove(&offset);
+        self.moved_on.notify_waiters();
+        found
+    }
+
     /// Fails if an earlier piece has, since this one would take its place.
     pub async fn turn(&self, piece: &Range<u64>, size: impl Fn() -> KernelSize) -> Result<Turn<'_>> {
         self.state.lock().waiting.insert(piece.start);

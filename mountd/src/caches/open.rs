@@ -39,6 +39,10 @@ impl OpenFile {
         self.handles.lock().values().filter_map(Weak::upgrade).any(|open| is_sought(&open))
     }
 
+    pub fn has_several_handles(&self) -> bool {
+        self.handles.lock().len() > 1
+    }
+
     /// Whether someone may be using the pages while a write goes around them.
     pub fn may_be_paged(&self) -> bool {
         self.paged_handles.load(SeqCst) > 0 || self.has_new_pages.load(SeqCst)

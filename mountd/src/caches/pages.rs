@@ -27,8 +27,6 @@ use crate::kernel::{Call, Kernel};
 const UNMAPPING_PATIENCE: Duration = Duration::from_millis(100);
 /// A probe may wait for the root's lock, whose holder may wait for the caller that we have yet to answer.
 const PROBE_PATIENCE: Duration = Duration::from_secs(2);
-const CALLER_PATIENCE: Duration = Duration::from_millis(500);
-const GLANCE: Duration = Duration::from_millis(5);
 const FIRST_PROBE_PAUSE: Duration = Duration::from_millis(10);
 
 pub struct Pages {
@@ -56,13 +54,9 @@ impl Pages {
         self.kernel.get().map(|kernel| &**kernel).ok_or(io::ErrorKind::NotConnected.into())
     }
 
-    pub fn call_of(&self, thread: u32) -> Call {
-        self.kernel().map_or(Call::Unknown, |kernel| kernel.call_of(thread, CALLER_PATIENCE))
-    }
-
-    /// For a thread that may have gone on without waiting for its request.
-    pub fn glance_at(&self, thread: u32) -> Call {
-        self.kernel().map_or(Call::Unknown, |kernel| kernel.call_of(thread, GLANCE))
+    pub async fn call_of(&self, thread: u32) -> Call {
+        let Ok(kernel) = self.kernel() else { return Call::Unknown };
+        kernel.call_of(thread).await
     }
 
     pub fn page_bytes(&self) -> u64 {
@@ -175,10 +169,10 @@ impl Pages {
         Ok(())
     }
 
-    /// Has the kernel hand over what has been stored in maps of these files.
+    /// Has the kernel hand over what has been stored in maps of these files. No notice does that without
+    /// dropping the pages, which loses what a direct read is putting into them just then.
     pub async fn collect_stores(&self, files: Vec<Arc<OpenFile>>) -> Result<()> {
-        let writable = files.iter().filter(|file| file.has_handle(|open| open.handle.writes));
-        join_all(writable.map(|file| self.drop_pages(file))).await.into_iter().collect()
+        join_all(files.iter().map(|file| self.drop_pages(file))).await.into_iter().collect()
     }
 
     pub async fn unmap(self: Arc<Self>, file: Arc<OpenFile>) {

@@ -33,6 +33,13 @@ impl KernelSize {
         self.floor = self.floor.max(size);
     }
 
+    /// The same, but until then a `stat` may show more than the kernel has.
+    pub fn extend_later(&mut self, size: u64) {
+        let least = self.least;
+        self.extend(size);
+        self.least = least;
+    }
+
     /// The kernel may lower it to this, as it does after a short read.
     pub fn lower(&mut self, size: u64) {
         (self.floor, self.least, self.likely) =

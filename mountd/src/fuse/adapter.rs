@@ -414,7 +414,8 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn fsyncdir(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        respond!(self, reply, |fs| fs.names.sync_directory(KernelId(inode.0)).await, |()| reply.ok());
+        respond!(self, reply, |fs| fs.files.syncs.sync_directory(convert::object(inode)).await, |()| reply
+            .ok());
     }
 
     fn readdirplus(&self, _: &Request, inode: INodeNo, _: FileHandle, after: u64, reply: ReplyDirectoryPlus) {

@@ -1,11 +1,23 @@
 //! What a request does not say of the thread that made it, and `/proc` does.
 
-use std::fs;
-use std::time::Duration;
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::mem::offset_of;
+use std::os::unix::fs::FileExt;
+use std::time::{Duration, Instant};
+
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
 
 use crate::kernel::Call;
 
+/// A thread may have yet to go to sleep when its request arrives, and only then shows its call.
+const PATIENCE: Duration = Duration::from_millis(500);
 const LOOK_PAUSE: Duration = Duration::from_micros(50);
+const MAX_SUBMITTED: u64 = 128;
+/// `IOCB_CMD_PWRITE` and `IOCB_CMD_PWRITEV`, and where an `iocb` has `aio_rw_flags`.
+const SUBMITTED_WRITES: [u16; 2] = [1, 8];
+const SUBMITTED_FLAGS: usize = offset_of!(libc::iocb, aio_rw_flags);
 
 #[cfg(target_arch = "x86_64")]
 const RENAMES: &[libc::c_long] = &[libc::SYS_rename, libc::SYS_renameat, libc::SYS_renameat2];
@@ -13,34 +25,65 @@ const RENAMES: &[libc::c_long] = &[libc::SYS_rename, libc::SYS_renameat, libc::S
 const RENAMES: &[libc::c_long] = &[38, libc::SYS_renameat2];
 #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
 const RENAMES: &[libc::c_long] = &[libc::SYS_renameat2];
-const WRITES: &[libc::c_long] =
-    &[libc::SYS_io_submit, libc::SYS_write, libc::SYS_writev, libc::SYS_pwrite64, libc::SYS_pwritev];
+const WRITES: &[libc::c_long] = &[libc::SYS_write, libc::SYS_writev, libc::SYS_pwrite64, libc::SYS_pwritev];
 
 /// It is unknown unless this process may trace the thread.
-pub fn call_of(thread: u32, patience: Duration) -> Call {
+pub async fn call_of(thread: u32) -> Call {
+    // A thread in `exec` keeps the look waiting, and may itself be waiting for us.
+    let looked = timeout(PATIENCE, spawn_blocking(move || look_at(thread))).await;
+    looked.ok().and_then(Result::ok).unwrap_or(Call::Unknown)
+}
+
+fn look_at(thread: u32) -> Call {
     let read = |file| fs::read_to_string(format!("/proc/{thread}/{file}")).unwrap_or_default();
-    for _ in 0..=patience.as_micros() / LOOK_PAUSE.as_micros() {
+    let began = Instant::now();
+    while began.elapsed() < PATIENCE {
         match read("syscall").as_str() {
             "running\n" => std::thread::sleep(LOOK_PAUSE),
             // A ring's worker shows the call that started it.
             _ if read("comm").starts_with("iou-") => return Call::Ring,
-            text => return parse_call(text),
+            text => return parse_call(thread, text),
         }
     }
     Call::Unknown
 }
 
+fn appends_by(flags: u64) -> Option<bool> {
+    let has = |flag| flags & flag as u64 != 0;
+    (has(libc::RWF_APPEND) || has(libc::RWF_NOAPPEND)).then_some(has(libc::RWF_APPEND))
+}
+
+/// What the flags of the writes in an `io_submit` say, if they agree. `list` is an address in the thread's memory.
+fn submitted_appends(thread: u32, count: u64, list: u64) -> Option<bool> {
+    let memory = File::open(format!("/proc/{thread}/mem")).ok()?;
+    let mut verdicts = BTreeSet::new();
+    for place in 0..count.min(MAX_SUBMITTED) {
+        let address =
+            usize::from_ne_bytes(read_at(&memory, list, place as usize * size_of::<usize>())?) as u64;
+        let operation =
+            u16::from_ne_bytes(read_at(&memory, address, offset_of!(libc::iocb, aio_lio_opcode))?);
+        let flags = u32::from_ne_bytes(read_at(&memory, address, SUBMITTED_FLAGS)?);
+        verdicts.extend(SUBMITTED_WRITES.contains(&operation).then(|| appends_by(flags.into())));
+    }
+    verdicts.pop_first().filter(|_| verdicts.is_empty())?
+}
+
+fn read_at<const N: usize>(memory: &File, address: u64, offset: usize) -> Option<[u8; N]> {
+    let mut bytes = [0; N];
+    memory.read_exact_at(&mut bytes, address.checked_add(offset as u64)?).ok().map(|()| bytes)
+}
+
 /// The text has the call's number, and then its arguments in hexadecimal.
-fn parse_call(text: &str) -> Call {
-    let mut words = text.split_whitespace();
-    match words.next().and_then(|word| word.parse().ok()) {
-        Some(libc::SYS_pwritev2) => {
-            let flags =
-                words.nth(5).and_then(|word| u64::from_str_radix(word.trim_start_matches("0x"), 16).ok());
-            let has = |flag| flags.is_some_and(|flags| flags & flag as u64 != 0);
-            let appends = has(libc::RWF_APPEND);
-            Call::Write { appends: (appends || has(libc::RWF_NOAPPEND)).then_some(appends) }
-        }
+fn parse_call(thread: u32, text: &str) -> Call {
+    let words = Vec::from_iter(text.split_whitespace());
+    let argument = |place: usize| u64::from_str_radix(words.get(place + 1)?.strip_prefix("0x")?, 16).ok();
+    match words.first().and_then(|word| word.parse().ok()) {
+        Some(libc::SYS_pwritev2) => Call::Write { appends: argument(5).and_then(appends_by) },
+        Some(libc::SYS_io_submit) => Call::Write {
+            appends: argument(1)
+                .zip(argument(2))
+                .and_then(|(count, list)| submitted_appends(thread, count, list)),
+        },
         Some(number) if WRITES.contains(&number) => Call::Write { appends: None },
         Some(number) if RENAMES.contains(&number) => Call::Rename,
         Some(libc::SYS_close) => Call::Close,

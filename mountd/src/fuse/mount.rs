@@ -6,7 +6,6 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
-use std::time::Duration;
 
 use fuser::{Config, INodeNo, MountOption, Notifier, SessionACL};
 use futures_util::future::BoxFuture;
@@ -72,8 +71,8 @@ impl Kernel for KernelCaches {
         notify(move || raise_size(device.as_fd(), inode.0, size))
     }
 
-    fn call_of(&self, thread: u32, patience: Duration) -> Call {
-        callers::call_of(thread, patience)
+    fn call_of(&self, thread: u32) -> BoxFuture<'_, Call> {
+        Box::pin(callers::call_of(thread))
     }
 
     fn page_bytes(&self) -> u64 {

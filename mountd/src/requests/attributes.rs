@@ -110,7 +110,7 @@ impl AttributeRequests {
         let has_failed_write = open.has_failed_write.swap(false, SeqCst);
         Safeguard::KeptEnd.is_on()
             && (has_failed_write || size >= self.known.size(open.file.inode.id).floor)
-            && match self.pages.call_of(thread) {
+            && match self.pages.call_of(thread).await {
                 Call::Write { .. } => true,
                 call @ (Call::Ring | Call::Unknown) if has_failed_write || call == Call::Ring => {
                     self.pages.size_in_kernel(open.file.inode.id).await.ok().is_none_or(|shown| shown == size)

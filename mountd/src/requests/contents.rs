@@ -13,6 +13,7 @@ use super::privileges::Privileges;
 use crate::caches::known::{Entry, KernelId, KnownInodes, Terms};
 use crate::caches::open::{KernelHandle, OpenFiles};
 use crate::caches::pages::Pages;
+use crate::caches::size::KernelSize;
 use crate::error::{Error, Result};
 use crate::kernel::Call;
 
@@ -158,22 +159,22 @@ impl ContentRequests {
 
     /// Whether `RWF_APPEND` or `RWF_NOAPPEND` may be behind the write, and would move it.
     fn may_be_mismarked(&self, open: &KernelHandle, request: &WriteRequest) -> bool {
-        if !open.bypasses_pages {
-            return false;
-        }
         let (size, offset) = (self.known.size(open.file.inode.id), request.offset);
-        match request.mode.appends {
-            true => offset >= size.floor && offset != size.likely,
-            false => (size.floor..=size.most).contains(&offset) && !self.files.driver.session.is_only_mount(),
-        }
+        let would_move = match request.mode.appends {
+            true => offset != size.likely,
+            false => !self.files.driver.session.is_only_mount(),
+        };
+        open.bypasses_pages && offset >= size.floor && would_move
     }
 
-    fn place_of(&self, open: &KernelHandle, request: &WriteRequest) -> Place {
-        match self.may_be_mismarked(open, request).then(|| self.pages.glance_at(request.thread)) {
-            Some(Call::Write { appends: Some(true) }) => Place::End(request.offset),
-            Some(Call::Write { appends: Some(false) }) => Place::At(request.offset),
-            _ => self.marked_place(open, request),
+    async fn place_of(&self, open: &KernelHandle, request: &WriteRequest) -> Place {
+        if self.may_be_mismarked(open, request)
+            && let Call::Write { appends: Some(appends) } =
+                open.file.appends.hold_place(request.offset, self.pages.call_of(request.thread)).await
+        {
+            return if appends { Place::End(request.offset) } else { Place::At(request.offset) };
         }
+        self.marked_place(open, request)
     }
 
     /// After such a write, an answer could bring the kernel the new size while it still has a padded page.
@@ -223,7 +224,8 @@ impl ContentRequests {
                 open.file.has_stray_pages.store(true, SeqCst);
             })?);
         }
-        let write = Write { place: self.place_of(&open, &request), bytes, is_direct: request.mode.is_direct };
+        let write =
+            Write { place: self.place_of(&open, &request).await, bytes, is_direct: request.mode.is_direct };
         let turn = match write.place {
             Place::End(_) if Safeguard::AppendOrder.is_on() => {
                 Some(open.file.appends.turn(&range, || self.known.size(open.file.inode.id)).await?)
@@ -253,7 +255,9 @@ impl ContentRequests {
         if outcome.is_err() {
             return open.has_failed_write.store(true, SeqCst);
         }
-        self.known.note_size(open.file.inode.id, |size| size.extend(range.end));
+        let is_watched = !open.bypasses_pages && open.file.has_several_handles();
+        let extend = if is_watched { KernelSize::extend_later } else { KernelSize::extend };
+        self.known.note_size(open.file.inode.id, |size| extend(size, range.end));
         if !open.bypasses_pages {
             open.file.seams.lock().note_write(range);
         }
@@ -306,8 +310,11 @@ impl ContentRequests {
     /// For each `close()`, which also ends the closing process's locks on the file.
     pub async fn flush(&self, handle: u64, closer: u64, thread: u32) -> Result<()> {
         let open = self.open.handle(handle)?;
-        let flushed =
-            self.files.syncs.flush(&open.handle, || self.pages.call_of(thread) == Call::Close).await;
+        let flushed = self
+            .files
+            .syncs
+            .flush(&open.handle, async { self.pages.call_of(thread).await == Call::Close })
+            .await;
         Ok(flushed.and(self.files.locks.drop_all(open.file.inode.id, |owner, _| owner == closer).await)?)
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use stripefs_files::{Filesystem, Inode};
 use stripefs_wire::ObjectId;
-use stripefs_wire::meta::{Attributes, Kind, MetaError, Name, NewInode, ROOT, RenameMode};
+use stripefs_wire::meta::{Attributes, Kind, MetaError, Name, NewInode, RenameMode};
 use stripefs_wire::safeguard::Safeguard;
 
 use crate::caches::known::{Entry, KernelId, KnownInodes, Terms};
@@ -53,7 +53,7 @@ impl NameRequests {
         let needs_stand_in = self.known.is_elsewhere(found.id, parent)
             && found.attributes().kind == Kind::Directory
             && Safeguard::StandIns.is_on()
-            && self.pages.call_of(thread) == Call::Rename;
+            && self.pages.call_of(thread).await == Call::Rename;
         if needs_stand_in { Ok(self.known.stand_in(&found)) } else { self.enter(parent, &found).await }
     }
 
@@ -112,10 +112,16 @@ impl NameRequests {
     /// What takes another's place must be whole, with all that has been stored in maps of it.
     async fn collect_stores(&self, mover: &KernelName, place: &KernelName) -> Result<()> {
         let mover = self.files.names.lookup(mover.clone().stored()).await?;
-        let files = match mover.attributes().kind {
+        let open = match mover.attributes().kind {
             Kind::Directory => self.pages.open.all(),
             _ => Vec::from_iter(self.pages.open.file(mover.id)),
         };
+        let mut files = Vec::new();
+        for file in open.into_iter().filter(|file| file.has_handle(|open| open.handle.writes)) {
+            if file.inode.id == mover.id || self.files.stats.is_below(file.inode.id, mover.id).await? {
+                files.push(file);
+            }
+        }
         if files.is_empty() {
             return Ok(());
         }
@@ -123,14 +129,6 @@ impl NameRequests {
             Err(error) if error.is(&MetaError::NotFound) => Ok(()),
             _ => self.pages.collect_stores(files).await,
         }
-    }
-
-    /// A sync of the root is one of every file.
-    pub async fn sync_directory(&self, id: KernelId) -> Result<()> {
-        if id.object() == ROOT {
-            self.pages.collect_stores(self.pages.open.all()).await?;
-        }
-        Ok(self.files.syncs.sync_directory(id.object()).await?)
     }
 
     /// The entries after the cursor `after`.

@@ -9,12 +9,20 @@ use io_uring::{IoUring, opcode, types};
 const READ: u16 = 0;
 const WRITE: u16 = 1;
 
-fn submit(operation: u16, file: &File, address: usize, length: usize, offset: u64) -> io::Result<usize> {
+fn submit(
+    operation: u16,
+    file: &File,
+    address: usize,
+    length: usize,
+    offset: u64,
+    flags: i32,
+) -> io::Result<usize> {
     // SAFETY: the request is plain numbers, for which zero is valid.
     let mut request: libc::iocb = unsafe { std::mem::zeroed() };
     (request.aio_lio_opcode, request.aio_fildes) = (operation, file.as_raw_fd() as u32);
     (request.aio_buf, request.aio_nbytes, request.aio_offset) =
         (address as u64, length as u64, offset as i64);
+    request.aio_rw_flags = flags;
     let (mut context, mut event) = (0_u64, [0_i64; 4]);
     // SAFETY: each pointer is to a live value of the size that the call expects. The kernel checks the buffer's
     // address, and has finished with it when the event comes.
@@ -28,16 +36,20 @@ fn submit(operation: u16, file: &File, address: usize, length: usize, offset: u6
 }
 
 pub fn read(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-    submit(READ, file, buffer.as_mut_ptr() as usize, buffer.len(), offset)
+    submit(READ, file, buffer.as_mut_ptr() as usize, buffer.len(), offset, 0)
 }
 
 pub fn write(file: &File, bytes: &[u8], offset: u64) -> io::Result<usize> {
-    submit(WRITE, file, bytes.as_ptr() as usize, bytes.len(), offset)
+    submit(WRITE, file, bytes.as_ptr() as usize, bytes.len(), offset, 0)
+}
+
+pub fn append(file: &File, bytes: &[u8]) -> io::Result<usize> {
+    submit(WRITE, file, bytes.as_ptr() as usize, bytes.len(), 0, libc::RWF_APPEND)
 }
 
 /// A write that fails in the kernel, since its buffer is not there.
 pub fn write_from_nowhere(file: &File, offset: u64) -> io::Result<usize> {
-    submit(WRITE, file, 4096, 4096, offset)
+    submit(WRITE, file, 4096, 4096, offset, 0)
 }
 
 /// The same through `io_uring`, if there is that.

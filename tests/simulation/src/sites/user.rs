@@ -116,7 +116,7 @@ impl User {
             files.sizes.truncate(&handle, offset + bytes.len() as u64).await?;
         }
         files.syncs.fsync(&handle, false).await?;
-        files.syncs.flush(&handle, || true).await.map(|()| self.ledger.lock().acknowledged += 1)
+        files.syncs.flush(&handle, async { true }).await.map(|()| self.ledger.lock().acknowledged += 1)
     }
 
     pub async fn read(&self, file: ObjectId) -> Result<Vec<u8>> {

@@ -66,10 +66,14 @@ fn a_call_s_own_flags_say_whether_it_appends() {
     let open =
         |name| File::options().create(true).truncate(false).write(true).open(cluster.beside(name)).unwrap();
     let (files, mut expected) = ([open("mnt/log"), open("other/log")], Vec::new());
-    for number in 0..12 {
+    for number in 0..24 {
         let bytes = random_bytes(number, if number % 3 == 0 { RECORD_BYTES } else { 100 });
         let file = &files[number as usize / 2 % 2];
-        assert_eq!(pwritev2(file, &[IoSlice::new(&bytes)], 0, ReadWriteFlags::APPEND), Ok(bytes.len()));
+        let written = match number {
+            0..12 => pwritev2(file, &[IoSlice::new(&bytes)], 0, ReadWriteFlags::APPEND).map_err(Into::into),
+            _ => aio::append(file, &bytes),
+        };
+        assert_eq!(written.unwrap(), bytes.len());
         expected.extend(bytes);
     }
     let appender = File::options().append(true).open(cluster.path("log")).unwrap();

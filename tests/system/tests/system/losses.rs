@@ -19,6 +19,8 @@ fn a_loss_that_no_program_heard_of_is_owed_to_a_sync_and_takes_back_no_earlier_s
     let grown = File::create(cluster.path("grown")).unwrap();
     grown.set_len(8 * MIB as u64).unwrap();
     grown.write_all_at(&[1; 50_000], 0).unwrap();
+    // A child closes its copy of the descriptor inside `exec`.
+    cluster.shell("true");
     assert_eq!(grown.sync_all().unwrap_err().raw_os_error(), Some(libc::ENOSPC));
     assert_eq!(grown.metadata().unwrap().len(), 8 * MIB as u64);
 }

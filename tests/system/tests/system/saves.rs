@@ -21,26 +21,21 @@ fn mapped_draft(cluster: &Cluster, name: &str) -> Map {
 }
 
 #[test]
-fn what_has_taken_another_s_place_or_was_synced_with_the_root_outlives_the_mount() {
-    let saves: [fn(&Cluster) -> Option<Map>; 3] = [
+fn what_has_taken_another_s_place_outlives_the_mount() {
+    let saves: [fn(&Cluster) -> Map; 2] = [
         |cluster| {
             let map = mapped_draft(cluster, "draft");
             fs::rename(cluster.path("draft"), cluster.path("live/doc")).unwrap();
             File::open(cluster.path("live")).unwrap().sync_all().unwrap();
-            Some(map)
+            map
         },
         |cluster| {
             fs::create_dir_all(cluster.path("next")).unwrap();
             fs::write(cluster.path("next/doc"), [b'n'; LENGTH]).unwrap();
+            let map = mapped_draft(cluster, "next/mapped");
             renameat_with(CWD, cluster.path("next"), CWD, cluster.path("live"), RenameFlags::EXCHANGE)
                 .unwrap();
-            None
-        },
-        |cluster| {
-            fs::remove_file(cluster.path("live/doc")).unwrap();
-            let map = mapped_draft(cluster, "live/doc");
-            File::open(cluster.path("")).unwrap().sync_all().unwrap();
-            Some(map)
+            map
         },
     ];
     for (number, save) in saves.into_iter().enumerate() {
@@ -49,8 +44,12 @@ fn what_has_taken_another_s_place_or_was_synced_with_the_root_outlives_the_mount
         let (pid, _map) = (cluster.mount_pid("mnt"), save(&cluster));
         signal(&pid, Signal::KILL);
         cluster.run("mount other --daemon");
-        let found = fs::read(cluster.beside("other/live/doc")).unwrap();
-        assert!(found == [b'n'; LENGTH], "save {number}");
+        for name in &["doc", "mapped"][..=number] {
+            assert!(
+                fs::read(cluster.beside("other/live").join(name)).unwrap() == [b'n'; LENGTH],
+                "{name} of save {number}"
+            );
+        }
     }
 }
 

@@ -197,6 +197,21 @@ fn assert_shows_no_zeros(path: &Path, appender_s_path: &Path) {
 }
 
 #[test]
+fn sendfile_reaches_the_size_that_was_shown_while_the_file_grows() {
+    let cluster = Cluster::new("--nodes 3 --layout raid5");
+    let (mut writer, copy) =
+        (File::create(cluster.path("file")).unwrap(), File::create(cluster.beside("copy")).unwrap());
+    writer.write_all(&[1]).unwrap();
+    let reader = File::open(cluster.path("file")).unwrap();
+    let writing = std::thread::spawn(move || (0..4000).for_each(|_| writer.write_all(&[1; 1000]).unwrap()));
+    while !writing.is_finished() {
+        let mut last = reader.metadata().unwrap().len() - 1;
+        assert_eq!(rustix::fs::sendfile(&copy, &reader, Some(&mut last), 1), Ok(1));
+    }
+    writing.join().unwrap();
+}
+
+#[test]
 fn the_names_that_a_mount_probes_by_open_nothing_for_others() {
     let cluster = Cluster::with_two_mounts();
     let (mut writer, reader) = writer_and_reader(&cluster);

@@ -428,14 +428,15 @@ impl Kernel for Notices {
         })
     }
 
-    fn call_of(&self, thread: u32, _: Duration) -> Call {
-        match thread {
+    fn call_of(&self, thread: u32) -> BoxFuture<'_, Call> {
+        let call = match thread {
             RENAMING_THREAD => Call::Rename,
             _ if self.0.upgrade().is_some_and(|vfs| !vfs.shows_calls) => Call::Unknown,
             WRITING_THREAD => Call::Write { appends: None },
             CLOSING_THREAD => Call::Close,
             _ => Call::Other,
-        }
+        };
+        Box::pin(std::future::ready(call))
     }
 
     fn page_bytes(&self) -> u64 {

@@ -181,6 +181,8 @@ impl Paths {
 
     pub async fn sync_directory(&self, path: &str) -> SysResult {
         let directory = self.find(path).await?;
-        self.0.ask(self.0.requests.names.sync_directory(directory.1)).await
+        self.0
+            .ask(async { Ok(self.0.requests.files.syncs.sync_directory(directory.1.object()).await?) })
+            .await
     }
 }

@@ -60,15 +60,15 @@ pub struct Entry {
 /// What an answer may say of an open file.
 #[derive(Clone, Copy)]
 pub struct Terms {
-    /// The largest size, unless the kernel may have a larger one already.
-    pub most_size: u64,
+    /// Without it, the largest that the kernel may have already.
+    pub most_size: Option<u64>,
     /// Whether the kernel may go on using the answer, and its pages, without asking.
     pub may_last: bool,
 }
 
 impl Terms {
-    pub const ANY: Self = Self { most_size: u64::MAX, may_last: true };
-    pub const OF_A_PROBE: Self = Self { most_size: 0, may_last: false };
+    pub const ANY: Self = Self { most_size: Some(u64::MAX), may_last: true };
+    pub const OF_A_PROBE: Self = Self { most_size: None, may_last: false };
 }
 
 pub struct Known {
@@ -147,11 +147,12 @@ impl KnownInodes {
 
     fn offer(&self, known: &mut Known, description: Description, terms: Terms) -> Entry {
         let Description { mut attributes, life, contents } = description;
-        let size = attributes.size.min(terms.most_size.max(known.size.most));
+        let size = attributes.size.min(terms.most_size.unwrap_or(known.size.most));
         let lasts = terms.may_last && known.paged == contents && size == attributes.size;
         let life = if lasts { life } else { Duration::ZERO };
+        // Whatever has raised the kernel's size since the terms were set makes it discard this one.
+        known.size.offer(size.max(attributes.size.min(known.size.most)));
         attributes.size = size;
-        known.size.offer(size);
         if !life.is_zero() {
             known.trusted_until = Instant::now() + life + LIFE_MARGIN;
         }

@@ -44,7 +44,7 @@ fn stale(error: io::Error) -> Error {
 fn terms_for(file: &OpenFile) -> Terms {
     // Only if the kernel asks before each read can a handle that has lost its lock be refused.
     Terms {
-        most_size: file.inode.attributes().size,
+        most_size: Some(file.inode.attributes().size),
         may_last: !file.has_handle(|open| open.handle.check().is_err()),
     }
 }

@@ -203,7 +203,7 @@ fn sendfile_reaches_the_size_that_was_shown_while_the_file_grows() {
         (File::create(cluster.path("file")).unwrap(), File::create(cluster.beside("copy")).unwrap());
     writer.write_all(&[1]).unwrap();
     let reader = File::open(cluster.path("file")).unwrap();
-    let writing = std::thread::spawn(move || (0..4000).for_each(|_| writer.write_all(&[1; 1000]).unwrap()));
+    let writing = std::thread::spawn(move || (0..4000).for_each(|_| writer.write_all(&[1; 4096]).unwrap()));
     while !writing.is_finished() {
         let mut last = reader.metadata().unwrap().len() - 1;
         assert_eq!(rustix::fs::sendfile(&copy, &reader, Some(&mut last), 1), Ok(1));

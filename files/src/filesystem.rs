@@ -99,7 +99,7 @@ impl Filesystem {
         let writes = part!(Writes: session, losses, stakes, write_back, service, accounts, tails, shares, claims,
             other_sites);
         let sizes = part!(Sizes: session, write_back, accounts, stats, tails, claims);
-        let locks = part!(Locks: session, stakes, service; turn, held);
+        let locks = part!(Locks: session, losses, stakes, service; turn, held, doubted);
         let passes = part!(Passes: session, tasks, inodes, write_back, accounts, holds, tails, shares);
         let recalls = part!(Recalls: session, tasks, inodes, caches, stakes, write_back, control, holds, shares, claims,
             locks; answering);
@@ -123,6 +123,7 @@ impl Filesystem {
             self.service.keep_syncing(),
             self.recalls.follow_sessions(),
             self.recalls.answer(),
+            self.locks.clear_doubts(),
             self.deferrals.send_batches(),
             self.control.release_idle(),
             self.inodes.evict()

@@ -9,19 +9,24 @@ use stripefs_driver::{Error as DriverError, Session};
 use stripefs_meta::LockTable;
 use stripefs_wire::sharing::{FileLock, HeldLock, LockKind, LockOperation};
 use stripefs_wire::{ObjectId, SessionId, meta_calls};
+use tokio::sync::Notify;
+use tokio::time::sleep;
 
 use crate::error::{Error, Result};
 use crate::handle::Handle;
+use crate::losses::Losses;
 use crate::service::Service;
 use crate::stakes::Stakes;
 
 pub struct Locks {
     pub(crate) session: Arc<Session>,
+    pub(crate) losses: Arc<Losses>,
     pub(crate) stakes: Arc<Stakes>,
     pub(crate) service: Arc<Service>,
     /// Requests go one at a time, so that the service's table and ours change alike.
     pub(crate) turn: tokio::sync::Mutex<()>,
     pub(crate) held: Mutex<Held>,
+    pub(crate) doubted: Notify,
 }
 
 #[derive(Default)]
@@ -31,7 +36,11 @@ pub(crate) struct Held {
     /// The handle that each owner last locked each file through.
     handles: BTreeMap<(ObjectId, u64), u64>,
     declarations: u64,
+    /// Requests that went unanswered, so that the service's table may differ from ours there.
+    doubts: Vec<FileLock>,
 }
+
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 impl Locks {
     /// Forgets the locks of any earlier session.
@@ -59,6 +68,57 @@ impl Locks {
         Ok(self.session.call_within(Some(session), meta_calls::lock(lock, operation)).await?)
     }
 
+    async fn set(&self, session: SessionId, lock: FileLock) -> Result<Option<HeldLock>> {
+        self.ask(session, lock, LockOperation::Set { sequence: self.session.next_number() }).await
+    }
+
+    fn doubt(&self, session: SessionId, lock: FileLock) {
+        let held = &mut *self.held_in(session);
+        if held.session == session && !held.doubts.contains(&lock) {
+            held.doubts.push(lock);
+            self.doubted.notify_one();
+        }
+    }
+
+    /// A session can outlast its unanswered requests, and would keep a lock that nobody here knows of. Never returns.
+    pub(crate) async fn clear_doubts(&self) {
+        loop {
+            let session = self.session.id();
+            let Some(doubt) = self.held_in(session).doubts.pop() else {
+                self.doubted.notified().await;
+                continue;
+            };
+            if let Err(error) = self.restate(session, doubt).await {
+                tracing::debug!(%error, "the service may still have a lock that was given up");
+                self.doubt(session, doubt);
+                sleep(RETRY_PAUSE).await;
+            }
+        }
+    }
+
+    /// Tells the service what the owner has in the range of `doubt`.
+    async fn restate(&self, session: SessionId, doubt: FileLock) -> Result<()> {
+        self.service.await_session().await?;
+        let _turn = self.turn.lock().await;
+        let mut kept = Vec::from_iter(self.held_in(session).table.of_file(doubt.inode));
+        kept.retain(|lock| lock.owner == doubt.owner && lock.first <= doubt.last && lock.last >= doubt.first);
+        kept.sort_by_key(|lock| lock.first);
+        let (unlock, mut from) = (FileLock { kind: LockKind::Unlock, ..doubt }, Some(doubt.first));
+        for lock in kept {
+            if let Some(first) = from.filter(|first| *first < lock.first) {
+                self.set(session, FileLock { first, last: lock.first - 1, ..unlock }).await?;
+            }
+            if self.set(session, lock).await?.is_some() {
+                self.losses.note_locks(lock.inode);
+            }
+            from = lock.last.checked_add(1);
+        }
+        if let Some(first) = from.filter(|first| *first <= doubt.last) {
+            self.set(session, FileLock { first, ..unlock }).await?;
+        }
+        Ok(())
+    }
+
     /// A lock that is in the way. Its process id is 0 if it is on another mount.
     pub async fn test(&self, lock: FileLock) -> Result<Option<FileLock>> {
         let test = |session| async move {
@@ -78,9 +138,8 @@ impl Locks {
         let set = |session| async move {
             handle.check()?;
             loop {
-                let (declarations, sequence) =
-                    (self.held_in(session).declarations, self.session.next_number());
-                if self.ask(session, lock, LockOperation::Set { sequence }).await?.is_some() {
+                let declarations = self.held_in(session).declarations;
+                if self.set(session, lock).await.inspect_err(|_| self.doubt(session, lock))?.is_some() {
                     return Ok(false);
                 }
                 // The answer may have been the last of a service that has since been told of our locks without this one.
@@ -94,12 +153,15 @@ impl Locks {
 
     async fn unlock(&self, handle: u64, lock: FileLock) -> Result<()> {
         // Without a lease the lock may be lost already, which the handle must come to know.
-        let session = self.service.await_session().await?;
-        // Should the service not hear of this, it will have restarted, or will end the session.
+        let leased = self.service.await_session().await;
+        let session = leased.clone().unwrap_or(self.session.id());
         self.note(session, handle, lock)?;
-        match self.ask(session, lock, LockOperation::Set { sequence: self.session.next_number() }).await {
+        match async { self.set(leased?, lock).await }.await {
             Ok(_) | Err(Error::Driver(DriverError::Fenced)) => Ok(()),
-            Err(error) => Err(error),
+            Err(error) => {
+                self.doubt(session, lock);
+                Err(error)
+            }
         }
     }
 
@@ -134,11 +196,12 @@ impl Locks {
                 .map(|((_, owner), handle)| (*owner, *handle)),
         );
         owners.retain(|(owner, handle)| has_gone(*owner, *handle));
+        let mut outcome = Ok(());
         for (owner, handle) in owners {
             let _turn = self.turn.lock().await;
             let lock = FileLock { inode, owner, pid: 0, first: 0, last: u64::MAX, kind: LockKind::Unlock };
-            Box::pin(self.unlock(handle, lock)).await?;
+            outcome = outcome.and(Box::pin(self.unlock(handle, lock)).await);
         }
-        Ok(())
+        outcome
     }
 }

@@ -14,3 +14,4 @@ mod transactions;
 /// As in the product.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+mod unanswered_locks;

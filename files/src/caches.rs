@@ -1,11 +1,17 @@
 //! Emptying the caches that rested on a right: this crate's, and any that is built on it.
 
 use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use stripefs_wire::ObjectId;
 
 use crate::inodes::Inodes;
+
+/// How long the only mount's outer cache may go on using a name without asking.
+pub const NAME_LIFE: Duration = Duration::from_secs(1);
+/// A mount that joins others changes no name for this long, since one of them may have been alone until then.
+pub const NEWCOMER_WAIT: Duration = Duration::from_millis(1250);
 
 /// Keeps copies of what it has been told, for as long as [`crate::Description::life`] allows.
 pub trait OuterCache: Send + Sync + 'static {

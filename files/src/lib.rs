@@ -37,7 +37,7 @@ mod write_back;
 mod writes;
 mod xattrs;
 
-pub use caches::OuterCache;
+pub use caches::{NAME_LIFE, NEWCOMER_WAIT, OuterCache};
 pub use error::{Error, Result};
 pub use filesystem::Filesystem;
 pub use handle::Handle;

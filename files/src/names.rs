@@ -5,11 +5,13 @@ use std::sync::Arc;
 use stripefs_driver::{Error as DriverError, Session};
 use stripefs_wire::meta::{
     AttributeChanges, Attributes, Change, DirectoryEntry, Kind, LAST_DOT_CURSOR, MAX_NAME_BYTES,
-    MAX_PAGE_ENTRIES, MetaError, Name, NewInode, RenameMode,
+    MAX_PAGE_ENTRIES, MetaError, Name, NewInode, RenameMode, SessionKind,
 };
 use stripefs_wire::safeguard::Safeguard;
 use stripefs_wire::{ObjectId, SessionId, meta_calls};
+use tokio::time::sleep_until;
 
+use crate::caches::NEWCOMER_WAIT;
 use crate::control::deferrals::Deferrals;
 use crate::control::rights::Control;
 use crate::error::Result;
@@ -201,6 +203,13 @@ impl Names {
     }
 
     async fn change_slowly(&self, session: SessionId, change: &Change) -> Result<Arc<Inode>> {
+        if let Some(succeeded) = self.stakes.succeeded()
+            && self.session.kind() == SessionKind::Mount
+            && !self.session.is_only_mount()
+            && succeeded.elapsed() < NEWCOMER_WAIT
+        {
+            sleep_until(succeeded + NEWCOMER_WAIT).await;
+        }
         if let Some(directories) = self.control.seek(session, change).await {
             for directory in directories {
                 self.learn_names(directory).await;

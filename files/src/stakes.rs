@@ -10,6 +10,7 @@ use stripefs_driver::{Error as DriverError, Session};
 use stripefs_wire::meta::Attributes;
 use stripefs_wire::{ObjectId, SessionId};
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
 use crate::losses::Losses;
 
@@ -24,6 +25,8 @@ pub(crate) enum Stake {
 #[derive(Default)]
 struct State {
     session: SessionId,
+    /// When it was first seen, unless it is the first.
+    succeeded: Option<Instant>,
     /// Each with the count when it was last at stake.
     unsynced: BTreeMap<Stake, u64>,
     count: u64,
@@ -57,10 +60,10 @@ impl Stake {
 impl Stakes {
     pub fn new(session: Arc<Session>, losses: Arc<Losses>) -> Self {
         Self {
+            state: Mutex::new(State { session: session.id(), ..State::default() }),
+            caught_up_with: AtomicU64::new(session.id().0),
             session,
             losses,
-            state: Mutex::default(),
-            caught_up_with: AtomicU64::new(0),
             raised: Notify::new(),
             unanswered_in: AtomicU64::new(0),
         }
@@ -79,7 +82,8 @@ impl Stakes {
         let mut state = self.state.lock();
         let session = self.session.id();
         if state.session != session {
-            let ended = std::mem::replace(&mut *state, State { session, ..State::default() });
+            let next = State { session, succeeded: Some(Instant::now()), ..State::default() };
+            let ended = std::mem::replace(&mut *state, next);
             ended.unsynced.into_keys().for_each(|stake| self.lose(stake));
             ended.locked.into_iter().for_each(|file| self.losses.note_locks(file));
             self.caught_up_with.store(session.0, SeqCst);
@@ -106,6 +110,10 @@ impl Stakes {
         if was_empty && !state.unsynced.is_empty() {
             self.raised.notify_one();
         }
+    }
+
+    pub fn succeeded(&self) -> Option<Instant> {
+        self.current().succeeded
     }
 
     pub fn cover(&self) -> Cover {

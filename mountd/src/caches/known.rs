@@ -8,15 +8,13 @@ use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use stripefs_files::{Description, Filesystem, Inode};
-use stripefs_wire::ObjectId;
+use stripefs_files::{Description, Filesystem, Inode, NAME_LIFE};
 use stripefs_wire::meta::{Attributes, ROOT};
+use stripefs_wire::{ObjectId, SessionId};
 use tokio::time::Instant;
 
 use super::size::KernelSize;
 
-/// How long the only mount's kernel goes on using a name without asking.
-pub const NAME_LIFE: Duration = Duration::from_secs(1);
 /// The kernel ignores a notice about an inode that it has been sent and has not yet taken in.
 const INTAKE: Duration = Duration::from_millis(5);
 /// The kernel counts an answer's life from when it has taken it in.
@@ -80,6 +78,8 @@ pub struct Known {
     trusted_until: Instant,
     /// For a directory: where the kernel has it.
     parent: KernelId,
+    /// The session in which the kernel was last given a name for it.
+    named_in: SessionId,
 }
 
 pub struct KnownInodes {
@@ -99,6 +99,7 @@ impl Known {
             first_seen: now,
             trusted_until: now,
             parent: KernelId(ROOT.0),
+            named_in: SessionId(0),
         }
     }
 }
@@ -176,8 +177,18 @@ impl KnownInodes {
     pub fn enter(&self, parent: KernelId, inode: &Inode, terms: Terms) -> Entry {
         self.look(inode, true, |known, description| {
             (known.lookups, known.parent) = (known.lookups + 1, parent);
+            known.named_in = self.files.driver.session.id();
             self.offer(known, description, terms)
         })
+    }
+
+    /// Says so once, if the kernel's name for the inode is from a session whose end may have undone it.
+    pub fn take_doubt_of_name(&self, id: ObjectId) -> bool {
+        let session = self.files.driver.session.id();
+        self.table
+            .lock()
+            .get_mut(&id)
+            .is_some_and(|known| std::mem::replace(&mut known.named_in, session) != session)
     }
 
     /// Whether the kernel has the directory in another place than `parent`.

@@ -91,7 +91,12 @@ impl ContentRequests {
     }
 
     pub async fn open(&self, id: KernelId, mode: OpenMode) -> Result<Opened> {
-        let opened = self.add(self.files.openings.open(id.object(), mode.writes).await?, mode);
+        let handle = self.files.openings.open(id.object(), mode.writes).await;
+        if self.known.take_doubt_of_name(id.object()) {
+            // The kernel will look the path up afresh.
+            return Err(stripefs_files::Error::from(MetaError::Gone).into());
+        }
+        let opened = self.add(handle?, mode);
         // The answer to the lookup may have been discarded, and `sendfile` will not ask again.
         if let Some(file) =
             self.open.file(id.object()).filter(|file| !mode.writes && self.pages.growth(file).is_some())

@@ -8,7 +8,7 @@ mod privileges;
 
 use std::sync::{Arc, OnceLock, Weak};
 
-use stripefs_files::{Filesystem, OuterCache};
+use stripefs_files::{Filesystem, NEWCOMER_WAIT, OuterCache};
 use stripefs_wire::meta::ROOT;
 
 pub use self::attributes::{AttributeRequests, Truncation};
@@ -17,7 +17,7 @@ pub use self::locks::LockRequests;
 pub use self::names::{KernelName, Listed, NameRequests};
 pub use self::privileges::Privileges;
 use crate::caches::following::Following;
-use crate::caches::known::{KnownInodes, NAME_LIFE};
+use crate::caches::known::KnownInodes;
 use crate::caches::open::OpenFiles;
 use crate::caches::pages::Pages;
 use crate::error::Result;
@@ -40,8 +40,7 @@ impl Requests {
         let pages = Arc::new(Pages { files: files.clone(), known, open, kernel: OnceLock::new() });
         files.caches.set_outer(Arc::downgrade(&pages) as Weak<dyn OuterCache>);
         if !files.driver.session.is_only_mount() {
-            // Another mount may have been alone until now, and its kernel needs time to forget the names it has.
-            tokio::time::sleep(NAME_LIFE + NAME_LIFE / 4).await;
+            tokio::time::sleep(NEWCOMER_WAIT).await;
         }
         files.stats.inode(ROOT).await?;
         Ok(Arc::new(Self {

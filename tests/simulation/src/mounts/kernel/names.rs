@@ -18,15 +18,21 @@ fn name_in(parent: &Pin, name: &str) -> KernelName {
     KernelName { parent: parent.1, name: name.into() }
 }
 
-/// The kernel looks a path up afresh, once, if a call finds it stale.
-async fn retry_if_stale<T, F: Future<Output = SysResult<T>>>(call: impl Fn() -> F) -> SysResult<T> {
-    match call().await {
-        Err(Errno(libc::ESTALE, _)) => call().await,
-        result => result,
-    }
-}
-
 impl Paths {
+    /// The kernel looks a path up afresh, once, if a call finds it stale.
+    async fn retry_if_stale<T, F: Future<Output = SysResult<T>>>(
+        &self,
+        call: impl Fn() -> F,
+    ) -> SysResult<T> {
+        match call().await {
+            Err(Errno(libc::ESTALE, _)) => {
+                self.0.state.lock().names.values_mut().for_each(|(_, until)| *until = Instant::now());
+                call().await
+            }
+            result => result,
+        }
+    }
+
     /// `holds_rename_lock` keeps a directory from being moved to where it has now been found.
     async fn bind(
         &self,
@@ -79,11 +85,11 @@ impl Paths {
     }
 
     pub async fn size(&self, path: &str) -> SysResult<u64> {
-        retry_if_stale(|| async { self.0.revalidate(self.find(path).await?.1, None).await }).await
+        self.retry_if_stale(|| async { self.0.revalidate(self.find(path).await?.1, None).await }).await
     }
 
     pub async fn open(&self, path: &str, mode: OpenMode, creates: bool) -> SysResult<Descriptor> {
-        retry_if_stale(|| async {
+        self.retry_if_stale(|| async {
             let (parent, name) = self.parent_of(path, OTHER_THREAD).await?;
             let contents = &self.0.requests.contents;
             let (pin, opened) = match self.step(&parent, name, OTHER_THREAD, false).await {
@@ -125,7 +131,7 @@ impl Paths {
     }
 
     pub async fn rename(&self, from: &str, to: &str) -> SysResult {
-        retry_if_stale(|| async {
+        self.retry_if_stale(|| async {
             let (old_parent, old_name) = self.parent_of(from, RENAMING_THREAD).await?;
             let (new_parent, new_name) = self.parent_of(to, RENAMING_THREAD).await?;
             let is_across = old_parent.1 != new_parent.1;

@@ -70,7 +70,9 @@ impl Error {
             error @ (FilesError::ChangeLost | FilesError::UnreportedLoss) => {
                 Self { fault: Some(Fault::Lost), ..Self::new(ErrorKind::Unavailable, error) }
             }
-            error @ FilesError::Stopping => Self::new(ErrorKind::Unavailable, error),
+            error @ (FilesError::Stopping | FilesError::Withheld(_)) => {
+                Self::new(ErrorKind::Unavailable, error)
+            }
             error => Self::new(ErrorKind::InvalidInput, error),
         }
     }

@@ -1,4 +1,4 @@
-//! Emptying the caches that rested on a right: this crate's, and any that is built on it.
+//! Emptying the caches: this crate's, and any that is built on it.
 
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
@@ -6,6 +6,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use stripefs_wire::ObjectId;
 
+use crate::error::Result;
 use crate::inodes::Inodes;
 
 /// How long the only mount's outer cache may go on using a name without asking.
@@ -18,6 +19,14 @@ pub trait OuterCache: Send + Sync + 'static {
     /// Returns once it will not use what it has of these inodes, or else of all, without asking.
     /// It must not wait for anything that may be waiting for the metadata service.
     fn forget(self: Arc<Self>, inodes: Option<Vec<ObjectId>>) -> BoxFuture<'static, ()>;
+
+    fn has_open_files(&self) -> bool;
+
+    /// Those to which it may hold changes.
+    fn writable_files(&self) -> Vec<ObjectId>;
+
+    /// Returns once it has written all its changes to the file.
+    fn hand_over(self: Arc<Self>, file: ObjectId) -> BoxFuture<'static, Result<()>>;
 }
 
 pub struct Caches {
@@ -50,8 +59,12 @@ impl Caches {
         self.tell_outer(None).await;
     }
 
+    pub(crate) fn outer(&self) -> Option<Arc<dyn OuterCache>> {
+        self.outer.get()?.upgrade()
+    }
+
     async fn tell_outer(&self, ids: Option<Vec<ObjectId>>) {
-        if let Some(outer) = self.outer.get().and_then(Weak::upgrade) {
+        if let Some(outer) = self.outer() {
             outer.forget(ids).await;
         }
     }

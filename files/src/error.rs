@@ -25,6 +25,8 @@ pub enum Error {
         "some writes or changes failed after they had returned, and no program was told; the log names the files"
     )]
     UnreportedLoss,
+    #[error("cannot collect what was stored in a map of the file: {0}")]
+    Withheld(String),
 }
 
 impl From<MetaError> for Error {

@@ -89,7 +89,7 @@ impl Filesystem {
         let tails = part!(Tails: driver, write_back, deferrals, service, accounts);
         let shares = part!(Shares: driver, losses, stakes, write_back, service);
         let claims = part!(Claims: driver, inodes, stakes, write_back, deferrals, service, accounts, holds, tails, shares; creating);
-        let syncs = part!(Syncs: driver, losses, stakes, write_back, service, accounts, stats, shares, claims, other_sites);
+        let syncs = part!(Syncs: driver, caches, losses, stakes, write_back, service, accounts, stats, shares, claims, other_sites);
         let names = part!(Names: session, inodes, stakes, write_back, deferrals, service, control, stats, holds, syncs);
         let xattrs = part!(Xattrs: session, deferrals, stats, names; of_ghosts);
         let openings = part!(Openings: session, ties, service, stats, holds, claims, names);

@@ -10,6 +10,7 @@ use stripefs_wire::safeguard::Safeguard;
 use stripefs_wire::sharing::Claim;
 
 use crate::accounts::Accounts;
+use crate::caches::Caches;
 use crate::claims::Claims;
 use crate::error::{Error, Result};
 use crate::handle::Handle;
@@ -25,6 +26,7 @@ use crate::write_back::WriteBack;
 
 pub struct Syncs {
     pub(crate) driver: Arc<Driver>,
+    pub(crate) caches: Arc<Caches>,
     pub(crate) losses: Arc<Losses>,
     pub(crate) stakes: Arc<Stakes>,
     pub(crate) write_back: Arc<WriteBack>,
@@ -154,7 +156,9 @@ impl Syncs {
 
     /// Says no only if [`Self::make_whole`] has nothing to do for any file.
     pub(crate) fn may_have_unwhole_files(&self) -> bool {
-        self.write_back.has_active() || !self.losses.is_empty()
+        self.write_back.has_active()
+            || !self.losses.is_empty()
+            || self.caches.outer().is_some_and(|outer| outer.has_open_files())
     }
 
     /// Fails unless the file, or each in the directory, has all that was written to it, and keeps that through a crash.
@@ -162,6 +166,9 @@ impl Syncs {
         let attributes = inode.attributes();
         if attributes.kind == Kind::Directory {
             return Box::pin(self.make_tree_whole(inode.id)).await;
+        }
+        if let Some(outer) = self.caches.outer() {
+            outer.hand_over(inode.id).await?;
         }
         // Other sharers sync as they give way, and tell the service what they have lost.
         if attributes.sharers > 0 {
@@ -173,6 +180,13 @@ impl Syncs {
     }
 
     async fn make_tree_whole(&self, directory: ObjectId) -> Result<()> {
+        if let Some(outer) = self.caches.outer() {
+            for file in outer.writable_files() {
+                if self.stats.is_below(file, directory).await? {
+                    outer.clone().hand_over(file).await?;
+                }
+            }
+        }
         let mut securing = Vec::new();
         for inode in self.write_back.active() {
             if !inode.state.lock().access.is_reading() && self.stats.is_below(inode.id, directory).await? {

@@ -44,6 +44,7 @@ fn files_errno(error: &FilesError) -> i32 {
         FilesError::Driver(_)
         | FilesError::Stopping
         | FilesError::ChangeLost
+        | FilesError::Withheld(_)
         | FilesError::UnreportedLoss => libc::EIO,
         FilesError::Invalid => libc::EINVAL,
         FilesError::Unsupported => libc::EOPNOTSUPP,

@@ -13,8 +13,6 @@ pub enum Safeguard {
     FollowedSize,
     /// A short read into the kernel's pages waits until the kernel has the smaller size.
     CheckedEnd,
-    /// The zeros that fill a file's last page are not written back.
-    Seams,
     /// The kernel's truncation after a failed write is ignored.
     KeptEnd,
     AppendOrder,

@@ -9,7 +9,7 @@ use stripefs_wire::safeguard::Safeguard;
 use tokio::time::sleep;
 
 use super::open::OpenFile;
-use super::pages::Pages;
+use super::pages::{Pages, Sequel};
 
 const INTERVAL: Duration = Duration::from_millis(200);
 
@@ -58,7 +58,7 @@ impl Following {
                 // One that is stuck behind a read must not hold up the rest.
                 files.tasks.spawn(async move {
                     let raised = pages.follow_growth(&file).await;
-                    pages.lower_size(&file, false).await;
+                    pages.lower_size(&file, Sequel::Silence).await;
                     match raised {
                         Ok(()) => file.followed.store(contents, SeqCst),
                         Err(error) => {

@@ -58,15 +58,23 @@ pub struct Entry {
 /// What an answer may say of an open file.
 #[derive(Clone, Copy)]
 pub struct Terms {
-    /// Without it, the largest that the kernel may have already.
-    pub most_size: Option<u64>,
+    pub size_limit: SizeLimit,
     /// Whether the kernel may go on using the answer, and its pages, without asking.
     pub may_last: bool,
 }
 
+#[derive(Clone, Copy)]
+pub enum SizeLimit {
+    None,
+    /// The size that a notice has given the kernel.
+    Raised(u64),
+    /// The largest that the kernel may have already.
+    Held,
+}
+
 impl Terms {
-    pub const ANY: Self = Self { most_size: Some(u64::MAX), may_last: true };
-    pub const OF_A_PROBE: Self = Self { most_size: None, may_last: false };
+    pub const ANY: Self = Self { size_limit: SizeLimit::None, may_last: true };
+    pub const OF_A_PROBE: Self = Self { size_limit: SizeLimit::Held, may_last: false };
 }
 
 pub struct Known {
@@ -148,7 +156,11 @@ impl KnownInodes {
 
     fn offer(&self, known: &mut Known, description: Description, terms: Terms) -> Entry {
         let Description { mut attributes, life, contents } = description;
-        let size = attributes.size.min(terms.most_size.unwrap_or(known.size.most));
+        let size = match terms.size_limit {
+            SizeLimit::None => attributes.size,
+            SizeLimit::Raised(size) => attributes.size.min(size),
+            SizeLimit::Held => attributes.size.min(known.size.most),
+        };
         let lasts = terms.may_last && known.paged == contents && size == attributes.size;
         let life = if lasts { life } else { Duration::ZERO };
         // Whatever has raised the kernel's size since the terms were set makes it discard this one.

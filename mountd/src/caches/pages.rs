@@ -14,11 +14,12 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::future::{BoxFuture, join_all};
 use futures_util::stream::FuturesUnordered;
+use stripefs_files::Error::Withheld;
 use stripefs_files::{Filesystem, Inode, OuterCache};
 use stripefs_wire::ObjectId;
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
-use super::known::{KnownInodes, Terms};
+use super::known::{KnownInodes, SizeLimit, Terms};
 use super::open::{OpenFile, OpenFiles};
 use crate::error::{Error, Result};
 use crate::kernel::{Call, Kernel};
@@ -37,6 +38,14 @@ pub struct Pages {
     pub kernel: OnceLock<Arc<dyn Kernel>>,
 }
 
+/// What the kernel hears of a file next.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sequel {
+    /// An answer that has the size.
+    Answer,
+    Silence,
+}
+
 fn stale(error: io::Error) -> Error {
     Error::StalePages(error.to_string())
 }
@@ -44,7 +53,7 @@ fn stale(error: io::Error) -> Error {
 fn terms_for(file: &OpenFile) -> Terms {
     // Only if the kernel asks before each read can a handle that has lost its lock be refused.
     Terms {
-        most_size: Some(file.inode.attributes().size),
+        size_limit: SizeLimit::Raised(file.inode.attributes().size),
         may_last: !file.has_handle(|open| open.handle.check().is_err()),
     }
 }
@@ -64,10 +73,10 @@ impl Pages {
     }
 
     /// Makes the kernel's copy agree with what is known of the file.
-    pub async fn refresh(&self, file: &OpenFile, precedes_answer: bool) -> Result<Terms> {
+    pub async fn refresh(&self, file: &OpenFile, sequel: Sequel) -> Result<Terms> {
         let _turn = file.refreshing.lock().await;
         let terms = terms_for(file);
-        if self.lower_size(file, precedes_answer).await {
+        if self.lower_size(file, sequel).await {
             match self.growth(file) {
                 Some(size) => Box::pin(self.raise_size(file, size)).await?,
                 None if self.known.with(&file.inode, |known, now| known.paged == now.contents) => {}
@@ -113,7 +122,7 @@ impl Pages {
 
     /// Says no if the kernel's size is surely too large still. The next answer then brings the new size,
     /// and with it drops the pages, unless a notice overtakes it.
-    pub async fn lower_size(&self, file: &OpenFile, precedes_answer: bool) -> bool {
+    pub async fn lower_size(&self, file: &OpenFile, sequel: Sequel) -> bool {
         let _turn = file.lowering.lock().await;
         let (size, before) = self.known.with(&file.inode, |known, now| {
             let (size, before) = (now.attributes.size, known.size);
@@ -125,7 +134,7 @@ impl Pages {
             && let Err(error) = Box::pin(self.probe_until(file.inode.id, has_taken_it)).await
         {
             tracing::warn!(inode = %file.inode.id, %error, "cannot check that the kernel knows of a truncation");
-            if !precedes_answer {
+            if sequel == Sequel::Silence {
                 self.known.note_size(file.inode.id, |known| known.most = known.most.max(before.most));
             }
             return size >= before.least;
@@ -169,12 +178,6 @@ impl Pages {
         Ok(())
     }
 
-    /// Has the kernel hand over what has been stored in maps of these files. No notice does that without
-    /// dropping the pages, which loses what a direct read is putting into them just then.
-    pub async fn collect_stores(&self, files: Vec<Arc<OpenFile>>) -> Result<()> {
-        join_all(files.iter().map(|file| self.drop_pages(file))).await.into_iter().collect()
-    }
-
     pub async fn unmap(self: Arc<Self>, file: Arc<OpenFile>) {
         if let Err(error) = self.drop_pages(&file).await {
             tracing::debug!(inode = %file.inode.id, %error, "the kernel keeps its pages");
@@ -207,6 +210,26 @@ impl OuterCache for Pages {
             if !open.is_empty() {
                 let unmapping = open.into_iter().map(|file| self.files.tasks.start(self.clone().unmap(file)));
                 let _gone_or_going = timeout(UNMAPPING_PATIENCE, join_all(unmapping)).await;
+            }
+        })
+    }
+
+    fn has_open_files(&self) -> bool {
+        !self.open.is_empty()
+    }
+
+    fn writable_files(&self) -> Vec<ObjectId> {
+        let open = self.open.all().into_iter();
+        open.filter(|file| file.has_handle(|open| open.handle.writes)).map(|file| file.inode.id).collect()
+    }
+
+    /// No notice collects the stores in maps without dropping the pages, which loses what a direct read is
+    /// putting into them just then.
+    fn hand_over(self: Arc<Self>, id: ObjectId) -> BoxFuture<'static, stripefs_files::Result<()>> {
+        Box::pin(async move {
+            match self.open.file(id).filter(|file| file.has_handle(|open| open.handle.writes)) {
+                Some(file) => self.drop_pages(&file).await.map_err(|error| Withheld(error.to_string())),
+                None => Ok(()),
             }
         })
     }

@@ -10,7 +10,7 @@ use stripefs_wire::safeguard::Safeguard;
 use super::privileges::unprivileged_permissions;
 use crate::caches::known::{Entry, KernelId, KnownInodes, Terms};
 use crate::caches::open::{KernelHandle, OpenFiles};
-use crate::caches::pages::Pages;
+use crate::caches::pages::{Pages, Sequel};
 use crate::caches::size::KernelSize;
 use crate::error::Result;
 use crate::kernel::Call;
@@ -46,7 +46,7 @@ impl AttributeRequests {
         let terms = match handle.map(|handle| self.open.handle(handle)).transpose()? {
             Some(open) => {
                 open.handle.check()?;
-                self.pages.refresh(&open.file, true).await?
+                self.pages.refresh(&open.file, Sequel::Answer).await?
             }
             None => self.pages.prepare_answer(&inode).await?,
         };

@@ -12,7 +12,7 @@ use stripefs_wire::safeguard::Safeguard;
 use super::privileges::Privileges;
 use crate::caches::known::{Entry, KernelId, KnownInodes, Terms};
 use crate::caches::open::{KernelHandle, OpenFiles};
-use crate::caches::pages::Pages;
+use crate::caches::pages::{Pages, Sequel};
 use crate::caches::size::KernelSize;
 use crate::error::{Error, Result};
 use crate::kernel::Call;
@@ -101,7 +101,7 @@ impl ContentRequests {
         if let Some(file) =
             self.open.file(id.object()).filter(|file| !mode.writes && self.pages.growth(file).is_some())
         {
-            Box::pin(self.pages.refresh(&file, false))
+            Box::pin(self.pages.refresh(&file, Sequel::Silence))
                 .await
                 .inspect_err(|_| self.open.remove(opened.handle))?;
         }
@@ -144,7 +144,7 @@ impl ContentRequests {
             if filled < end {
                 // The kernel takes a short read for the end only if nothing has overtaken it, and otherwise shows zeros.
                 if Safeguard::CheckedEnd.is_on() {
-                    self.pages.lower_size(file, false).await;
+                    self.pages.lower_size(file, Sequel::Silence).await;
                 }
                 self.known.note_size(file.inode.id, |size| size.lower(filled));
             }
@@ -274,10 +274,7 @@ impl ContentRequests {
         if open.file.has_handle(|other| other.handle.writes && other.handle.check().is_err()) {
             return Err(stripefs_files::Error::FENCED);
         }
-        let mut parts = open.file.seams.lock().without_padding(offset, bytes);
-        if !Safeguard::Seams.is_on() {
-            parts = Vec::from_iter(Some(0..bytes.len()));
-        }
+        let parts = open.file.seams.lock().without_padding(offset, bytes);
         for part in parts {
             let write = Write {
                 place: Place::Within(offset + part.start as u64),

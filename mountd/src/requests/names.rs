@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use stripefs_files::{Filesystem, Inode};
 use stripefs_wire::ObjectId;
-use stripefs_wire::meta::{Attributes, Kind, MetaError, Name, NewInode, RenameMode};
+use stripefs_wire::meta::{Attributes, Kind, Name, NewInode, RenameMode};
 use stripefs_wire::safeguard::Safeguard;
 
 use crate::caches::known::{Entry, KernelId, KnownInodes, Terms};
@@ -81,12 +81,6 @@ impl NameRequests {
 
     pub async fn rename(&self, from: KernelName, to: KernelName, mode: RenameMode) -> Result<()> {
         let (old_parent, new_parent) = (from.parent, to.parent);
-        if mode != RenameMode::NoReplace && !self.pages.open.is_empty() {
-            Box::pin(self.collect_stores(&from, &to)).await?;
-            if mode == RenameMode::Exchange {
-                Box::pin(self.collect_stores(&to, &from)).await?;
-            }
-        }
         let swapped = match mode {
             RenameMode::Exchange => Some(self.files.names.lookup(to.clone().stored()).await?.id),
             _ => None,
@@ -107,28 +101,6 @@ impl NameRequests {
             self.pages.forget_attributes(Some(&unaware)).await;
         }
         Ok(())
-    }
-
-    /// What takes another's place must be whole, with all that has been stored in maps of it.
-    async fn collect_stores(&self, mover: &KernelName, place: &KernelName) -> Result<()> {
-        let mover = self.files.names.lookup(mover.clone().stored()).await?;
-        let open = match mover.attributes().kind {
-            Kind::Directory => self.pages.open.all(),
-            _ => Vec::from_iter(self.pages.open.file(mover.id)),
-        };
-        let mut files = Vec::new();
-        for file in open.into_iter().filter(|file| file.has_handle(|open| open.handle.writes)) {
-            if file.inode.id == mover.id || self.files.stats.is_below(file.inode.id, mover.id).await? {
-                files.push(file);
-            }
-        }
-        if files.is_empty() {
-            return Ok(());
-        }
-        match self.files.names.lookup(place.clone().stored()).await {
-            Err(error) if error.is(&MetaError::NotFound) => Ok(()),
-            _ => self.pages.collect_stores(files).await,
-        }
     }
 
     /// The entries after the cursor `after`.

@@ -290,7 +290,7 @@ impl Session {
     }
 
     pub fn id(&self) -> SessionId {
-        self.lease.get().session
+        self.lease.with(|lease| lease.session)
     }
 
     /// Waits until `id` has expired and another session has taken its place.
@@ -300,13 +300,14 @@ impl Session {
 
     /// Whether it is certain that no other mount or site is using the filesystem.
     pub fn is_only_mount(&self) -> bool {
-        let lease = self.lease.get();
-        lease.mounts == 1 && lease.sites.is_none() && self.is_valid(&lease)
+        self.lease
+            .with(|lease| (lease.mounts == 1 && lease.sites.is_none()).then_some(lease.ends))
+            .is_some_and(|ends| !self.time_until(ends).is_zero())
     }
 
     /// Present if the cluster is one of several sites.
     pub fn sites(&self) -> Option<Durability> {
-        self.lease.get().sites
+        self.lease.with(|lease| lease.sites)
     }
 
     pub fn node_count(&self) -> usize {
@@ -319,18 +320,28 @@ impl Session {
 
     /// How long the lease on session `id` has left to run.
     pub fn lease_left(&self, id: SessionId) -> Duration {
-        let lease = self.lease.get();
-        let is_usable = lease.session == id && self.is_valid(&lease);
-        if is_usable { lease.ends.0.saturating_duration_since(Instant::now()) } else { Duration::ZERO }
+        let ends = self.lease.with(|lease| (lease.session == id).then_some(lease.ends));
+        ends.map_or(Duration::ZERO, |ends| self.time_until(ends))
+    }
+
+    fn time_until(&self, (steady, wall): (Instant, u64)) -> Duration {
+        if self.clock.unix_nanos() < wall {
+            steady.saturating_duration_since(Instant::now())
+        } else {
+            Duration::ZERO
+        }
     }
 
     /// Waits for a valid lease, and returns its session.
     pub async fn await_lease(&self) -> Result<SessionId> {
-        Ok(self.lease(Instant::now() + self.patience).await?.session)
+        match self.lease.with(|lease| (lease.session, lease.ends)) {
+            (session, ends) if !self.time_until(ends).is_zero() => Ok(session),
+            _ => Ok(Box::pin(self.lease(Instant::now() + self.patience)).await?.session),
+        }
     }
 
     pub(crate) fn is_valid(&self, lease: &Lease) -> bool {
-        Instant::now() < lease.ends.0 && self.clock.unix_nanos() < lease.ends.1
+        !self.time_until(lease.ends).is_zero()
     }
 
     /// The newest map, which may be too old to act on.
@@ -353,13 +364,21 @@ impl Session {
     }
 
     /// Sends `call` until it is answered or patience runs out.
-    pub async fn call<T>(&self, call: impl Into<MetaCall<T>>) -> Result<T> {
-        self.call_within(None, call).await
+    pub fn call<T>(&self, call: impl Into<MetaCall<T>>) -> impl Future<Output = Result<T>> {
+        self.call_within(None, call)
     }
 
     /// The same. With `only`, it is never sent under a later session, and `Fenced` says that a change was not made.
-    pub async fn call_within<T>(&self, only: Option<SessionId>, call: impl Into<MetaCall<T>>) -> Result<T> {
-        let Call { request, reader } = call.into();
+    pub fn call_within<T>(
+        &self,
+        only: Option<SessionId>,
+        call: impl Into<MetaCall<T>>,
+    ) -> impl Future<Output = Result<T>> {
+        // Callers mostly answer from their caches, and would carry this large future for nothing.
+        Box::pin(self.persist(only, call.into()))
+    }
+
+    async fn persist<T>(&self, only: Option<SessionId>, Call { request, reader }: MetaCall<T>) -> Result<T> {
         let (mut deadline, mut may_have_run) = (Instant::now() + self.patience, false);
         loop {
             let session = only.unwrap_or(self.id());

@@ -14,7 +14,7 @@ pub const NAME_LIFE: Duration = Duration::from_secs(1);
 /// A mount that joins others changes no name for this long, since one of them may have been alone until then.
 pub const NEWCOMER_WAIT: Duration = Duration::from_millis(1250);
 
-/// Keeps copies of what it has been told, for as long as [`crate::Description::life`] allows.
+/// Keeps copies of what it has been told, for as long as [`Inodes::life_of`] allows.
 pub trait OuterCache: Send + Sync + 'static {
     /// Returns once it will not use what it has of these inodes, or else of all, without asking.
     /// It must not wait for anything that may be waiting for the metadata service.

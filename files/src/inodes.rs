@@ -1,12 +1,12 @@
 //! The inodes that this client remembers, and for how long what it knows of each may be trusted.
 
-use std::collections::{BTreeMap, HashMap};
-use std::hash::{BuildHasherDefault, DefaultHasher};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
 use stripefs_driver::Session;
 use stripefs_wire::meta::{Attributes, Kind, ROOT};
 use stripefs_wire::node::LockSession;
@@ -67,8 +67,7 @@ pub(crate) struct InodeState {
 /// An inode as this client sees it.
 pub struct Description {
     pub attributes: Attributes,
-    /// How long it may be used without asking, unless the [`crate::OuterCache`] is told otherwise.
-    pub life: Duration,
+    cached_in: Option<SessionId>,
     /// Rises whenever the contents may have changed, other than by a write of ours at the place that it named.
     pub contents: u64,
 }
@@ -96,6 +95,11 @@ impl Inode {
     /// What is known, which may be out of date.
     pub fn attributes(&self) -> Attributes {
         self.state.lock().attributes()
+    }
+
+    pub fn describe(&self) -> Description {
+        let state = self.state.lock();
+        Description { attributes: state.attributes(), cached_in: state.cached_in, contents: state.contents }
     }
 }
 
@@ -135,7 +139,7 @@ impl InodeState {
 pub struct Inodes {
     session: Arc<Session>,
     /// Its order is the same in every run of a simulation.
-    table: Mutex<HashMap<ObjectId, Arc<Inode>, BuildHasherDefault<DefaultHasher>>>,
+    table: Mutex<FxHashMap<ObjectId, Arc<Inode>>>,
     admissions: AtomicU64,
     recalls: AtomicU64,
     /// How many inodes have been dropped, and what that was at the last drop of one with each remainder.
@@ -168,10 +172,9 @@ impl Inodes {
         self.table.lock().values().cloned().collect()
     }
 
-    pub fn describe(&self, inode: &Inode) -> Description {
-        let state = inode.state.lock();
-        let life = state.cached_in.map_or(Duration::ZERO, |session| self.session.lease_left(session));
-        Description { attributes: state.attributes(), life, contents: state.contents }
+    /// How long it may be used without asking, unless the [`crate::OuterCache`] is told otherwise.
+    pub fn life_of(&self, description: &Description) -> Duration {
+        description.cached_in.map_or(Duration::ZERO, |session| self.session.lease_left(session))
     }
 
     pub(crate) fn asking(&self) -> Asked {

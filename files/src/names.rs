@@ -150,7 +150,7 @@ impl Names {
             }
             // Programs save by renaming a new file over the old one, often without a sync.
             for name in [from].into_iter().chain((mode == RenameMode::Exchange).then_some(to)) {
-                self.syncs.make_whole(&self.lookup(name.clone()).await?).await?;
+                Box::pin(self.syncs.make_whole(&self.lookup(name.clone()).await?)).await?;
             }
             rename(mode).await
         };

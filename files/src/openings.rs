@@ -35,7 +35,7 @@ impl Openings {
     pub async fn open(&self, id: ObjectId, writes: bool) -> Result<Handle> {
         // With other mounts about, a program that opens for writing and only reads should disturb nobody.
         if writes && self.session.is_only_mount() {
-            return self.open_claimed(id, Claim::Any).await;
+            return Box::pin(self.open_claimed(id, Claim::Any)).await;
         }
         let handle = self.handle(self.stats.inode(id).await?, writes);
         self.holds.hold(&handle.inode).await?;

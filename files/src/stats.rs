@@ -36,7 +36,7 @@ impl Stats {
             return Ok(inode);
         }
         let asked = self.inodes.asking();
-        Ok(self.inodes.admit(Box::pin(self.driver.session.call(meta_calls::attributes(id))).await?, asked))
+        Ok(self.inodes.admit(self.driver.session.call(meta_calls::attributes(id)).await?, asked))
     }
 
     pub async fn attributes(&self, id: ObjectId) -> Result<Attributes> {
@@ -56,7 +56,7 @@ impl Stats {
             session.and_then(|_| File::new(&state.published).ok()).map(|file| File { session, ..file })
         };
         if let Some(file) = open_file
-            && self.driver.is_vouched_for(&file).await
+            && Box::pin(self.driver.is_vouched_for(&file)).await
         {
             return Ok(());
         }

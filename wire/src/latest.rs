@@ -18,6 +18,11 @@ impl<T: Clone> Latest<T> {
         self.value.lock().clone()
     }
 
+    /// Saves the clone. `look` must not use this value again.
+    pub fn with<R>(&self, look: impl FnOnce(&T) -> R) -> R {
+        look(&self.value.lock())
+    }
+
     pub fn set(&self, value: T) {
         self.update(|old| *old = value);
     }

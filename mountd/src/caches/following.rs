@@ -51,7 +51,7 @@ impl Following {
                 tracing::debug!(%error, "cannot learn the sizes of open files");
             }
             for file in open {
-                let (pages, contents) = (self.pages.clone(), files.inodes.describe(&file.inode).contents);
+                let (pages, contents) = (self.pages.clone(), file.inode.describe().contents);
                 if contents == file.followed.load(SeqCst) || file.is_being_followed.swap(true, SeqCst) {
                     continue;
                 }

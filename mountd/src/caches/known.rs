@@ -1,13 +1,12 @@
 //! The inodes that the kernel has been told of, and what it may have kept of each.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry as Slot;
-use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
 use stripefs_files::{Description, Filesystem, Inode, NAME_LIFE};
 use stripefs_wire::meta::{Attributes, ROOT};
 use stripefs_wire::{ObjectId, SessionId};
@@ -93,7 +92,7 @@ pub struct Known {
 pub struct KnownInodes {
     files: Arc<Filesystem>,
     /// Its order is the same in every run of a simulation.
-    table: Mutex<HashMap<ObjectId, Known, BuildHasherDefault<DefaultHasher>>>,
+    table: Mutex<FxHashMap<ObjectId, Known>>,
     stand_ins: AtomicU16,
 }
 
@@ -129,7 +128,7 @@ impl KnownInodes {
 
     fn look<T>(&self, inode: &Inode, keeps: bool, look: impl FnOnce(&mut Known, Description) -> T) -> T {
         let mut table = self.table.lock();
-        let description = self.files.inodes.describe(inode);
+        let description = inode.describe();
         match table.entry(inode.id) {
             Slot::Occupied(known) => look(known.into_mut(), description),
             Slot::Vacant(slot) if keeps => look(slot.insert(Known::new(&description)), description),
@@ -155,7 +154,8 @@ impl KnownInodes {
     }
 
     fn offer(&self, known: &mut Known, description: Description, terms: Terms) -> Entry {
-        let Description { mut attributes, life, contents } = description;
+        let life = self.files.inodes.life_of(&description);
+        let Description { mut attributes, contents, .. } = description;
         let size = match terms.size_limit {
             SizeLimit::None => attributes.size,
             SizeLimit::Raised(size) => attributes.size.min(size),

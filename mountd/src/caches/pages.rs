@@ -168,7 +168,7 @@ impl Pages {
     }
 
     async fn drop_pages(&self, file: &OpenFile) -> Result<()> {
-        let contents = self.files.inodes.describe(&file.inode).contents;
+        let contents = file.inode.describe().contents;
         // A thread that waits on this process's own reads would keep it from being killed.
         let quiet = file.paging.write().await;
         file.has_new_pages.store(false, SeqCst);

@@ -68,7 +68,7 @@ impl AttributeRequests {
             changes.permissions = unprivileged_permissions(&inode.attributes());
         }
         if let Some(truncation) = truncation {
-            self.truncate(&inode, truncation).await?;
+            Box::pin(self.truncate(&inode, truncation)).await?;
         }
         if truncation.is_none() || changes != AttributeChanges::default() {
             self.files.names.set_attributes(&inode, changes).await?;

@@ -72,19 +72,19 @@ impl ContentRequests {
     }
 
     fn add(&self, handle: Handle, mode: OpenMode) -> Opened {
-        let (keeps_pages, now, has_size) = self.known.with(&handle.inode, |known, now| {
+        let (keeps_pages, (size, sharers), has_size) = self.known.with(&handle.inode, |known, now| {
             (
                 known.paged == now.contents,
-                now.attributes.clone(),
+                (now.attributes.size, now.attributes.sharers),
                 (known.size.least == known.size.most).then_some(now.contents),
             )
         });
         // The kernel would cut an append into pages, and put them at an end that another mount may have moved.
         let may_collide = mode.writes && (mode.appends || !self.files.driver.session.is_only_mount());
-        let bypasses_pages = mode.is_direct || may_collide || now.sharers > 0;
+        let bypasses_pages = mode.is_direct || may_collide || sharers > 0;
         let open = self.open.add(handle, bypasses_pages, self.pages.page_bytes());
         if keeps_pages {
-            open.file.seams.lock().add(now.size);
+            open.file.seams.lock().add(size);
             open.file.followed.fetch_max(has_size.unwrap_or(0), SeqCst);
         }
         Opened { handle: open.handle.number, keeps_pages, bypasses_pages }
@@ -149,7 +149,7 @@ impl ContentRequests {
                 self.known.note_size(file.inode.id, |size| size.lower(filled));
             }
             file.seams.lock().note_read(offset, filled, end);
-            if self.files.inodes.describe(&file.inode).life.is_zero() {
+            if self.files.inodes.life_of(&file.inode.describe()).is_zero() {
                 file.has_stray_pages.store(true, SeqCst);
             }
         }

@@ -109,6 +109,11 @@ impl Recalls {
             session = self.session.successor(session).await;
             self.stakes.catch_up();
             self.caches.forget_all().await;
+            for earlier in &ended {
+                if let Err(error) = self.session.call(MetaOperation::AcknowledgeEnd(*earlier)).await {
+                    tracing::debug!(%error, "the service waits until the ended session would have expired");
+                }
+            }
             let mut are_all_held = true;
             for inode in self.inodes.all().into_iter().filter(|inode| inode.state.lock().handles > 0) {
                 // Whoever uses the file next meets the error.

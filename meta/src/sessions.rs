@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use stripefs_wire::meta::{Hold, LEASE, MetaError, SessionKind, Ticket};
+use stripefs_wire::safeguard::Safeguard;
 use stripefs_wire::{Epoch, ObjectId, SessionId};
 
 /// Silence is counted in ticks of a second, so a pause of this process expires nobody. Expiry costs
@@ -41,6 +42,8 @@ struct Lapsed {
 pub struct Sessions {
     live: BTreeMap<SessionId, Session>,
     lapsed: BTreeMap<SessionId, Lapsed>,
+    /// Sessions that have been ended early. Until it hears of that, a client trusts its map and its caches.
+    unaware: BTreeMap<SessionId, Session>,
     /// Files that a rename replaced in this tick and the last. Someone who has just looked one up
     /// must still be able to open it.
     spared: [BTreeSet<ObjectId>; 2],
@@ -69,6 +72,23 @@ impl Sessions {
     pub fn remove(&mut self, id: SessionId) {
         self.live.remove(&id);
         self.lapsed.remove(&id);
+    }
+
+    /// Ends the session, and goes on waiting for its client as for one that is silent.
+    pub fn note_unaware(&mut self, id: SessionId) {
+        let ended = self.live.remove(&id).filter(|session| session.silent_ticks <= EXPIRY_TICKS);
+        if let Some(session) = ended.filter(|_| Safeguard::UnawareClients.is_on()) {
+            self.unaware.insert(id, Session { has_declared: false, open: BTreeMap::new(), ..session });
+        }
+    }
+
+    pub fn note_aware(&mut self, id: SessionId) {
+        self.unaware.remove(&id);
+    }
+
+    /// The sessions that a client may believe it has.
+    fn believed(&self) -> impl Iterator<Item = (&SessionId, &Session)> {
+        self.live.iter().chain(&self.unaware)
     }
 
     /// The files that the session may want again. `None` if it has not said which it has open.
@@ -127,7 +147,8 @@ impl Sessions {
 
     /// Counts a second, and returns the sessions that have now been silent for too long.
     pub fn tick(&mut self) -> Vec<SessionId> {
-        self.live.values_mut().for_each(|session| session.silent_ticks += 1);
+        self.live.values_mut().chain(self.unaware.values_mut()).for_each(|session| session.silent_ticks += 1);
+        self.unaware.retain(|_, session| session.silent_ticks <= EXPIRY_TICKS);
         self.lapsed.values_mut().for_each(|lapsed| lapsed.ticks_left = lapsed.ticks_left.saturating_sub(1));
         self.live
             .iter()
@@ -138,7 +159,7 @@ impl Sessions {
 
     /// Whether the last tick took a client past the end of its lease.
     pub fn has_one_lapsed(&self) -> bool {
-        self.live.values().any(|session| session.silent_ticks == LAPSE_TICKS)
+        self.believed().any(|(_, session)| session.silent_ticks == LAPSE_TICKS)
     }
 
     pub fn is_mount(&self, id: SessionId) -> bool {
@@ -157,7 +178,7 @@ impl Sessions {
     }
 
     pub fn have_mounts_declared(&self, except: Option<SessionId>) -> bool {
-        self.live.iter().all(|(id, session)| {
+        self.believed().all(|(id, session)| {
             session.has_declared || session.kind != SessionKind::Mount || Some(*id) == except
         })
     }
@@ -171,11 +192,11 @@ impl Sessions {
 
     /// Whether every client has `epoch`, or has lost its lease.
     pub fn all_know(&self, epoch: Epoch) -> bool {
-        self.live.values().all(|session| session.epoch >= epoch || session.silent_ticks >= LAPSE_TICKS)
+        self.believed().all(|(_, session)| session.epoch >= epoch || session.silent_ticks >= LAPSE_TICKS)
     }
 
     pub fn is_any_silent(&self) -> bool {
-        self.live.values().any(|session| (PROMPT_TICKS..LAPSE_TICKS).contains(&session.silent_ticks))
+        self.believed().any(|(_, session)| (PROMPT_TICKS..LAPSE_TICKS).contains(&session.silent_ticks))
     }
 
     pub fn mounts(&self) -> u32 {

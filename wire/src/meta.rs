@@ -111,6 +111,8 @@ pub enum MetaOperation {
     Enrol,
     /// Only `Release` is for admins.
     Sites(SitesOperation),
+    /// For any client: it has dropped what it cached in this session, which has ended.
+    AcknowledgeEnd(SessionId),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

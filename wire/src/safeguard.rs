@@ -9,6 +9,8 @@ pub enum Safeguard {
     CommitBarrier,
     Guard,
     Votes,
+    /// A session that ends early holds others up until its client knows.
+    UnawareClients,
     /// The kernel is told of a size that another mount has changed.
     FollowedSize,
     /// A short read into the kernel's pages waits until the kernel has the smaller size.

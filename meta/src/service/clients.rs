@@ -85,6 +85,7 @@ impl Clients {
                 .sessions
                 .open_files(session)
                 .map_or_else(|| namespace.inodes.orphans(), Ok)?;
+            namespace.memory.sessions.note_unaware(session);
             namespace.remove_session(session);
             if !open.is_empty() && Safeguard::KeptFiles.is_on() {
                 namespace.memory.sessions.keep_for(session, open);
@@ -98,8 +99,14 @@ impl Clients {
         self.clear_up().await
     }
 
+    pub fn note_aware(&self, session: SessionId) {
+        self.store.memory.lock().sessions.note_aware(session);
+        self.store.news.notify_waiters();
+    }
+
     pub async fn end_session(&self, session: SessionId) -> Result<()> {
         self.store.transact(|namespace| {
+            namespace.memory.sessions.note_aware(session);
             namespace.remove_session(session);
             Ok(())
         })?;

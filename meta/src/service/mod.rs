@@ -212,6 +212,7 @@ impl Meta {
                 return self.requests.change(session, ticket, now, change).await;
             }
             MetaOperation::End(ended) => self.clients.end_session(ended).await?,
+            MetaOperation::AcknowledgeEnd(ended) => self.clients.note_aware(ended),
             MetaOperation::Redeclare { open, locks, last } => {
                 self.clients.redeclare(session, open, locks).await?;
                 if last {

@@ -23,6 +23,7 @@ pub fn is_allowed(caller: Identity, session: SessionId, operation: &MetaOperatio
         | Revoke(_) => caller == Identity::Admin,
         Start(_)
         | End(_)
+        | AcknowledgeEnd(_)
         | Watch { .. }
         | Redeclare { .. }
         | LeaveOut(_)

@@ -358,6 +358,7 @@ fn meta_probes(session: u64) -> Vec<MetaRequest> {
         MetaOperation::Batch(1, vec![deferred]),
         MetaOperation::StopCaching(vec![(FILE, 1)]),
         MetaOperation::End(SessionId(session)),
+        MetaOperation::AcknowledgeEnd(SessionId(session)),
     ];
     to_meta(session, [first, queries.map(MetaOperation::Query).into(), ticketed(20, changes), last].concat())
 }

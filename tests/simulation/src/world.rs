@@ -292,7 +292,7 @@ impl World {
         .await
     }
 
-    async fn connect(&self, host: Host, kind: SessionKind, patience: Duration) -> Arc<Driver> {
+    pub async fn connect(&self, host: Host, kind: SessionKind, patience: Duration) -> Arc<Driver> {
         let (transport, clock) = (self.network.transport(host), self.clock(host));
         loop {
             if let Ok(session) =

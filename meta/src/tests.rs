@@ -215,6 +215,8 @@ async fn a_batch_is_applied_once_and_one_after_a_gap_ends_the_session() {
     let other = std::mem::replace(&mut bench.session, owner);
     assert_eq!(bench.send(batch(3, 2)).await, Err(MetaError::Expired));
     bench.session = other;
+    assert_eq!(bench.size(number(0)).await, Err(MetaError::Contended));
+    bench.send(MetaOperation::AcknowledgeEnd(owner)).await.unwrap();
     assert_eq!([bench.size(number(0)).await, bench.size(number(2)).await], [Ok(0), Err(MetaError::Gone)]);
     assert!(bench.is_garbage(number(1)).await && !bench.is_garbage(number(0)).await);
 }

@@ -10,8 +10,8 @@ mod mounts;
 mod seeds;
 mod sites;
 mod transactions;
+mod unanswered_locks;
 
 /// As in the product.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-mod unanswered_locks;

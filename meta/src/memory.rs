@@ -27,7 +27,7 @@ impl Memory {
         self.locks.end_session(session);
     }
 
-    /// Counts a second, and returns the sessions that have now been silent for too long.
+    /// Counts a second, and returns the sessions that must now end.
     pub fn tick(&mut self) -> Vec<SessionId> {
         self.drafts.tick();
         self.sessions.tick()

@@ -9,6 +9,8 @@ use stripefs_wire::{Epoch, ObjectId, SessionId};
 /// Silence is counted in ticks of a second, so a pause of this process expires nobody. Expiry costs
 /// a client its unsynced writes and its locks, so it comes well after the end of the lease.
 const EXPIRY_TICKS: u64 = 12;
+/// A client that hears no answers still renews its lease, and after a restart everyone waits for its list.
+const DECLARING_TICKS: u64 = 60;
 /// By now the session's lease has ended.
 const LAPSE_TICKS: u64 = LEASE.as_secs() + 1;
 /// A live client renews its lease well within this.
@@ -47,6 +49,7 @@ pub struct Sessions {
     /// Files that a rename replaced in this tick and the last. Someone who has just looked one up
     /// must still be able to open it.
     spared: [BTreeSet<ObjectId>; 2],
+    ticks_since_start: u64,
 }
 
 impl Sessions {
@@ -145,14 +148,17 @@ impl Sessions {
         Ok(!session.has_declared)
     }
 
-    /// Counts a second, and returns the sessions that have now been silent for too long.
+    /// Counts a second, and returns the sessions that must now end.
     pub fn tick(&mut self) -> Vec<SessionId> {
+        self.ticks_since_start += 1;
+        let is_overdue =
+            |session: &Session| !session.has_declared && self.ticks_since_start > DECLARING_TICKS;
         self.live.values_mut().chain(self.unaware.values_mut()).for_each(|session| session.silent_ticks += 1);
         self.unaware.retain(|_, session| session.silent_ticks <= EXPIRY_TICKS);
         self.lapsed.values_mut().for_each(|lapsed| lapsed.ticks_left = lapsed.ticks_left.saturating_sub(1));
         self.live
             .iter()
-            .filter(|(_, session)| session.silent_ticks > EXPIRY_TICKS)
+            .filter(|(_, session)| session.silent_ticks > EXPIRY_TICKS || is_overdue(session))
             .map(|(id, _)| *id)
             .collect()
     }

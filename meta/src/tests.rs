@@ -369,3 +369,29 @@ async fn an_expired_session_s_unnamed_file_is_kept_for_half_an_hour_even_over_a_
         assert!(bench.is_garbage(inode).await);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_mount_that_hears_no_answers_after_a_restart_holds_up_others_only_for_a_while() {
+    let mut bench = Bench::new().await;
+    let deaf = bench.session;
+    bench.start_session().await;
+    let other = bench.session;
+    bench.meta = open(&bench.volume.kill_process()).await;
+    bench.send(MetaOperation::Redeclare { open: vec![], locks: vec![], last: true }).await.unwrap();
+    let meta = bench.meta.clone();
+    tokio::spawn(async move { meta.run_upkeep().await });
+    let mut renew_both_for = async |seconds| {
+        for _ in 0..seconds {
+            for session in [deaf, other] {
+                bench.session = session;
+                let renewed =
+                    bench.send(MetaOperation::Watch { epoch: Default::default(), mounts: u32::MAX }).await;
+                assert!(renewed.is_ok() || session == deaf);
+            }
+            tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+        }
+        bench.size(ROOT).await.map(drop)
+    };
+    assert_eq!(renew_both_for(30).await, Err(MetaError::Contended));
+    assert_eq!(renew_both_for(60).await, Ok(()));
+}

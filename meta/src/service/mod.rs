@@ -165,7 +165,7 @@ impl Meta {
             }
             self.store.news.notify_waiters();
             for session in expired {
-                tracing::warn!(%session, "a client has been silent for too long; ending its session");
+                tracing::warn!(%session, "a client is silent, or has not answered a restart; ending its session");
                 if let Err(error) = self.clients.expire_session(session).await {
                     return error;
                 }

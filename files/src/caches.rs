@@ -12,7 +12,7 @@ use crate::inodes::Inodes;
 /// How long the only mount's outer cache may go on using a name without asking.
 pub const NAME_LIFE: Duration = Duration::from_secs(1);
 /// A mount that joins others changes no name for this long, since one of them may have been alone until then.
-pub const NEWCOMER_WAIT: Duration = Duration::from_millis(1250);
+pub const NEWCOMER_WAIT: Duration = NAME_LIFE.saturating_add(Duration::from_millis(250));
 
 /// Keeps copies of what it has been told, for as long as [`Inodes::life_of`] allows.
 pub trait OuterCache: Send + Sync + 'static {
@@ -20,7 +20,7 @@ pub trait OuterCache: Send + Sync + 'static {
     /// It must not wait for anything that may be waiting for the metadata service.
     fn forget(self: Arc<Self>, inodes: Option<Vec<ObjectId>>) -> BoxFuture<'static, ()>;
 
-    fn has_open_files(&self) -> bool;
+    fn has_writable_files(&self) -> bool;
 
     /// Those to which it may hold changes.
     fn writable_files(&self) -> Vec<ObjectId>;

@@ -158,7 +158,7 @@ impl Syncs {
     pub(crate) fn may_have_unwhole_files(&self) -> bool {
         self.write_back.has_active()
             || !self.losses.is_empty()
-            || self.caches.outer().is_some_and(|outer| outer.has_open_files())
+            || self.caches.outer().is_some_and(|outer| outer.has_writable_files())
     }
 
     /// Fails unless the file, or each in the directory, has all that was written to it, and keeps that through a crash.

@@ -39,6 +39,10 @@ impl OpenFile {
         self.handles.lock().values().filter_map(Weak::upgrade).any(|open| is_sought(&open))
     }
 
+    pub fn is_writable(&self) -> bool {
+        self.has_handle(|open| open.handle.writes)
+    }
+
     pub fn has_several_handles(&self) -> bool {
         self.handles.lock().len() > 1
     }
@@ -105,8 +109,8 @@ impl OpenFiles {
         }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.files.lock().is_empty()
+    pub fn has_writing_handle(&self) -> bool {
+        self.handles.lock().values().any(|open| open.handle.writes)
     }
 
     pub fn handle(&self, number: u64) -> Result<Arc<KernelHandle>> {
@@ -124,7 +128,7 @@ impl OpenFiles {
     pub async fn await_any(&self) {
         loop {
             let opened = self.opened.notified();
-            if !self.is_empty() {
+            if !self.files.lock().is_empty() {
                 return;
             }
             opened.await;

@@ -214,20 +214,19 @@ impl OuterCache for Pages {
         })
     }
 
-    fn has_open_files(&self) -> bool {
-        !self.open.is_empty()
+    fn has_writable_files(&self) -> bool {
+        self.open.has_writing_handle()
     }
 
     fn writable_files(&self) -> Vec<ObjectId> {
-        let open = self.open.all().into_iter();
-        open.filter(|file| file.has_handle(|open| open.handle.writes)).map(|file| file.inode.id).collect()
+        self.open.all().into_iter().filter(|file| file.is_writable()).map(|file| file.inode.id).collect()
     }
 
     /// No notice collects the stores in maps without dropping the pages, which loses what a direct read is
     /// putting into them just then.
     fn hand_over(self: Arc<Self>, id: ObjectId) -> BoxFuture<'static, stripefs_files::Result<()>> {
         Box::pin(async move {
-            match self.open.file(id).filter(|file| file.has_handle(|open| open.handle.writes)) {
+            match self.open.file(id).filter(|file| file.is_writable()) {
                 Some(file) => self.drop_pages(&file).await.map_err(|error| Withheld(error.to_string())),
                 None => Ok(()),
             }

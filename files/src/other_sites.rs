@@ -94,8 +94,11 @@ impl OtherSites {
 
     /// The same for all that is durable here.
     pub async fn secure_all(&self) -> Result<()> {
-        self.session.call(MetaOperation::Sites(SitesOperation::Secure(None))).await?;
-        // Each ended session is reported once, or one forgotten handle would fail every later sync.
+        Ok(self.session.call(MetaOperation::Sites(SitesOperation::Secure(None))).await?)
+    }
+
+    /// Fails once for each ended session, or one forgotten handle would fail every later sync.
+    pub fn report_dismissal(&self) -> Result<()> {
         let (current, unsecured) = (self.session.id(), &mut *self.unsecured.lock());
         let ended = unsecured
             .changes

@@ -127,10 +127,13 @@ impl Syncs {
             self.secure_all(|_| true).await?;
         }
         self.service.sync().await?;
+        let mut dismissal = Ok(());
         if is_of_all && self.other_sites.needs_majority() {
             self.other_sites.secure_all().await?;
+            dismissal = self.other_sites.report_dismissal();
         }
-        self.losses.report_to_directory(directory)
+        // One dismissal can leave both reports, and one sync answers for both.
+        dismissal.and(self.losses.report_to_directory(directory))
     }
 
     pub async fn secure_closed_files(&self) -> Result<()> {

@@ -119,10 +119,15 @@ fn no_sync_vouches_for_writes_that_a_dismissal_has_discarded() {
     let file = Client::connect(sites.beside("cluster/site-1")).unwrap().create("/file").unwrap();
     file.write_at(0, b"kept").and_then(|()| file.sync()).unwrap();
     let _left_open = File::create(sites.path("1/open")).unwrap();
+    // The last of these is unsynced at the cut, so that the mount has a second loss to report.
+    let folder = sites.path("1");
+    let making =
+        std::thread::spawn(move || (0..).find(|n| fs::create_dir(folder.join(format!("{n}"))).is_err()));
     sites.run("sites isolate 1");
     std::thread::sleep(std::time::Duration::from_millis(300));
     file.write_at(0, b"lost").unwrap();
     await_members(&sites, 0, &[0, 2]);
+    making.join().unwrap();
     assert_eq!(sites.shell("cat mnt/0/file; stripefs sites reconnect"), "kept");
     await_rest(&sites);
     assert!(file.sync().is_err() && file.sync().is_err());

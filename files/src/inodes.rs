@@ -10,6 +10,7 @@ use rustc_hash::FxHashMap;
 use stripefs_driver::Session;
 use stripefs_wire::meta::{Attributes, Kind, ROOT};
 use stripefs_wire::node::LockSession;
+use stripefs_wire::safeguard::Safeguard;
 use stripefs_wire::{ObjectId, SessionId};
 use tokio::sync::{MutexGuard, Notify};
 use tokio::time::sleep;
@@ -41,7 +42,7 @@ pub(crate) struct InodeState {
     pub cached_in: Option<SessionId>,
     /// The number of the last change to it that was deferred.
     pub deferred: u64,
-    /// A file that was made under our control, and that the service has yet to choose nodes for.
+    /// A file that was made under our control, and whose nodes we have yet to hear of.
     pub is_unplaced: bool,
     pub entries: Entries,
 
@@ -296,6 +297,8 @@ impl Inodes {
             state.entries.clear();
             state.cached_in = Some(asked.session);
         }
+        // The service has the file and so its nodes, even if the answer to its creation was lost with a session.
+        state.is_unplaced &= !Safeguard::LatePlacement.is_on();
         state.published = attributes;
     }
 

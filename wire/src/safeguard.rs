@@ -32,6 +32,8 @@ pub enum Safeguard {
     FencedHandles,
     /// An expired session's open files are kept.
     KeptFiles,
+    /// A file whose creation went unanswered can be used, if the service has made it.
+    LatePlacement,
 }
 
 #[cfg(feature = "simulation")]

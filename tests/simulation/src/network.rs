@@ -9,6 +9,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use stripefs_files::Tasks;
+use stripefs_wire::meta::{MetaOperation, MetaRequest};
 use stripefs_wire::node::NodeRequest;
 use stripefs_wire::{CallError, Caller, Frame, Identity, Message, NodeId, Peer, Service, Transport};
 use tokio::sync::oneshot;
@@ -33,6 +34,8 @@ pub struct Tripwire {
     pub victims: Vec<NodeId>,
 }
 
+pub(crate) type RequestFilter = fn(&MetaOperation) -> bool;
+
 #[derive(Default)]
 struct Process {
     service: Option<Arc<dyn Service>>,
@@ -53,6 +56,7 @@ pub struct State {
     /// Of ten thousand messages, how many are lost, and how many more are very late.
     pub mishaps: u32,
     pub tripwire: Option<Tripwire>,
+    awaited: Option<(RequestFilter, oneshot::Sender<Host>)>,
     /// Sums up every message, to show that a seed replays.
     pub fingerprint: u64,
     /// The bytes that nodes have sent to each other, blocks aside.
@@ -103,6 +107,7 @@ impl Network {
             held: BTreeMap::new(),
             mishaps: 0,
             tripwire: None,
+            awaited: None,
             fingerprint: 0,
             peer_bytes: 0,
         })))
@@ -145,6 +150,13 @@ impl Network {
         self.0.lock().processes.get(&host).is_some_and(|process| process.asleep.lock().is_some())
     }
 
+    /// Returns the next client to get such a request to the metadata service, as it arrives.
+    pub(crate) async fn await_request(&self, is_awaited: RequestFilter) -> Option<Host> {
+        let (arrived, arrival) = oneshot::channel();
+        self.0.lock().awaited = Some((is_awaited, arrived));
+        arrival.await.ok()
+    }
+
     pub fn listen(&self, host: Host, service: Arc<dyn Service>) {
         self.0.lock().processes.entry(host).or_default().service = Some(service);
     }
@@ -170,7 +182,7 @@ impl Network {
         identity: Identity,
         to: Host,
         request: Frame,
-        replies: oneshot::Sender<Frame>,
+        replies: oneshot::Sender<(Frame, Instant)>,
     ) {
         let Some(delay) = self.0.lock().fate(from, to, &request) else { return };
         sleep(delay).await;
@@ -193,7 +205,7 @@ impl Network {
             let reply = service.handle(caller, request).await.expect("our own messages are well formed");
             let Some(delay) = network.0.lock().fate(to, from, &reply) else { return };
             // It is on the wire now, and outlives its sender.
-            tokio::spawn(sleep(delay).map(move |()| replies.send(reply).is_ok()));
+            tokio::spawn(sleep(delay).map(move |()| replies.send((reply, Instant::now())).is_ok()));
         });
     }
 
@@ -202,6 +214,14 @@ impl Network {
             NodeRequest::from_frame(request.clone()).is_ok_and(|request| request.operation.cost().is_some())
         };
         let mut state = self.0.lock();
+        let is_chosen = |is_awaited: RequestFilter| {
+            matches!((from, to), (Host::Client(_), Host::Meta))
+                && MetaRequest::from_frame(request.clone())
+                    .is_ok_and(|request| is_awaited(&request.operation))
+        };
+        if let Some((_, arrived)) = state.awaited.take_if(|(is_awaited, _)| is_chosen(*is_awaited)) {
+            let _heard_or_given_up = arrived.send(from);
+        }
         if state.tripwire.is_some() && matches!((from, to), (Host::Client(_), Host::Node(_))) && is_step() {
             match state.tripwire.take_if(|wire| wire.steps_before == 0) {
                 Some(wire) => wire.victims.into_iter().for_each(|node| state.kill(Host::Node(node))),
@@ -230,7 +250,11 @@ impl Transport for Link {
         let (replies, reply) = oneshot::channel();
         tokio::spawn(self.network.clone().deliver(self.from, self.identity, to, request, replies));
         Box::pin(async move {
-            if let Ok(reply) = reply.await {
+            // The connection of a caller that slept may have timed out, with the reply still unread.
+            if let Ok((reply, arrived)) = reply.await
+                && (arrived.elapsed() < Duration::from_millis(SILENCE_MILLIS)
+                    || self.network.0.lock().random.bool())
+            {
                 return Ok(reply);
             }
             let silence = self.network.0.lock().random.u64(..SILENCE_MILLIS);

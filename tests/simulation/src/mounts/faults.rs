@@ -3,10 +3,12 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use stripefs_wire::meta::MetaOperation;
-use tokio::time::sleep;
+use stripefs_wire::meta::{Change, Kind, MetaOperation};
+use stripefs_wire::sharing::Deferred;
+use tokio::time::{sleep, timeout};
 
 use super::machines::Machines;
+use crate::network::RequestFilter;
 use crate::{Host, Verdict};
 
 #[derive(Clone, Copy, Debug)]
@@ -40,6 +42,18 @@ const FAULTS: [Fault; 12] = {
     ]
 };
 
+/// What a mount has just asked of the service when it falls asleep.
+const LAST_REQUESTS: [RequestFilter; 4] = [
+    |_| true,
+    |request| matches!(request, MetaOperation::Change(..)),
+    |request| matches!(request, MetaOperation::Batch(..)),
+    |request| matches!(request, MetaOperation::Batch(_, changes) if changes.iter().any(makes_a_file)),
+];
+
+fn makes_a_file(deferred: &Deferred) -> bool {
+    matches!(&deferred.change, Change::Create { new, .. } if new.kind == Kind::File)
+}
+
 /// Injects one fault, and heals the cluster.
 pub async fn inject(machines: &Machines) -> Verdict {
     let (world, mount) = (&machines.world, machines.any().await);
@@ -64,9 +78,14 @@ pub async fn inject(machines: &Machines) -> Verdict {
             machines.mount().await;
         }
         Fault::MountSleeps => {
-            world.network.set_asleep(mount.host, true);
+            // A random moment seldom finds a change under way.
+            let is_awaited = world.random(|random| LAST_REQUESTS[random.usize(..LAST_REQUESTS.len())]);
+            let asker = timeout(Duration::from_secs(5), world.network.await_request(is_awaited)).await;
+            let sleeper = asker.ok().flatten().unwrap_or(mount.host);
+            tracing::info!(?sleeper);
+            world.network.set_asleep(sleeper, true);
             lasting(&[3, 8, 16, 22, 22, 40]).await;
-            world.network.set_asleep(mount.host, false);
+            world.network.set_asleep(sleeper, false);
         }
         Fault::MountIsCutOff => {
             let others = if world.random(fastrand::Rng::bool) { vec![Host::Meta] } else { nodes().collect() };

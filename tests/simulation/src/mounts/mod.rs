@@ -1,5 +1,6 @@
 //! Several mounts under a model of the kernel, used as programs use them, and judged by `model`.
 
+mod agreement;
 mod faults;
 mod kernel;
 mod machines;
@@ -87,8 +88,12 @@ async fn run(machines: &Machines, mounts: usize, faults: usize) -> Verdict<Mount
     if !machines.was_calm(tokio::time::Instant::now(), tokio::time::Instant::now()) {
         sleep(Duration::from_secs(15)).await;
     }
-    let judge = machines.mount().await;
-    for mount in machines.all().into_iter().filter(|mount| mount.host != judge.host) {
+    let (survivors, judge) = (machines.all(), machines.mount().await);
+    // The reading recalls every right, which would leave a calm unmount nothing to flush.
+    if faults > 0 {
+        agreement::judge(&judge, survivors.iter().map(Arc::as_ref)).await?;
+    }
+    for mount in survivors {
         if world.random(fastrand::Rng::bool) {
             let stopped = mount.run(|paths| async move { Ok(paths.0.requests.files.stop().await) }).await;
             if faults == 0 && stopped != Ok(Ok(())) {

@@ -1,5 +1,7 @@
 //! Small programs that several stories use.
 
+use std::collections::BTreeMap;
+
 use stripefs_mountd::requests::OpenMode;
 
 use super::kernel::{Paths, SysResult};
@@ -10,6 +12,21 @@ pub const READING: OpenMode = OpenMode { writes: false, appends: false, is_direc
 pub const WRITING: OpenMode = OpenMode { writes: true, ..READING };
 /// No file here is longer.
 const MAX_BYTES: u64 = 1 << 20;
+
+/// Each path below the top, and whether it is a directory's.
+pub type Entries = BTreeMap<String, bool>;
+
+pub async fn walk(paths: Paths, top: String) -> SysResult<Entries> {
+    let (mut entries, mut unread) = (Entries::new(), vec![top]);
+    while let Some(directory) = unread.pop() {
+        for (name, is_directory) in paths.list(&directory).await? {
+            let path = format!("{directory}/{name}");
+            unread.extend(is_directory.then(|| path.clone()));
+            entries.insert(path, is_directory);
+        }
+    }
+    Ok(entries)
+}
 
 pub async fn cat(paths: Paths, path: String) -> SysResult<Vec<u8>> {
     let file = paths.open(&path, READING, false).await?;

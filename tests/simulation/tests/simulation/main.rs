@@ -10,6 +10,7 @@ mod mounts;
 mod seeds;
 mod sites;
 mod transactions;
+mod unanswered_batches;
 mod unanswered_locks;
 
 /// As in the product.

@@ -74,6 +74,8 @@ pub struct Vfs {
     unlocked: Notify,
     /// Whether the mount may see which call a thread is in.
     pub(super) shows_calls: bool,
+    /// Without a shortage, whatever a fault leaves in the mount's memory stays there.
+    lacks_memory: bool,
 }
 
 /// Threads are numbered by the call that they are in.
@@ -122,9 +124,9 @@ impl Inode {
 impl Vfs {
     pub fn new(requests: Arc<Requests>, mut random: fastrand::Rng) -> Arc<Self> {
         let inodes = BTreeMap::from([(KernelId(ROOT.0), Inode { users: 1, ..Inode::new(0) })]);
-        let shows_calls = random.u8(..4) > 0;
+        let (shows_calls, lacks_memory) = (random.u8(..4) > 0, random.u8(..3) > 0);
         let state = Mutex::new(State { inodes, names: BTreeMap::new(), version: 1, random });
-        Arc::new(Self { requests, state, unlocked: Notify::new(), shows_calls })
+        Arc::new(Self { requests, state, unlocked: Notify::new(), shows_calls, lacks_memory })
     }
 
     pub(super) fn with<T>(&self, id: KernelId, work: impl FnOnce(&mut Inode) -> T) -> T {
@@ -360,8 +362,11 @@ impl Vfs {
         Ok(())
     }
 
-    /// Drops every inode that nothing uses, as a shortage of memory would.
+    /// Drops every inode that nothing uses, if this machine is short of memory.
     pub fn evict(&self) {
+        if !self.lacks_memory {
+            return;
+        }
         loop {
             let state = &mut *self.state.lock();
             let has_children = |id: &KernelId| state.names.keys().any(|(parent, _)| parent == id);

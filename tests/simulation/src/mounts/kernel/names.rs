@@ -72,7 +72,7 @@ impl Paths {
     async fn parent_of<'a>(&self, path: &'a str, thread: u32) -> SysResult<(Pin, &'a str)> {
         let (mut at, mut parts) = (self.0.pin(KernelId(ROOT.0)).expect("the root stays"), path.split('/'));
         let last = parts.next_back().unwrap_or_default();
-        for part in parts {
+        for part in parts.filter(|part| !part.is_empty()) {
             at = self.step(&at, part, thread, false).await?;
         }
         Ok((at, last))
@@ -81,7 +81,7 @@ impl Paths {
     /// For a directory, this is as good as opening it.
     pub async fn find(&self, path: &str) -> SysResult<Pin> {
         let (parent, name) = self.parent_of(path, OTHER_THREAD).await?;
-        self.step(&parent, name, OTHER_THREAD, false).await
+        if name.is_empty() { Ok(parent) } else { self.step(&parent, name, OTHER_THREAD, false).await }
     }
 
     pub async fn size(&self, path: &str) -> SysResult<u64> {

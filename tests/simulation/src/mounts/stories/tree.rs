@@ -8,11 +8,8 @@ use stripefs_wire::SessionId;
 use crate::mounts::kernel::{Errno, Paths, SysResult};
 use crate::mounts::machines::{Machines, Mount};
 use crate::mounts::model::History;
-use crate::mounts::programs::WRITING;
+use crate::mounts::programs::{Entries, WRITING, walk};
 use crate::{Host, Verdict};
-
-/// Each path below the top, and whether it is a directory's.
-type Entries = BTreeMap<String, bool>;
 
 #[derive(Clone, Debug)]
 enum Change {
@@ -77,18 +74,6 @@ async fn make(paths: Paths, change: Change) -> SysResult {
         }
         Change::Rename(from, to) => paths.rename(&from, &to).await,
     }
-}
-
-async fn walk(paths: Paths, top: String) -> SysResult<Entries> {
-    let (mut entries, mut unread) = (Entries::new(), vec![top]);
-    while let Some(directory) = unread.pop() {
-        for (name, is_directory) in paths.list(&directory).await? {
-            let path = format!("{directory}/{name}");
-            unread.extend(is_directory.then(|| path.clone()));
-            entries.insert(path, is_directory);
-        }
-    }
-    Ok(entries)
 }
 
 pub async fn tell(machines: &Machines) -> Verdict<Vec<Tree>> {

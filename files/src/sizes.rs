@@ -68,7 +68,7 @@ impl Sizes {
         new_size: impl Fn(&Writer) -> u64,
     ) -> Result<()> {
         let inode = &handle.inode;
-        let size = {
+        let least_size = {
             let state = &mut *inode.state.lock();
             let writer = state.access.open_writer(session).ok_or(Error::FENCED)?;
             let (old_size, size) = (writer.now.size, new_size(writer));
@@ -77,7 +77,8 @@ impl Sizes {
                 return Ok(());
             }
             state.read_aheads.clear();
-            size
+            // If writes before the cut fail, the file stays shorter than that.
+            if size > old_size { size } else { 0 }
         };
         loop {
             self.tails.clean(inode, turn).await?;
@@ -85,7 +86,11 @@ impl Sizes {
             let writer = state.access.open_writer(session).ok_or(Error::FENCED)?;
             // Meanwhile a write may have failed, or have taken the end further.
             if writer.tail == Tail::Clean {
-                let growth = WriterEvent::Grow(size.max(writer.now.size));
+                if least_size > writer.now.size {
+                    // The caller may take the file to be longer, and would get zeros for its lost writes.
+                    handle.check_for_write(state, true)?;
+                }
+                let growth = WriterEvent::Grow(least_size.max(writer.now.size));
                 self.write_back.apply(inode, state, Event::Writer(growth));
                 return Ok(());
             }

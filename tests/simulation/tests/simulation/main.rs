@@ -4,6 +4,7 @@ mod clocks;
 mod delayed_writes;
 mod every_step;
 mod forgotten_changes;
+mod lost_ends;
 mod masking;
 mod missed_writes;
 mod mounts;
@@ -13,6 +14,19 @@ mod transactions;
 mod unanswered_batches;
 mod unanswered_locks;
 
+use std::sync::Arc;
+
+use stripefs_files::{Filesystem, Tasks};
+use stripefs_simulation::{Host, World};
+
 /// As in the product.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// The file core at work, without a kernel.
+async fn mount(world: &World, host: Host) -> Arc<Filesystem> {
+    let files = Filesystem::new(world.client(host).await, Tasks::default());
+    let running = files.clone();
+    tokio::spawn(async move { running.run().await });
+    files
+}

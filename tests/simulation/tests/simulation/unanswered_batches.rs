@@ -1,25 +1,19 @@
 //! A session ends before its mount hears whether the service has made its deferred changes.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
-use stripefs_files::{Filesystem, Handle, Place, Tasks, Write};
+use stripefs_files::{Filesystem, Handle, Place, Write};
 use stripefs_layout::Layout;
 use stripefs_simulation::{Host, World, simulate};
 use stripefs_wire::map::Policy;
 use stripefs_wire::meta::{AttributeChanges, Kind, Name, NewInode, ROOT, RenameMode};
 use tokio::time::sleep;
 
+use crate::mount;
+
 const CUT_OFF: Host = Host::Client(1);
 const FILES: [&str; 3] = ["removed", "renamed", "protected"];
-
-async fn mount(world: &World, host: Host) -> Arc<Filesystem> {
-    let files = Filesystem::new(world.client(host).await, Tasks::default());
-    let running = files.clone();
-    tokio::spawn(async move { running.run().await });
-    files
-}
 
 fn at(name: &str) -> Name {
     Name { directory: ROOT, name: name.into() }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use stripefs_files::{Filesystem, Handle, Tasks};
+use stripefs_files::{Filesystem, Handle};
 use stripefs_layout::Layout;
 use stripefs_simulation::{Host, World, simulate};
 use stripefs_wire::ObjectId;
@@ -11,10 +11,10 @@ use stripefs_wire::map::Policy;
 use stripefs_wire::sharing::{FileLock, LockKind};
 use tokio::time::sleep;
 
+use crate::mount;
+
 async fn open(world: &World, host: Host, inode: ObjectId) -> (Arc<Filesystem>, Handle) {
-    let files = Filesystem::new(world.client(host).await, Tasks::default());
-    let running = files.clone();
-    tokio::spawn(async move { running.run().await });
+    let files = mount(world, host).await;
     let handle = files.openings.open(inode, false).await.unwrap();
     (files, handle)
 }

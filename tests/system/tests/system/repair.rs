@@ -1,5 +1,7 @@
 //! Rotten blocks, scrub, fsck, and losing the metadata.
 
+mod index_rot;
+
 use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;

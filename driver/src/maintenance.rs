@@ -21,6 +21,15 @@ use crate::survey::{Holdings, Surveyor};
 use crate::witnesses::Witnesses;
 use crate::{Error, Result};
 
+/// The rows that a mend could not put together.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Unmended {
+    /// Every node of their stripes was there.
+    pub lost_rows: u64,
+    /// Nodes that are away may have what they need.
+    pub waiting_rows: u64,
+}
+
 pub struct Maintenance {
     pub(crate) session: Arc<Session>,
     pub(crate) links: Arc<Links>,
@@ -79,8 +88,14 @@ impl Maintenance {
     }
 
     /// Each band lies in one stripe.
-    pub async fn mend(&self, bands: Vec<(File, Rows)>) -> Result<()> {
-        self.mender.mend_all(bands, Depth::Versions, self.retries.deadline()).await.map(drop)
+    pub async fn mend(&self, bands: Vec<(File, Rows)>) -> Result<Unmended> {
+        let mut unmended = Unmended::default();
+        for report in self.mender.mend_all(bands, Depth::Versions, self.retries.deadline()).await? {
+            let count =
+                if report.absent.is_empty() { &mut unmended.lost_rows } else { &mut unmended.waiting_rows };
+            *count += report.findings.lost.iter().map(|rows| rows.len()).sum::<u64>();
+        }
+        Ok(unmended)
     }
 
     /// Asks enough of the file's nodes to account for every stripe.

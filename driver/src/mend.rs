@@ -3,7 +3,9 @@
 //! One graph serves for recovery from a torn write, for catching up, rebuilding, repair and scrub.
 //! Its timestamp fences whoever wrote the rows before, and running it again does no harm.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use stripefs_layout::{Findings, Mend, Positions};
@@ -57,8 +59,33 @@ pub(crate) struct Report {
     pub copy: Vec<Run>,
 }
 
+impl Report {
+    /// Takes in the report on another piece of the band.
+    fn merge(&mut self, other: Self) {
+        self.findings.outdated_blocks += other.findings.outdated_blocks;
+        self.findings.damaged_blocks += other.findings.damaged_blocks;
+        self.findings.lost.extend(other.findings.lost);
+        self.findings.lost = Rows::union(std::mem::take(&mut self.findings.lost));
+        self.states.extend(other.states);
+        self.states.sort_by_key(|(rows, _)| *rows);
+        self.absent |= other.absent;
+        self.copy.extend(other.copy);
+        self.copy.sort_by_key(|run| run.rows);
+    }
+}
+
+/// A band, or a part of one that found no room.
+#[derive(Clone, Copy)]
+struct Piece {
+    /// The band's place in its batch.
+    band: usize,
+    file: File,
+    rows: Rows,
+}
+
 /// A mend that has run and is not yet durable.
 struct Mended {
+    band: usize,
     file: File,
     rows: Rows,
     stripe: Stripe,
@@ -91,7 +118,7 @@ impl Mender {
         Ok(self.mend_all(vec![(*file, rows)], depth, deadline).await?.pop().unwrap_or_default())
     }
 
-    /// Each batch gets as long as there now is until `deadline`.
+    /// Each round of syncs gets as long as there now is until `deadline`.
     pub async fn mend_all(
         &self,
         bands: Vec<(File, Rows)>,
@@ -100,25 +127,75 @@ impl Mender {
     ) -> Result<Vec<Report>> {
         let (patience, mut all) = (deadline.saturating_duration_since(Instant::now()), Vec::new());
         for batch in bands.chunks(BANDS_PER_SYNC) {
-            let (mut batch, deadline) = (batch.to_vec(), Instant::now() + patience);
-            let mut retry = self.retries.until(deadline);
-            loop {
-                let mended =
-                    for_all(batch, |(file, rows)| self.mend_band(file, rows, depth, deadline)).await?;
-                let (lease, failures) = match self.settle_mended(&mended).await? {
-                    None => {
-                        break all.extend(mended.into_iter().map(|band| band.report));
-                    }
-                    Some(failures) => (mended[0].stripe.lease.clone(), failures),
-                };
-                retry.pause(&lease, &failures).await?;
-                batch = mended.into_iter().map(|band| (band.file, band.rows)).collect();
-            }
+            all.extend(self.mend_batch(batch, depth, patience).await?);
         }
         Ok(all)
     }
 
-    async fn mend_band(&self, file: File, rows: Rows, depth: Depth, deadline: Instant) -> Result<Mended> {
+    /// A rewrite frees the old blocks only once it is settled. So where a node is short of room, the batch
+    /// is mended and settled a few bands at a time, or a few rows. A band that finds no room holds up no other.
+    async fn mend_batch(
+        &self,
+        bands: &[(File, Rows)],
+        depth: Depth,
+        patience: Duration,
+    ) -> Result<Vec<Report>> {
+        let whole = |(band, &(file, rows))| Piece { band, file, rows };
+        let mut waiting: VecDeque<Piece> = bands.iter().enumerate().map(whole).collect();
+        let mut reports: Vec<Report> = bands.iter().map(|_| Report::default()).collect();
+        let (mut at_once, mut is_out_of_room) = (bands.len(), false);
+        while !waiting.is_empty() {
+            let round = waiting.drain(..at_once.min(waiting.len())).collect();
+            let (mended, mut refused) = self.mend_round(round, depth, Instant::now() + patience).await?;
+            at_once = if refused.is_empty() { BANDS_PER_SYNC.min(2 * at_once) } else { mended.len().max(1) };
+            if let ([], &[alone]) = (&mended[..], &refused[..]) {
+                let Rows { start, end } = alone.rows;
+                if alone.rows.len() > 1 {
+                    let halves = [Rows::new(start, start.midpoint(end)), Rows::new(start.midpoint(end), end)];
+                    refused = halves.map(|rows| Piece { rows, ..alone }).into();
+                } else {
+                    is_out_of_room = true;
+                    refused.clear();
+                    waiting.retain(|piece| piece.band != alone.band);
+                }
+            }
+            refused.into_iter().rev().for_each(|piece| waiting.push_front(piece));
+            mended.into_iter().for_each(|piece| reports[piece.band].merge(piece.report));
+        }
+        if is_out_of_room { Err(Error::NoSpace) } else { Ok(reports) }
+    }
+
+    /// Mends pieces side by side, and settles them. Returns those, and the ones that found no room.
+    async fn mend_round(
+        &self,
+        mut pieces: Vec<Piece>,
+        depth: Depth,
+        deadline: Instant,
+    ) -> Result<(Vec<Mended>, Vec<Piece>)> {
+        let (mut retry, mut refused) = (self.retries.until(deadline), Vec::new());
+        loop {
+            let try_piece = async |piece: Piece| match self.mend_piece(piece, depth, deadline).await {
+                Err(Error::NoSpace) => Ok(Err(piece)),
+                outcome => outcome.map(Ok),
+            };
+            let mut mended = Vec::new();
+            for outcome in for_all(pieces, try_piece).await? {
+                match outcome {
+                    Ok(piece) => mended.push(piece),
+                    Err(piece) => refused.push(piece),
+                }
+            }
+            let Some(failures) = self.settle_mended(&mended).await? else { return Ok((mended, refused)) };
+            retry.pause(&mended[0].stripe.lease, &failures).await?;
+            pieces = mended
+                .into_iter()
+                .map(|Mended { band, file, rows, .. }| Piece { band, file, rows })
+                .collect();
+        }
+    }
+
+    async fn mend_piece(&self, piece: Piece, depth: Depth, deadline: Instant) -> Result<Mended> {
+        let Piece { band, file, rows } = piece;
         let mut retry = self.retries.until(deadline);
         loop {
             let stripe = retry.stripe(&file, rows.start).await?;
@@ -154,7 +231,7 @@ impl Mender {
                     let mut mend = mending.mend.into_inner();
                     let (findings, states) = (mend.findings().clone(), mend.states().to_vec());
                     let report = Report { findings, states, absent: stripe.absent(), copy: mend.take_copy() };
-                    return Ok(Mended { file, rows, stripe, report, notices, missed });
+                    return Ok(Mended { band, file, rows, stripe, report, notices, missed });
                 }
                 Err(failures) => failures,
             };

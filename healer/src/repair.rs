@@ -1,17 +1,20 @@
 //! Mending the rows that nodes list: those they lack, and those whose writer has gone.
 
+mod obstacles;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use stripefs_driver::{Driver, Error, Result};
-use stripefs_wire::block::Rows;
+use stripefs_driver::{Driver, Error, File, Result};
+use stripefs_wire::block::{BLOCK_BYTES, Rows};
 use stripefs_wire::map::{ClusterMap, Duty, NodeState};
 use stripefs_wire::node::NodeStatus;
 use stripefs_wire::{NodeId, ObjectId, node_calls};
 use tokio::sync::{Mutex, Notify};
 use tokio::time::{Instant, sleep, timeout};
 
+use self::obstacles::{Obstacle, Obstacles};
 use crate::handover::Handover;
 use crate::metadata::Metadata;
 use crate::monitor::Monitor;
@@ -28,6 +31,24 @@ const MOST_UNTOLD_ROWS: u64 = 16_384;
 /// While clients are busy, repairs rest this many times as long as they work.
 pub(crate) const REST_FACTOR: u32 = 2;
 
+/// The rows that a node is sure to have room to mend. Its reserve, which it does not count in its
+/// capacity, is no less than 1/64 of that or 256 MiB.
+fn room_for_mends(status: &NodeStatus) -> u64 {
+    let reserve_bytes = (status.capacity_bytes / 64).min(256 << 20);
+    status.capacity_bytes.saturating_add(reserve_bytes).saturating_sub(status.used_bytes) / BLOCK_BYTES as u64
+}
+
+/// Takes the first bands that fit in `room_rows`, and at least one.
+fn take_batch(bands: &mut Vec<(File, Rows)>, room_rows: u64) -> Vec<(File, Rows)> {
+    let mut total_rows = 0;
+    let fitting = bands.iter().take(BANDS_PER_BATCH).take_while(|(_, rows)| {
+        total_rows += rows.len();
+        total_rows <= room_rows
+    });
+    let count = fitting.count().max(1).min(bands.len());
+    bands.drain(..count).collect()
+}
+
 pub(crate) struct Repairer {
     meta: Arc<dyn Metadata>,
     driver: Arc<Driver>,
@@ -37,6 +58,7 @@ pub(crate) struct Repairer {
     repair_wanted: Arc<Notify>,
     /// Held for a batch of mends and the rest after it, so that the nodes take turns.
     mending: Mutex<()>,
+    obstacles: Obstacles,
 }
 
 impl Repairer {
@@ -48,7 +70,8 @@ impl Repairer {
         handover: Arc<Handover>,
         repair_wanted: Arc<Notify>,
     ) -> Self {
-        Self { meta, driver, nodes, monitor, handover, repair_wanted, mending: Mutex::default() }
+        let (mending, obstacles) = Default::default();
+        Self { meta, driver, nodes, monitor, handover, repair_wanted, mending, obstacles }
     }
 
     pub async fn run(&self) {
@@ -66,10 +89,13 @@ impl Repairer {
                 report("probe", self.monitor.probe(node).await.map(drop));
             }
             let Some(status) = self.monitor.status_of(node).filter(|_| map.state(node).is_readable()) else {
+                self.obstacles.note(node, None);
                 continue;
             };
-            // Rows that are beyond repair would otherwise be tried without rest.
-            let situation = (map.epoch, status.stale_rows, status.unsettled_writes, status.missed_by.clone());
+            // Rows that are beyond repair, or that find no room, would otherwise be tried without rest.
+            let has_room = room_for_mends(&status) > 0;
+            let situation =
+                (map.epoch, status.stale_rows, status.unsettled_writes, status.missed_by.clone(), has_room);
             if tried
                 .as_ref()
                 .is_none_or(|(last, when)| *last != situation || when.elapsed() > HOPELESS_INTERVAL)
@@ -77,7 +103,7 @@ impl Repairer {
                 let has_work = status.stale_rows > 0 || status.has_abandoned_writes;
                 let repaired = self.repair_node(map, node, status).await;
                 tried = (has_work && repaired.is_ok()).then(|| (situation, Instant::now()));
-                report("repair", repaired);
+                report("repair", repaired.map(|obstacle| self.obstacles.note(node, obstacle)));
             }
             if is_catching_up {
                 report("catch up", self.promote(map, node).await);
@@ -99,7 +125,13 @@ impl Repairer {
         Ok(())
     }
 
-    async fn repair_node(&self, map: &ClusterMap, node: NodeId, status: NodeStatus) -> Result<()> {
+    /// Mends all that can be mended, and returns what is in the way of the rest.
+    async fn repair_node(
+        &self,
+        map: &ClusterMap,
+        node: NodeId,
+        status: NodeStatus,
+    ) -> Result<Option<Obstacle>> {
         let is_due = |(target, rows): &(NodeId, u64)| {
             map.duty(*target) == Duty::Retired
                 || map.state(*target).is_readable()
@@ -109,14 +141,15 @@ impl Repairer {
             let _marking = self.handover.turn().await;
             self.handover.hand_over_missed(map, node, status.boot, target).await?;
         }
-        let mut after = None;
+        let (mut after, mut obstacle) = (None, None);
         while status.has_abandoned_writes
             && let page =
                 self.nodes.administer_member(map, node, node_calls::list_unsettled(after, true)).await?
             && let Some(last) = page.last()
         {
             after = Some(last.place());
-            self.mend_listed(node, page.iter().map(|write| (write.object, write.rows)).collect()).await?;
+            let listed = page.iter().map(|write| (write.object, write.rows)).collect();
+            obstacle = obstacle.max(self.mend_listed(node, listed).await?);
         }
         let mut after = None;
         while status.stale_rows > 0
@@ -124,12 +157,12 @@ impl Repairer {
             && let Some(last) = page.last()
         {
             after = Some(*last);
-            self.mend_listed(node, page).await?;
+            obstacle = obstacle.max(self.mend_listed(node, page).await?);
         }
-        Ok(())
+        Ok(obstacle)
     }
 
-    async fn mend_listed(&self, node: NodeId, listed: Vec<(ObjectId, Rows)>) -> Result<()> {
+    async fn mend_listed(&self, node: NodeId, listed: Vec<(ObjectId, Rows)>) -> Result<Option<Obstacle>> {
         let mut by_object: BTreeMap<ObjectId, Vec<Rows>> = BTreeMap::new();
         listed.into_iter().for_each(|(object, rows)| by_object.entry(object).or_default().push(rows));
         let mut bands = Vec::new();
@@ -151,15 +184,29 @@ impl Repairer {
             }
         }
         // Waiting on a stripe that cannot be mended now would hold up those that can.
+        let listed_count = bands.len();
         let was_bypassed = self.driver.maintenance().retain_mendable(&mut bands, node).await?;
+        let mut obstacle = self.nodes_down().filter(|_| bands.len() < listed_count && !was_bypassed);
 
         // Files in different groups then share each batch, so that a declustered rebuild reads from all nodes.
         bands.sort_by_key(|(file, rows)| (file.layout.stripe_of(rows.start) / STRIPES_IN_A_ROW, file.object));
         while !bands.is_empty() {
             let (_turn, began) = (self.mending.lock().await, Instant::now());
-            let batch: Vec<_> = bands.drain(..bands.len().min(BANDS_PER_BATCH)).collect();
+            // Two full nodes that each took a different part of a batch could settle none of it.
+            let (room_rows, fullest) = self.least_room(node).await?;
+            let batch = take_batch(&mut bands, room_rows);
             let mut objects: Vec<ObjectId> = batch.iter().map(|(file, _)| file.object).collect();
-            self.driver.maintenance().mend(batch).await?;
+            let met = match self.driver.maintenance().mend(batch).await {
+                // Later bands may free some, where the write that was missed made a hole.
+                Err(Error::NoSpace) => Some(Obstacle::NoRoom(fullest)),
+                Err(error) => return Err(error),
+                Ok(unmended) => {
+                    let waiting = self.nodes_down().filter(|_| unmended.waiting_rows > 0);
+                    waiting.or((unmended.lost_rows > 0).then_some(Obstacle::BeyondRepair))
+                }
+            };
+            let is_in_vain = matches!(met, Some(Obstacle::NoRoom(_)));
+            obstacle = obstacle.max(met);
             objects.dedup();
             // A mend that races with a deletion can leave blocks behind it.
             objects.into_iter().try_for_each(|object| self.meta.discard_if_gone(object))?;
@@ -167,10 +214,34 @@ impl Repairer {
             if map.state(node) == NodeState::Down || map.is_bypassed(node) && !was_bypassed {
                 return Err(Error::Unavailable);
             }
-            if self.monitor.are_clients_busy() && !bands.is_empty() {
+            if (is_in_vain || self.monitor.are_clients_busy()) && !bands.is_empty() {
                 sleep(began.elapsed() * REST_FACTOR).await;
             }
         }
-        Ok(())
+        Ok(obstacle)
+    }
+
+    /// The least room in rows, and who has it, among `node` and the others that lack rows.
+    async fn least_room(&self, node: NodeId) -> Result<(u64, NodeId)> {
+        let (map, mut least) = (&self.meta.cluster().map, (u64::MAX, node));
+        let is_behind = |other: NodeId| {
+            map.state(other).is_readable()
+                && !map.is_bypassed(other)
+                && self.monitor.status_of(other).is_some_and(|status| status.stale_rows > 0)
+        };
+        for other in map.node_ids().filter(|other| *other == node || is_behind(*other)) {
+            // The last probe may be many batches old.
+            if let Some(status) = self.monitor.probe(other).await? {
+                least = least.min((room_for_mends(&status), other));
+            }
+        }
+        Ok(least)
+    }
+
+    fn nodes_down(&self) -> Option<Obstacle> {
+        let map = &self.meta.cluster().map;
+        let is_missed = |node: &NodeId| map.state(*node) == NodeState::Down && map.slot_count(*node) > 0;
+        let down: Vec<NodeId> = map.node_ids().filter(is_missed).collect();
+        (!down.is_empty()).then_some(Obstacle::NodesDown(down))
     }
 }

@@ -1,5 +1,6 @@
 //! Rotten blocks, scrub, fsck, and losing the metadata.
 
+mod full_nodes;
 mod index_rot;
 
 use std::ffi::OsStr;

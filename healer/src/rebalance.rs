@@ -17,7 +17,7 @@ use crate::metadata::Metadata;
 use crate::monitor::Monitor;
 use crate::nodes::Nodes;
 use crate::report::report;
-use crate::wave::{Mover, room_for_moves};
+use crate::wave::{Mover, Setback, room_for_moves};
 
 const INTERVAL: Duration = Duration::from_millis(500);
 /// More means fewer passes over the inodes, and more to do again if a node comes or goes.
@@ -49,14 +49,19 @@ impl Rebalancer {
                     return Ok(false);
                 }
                 let outcome = self.mover.run_wave(moves.clone()).await;
-                // Fewer groups have fewer writes to keep up with.
+                // Fewer groups have fewer writes to keep up with, and take less of each other's room.
+                let went_well = outcome.as_ref().is_ok_and(|setbacks| {
+                    !setbacks.values().any(|setback| matches!(setback, Setback::NoRoom(_)))
+                });
                 most_moves =
-                    if outcome.is_ok() { MOVES_PER_WAVE.min(2 * most_moves) } else { most_moves.div_ceil(2) };
-                let failures = match outcome {
+                    if went_well { MOVES_PER_WAVE.min(2 * most_moves) } else { most_moves.div_ceil(2) };
+                let failures: Vec<(GroupId, String)> = match outcome {
                     Err(error) if moves.len() == 1 && most_moves == 1 => {
-                        [(moves[0].group, format!("{CALLED_OFF}: {error}"))].into()
+                        vec![(moves[0].group, format!("{CALLED_OFF}: {error}"))]
                     }
-                    outcome => outcome?,
+                    outcome => {
+                        outcome?.into_iter().map(|(group, setback)| (group, setback.to_string())).collect()
+                    }
                 };
                 for (group, problem) in failures {
                     tracing::warn!(%group, problem, "cannot move a slot");

@@ -4,6 +4,7 @@
 //! writes to the groups wait. If one of the nodes comes or goes, the wave is called off.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -36,6 +37,21 @@ const EXACT_CHANGES: usize = 1 << 16;
 const MAX_CHANGES: usize = 1 << 20;
 const TRIES: usize = 3;
 
+/// Why a group's slot stays where it is.
+pub(crate) enum Setback {
+    NoRoom(NodeId),
+    File(ObjectId, Error),
+}
+
+impl fmt::Display for Setback {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NoRoom(node) => write!(formatter, "node {node} has no room for a slot"),
+            Self::File(inode, error) => write!(formatter, "cannot move inode {inode}: {error}"),
+        }
+    }
+}
+
 struct Wave<'a> {
     mover: &'a Mover,
     /// The map in which its nodes came to rest.
@@ -43,7 +59,7 @@ struct Wave<'a> {
     /// For each node of the groups that is up, how far its changes have been listed.
     cursors: Mutex<BTreeMap<NodeId, Option<u64>>>,
     changed: Mutex<BTreeSet<(ObjectId, Rows)>>,
-    failures: Mutex<BTreeMap<GroupId, String>>,
+    failures: Mutex<BTreeMap<GroupId, Setback>>,
 }
 
 fn members(map: &ClusterMap) -> BTreeSet<NodeId> {
@@ -68,7 +84,7 @@ pub(crate) struct Mover {
 
 impl Mover {
     /// Returns the groups whose moves failed, and why. The caller ends the wave.
-    pub async fn run_wave(&self, moves: Vec<Move>) -> Result<BTreeMap<GroupId, String>> {
+    pub async fn run_wave(&self, moves: Vec<Move>) -> Result<BTreeMap<GroupId, Setback>> {
         let begin = |cluster: &mut Cluster| {
             let is_allowed = |moving: &Move| {
                 cluster.map.duty(moving.to) == Duty::Serving
@@ -275,15 +291,8 @@ impl Wave<'_> {
         let Mover { driver, meta, .. } = self.mover;
         for batch in bands.chunks(BANDS_PER_BATCH) {
             let began = Instant::now();
+            self.check_room(batch).await?;
             let copy = async |(file, rows, moving): (File, Rows, Move)| {
-                // A slot may hold far more than the average that the plan went by.
-                if self.mover.monitor.status_of(moving.to).is_some_and(|status| room_for_moves(&status) == 0)
-                {
-                    self.failures
-                        .lock()
-                        .insert(moving.group, format!("node {} has no room for a slot", moving.to));
-                }
-
                 self.attempt(&file, || driver.maintenance().copy(&file, rows, moving)).await
             };
             for_all(batch.to_vec(), copy).await?;
@@ -296,6 +305,32 @@ impl Wave<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Gives up the moves whose part of `batch` would take from their new node's last tenth.
+    /// A slot may hold far more than the average that the plan went by.
+    async fn check_room(&self, batch: &[(File, Rows, Move)]) -> Result<()> {
+        let mut needs = BTreeMap::<NodeId, BTreeMap<GroupId, u64>>::new();
+        for (File { layout, .. }, rows, moving) in batch {
+            let is_moving =
+                |position| layout.slot(layout.stripe_of(rows.start), position) == moving.slot.into();
+            if (0..layout.positions()).any(is_moving) && !self.failures.lock().contains_key(&moving.group) {
+                *needs.entry(moving.to).or_default().entry(moving.group).or_default() += rows.bytes() as u64;
+            }
+        }
+        let check = async |(node, groups): (NodeId, BTreeMap<GroupId, u64>)| {
+            // The last probe may be many batches old.
+            let status = self.mover.monitor.probe(node).await?.ok_or(Error::Unavailable)?;
+            let mut room_bytes = room_for_moves(&status);
+            for (group, bytes) in groups {
+                match room_bytes.checked_sub(bytes) {
+                    Some(left) => room_bytes = left,
+                    None => _ = self.failures.lock().insert(group, Setback::NoRoom(node)),
+                }
+            }
+            Ok(())
+        };
+        for_all(needs.into_iter().collect(), check).await.map(drop)
     }
 
     /// `None` if the file's group cannot be moved now. An error calls off the whole wave.
@@ -320,9 +355,7 @@ impl Wave<'_> {
             if self.mover.meta.inode(file.object)?.is_none() {
                 break;
             } else if tries == TRIES {
-                self.failures
-                    .lock()
-                    .insert(file.group, format!("cannot move inode {}: {error}", file.object));
+                self.failures.lock().insert(file.group, Setback::File(file.object, error));
             }
         }
         Ok(None)

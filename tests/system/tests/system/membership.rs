@@ -95,3 +95,22 @@ fn nodes_of_unequal_size_fill_in_proportion() {
     println!("nodes of twice the size hold {ratio:.2} times as much: {used:?}");
     assert!((1.75..2.25).contains(&ratio));
 }
+
+#[test]
+fn a_rebuild_onto_the_others_leaves_a_tenth_free_and_frees_what_it_gave_up() {
+    let cluster = Cluster::without_bypass("--nodes 3 --layout raid5:1+1 --capacity 32M --rebuild-after 1s");
+    // The slots are small on average, but this file's would fill 95% of a node.
+    cluster.shell("head -c 29184K /dev/urandom > data; cp data mnt/file; sync mnt");
+    let used = cluster.of_nodes("used_bytes");
+    let [holder, spare] =
+        [true, false].map(|holds| used.iter().position(|used| (*used > 0) == holds).unwrap());
+    cluster.run(&format!("node stop {holder}"));
+    eventually("the rebuild gave up", || {
+        let status = cluster.status();
+        let bytes = |field: &str| status["nodes"][spare][field].as_u64().unwrap();
+        assert!(bytes("used_bytes") <= bytes("capacity_bytes") / 10 * 9, "{status}");
+        status["rebalancing_problem"] == format!("node {spare} has no room for a slot")
+    });
+    eventually("the abandoned copy was freed", || cluster.of_nodes("used_bytes")[spare] == 0);
+    cluster.shell("dd if=mnt/file bs=1M iflag=direct | cmp - data");
+}

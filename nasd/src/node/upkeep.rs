@@ -13,6 +13,8 @@ use crate::store;
 
 const TICK: Duration = Duration::from_secs(1);
 const TICKS_PER_GENERATION: u64 = 3;
+/// A node that has written no more than this in a tick has time to give space back.
+const TRICKLE_BLOCKS: u64 = 256;
 /// Many times what a mount can have unwritten.
 const AMPLE_BYTES: u64 = 512 << 20;
 /// Left on the host for the indexes, the logs and everyone else.
@@ -36,11 +38,11 @@ impl Node {
                 }
             }
         };
-        tokio::join!(self.keep_up(), follow_roster);
+        tokio::join!(self.keep_up(), self.find_space_at_the_end(), follow_roster);
     }
 
     async fn keep_up(&self) {
-        let mut last_sequence = self.store.sequence();
+        let mut last_allocated = self.allocated_blocks();
         for tick in 1_u64.. {
             sleep(TICK).await;
             if tick.is_multiple_of(TICKS_PER_GENERATION) {
@@ -49,28 +51,42 @@ impl Node {
                 state.locks.age(Instant::now());
                 state.changes.age(Instant::now());
             }
-            let sequence = self.store.sequence();
-            let is_idle = std::mem::replace(&mut last_sequence, sequence) == sequence;
+            let (sequence, allocated) = (self.store.sequence(), self.allocated_blocks());
+            let written_blocks = allocated - std::mem::replace(&mut last_allocated, allocated);
             // A failed sync is in the node's status, and is the answer to the next request.
             if self.store.synced_sequence() < sequence && self.sync().await.is_err() {
                 continue;
             }
             self.state.lock().release_space(self.store.synced_sequence());
-            let trimmed = if is_idle { self.trim().await } else { Ok(()) };
+            let trimmed = if written_blocks <= TRICKLE_BLOCKS { self.trim().await } else { Ok(()) };
             if let Err(error) = trimmed.and_then(|()| self.measure_capacity()) {
                 self.state.lock().fail(&error);
             }
         }
     }
 
-    /// Gives freed space back to the host, until writes come that would reuse it.
+    fn allocated_blocks(&self) -> u64 {
+        self.state.lock().index.space.allocated_blocks()
+    }
+
+    /// The index does not tell of space past the last block in use, which an earlier start may have left untrimmed.
+    async fn find_space_at_the_end(&self) {
+        let segments = self.disk.segments.clone();
+        let find = move || segments.empty_unopened().and_then(|()| segments.written_end());
+        match blocking(&*self.volume, find).await {
+            Ok(end) => self.state.lock().index.space.advance_frontier(end),
+            Err(error) => _ = self.state.lock().fail(&error),
+        }
+    }
+
+    /// Gives freed space back to the host, for a tick at most, and until blocks are written that could reuse it.
     async fn trim(&self) -> store::Result<()> {
-        let sequence = self.store.sequence();
-        while self.store.sequence() == sequence {
+        let (allocated, began) = (self.allocated_blocks(), Instant::now());
+        while self.allocated_blocks() == allocated && began.elapsed() < TICK {
             let Some(blocks) = self.state.lock().index.space.take_untrimmed() else { break };
             let (segments, (start, end)) = (self.disk.segments.clone(), (blocks.start, blocks.end));
             blocking(&*self.volume, move || segments.trim(start, end - start)).await?;
-            self.state.lock().index.space.give_back(blocks);
+            self.state.lock().index.space.return_trimmed(blocks);
         }
         Ok(())
     }

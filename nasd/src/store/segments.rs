@@ -101,6 +101,26 @@ impl Segments {
         Ok(segment.device.trim(offset, blocks * BLOCK_BYTES as u64)?)
     }
 
+    /// The address after the last that the open files have ever held.
+    pub fn written_end(&self) -> Result<u64> {
+        let files = self.files.read().clone();
+        let last_bytes = files.last().map_or(Ok(0), |last| last.device.size())?;
+        let earlier = files.len().saturating_sub(1) as u64 * SEGMENT_BLOCKS;
+        Ok(earlier + (last_bytes / BLOCK_BYTES as u64).min(SEGMENT_BLOCKS))
+    }
+
+    /// Empties the files after the open ones. Nothing in them was in use when the node started.
+    pub fn empty_unopened(&self) -> Result<()> {
+        // This keeps a new file from being made meanwhile, and holds up no reader.
+        let files = self.files.upgradable_read();
+        let mut number = files.len();
+        while let Some(device) = self.volume.open(&name(number))? {
+            device.resize(device.size()?.min(BLOCK_BYTES as u64))?;
+            number += 1;
+        }
+        Ok(())
+    }
+
     /// Syncs run one at a time, so a clean file's last sync has finished.
     pub fn sync(&self) -> Result<()> {
         let files = self.files.read().clone();

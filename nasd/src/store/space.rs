@@ -1,34 +1,40 @@
 //! Which blocks are in use. The index counts each block's owners; memory holds the free runs.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+mod runs;
+
+use std::collections::VecDeque;
 use std::ops::Range;
 
 use stripefs_kv::{Key, Records, StorageError};
 
+use self::runs::Runs;
 use super::records::Owners;
 use super::segments::SEGMENT_BLOCKS;
 use super::{Result, Txn, keys};
 
 /// The blocks whose owner counts share an index entry.
 const CHUNK_BLOCKS: u64 = 256;
+/// Holes shorter than this cut the host's file into many pieces, so they are made only to end waste.
+const SHORT_RUN_BLOCKS: u64 = 64;
+/// Writes to the file wait while a hole is made.
+const MOST_TRIMMED_BLOCKS: u64 = 64 * CHUNK_BLOCKS;
 
 #[derive(Default)]
 pub struct Space {
-    /// Start to end.
-    free: BTreeMap<u64, u64>,
-    free_by_length: BTreeSet<(u64, u64)>,
-    free_blocks: u64,
+    free: Runs,
+    /// The part of `free` that may still take space on the host.
+    untrimmed: Runs,
     /// Nothing from here on has been allocated.
     frontier: u64,
     last_allocation_end: u64,
     used_blocks: u64,
+    /// Every allocation since the start.
+    allocated_blocks: u64,
     /// Freed by the transaction under way.
     freeing: Vec<Range<u64>>,
     /// Freed by the commit with that number, and not yet safe to reuse.
     quarantined: VecDeque<(u64, Range<u64>)>,
     quarantined_blocks: u64,
-    /// Chunks that may be free and still take space on the host.
-    untrimmed: BTreeSet<u64>,
 }
 
 fn chunk_key(chunk: u64) -> Key {
@@ -68,12 +74,11 @@ impl Space {
     }
 
     /// Frees all but labels between the frontier and `to`.
-    fn advance_frontier(&mut self, to: u64) {
+    pub fn advance_frontier(&mut self, to: u64) {
         while self.frontier < to {
             let start = self.frontier + u64::from(self.frontier.is_multiple_of(SEGMENT_BLOCKS));
             self.frontier = to.min(start.next_multiple_of(SEGMENT_BLOCKS));
-            self.untrimmed.extend(chunks(&(start..self.frontier)));
-            self.give_back(start..self.frontier);
+            self.release(start..self.frontier);
         }
     }
 
@@ -89,18 +94,27 @@ impl Space {
         self.quarantined_blocks
     }
 
+    pub fn allocated_blocks(&self) -> u64 {
+        self.allocated_blocks
+    }
+
+    /// How much free space may be kept from the host, so that writes find room in one piece.
+    fn slack_blocks(&self) -> u64 {
+        self.used_blocks / 4 + 4 * CHUNK_BLOCKS
+    }
+
+    fn is_wasteful(&self) -> bool {
+        self.untrimmed.blocks() > self.slack_blocks()
+    }
+
     /// Takes up to `blocks` consecutive blocks: fewer only where much space lies in small pieces.
     pub fn allocate(&mut self, blocks: u64) -> Range<u64> {
         let next = self.last_allocation_end;
-        let following =
-            self.free.get(&next).map(|end| (end - next, next)).filter(|(length, _)| *length >= blocks);
-        let best_fit = || self.free_by_length.range((blocks, 0)..).next().copied();
-        let is_fragmented = self.free_blocks > self.used_blocks / 4 + 4 * CHUNK_BLOCKS;
-        let largest = || self.free_by_length.last().copied().filter(|_| is_fragmented);
-        let taken = if let Some((length, start)) = following.or_else(best_fit).or_else(largest) {
-            let taken = start..start + length.min(blocks);
-            self.take(start..start + length, taken.clone());
-            taken
+        // Overwrites would otherwise walk through all that a deleted file left, and take it from the host again.
+        let reused = if self.is_wasteful() { self.untrimmed.fitting(blocks, next) } else { None };
+        let longest = || self.free.longest().filter(|_| self.free.blocks() > self.slack_blocks());
+        let taken = if let Some(run) = reused.or_else(|| self.free.fitting(blocks, next)).or_else(longest) {
+            self.take(run, blocks)
         } else {
             let label = self.frontier.next_multiple_of(SEGMENT_BLOCKS);
             if self.frontier + blocks > label {
@@ -110,6 +124,7 @@ impl Space {
             self.frontier - blocks..self.frontier
         };
         self.used_blocks += taken.end - taken.start;
+        self.allocated_blocks += taken.end - taken.start;
         self.last_allocation_end = taken.end;
         taken
     }
@@ -117,38 +132,20 @@ impl Space {
     /// Returns blocks that no index entry came to own.
     pub fn unallocate(&mut self, blocks: Range<u64>) {
         self.used_blocks -= blocks.end - blocks.start;
-        self.give_back(blocks);
+        self.release(blocks);
     }
 
-    fn take(&mut self, run: Range<u64>, part: Range<u64>) {
-        self.remove_run(run.clone());
-        self.give_back(run.start..part.start);
-        self.give_back(part.end..run.end);
+    /// Takes up to `most_blocks` from the start of a free run.
+    fn take(&mut self, run: Range<u64>, most_blocks: u64) -> Range<u64> {
+        let part = run.start..run.end.min(run.start + most_blocks);
+        self.free.remove(&part);
+        self.untrimmed.remove(&part);
+        part
     }
 
-    fn remove_run(&mut self, run: Range<u64>) {
-        self.free.remove(&run.start);
-        self.free_by_length.remove(&(run.end - run.start, run.start));
-        self.free_blocks -= run.end - run.start;
-    }
-
-    pub fn give_back(&mut self, mut run: Range<u64>) {
-        if run.is_empty() {
-            return;
-        }
-        if let Some((&start, &end)) =
-            self.free.range(..run.start).next_back().filter(|(_, end)| **end == run.start)
-        {
-            self.remove_run(start..end);
-            run.start = start;
-        }
-        if let Some(&end) = self.free.get(&run.end) {
-            self.remove_run(run.end..end);
-            run.end = end;
-        }
-        self.free.insert(run.start, run.end);
-        self.free_by_length.insert((run.end - run.start, run.start));
-        self.free_blocks += run.end - run.start;
+    fn release(&mut self, run: Range<u64>) {
+        self.untrimmed.insert(run.clone());
+        self.free.insert(run);
     }
 
     /// Adds `change` to the owner count of each of `blocks`.
@@ -193,31 +190,26 @@ impl Space {
     pub fn release_through(&mut self, sequence: u64) {
         while let Some((_, run)) = self.quarantined.pop_front_if(|(freed_by, _)| *freed_by <= sequence) {
             self.quarantined_blocks -= run.end - run.start;
-            self.untrimmed.extend(chunks(&run));
-            self.give_back(run);
+            self.release(run);
         }
     }
 
-    /// Sets aside a free run whose space the host should get back. [`Self::give_back`] returns it.
+    /// Sets aside a free run whose space the host should get back. [`Self::return_trimmed`] returns it.
     pub fn take_untrimmed(&mut self) -> Option<Range<u64>> {
-        const MOST_BLOCKS: u64 = 64 * CHUNK_BLOCKS;
-        while let Some(chunk) = self.untrimmed.pop_first() {
-            let (first, after) = (chunk * CHUNK_BLOCKS, (chunk + 1) * CHUNK_BLOCKS);
-            let in_chunk = self.free.range(..after).rev().take_while(|(_, end)| **end > first);
-            let Some((&start, &end)) = in_chunk.max_by_key(|(start, end)| *end - *start) else { continue };
-            let part = start.max(first)..end.min(first + MOST_BLOCKS);
-            if end - start >= CHUNK_BLOCKS / 4 {
-                (chunk..part.end / CHUNK_BLOCKS).for_each(|covered| _ = self.untrimmed.remove(&covered));
-                self.take(start..end, part.clone());
-                return Some(part);
-            }
-        }
-        None
+        let is_worth_it = |run: &Range<u64>| run.end - run.start >= SHORT_RUN_BLOCKS || self.is_wasteful();
+        let run = self.untrimmed.longest().filter(is_worth_it)?;
+        Some(self.take(run, MOST_TRIMMED_BLOCKS))
+    }
+
+    pub fn return_trimmed(&mut self, run: Range<u64>) {
+        self.free.insert(run);
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeSet;
+
     use super::*;
 
     #[test]
@@ -242,5 +234,64 @@ mod tests {
         assert_eq!(space.allocate(4), 5..9);
         space.release_through(7);
         assert_eq!(space.allocate(4), blocks);
+    }
+
+    /// A file of single blocks, and after it the room that a far larger one has left.
+    struct Store {
+        space: Space,
+        file: Vec<Range<u64>>,
+        on_host: BTreeSet<u64>,
+    }
+
+    impl Store {
+        const FILE_BLOCKS: usize = 8000;
+
+        fn after_a_deletion() -> Self {
+            let mut space = Space::default();
+            let file = (0..Self::FILE_BLOCKS).map(|_| space.allocate(1)).collect();
+            let deleted = space.allocate(100_000);
+            let on_host = (1..deleted.end).collect();
+            space.unallocate(deleted);
+            Self { space, file, on_host }
+        }
+
+        fn overwrite(&mut self) {
+            let mut random = fastrand::Rng::with_seed(1);
+            for _ in 0..90_000 {
+                let fresh = self.space.allocate(1);
+                self.on_host.insert(fresh.start);
+                let old = std::mem::replace(&mut self.file[random.usize(..Self::FILE_BLOCKS)], fresh);
+                self.space.unallocate(old);
+            }
+        }
+
+        fn trim(&mut self) {
+            while let Some(run) = self.space.take_untrimmed() {
+                run.clone().for_each(|block| _ = self.on_host.remove(&block));
+                self.space.return_trimmed(run);
+            }
+        }
+
+        fn assert_lean(&self) {
+            let used = BTreeSet::from_iter(self.file.iter().map(|blocks| blocks.start));
+            assert!(used.len() == Self::FILE_BLOCKS && used.is_subset(&self.on_host));
+            assert!(self.on_host.len() < Self::FILE_BLOCKS * 3 / 2, "{} blocks", self.on_host.len());
+        }
+    }
+
+    #[test]
+    fn small_overwrites_do_not_take_back_what_the_host_was_given() {
+        let mut store = Store::after_a_deletion();
+        store.trim();
+        store.overwrite();
+        store.assert_lean();
+    }
+
+    #[test]
+    fn space_that_lies_in_small_pieces_goes_back_to_the_host() {
+        let mut store = Store::after_a_deletion();
+        store.overwrite();
+        store.trim();
+        store.assert_lean();
     }
 }

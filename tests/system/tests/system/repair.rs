@@ -1,6 +1,7 @@
 //! Rotten blocks, scrub, fsck, and losing the metadata.
 
 mod full_nodes;
+mod host_space;
 mod index_rot;
 
 use std::ffi::OsStr;

@@ -78,9 +78,12 @@ pub struct NodeReport {
     bypassed: bool,
     cache: CacheReport,
     faults: Vec<String>,
-    /// It is in use and lacks nothing, however slow.
+    /// It is in use and lacks nothing, however slow. Without the metadata service that cannot be known.
     #[serde(skip)]
     pub is_whole: bool,
+    /// It runs, and cannot join until others return.
+    #[serde(skip)]
+    pub awaits_others: bool,
     #[serde(skip)]
     pub status: NodeStatus,
 }
@@ -265,9 +268,8 @@ fn describe_node(
                 )),
             )
         }
-        (Ok(status), Some(entry))
-            if entry.state != NodeState::Up
-                || status.boot != entry.boot
+        (Ok(status), _)
+            if entry.is_some_and(|entry| entry.state != NodeState::Up || status.boot != entry.boot)
                 || status.stale_rows > 0
                 || missed_rows > 0 =>
         {
@@ -275,8 +277,9 @@ fn describe_node(
         }
         (Ok(_), _) => ("up", None),
     };
+    let awaits_others = status.is_ok() && awaited.is_some();
     let (status, bypassed) = (status.unwrap_or_default(), entry.is_some_and(|entry| entry.bypass.is_some()));
-    let is_whole = state == "up" && !bypassed;
+    let is_whole = state == "up" && entry.is_some() && !bypassed;
     let state = if state != "down" && (status.is_slow() || bypassed) { "slow" } else { state };
     let CacheStatus { local_hits, global_hits, misses, local_bytes, global_bytes } = status.cache;
     Ok(NodeReport {
@@ -298,6 +301,7 @@ fn describe_node(
         cache: CacheReport { local_hits, global_hits, misses, local_bytes, global_bytes },
         faults: status.faults.iter().map(describe_fault).collect(),
         is_whole,
+        awaits_others,
         status,
     })
 }

@@ -9,7 +9,7 @@ use stripefs_wire::meta::{LeaveOut, MetaOperation, Overview};
 use stripefs_wire::{Identity, NodeId};
 use tokio::time::{Instant, sleep};
 
-use super::joins::await_joins;
+use super::joins::await_admission;
 use super::progress::ProgressBar;
 use super::{health, membership};
 use crate::Usage;
@@ -31,10 +31,10 @@ pub async fn run(cluster: &Cluster, command: NodeCommand) -> Result<()> {
             stop(&remote, remote.member(node).await?).await
         }
         NodeCommand::Start { node } => {
-            let _lock = cluster.folder.lock()?;
-            local::start_if_stopped(cluster, remote.member(node).await?)?;
-            await_joins(&remote).await;
-            Ok(())
+            let (lock, node) = (cluster.folder.lock()?, remote.member(node).await?);
+            local::start_if_stopped(cluster, node)?;
+            drop(lock);
+            await_admission(&remote, node).await
         }
         NodeCommand::Replace { address: Some(_), .. } if cluster.config.local => {
             bail!(Usage("this cluster's nodes all run on this machine; leave out --address".into()))
@@ -149,21 +149,23 @@ async fn follow_rebuild(remote: &Remote<'_>, node: NodeId) -> Result<()> {
     let mut bar = ProgressBar::new(format!("Rebuilding node {node}"));
     let (mut total_bytes, mut last_change) = (0, (0, Instant::now()));
     loop {
-        let report = &health::gather(remote).await?.nodes[node.0 as usize];
-        total_bytes = report.missing_bytes.max(total_bytes);
-        if total_bytes > 0 || report.is_whole {
-            bar.show(total_bytes - report.missing_bytes, total_bytes);
-        }
+        let all = health::gather(remote).await?;
+        let report = all.nodes.get(node.0 as usize).context("the node has left the map")?;
         if report.is_whole {
+            bar.show(total_bytes, total_bytes);
             return Ok(());
         }
-        if report.missing_bytes != last_change.0 {
-            last_change = (report.missing_bytes, Instant::now());
+        // A node that does not answer seems to lack nothing.
+        if report.missing_bytes > 0 {
+            total_bytes = report.missing_bytes.max(total_bytes);
+            bar.show(total_bytes - report.missing_bytes, total_bytes);
+            if report.missing_bytes != last_change.0 {
+                last_change = (report.missing_bytes, Instant::now());
+            }
         }
-        let cause = report
-            .problem
-            .as_deref()
-            .unwrap_or("other nodes are down, or `stripefs scrub` will name files that are beyond repair");
+        let cause = all.meta.problem.as_deref().or(report.problem.as_deref()).unwrap_or(
+            "the node is full, other nodes are down, or `stripefs scrub` will name files that are beyond repair",
+        );
         ensure!(
             last_change.1.elapsed() < STUCK_AFTER,
             "the rebuild has stopped, and will go on when it can: {cause}"

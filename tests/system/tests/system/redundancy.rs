@@ -1,5 +1,7 @@
 //! Nodes that die, limp, come back and are replaced.
 
+mod waits;
+
 use std::fs;
 use std::time::{Duration, Instant};
 

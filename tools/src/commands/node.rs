@@ -1,11 +1,12 @@
 //! `stripefs node`.
 
+mod losses;
+
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use stripefs_layout::Layout;
 use stripefs_wire::map::Duty;
-use stripefs_wire::meta::{LeaveOut, MetaOperation, Overview};
+use stripefs_wire::meta::{LeaveOut, MetaOperation};
 use stripefs_wire::{Identity, NodeId};
 use tokio::time::{Instant, sleep};
 
@@ -74,30 +75,14 @@ async fn stop(remote: &Remote<'_>, node: NodeId) -> Result<()> {
     stopped
 }
 
-fn check_redundancy(overview: &Overview, report: &health::Report, node: NodeId) -> Result<()> {
-    let is_lost = |other: NodeId| {
-        other == node || report.nodes.get(other.0 as usize).is_none_or(|other| !other.is_whole)
-    };
-    if let Some(layout) =
-        overview.layouts.iter().find(|layout| !stripefs_meta::survives(&overview.map, **layout, is_lost))
-    {
-        let layout = Layout::from_spec(*layout)?;
-        bail!(
-            "node {node} may hold the only copy of {layout} data; bring the other nodes up first, or add --force to lose it"
-        );
-    }
-    Ok(())
-}
-
 async fn replace_elsewhere(
     remote: &Remote<'_>,
     node: NodeId,
     force: bool,
     address: Option<String>,
 ) -> Result<()> {
-    let overview = remote.overview().await?;
-    if !force && !overview.replaced.contains(&node) {
-        check_redundancy(&overview, &health::gather(remote).await?, node)?;
+    if !remote.overview().await?.replaced.contains(&node) {
+        losses::weigh(remote, node, force).await?;
     }
     if let Some(address) = address {
         remote.ask_meta(MetaOperation::SetAddress(node, address)).await?;
@@ -134,8 +119,9 @@ async fn replace(remote: &Remote<'_>, node: NodeId, force: bool) -> Result<()> {
         eprintln!("Node {node} is already being rebuilt; add --force to start over.");
         return Ok(());
     }
-    if has_a_store && !is_new && !force {
-        check_redundancy(&overview, &report, node)?;
+    // An empty folder may be a disk that is not mounted, and a replaced node's old disk may have come back.
+    if has_a_store || !is_new {
+        losses::weigh(remote, node, force).await?;
     }
     remote.ask_meta(MetaOperation::Replace { node, force }).await?;
     // Whatever the old process could not save is about to be erased.

@@ -1,5 +1,6 @@
 //! Nodes that die, limp, come back and are replaced.
 
+mod replacing;
 mod waits;
 
 use std::fs;
@@ -99,9 +100,10 @@ fn data_without_redundancy_is_lost_as_an_error_and_never_as_zeros() {
     let cluster = Cluster::new("--nodes 2 --layout raid0");
     cluster.shell("head -c 2M /dev/urandom > mnt/file; sync mnt");
     cluster.refuses("stripefs node replace 0", 1, "only copy of raid0 data");
-    cluster.shell(
-        "stripefs down; rm -r cluster/nodes/0; stripefs up mnt --daemon; stripefs node replace 0 --no-wait",
-    );
+    cluster.shell("stripefs down; rm -r cluster/nodes/0; stripefs up mnt --daemon");
+    cluster.refuses("stripefs node replace 0", 1, "only copy of raid0 data, in 1 file (/file)");
+    let told = cluster.shell("stripefs node replace 0 --no-wait --force 2>&1");
+    assert!(told.contains("only copy of raid0 data, in 1 file (/file)"), "{told}");
     eventually("the file was named", || cluster.report("scrub").1["unrepairable_files"][0] == "/file");
     cluster.refuses("cat mnt/file > /dev/null", 1, "Input/output error");
     fs::remove_file(cluster.path("file")).unwrap();

@@ -112,7 +112,9 @@ impl<'a> Attempt<'a> {
             return Ok(());
         }
         let (File { object, syncs_writes: syncs, .. }, timestamp) = (*self.file, self.timestamp);
-        let written = self.call(position, Operation::Write { object, timestamp, linkage, runs, syncs }).await;
+        let label = Some(self.file.label(self.rows, position));
+        let written =
+            self.call(position, Operation::Write { object, timestamp, linkage, runs, syncs, label }).await;
         if written.is_err() {
             self.release(position).await;
         }

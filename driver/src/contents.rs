@@ -6,6 +6,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use stripefs_layout::{Edit, StripeRead, StripeWrite};
 use stripefs_wire::block::BLOCK_BYTES;
+use stripefs_wire::label::Reach;
+use stripefs_wire::meta::MAX_FILE_BYTES;
 use stripefs_wire::node::Room;
 use tokio::time::Instant;
 
@@ -57,6 +59,8 @@ impl Contents {
 
     pub async fn write(&self, file: &File, offset: u64, bytes: Bytes) -> Result<i64> {
         let range = offset..offset + bytes.len() as u64;
+        let reach = if file.reach == Reach::Unknown { Reach::AtLeast(range.end) } else { file.reach };
+        let file = &File { reach, ..*file };
         let bands = file.layout.map_write(range.clone(), Some(bytes.clone())).collect();
         match for_all(bands, |band| self.edit(file, band, Room::Ordinary)).await {
             Err(Error::Interrupted) => {
@@ -70,7 +74,8 @@ impl Contents {
     }
 
     pub async fn punch(&self, file: &File, mut range: Range<u64>) -> Result<i64> {
-        let (layout, mut gained) = (file.layout, 0);
+        let reach = if range.end >= MAX_FILE_BYTES { Reach::AtMost(range.start) } else { Reach::Unknown };
+        let (file, layout, mut gained) = (&File { reach, ..*file }, file.layout, 0);
         while !range.is_empty() {
             let occupancy = self.surveyor.survey(file, range.clone()).await?;
             let stripe_of = |offset: u64| offset / layout.stripe_bytes();

@@ -25,7 +25,7 @@ impl From<LinkError> for Failure {
         match error {
             LinkError::Failed
             | LinkError::Bypassed
-            | LinkError::Refused(Refusal::Restarted | Refusal::Failed(_)) => Self::Node,
+            | LinkError::Refused(Refusal::Restarted | Refusal::Rewound | Refusal::Failed(_)) => Self::Node,
             LinkError::Refused(Refusal::Late(_) | Refusal::Expired | Refusal::Busy) => Self::Late,
             LinkError::Refused(Refusal::OldEpoch(epoch)) => Self::OldEpoch(epoch),
             LinkError::WrongAnswer(wrong) => Self::Fatal(wrong.into()),

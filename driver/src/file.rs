@@ -1,7 +1,9 @@
 //! A file as the driver sees one.
 
 use stripefs_layout::Layout;
-use stripefs_wire::map::ClusterMap;
+use stripefs_wire::block::Rows;
+use stripefs_wire::label::Reach;
+use stripefs_wire::map::{ClusterMap, Placement};
 use stripefs_wire::meta::{Attributes, MetaError};
 use stripefs_wire::node::{Annotation, LockSession};
 use stripefs_wire::{GroupId, NodeId, ObjectId, SessionId, meta_calls};
@@ -20,6 +22,8 @@ pub struct File {
     pub annotation: Option<Annotation>,
     /// Has the nodes sync each write as it comes, which saves a round trip if a sync follows it.
     pub syncs_writes: bool,
+    /// For the nodes' labels. Unless it is given, the file reaches the end of each write.
+    pub reach: Reach,
 }
 
 impl File {
@@ -34,6 +38,7 @@ impl File {
             session: None,
             annotation: None,
             syncs_writes: false,
+            reach: Reach::Unknown,
         })
     }
 
@@ -63,6 +68,22 @@ impl File {
             }),
             ..self
         }
+    }
+
+    /// What a write of `rows` tells the node at `position`. That hears of no bytes but those it has a part in,
+    /// since it would not hear of their being cut off.
+    pub(crate) fn label(&self, rows: Rows, position: usize) -> (Placement, Reach) {
+        let data_units = self.layout.data_units();
+        let covered = if position < data_units { position..position + 1 } else { 0..data_units };
+        let reach = match self.reach {
+            Reach::AtLeast(end) => {
+                let held = covered.map(|position| self.layout.bytes_of(rows, position));
+                let last = held.take_while(|held| held.start < end).last();
+                last.map_or(Reach::Unknown, |held| Reach::AtLeast(held.end.min(end)))
+            }
+            other => other,
+        };
+        (Placement { layout: self.layout.spec(), group: self.group }, reach)
     }
 
     pub(crate) fn is_exclusive(&self) -> bool {

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use stripefs_layout::{Availability, Cost, Positions};
 use stripefs_wire::block::{BLOCK_BYTES, MAX_POSITIONS, MAX_REQUEST_ROWS};
 use stripefs_wire::map::{ClusterMap, NodeState};
+use stripefs_wire::marks::Mark;
 use stripefs_wire::masking::Masking;
 use stripefs_wire::meta::{LeaveOut, MetaOperation};
 use stripefs_wire::node::{
@@ -197,8 +198,8 @@ impl Links {
                 None => None,
             };
             // Notices that do not arrive only leave work for the healer.
-            let mut request =
-                NodeRequest { route: Some(route), settled: link.take_notices(route.boot), operation };
+            let (settled, seen) = (link.take_notices(route.boot), self.session.mark_of(node));
+            let mut request = NodeRequest { route: Some(route), settled, operation, seen };
             let (mut may_reconnect, mut pause) = (true, Duration::from_millis(1));
             loop {
                 let sent = Instant::now();
@@ -230,7 +231,9 @@ impl Links {
         });
         let cause = match answer.await {
             Ok(Ok(Ok(answer))) => return Ok(answer),
-            Ok(Ok(Err(refusal @ (Refusal::Restarted | Refusal::Failed(_))))) => refusal.to_string(),
+            Ok(Ok(Err(refusal @ (Refusal::Restarted | Refusal::Rewound | Refusal::Failed(_))))) => {
+                refusal.to_string()
+            }
             Ok(Ok(Err(refusal))) => return Err(LinkError::Refused(refusal)),
             Ok(Err(error)) => error.to_string(),
             Err(_) => "timed out".into(),
@@ -279,8 +282,7 @@ impl Links {
 
     pub async fn probe(&self, map: &ClusterMap, node: NodeId, seems_slow: bool) {
         let (Some(peer), sent) = (map.peer(node), Instant::now()) else { return };
-        let mut request =
-            NodeRequest { route: None, settled: Vec::new(), operation: Operation::Probe { seems_slow } };
+        let mut request = NodeRequest::from(Operation::Probe { seems_slow });
         let reply =
             stripefs_wire::call::<NodeReply>(&*self.transport, &peer, &mut request, PROBE_PATIENCE).await;
         self.note_answer(node, sent, reply.as_ref().ok());
@@ -302,13 +304,18 @@ impl Links {
         }
     }
 
-    /// Asks a node how it is, in whatever state the map has it.
     pub async fn status(&self, peer: &Peer, patience: Duration) -> Option<NodeStatus> {
-        let Call { request: operation, reader } = node_calls::status();
-        let mut request = NodeRequest { route: None, settled: Vec::new(), operation };
-        let reply: NodeReply =
-            stripefs_wire::call(&*self.transport, peer, &mut request, patience).await.ok()?;
-        reader.read(reply.result.ok()?).ok()
+        self.status_since(peer, None, patience).await
+    }
+
+    /// Asks a node how it is, in whatever state the map has it.
+    pub async fn status_since(
+        &self,
+        peer: &Peer,
+        seen: Option<Mark>,
+        patience: Duration,
+    ) -> Option<NodeStatus> {
+        node_calls::ask_status(&*self.transport, peer, seen, patience).await
     }
 
     /// Whether some nodes have been heard from, and all of those that are in use have ample room.

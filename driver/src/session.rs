@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use stripefs_wire::map::ClusterMap;
+use stripefs_wire::marks::Mark;
 use stripefs_wire::meta::{
     Attributes, BATCH_SLOT, Change, Hold, LEASE, MetaAnswer, MetaError, MetaOperation, MetaReply,
     MetaRequest, SessionKind, TICKET_SLOTS, Ticket, Time,
@@ -14,7 +15,7 @@ use stripefs_wire::meta::{
 use stripefs_wire::meta_calls::{self, ChangeCall, MetaCall};
 use stripefs_wire::sharing::{FileLock, Recall};
 use stripefs_wire::sites::Durability;
-use stripefs_wire::{Call, CallError, Clock, Epoch, Latest, ObjectId, Peer, SessionId, Transport};
+use stripefs_wire::{Call, CallError, Clock, Epoch, Latest, NodeId, ObjectId, Peer, SessionId, Transport};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
@@ -35,6 +36,7 @@ pub(crate) struct Lease {
     pub map: ClusterMap,
     mounts: u32,
     sites: Option<Durability>,
+    marks: BTreeMap<NodeId, Mark>,
     /// By both clocks: the steady one stands still while the machine sleeps.
     ends: (Instant, u64),
 }
@@ -128,6 +130,7 @@ impl Session {
             map: ClusterMap::default(),
             mounts: 0,
             sites: None,
+            marks: BTreeMap::new(),
             ends: (Instant::now(), 0),
         };
         let state = State {
@@ -208,6 +211,7 @@ impl Session {
             map: view.map,
             mounts: view.mounts,
             sites: view.sites,
+            marks: view.marks,
             ends,
         }));
         if view.wants_open_files { self.redeclare(session).await } else { Ok(()) }
@@ -308,6 +312,11 @@ impl Session {
     /// Present if the cluster is one of several sites.
     pub fn sites(&self) -> Option<Durability> {
         self.lease.with(|lease| lease.sites)
+    }
+
+    /// The latest mark that the service had seen the node at.
+    pub(crate) fn mark_of(&self, node: NodeId) -> Option<Mark> {
+        self.lease.with(|lease| lease.marks.get(&node).copied())
     }
 
     pub fn node_count(&self) -> usize {

@@ -155,7 +155,7 @@ impl Shared {
 impl Engine for EtcdEngine {
     fn begin(&self) -> Outcome<Box<dyn Transaction + '_>> {
         self.0.logged.get()?;
-        Ok(Box::new(Logged { inner: self.0.store.begin()?, shared: &self.0, changes: Changes::new() }))
+        Ok(Box::new(Logged { inner: self.0.store.begin()?, shared: &self.0 }))
     }
 
     fn vouch(&self) -> BoxFuture<'_, Outcome> {
@@ -175,16 +175,19 @@ impl Engine for EtcdEngine {
         self.0.freeze().map(|(reader, position)| (reader, position.sequence))
     }
 
+    fn sequence(&self) -> u64 {
+        self.0.unsent.lock().0.sequence
+    }
+
     fn is_backlogged(&self) -> bool {
         self.0.store.is_backlogged()
     }
 }
 
-/// A transaction on the mirror that remembers its changes for the log.
+/// A transaction on the mirror whose changes also go to the log.
 struct Logged<'a> {
     inner: Box<dyn Transaction + 'a>,
     shared: &'a Shared,
-    changes: Changes,
 }
 
 impl Reader for Logged<'_> {
@@ -199,22 +202,25 @@ impl Reader for Logged<'_> {
 
 impl Transaction for Logged<'_> {
     fn put(&mut self, key: Key, value: Bytes) {
-        self.changes.insert(key.clone(), Some(value.to_vec()));
         self.inner.put(key, value);
     }
 
     fn delete(&mut self, key: Key) {
-        self.changes.insert(key.clone(), None);
         self.inner.delete(key);
     }
 
+    fn changes(&self) -> &stripefs_kv::Changes {
+        self.inner.changes()
+    }
+
     fn roll_back(&mut self) {
-        self.changes.clear();
         self.inner.roll_back();
     }
 
     fn commit(self: Box<Self>) -> Outcome {
-        let Self { mut inner, shared, changes } = *self;
+        let Self { mut inner, shared } = *self;
+        let copy = |(key, value): (&Key, &Option<Bytes>)| (key.clone(), value.as_deref().map(Vec::from));
+        let changes = Changes::from_iter(inner.changes().iter().map(copy));
         if changes.is_empty() {
             return Ok(());
         }

@@ -17,7 +17,7 @@ use crate::record::Position;
 use crate::snapshot::Head;
 use crate::{Client, Error, EtcdEngine, Result, Tenure};
 
-const FORMAT: Format = Format { magic: *b"SFSMIRRO", version: 1 };
+const FORMAT: Format = Format { magic: *b"SFSMIRRO", version: 2 };
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(200);
 
 pub struct Mirror {
@@ -97,7 +97,10 @@ impl Mirror {
         // Only now has the last leader written all that it ever will.
         self.is_on_course = false;
         let caught_up = tokio::select! {
-            caught_up = self.catch_up() => caught_up,
+            caught_up = async {
+                let (store, head) = self.catch_up().await?;
+                Ok((store, head.upgrade(&lease).await?))
+            } => caught_up,
             error = lease.keep() => Err(error),
         };
         match caught_up {

@@ -14,7 +14,7 @@ use crate::record::{Position, Record};
 use crate::{Client, Error, Result};
 
 const HEAD: &str = "head";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const PARTS_PER_PAGE: i64 = 16;
 /// More commits than any log has after its snapshot.
 const COMMITS_PER_IMPORT: u64 = 1 << 40;
@@ -41,7 +41,7 @@ impl Head {
         let (found, revision) = client.get(client.key(HEAD)).await?;
         let value = found.ok_or(Error::Empty)?.value;
         match decode(&value)? {
-            VERSION => Ok((decode(&value)?, revision)),
+            1..=VERSION => Ok((decode(&value)?, revision)),
             other => Err(Error::Version(other)),
         }
     }
@@ -61,7 +61,7 @@ impl Head {
         lease: &Lease,
         reader: Box<dyn Reader + Send + Sync>,
         position: Position,
-        mut also: Vec<Operation>,
+        also: Vec<Operation>,
     ) -> Result<Self> {
         let (client, mut packer, mut head) =
             (&*lease.client, Packer::new(reader), Self { version: VERSION, position, bytes: 0 });
@@ -76,14 +76,28 @@ impl Head {
                 break;
             }
         }
+        head.publish(lease, also).await
+    }
+
+    /// Has older releases refuse the metadata. This must come before the first commit.
+    pub async fn upgrade(self, lease: &Lease) -> Result<Self> {
+        if self.version == VERSION {
+            Ok(self)
+        } else {
+            Self { version: VERSION, ..self }.publish(lease, Vec::new()).await
+        }
+    }
+
+    async fn publish(self, lease: &Lease, mut also: Vec<Operation>) -> Result<Self> {
+        let client = &*lease.client;
         // Without the comparison, a copy of this that came late could replace a newer head.
         let unchanged = Compare::modified_at(
             client.key(HEAD),
             client.get(client.key(HEAD)).await?.0.map_or(0, |old| old.mod_revision),
         );
-        also.push(Operation::put(client.key(HEAD), encode(&head), 0));
+        also.push(Operation::put(client.key(HEAD), encode(&self), 0));
         lease.write_if(vec![unchanged], also).await?;
-        if Self::read(client).await?.0 == head { Ok(head) } else { Err(Error::Deposed) }
+        if Self::read(client).await?.0 == self { Ok(self) } else { Err(Error::Deposed) }
     }
 
     /// Deletes all that this snapshot has made needless, and has etcd free the space.

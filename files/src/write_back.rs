@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use parking_lot::Mutex;
 use stripefs_driver::{Driver, File};
 use stripefs_wire::ObjectId;
+use stripefs_wire::label::Reach;
 use tokio::sync::Notify;
 
 use crate::inodes::{Inode, InodeState};
@@ -85,7 +86,8 @@ impl WriteBack {
     }
 
     fn send(self: &Arc<Self>, inode: Arc<Inode>, file: File, flight: Flight) {
-        let (this, file) = (self.clone(), File { syncs_writes: flight.syncs, ..file });
+        let (this, file) =
+            (self.clone(), File { syncs_writes: flight.syncs, reach: Reach::AtLeast(flight.end), ..file });
         self.tasks.spawn(async move {
             let result = this.driver.write(&file, flight.offset, flight.bytes).await;
             this.tell_writer(&inode, WriterEvent::Landed(flight.number, result));

@@ -9,48 +9,53 @@ use stripefs_wire::NodeId;
 use stripefs_wire::meta::MetaError;
 use stripefs_wire::node::AdminOperation;
 use tokio::sync::{Mutex, Notify};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep};
 
 use crate::metadata::Metadata;
 use crate::nodes::Nodes;
 use crate::report::report;
+use crate::tails::Tails;
 
-const FIRST_BACKUP_AFTER: Duration = Duration::from_secs(5);
+const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 const BACKUP_INTERVAL: Duration = Duration::from_secs(60);
+/// For when a node lacks the last backup, or some of the changes since.
+const SHORT_INTERVAL: Duration = Duration::from_secs(5);
 /// A large store is backed up less often, so that backups cost each node no more than this.
 const AVERAGE_BYTES_PER_SECOND: u64 = 1 << 20;
 /// A backup that nobody waits for rests this many times as long as it works.
 const REST_FACTOR: u32 = 7;
 
+/// A try at a backup.
 #[derive(Clone, Copy)]
-struct LastBackup {
-    sequence: u64,
-    copies: u32,
+struct Attempt {
+    ended: Instant,
     bytes: u64,
 }
 
 pub(crate) struct Backups {
     meta: Arc<dyn Metadata>,
     nodes: Arc<Nodes>,
-    last_backup: Mutex<Option<LastBackup>>,
+    tails: Arc<Tails>,
+    last: Mutex<Option<Attempt>>,
     /// Rung to call off an unhurried backup, for one that someone waits for.
     backup_awaited: Notify,
 }
 
 impl Backups {
-    pub fn new(meta: Arc<dyn Metadata>, nodes: Arc<Nodes>) -> Self {
-        Self { meta, nodes, last_backup: Mutex::default(), backup_awaited: Notify::new() }
+    pub fn new(meta: Arc<dyn Metadata>, nodes: Arc<Nodes>, tails: Arc<Tails>) -> Self {
+        Self { meta, nodes, tails, last: Mutex::default(), backup_awaited: Notify::new() }
     }
 
     pub async fn back_up_regularly(&self) {
-        let mut due = Instant::now() + FIRST_BACKUP_AFTER;
         loop {
             let unhurried = async {
-                sleep_until(due).await;
+                while !self.is_due().await {
+                    sleep(LOOK_INTERVAL).await;
+                }
                 tokio::select! {
                     biased;
-                    () = self.backup_awaited.notified() => {}
-                    copies = self.copy_metadata(false, REST_FACTOR) => report("backup", copies.map(drop)),
+                    () = self.backup_awaited.notified() => sleep(LOOK_INTERVAL).await,
+                    copies = self.copy_metadata(REST_FACTOR) => report("backup", copies.map(drop)),
                 }
             };
             let request = tokio::select! {
@@ -60,48 +65,72 @@ impl Backups {
             };
             if let Some(asker) = request {
                 // The asker may have gone.
-                drop(
-                    asker.send(
-                        self.back_up(true).await.map_err(|error| MetaError::Invalid(error.to_string())),
-                    ),
-                );
+                drop(asker.send(self.back_up().await.map_err(|error| MetaError::Invalid(error.to_string()))));
             }
-            let stored_bytes = self.last_backup.lock().await.map_or(0, |last| last.bytes);
-            due = Instant::now()
-                + BACKUP_INTERVAL.max(Duration::from_secs(stored_bytes / AVERAGE_BYTES_PER_SECOND));
         }
     }
 
-    /// Returns how many nodes have the newest backup. Unless `always`, that may be an earlier one.
-    pub async fn back_up(&self, always: bool) -> Result<u32> {
+    fn readers(&self) -> Vec<NodeId> {
+        let map = &self.meta.cluster().map;
+        Vec::from_iter(map.node_ids().filter(|node| map.state(*node).is_readable()))
+    }
+
+    async fn is_due(&self) -> bool {
+        let ((holders, changed_bytes), readers) = (self.tails.holders().await, self.readers());
+        let Some(last) = *self.last.lock().await else {
+            return readers.iter().any(|node| self.meta.marks().has_compared(*node));
+        };
+        let interval = match readers.iter().all(|node| holders.contains(node)) {
+            true if changed_bytes == 0 => return false,
+            true => BACKUP_INTERVAL,
+            false => SHORT_INTERVAL,
+        };
+        last.ended.elapsed() >= interval.max(Duration::from_secs(last.bytes / AVERAGE_BYTES_PER_SECOND))
+    }
+
+    /// Returns how many nodes have the backup.
+    pub async fn back_up(&self) -> Result<u32> {
         self.backup_awaited.notify_waiters();
-        self.copy_metadata(always, 0).await
+        self.copy_metadata(0).await
+    }
+
+    /// Sees to it that the nodes which are up have the metadata as it is, in the quickest way.
+    pub async fn bring_up_to_date(&self) -> Result<()> {
+        self.tails.send().await?;
+        let (holders, _) = self.tails.holders().await;
+        if self.readers().iter().any(|node| !holders.contains(node)) || holders.is_empty() {
+            self.back_up().await?;
+        }
+        Ok(())
     }
 
     /// It is safe to drop: a node's newest whole copy is never the one that is overwritten.
-    async fn copy_metadata(&self, always: bool, rest_factor: u32) -> Result<u32> {
-        let mut last = self.last_backup.lock().await;
-        let ((id, mut backup), map) = (self.meta.backup().await?, &self.meta.cluster().map);
-        let mut holders: Vec<NodeId> = map.node_ids().filter(|node| map.state(*node).is_readable()).collect();
-        let is_current =
-            |last: &LastBackup| last.sequence == id.sequence && last.copies as usize >= holders.len();
-        if let Some(last) = last.filter(|last| !always && is_current(last)) {
-            return Ok(last.copies);
+    async fn copy_metadata(&self, rest_factor: u32) -> Result<u32> {
+        let (mut last, mut bytes) = (self.last.lock().await, 0);
+        let copied = self.copy_pages(&mut bytes, rest_factor).await;
+        match &copied {
+            Ok(holders) => self.tails.finish(holders).await,
+            Err(_) => self.tails.abandon().await,
         }
-        let mut offset = 0;
+        *last = Some(Attempt { ended: Instant::now(), bytes });
+        copied.map(|holders| holders.len() as u32)
+    }
+
+    /// Returns the nodes that took all of it.
+    async fn copy_pages(&self, offset: &mut u64, rest_factor: u32) -> Result<Vec<NodeId>> {
+        let mut holders = self.readers();
+        let ((id, mut backup), map) = (self.tails.begin(holders.clone()).await?, &self.meta.cluster().map);
         while !holders.is_empty() {
-            let began = Instant::now();
-            let (bytes, is_last) = backup.next_page()?;
+            let (began, (bytes, is_last)) = (Instant::now(), backup.next_page()?);
             let put = async |node: NodeId| {
-                let operation = AdminOperation::PutBackup { id, offset, bytes: bytes.clone(), is_last };
+                let operation =
+                    AdminOperation::PutBackup { id, offset: *offset, bytes: bytes.clone(), is_last };
                 self.nodes.administer_member(map, node, operation).await.is_ok().then_some(node)
             };
             holders = join_all(holders.into_iter().map(put)).await.into_iter().flatten().collect();
-            offset += bytes.len() as u64;
+            *offset += bytes.len() as u64;
             if is_last && !holders.is_empty() {
-                return Ok(last
-                    .insert(LastBackup { sequence: id.sequence, copies: holders.len() as u32, bytes: offset })
-                    .copies);
+                return Ok(holders);
             }
             if rest_factor > 0 {
                 sleep(began.elapsed() * rest_factor).await;

@@ -15,6 +15,10 @@ mod rebalance;
 mod reclaim;
 mod repair;
 mod report;
+pub mod restore;
+mod rewinds;
+mod shelves;
+mod tails;
 mod wave;
 
 use std::sync::Arc;
@@ -34,6 +38,9 @@ use crate::nodes::Nodes;
 use crate::rebalance::Rebalancer;
 use crate::reclaim::Reclaimer;
 use crate::repair::Repairer;
+use crate::rewinds::Rewinds;
+use crate::shelves::Shelves;
+use crate::tails::Tails;
 use crate::wave::Mover;
 
 pub struct Healer {
@@ -45,6 +52,9 @@ pub struct Healer {
     reclaimer: Reclaimer,
     abandoned: Abandoned,
     backups: Backups,
+    tails: Arc<Tails>,
+    rewinds: Rewinds,
+    shelves: Shelves,
 }
 
 impl Healer {
@@ -70,6 +80,7 @@ impl Healer {
             nodes: nodes.clone(),
             monitor: monitor.clone(),
         });
+        let tails = Arc::new(Tails::new(meta.clone(), nodes.clone()));
         Self {
             admitter: Admitter {
                 meta: meta.clone(),
@@ -94,9 +105,12 @@ impl Healer {
                 mover,
                 repair_wanted,
             },
-            reclaimer: Reclaimer { meta: meta.clone(), nodes: nodes.clone() },
+            reclaimer: Reclaimer { meta: meta.clone(), nodes: nodes.clone(), tails: tails.clone() },
             abandoned: Abandoned { meta: meta.clone(), driver: driver.clone() },
-            backups: Backups::new(meta, nodes),
+            rewinds: Rewinds { meta: meta.clone(), nodes: nodes.clone(), monitor: monitor.clone() },
+            shelves: Shelves { meta: meta.clone(), nodes: nodes.clone(), monitor: monitor.clone() },
+            backups: Backups::new(meta, nodes, tails.clone()),
+            tails,
             monitor,
             driver,
         }
@@ -113,12 +127,16 @@ impl Healer {
             self.reclaimer.run(),
             self.abandoned.trim_files(),
             self.abandoned.retire_logs(),
-            self.backups.back_up_regularly()
+            self.backups.back_up_regularly(),
+            self.tails.run(),
+            self.rewinds.run(),
+            self.shelves.run()
         );
     }
 
-    /// Returns how many nodes have the newest backup. Unless `always`, that may be an earlier one.
-    pub async fn back_up(&self, always: bool) -> Result<u32> {
-        self.backups.back_up(always).await
+    /// Leaves the nodes with the metadata as it is, and with its mark. [`Self::run`] must go on meanwhile.
+    pub async fn wind_up(&self) -> Result<()> {
+        self.rewinds.exchange_marks().await?;
+        self.backups.bring_up_to_date().await
     }
 }

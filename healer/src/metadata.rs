@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use stripefs_meta::{Cluster, Meta, Packer};
+use stripefs_meta::{Cluster, Marks, Meta, Packer};
 use stripefs_wire::meta::{Attributes, MetaError};
 use stripefs_wire::node::BackupId;
 use stripefs_wire::{Epoch, NodeId, ObjectId};
@@ -15,6 +15,9 @@ pub type ClusterChange<'a> = Box<dyn FnOnce(&mut Cluster) + Send + 'a>;
 
 pub trait Metadata: Send + Sync {
     fn cluster(&self) -> Arc<Cluster>;
+    fn marks(&self) -> &Marks;
+    /// Makes every change durable, and the nodes' marks too.
+    fn sync(&self) -> BoxFuture<'_, Result<()>>;
     /// Changes the cluster record durably, under a new epoch if the map changes.
     fn change_cluster<'a>(&'a self, change: ClusterChange<'a>) -> BoxFuture<'a, Result<()>>;
     /// Waits until no client can act on a map from before `epoch`.
@@ -28,7 +31,9 @@ pub trait Metadata: Send + Sync {
 
     /// `None` if it has been deleted.
     fn inode(&self, inode: ObjectId) -> Result<Option<Attributes>>;
-    /// Has the nodes delete `object` if no file owns it.
+    /// Whether no file owns `object`, though one that a restore has forgotten may have.
+    fn is_unaccounted(&self, object: ObjectId) -> Result<bool>;
+    /// Has the nodes delete `object` if its file is known to have been deleted.
     fn discard_if_gone(&self, object: ObjectId) -> Result<()>;
     /// Resolves when a client is waiting for garbage to be deleted.
     fn reclaim_wanted(&self) -> BoxFuture<'_, ()>;
@@ -45,6 +50,8 @@ pub trait Metadata: Send + Sync {
     /// Waits for someone to ask for a backup. Returns where to send the number of copies.
     fn backup_wanted(&self) -> BoxFuture<'_, oneshot::Sender<Result<u32>>>;
     fn backup(&self) -> BoxFuture<'_, Result<(BackupId, Packer)>>;
+    /// The pages that have all the changes since the last call, or `None` if there were too many to keep.
+    fn take_changes(&self) -> BoxFuture<'_, Result<Option<Vec<Vec<u8>>>>>;
 }
 
 impl dyn Metadata {
@@ -62,6 +69,14 @@ impl dyn Metadata {
 impl Metadata for Meta {
     fn cluster(&self) -> Arc<Cluster> {
         Meta::cluster(self)
+    }
+
+    fn marks(&self) -> &Marks {
+        &self.marks
+    }
+
+    fn sync(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(Meta::sync(self))
     }
 
     fn change_cluster<'a>(&'a self, change: ClusterChange<'a>) -> BoxFuture<'a, Result<()>> {
@@ -86,6 +101,10 @@ impl Metadata for Meta {
 
     fn inode(&self, inode: ObjectId) -> Result<Option<Attributes>> {
         Meta::inode(self, inode)
+    }
+
+    fn is_unaccounted(&self, object: ObjectId) -> Result<bool> {
+        Meta::is_unaccounted(self, object)
     }
 
     fn discard_if_gone(&self, object: ObjectId) -> Result<()> {
@@ -122,5 +141,9 @@ impl Metadata for Meta {
 
     fn backup(&self) -> BoxFuture<'_, Result<(BackupId, Packer)>> {
         Box::pin(Meta::backup(self))
+    }
+
+    fn take_changes(&self) -> BoxFuture<'_, Result<Option<Vec<Vec<u8>>>>> {
+        Box::pin(Meta::take_changes(self))
     }
 }

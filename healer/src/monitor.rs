@@ -7,10 +7,10 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use stripefs_driver::{Driver, Error, Result};
 use stripefs_meta::Cluster;
-use stripefs_wire::NodeId;
 use stripefs_wire::map::{Duty, NodeState, Roster};
 use stripefs_wire::masking::Masking;
 use stripefs_wire::node::{AdminOperation, NodeStatus, Operation, Route};
+use stripefs_wire::{Boot, NodeId};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
@@ -34,6 +34,13 @@ struct Probe {
     /// `None` unless the node answered and is fit to serve.
     status: Option<NodeStatus>,
     served_clients: Option<Instant>,
+}
+
+pub(crate) enum Answer {
+    Fit(Box<NodeStatus>),
+    /// Its store is an old copy, which is in this start.
+    Rewound(Boot),
+    Unfit,
 }
 
 pub(crate) struct Monitor {
@@ -125,30 +132,41 @@ impl Monitor {
 
     /// Returns the node's status, if it is fit to serve.
     pub async fn probe(&self, node: NodeId) -> Result<Option<NodeStatus>> {
+        Ok(if let Answer::Fit(status) = self.ask(node).await? { Some(*status) } else { None })
+    }
+
+    pub async fn ask(&self, node: NodeId) -> Result<Answer> {
         let (cluster, began) = (self.meta.cluster(), Instant::now());
         let (Some(entry), Some(peer)) = (cluster.map.node(node), cluster.map.peer(node)) else {
-            return Ok(None);
+            return Ok(Answer::Unfit);
         };
         let patience =
             if self.probes.lock().contains_key(&node) { PROBE_PATIENCE } else { FIRST_PROBE_PATIENCE };
-        let answer = self.driver.maintenance().status(&peer, patience).await;
+        let (marks, seen) = (self.meta.marks(), self.meta.marks().of_node(node));
+        let answer = self.driver.node_status(&peer, seen, patience).await;
         if answer.is_none() && began.elapsed() > patience + OVERSLEPT {
-            return Ok(None);
+            return Ok(Answer::Unfit);
         }
+        answer.as_ref().map(|status| marks.compare(node, status)).transpose()?;
+        let is_behind = |status: &&NodeStatus| status.is_rewound || status.boot < entry.boot;
+        let rewound = answer.as_ref().filter(is_behind).map(|status| status.boot);
+        marks.set_rewound(node, rewound.is_some());
         let trouble = match &answer {
             None => Some("it does not answer"),
-            Some(status) if status.boot < entry.boot => {
-                Some("its store is older than the one it last ran on")
-            }
+            Some(_) if rewound.is_some() => Some("its store is an old copy"),
             Some(status) if status.roster_version > self.meta.cluster().map.roster_version => {
                 Some("it knows of changes that the restored metadata lacks")
             }
             Some(status) => status.failure.as_deref(),
         };
         let status = answer.clone().filter(|_| trouble.is_none());
+        status.as_ref().map(|status| marks.remember(node, status.mark)).transpose()?;
         let has_restarted = status.as_ref().is_some_and(|status| status.boot != entry.boot);
         if entry.state != NodeState::Down && (trouble.is_some() || has_restarted) {
-            tracing::warn!(%node, cause = ?trouble.unwrap_or("it has restarted"), "marking a node down");
+            tracing::warn!(
+                "node {node} is marked down: {}",
+                trouble.unwrap_or("it has restarted").escape_debug()
+            );
             self.meta.update_cluster(|next| next.mark_down(node, cluster.map.epoch)).await?;
         }
         // Clients that have lost their leases rely on the nodes to know the epoch.
@@ -167,8 +185,9 @@ impl Monitor {
             )
             .await;
         }
-        if let Some(old) = answer.as_ref().filter(|status| status.boot < entry.boot) {
-            self.meta.update_cluster(|next| next.disown_old_copy(node, old.boot)).await?;
+        // Without a mark, only the count of starts gives a copy away, and that could climb.
+        if let Some(boot) = rewound.filter(|_| seen.is_none()) {
+            self.meta.update_cluster(|next| next.disown_old_copy(node, boot)).await?;
         }
         let mut probes = self.probes.lock();
         let probe = probes.entry(node).or_default();
@@ -181,7 +200,10 @@ impl Monitor {
             probe.served_clients = Some(Instant::now());
         }
         probe.status.clone_from(&status);
-        Ok(status)
+        Ok(status
+            .map(|status| Answer::Fit(Box::new(status)))
+            .or(rewound.map(Answer::Rewound))
+            .unwrap_or(Answer::Unfit))
     }
 
     pub fn status_of(&self, node: NodeId) -> Option<NodeStatus> {

@@ -40,7 +40,8 @@ impl Nodes {
         boot: Boot,
         call: impl Into<NodeCall<T>>,
     ) -> Result<T> {
-        let peer = map.peer(node).ok_or(Error::Unavailable)?;
+        let peer =
+            map.peer(node).filter(|_| self.meta.marks().has_compared(node)).ok_or(Error::Unavailable)?;
         self.driver.maintenance().call(&peer, node, Route { epoch: map.epoch, boot }, call).await
     }
 

@@ -15,7 +15,7 @@ const HEADER_BYTES: usize = 36;
 const ALIGNMENT: usize = 8;
 
 /// New values by key; `None` deletes.
-pub(crate) type Changes = BTreeMap<Key, Option<Bytes>>;
+pub type Changes = BTreeMap<Key, Option<Bytes>>;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Position {

@@ -8,6 +8,7 @@
 mod base;
 pub mod disk;
 mod error;
+mod history;
 mod journal;
 mod key;
 mod label;
@@ -17,6 +18,8 @@ mod store;
 mod transaction;
 
 pub use error::StorageError;
+pub use history::{History, Marker};
+pub use journal::Changes;
 pub use key::Key;
 pub use label::{Format, Owner};
 pub use record::{Decode, Encode, Malformed, RecordFormat, Records, encode_list};

@@ -87,6 +87,7 @@ impl Store {
 
     pub fn open(volume: Arc<dyn Volume>, settings: Settings) -> Result<Arc<Self>, StorageError> {
         let [index, journals @ ..] = Self::open_files(&*volume, settings)?;
+        settings.format.upgrade(&*index, settings.owner)?;
         // What a killed process left may be only in the host's cache.
         index.sync()?;
         let base = Base::open(index)?;
@@ -244,6 +245,10 @@ impl Transaction for OpenTransaction<'_> {
 
     fn delete(&mut self, key: Key) {
         self.changes.insert(key, None);
+    }
+
+    fn changes(&self) -> &Changes {
+        &self.changes
     }
 
     fn roll_back(&mut self) {

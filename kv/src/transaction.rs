@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::{Key, StorageError};
+use crate::{Changes, Key, StorageError};
 
 pub trait Reader {
     fn get(&self, key: &Key) -> Result<Option<Bytes>, StorageError>;
@@ -18,6 +18,7 @@ pub trait Reader {
 pub trait Transaction: Reader {
     fn put(&mut self, key: Key, value: Bytes);
     fn delete(&mut self, key: Key);
+    fn changes(&self) -> &Changes;
     /// Discards the changes made so far.
     fn roll_back(&mut self);
     fn commit(self: Box<Self>) -> Result<(), StorageError>;

@@ -3,14 +3,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
+use stripefs_kv::{Key, Records};
 use stripefs_layout::Layout;
 use stripefs_wire::block::MAX_POSITIONS;
 use stripefs_wire::map::{Bypass, ClusterMap, Duty, LayoutSpec, Move, NodeEntry, NodeState, Roster};
+use stripefs_wire::marks::StartOver;
 use stripefs_wire::masking::Masking;
 use stripefs_wire::meta::{LeaveOut, MetaError};
 use stripefs_wire::{Boot, Epoch, NodeId, ObjectId};
 
 use crate::counts::MAX_COUNT;
+use crate::{Txn, keys};
 
 /// More starts than any store will see, so that a replaced store is known if it ever comes back.
 const BOOTS_PER_STORE: u64 = 1 << 32;
@@ -23,6 +26,8 @@ pub struct Cluster {
     /// One for each node.
     pub stores: Vec<StoreFacts>,
     pub layouts: BTreeSet<LayoutSpec>,
+    /// The orders for rewound nodes that have yet to join.
+    pub start_overs: BTreeMap<NodeId, StartOver>,
     /// New files avoid these. It is learnt again after a restart.
     #[serde(skip)]
     pub slow_nodes: BTreeSet<NodeId>,
@@ -58,8 +63,14 @@ impl Standing {
 }
 
 impl Cluster {
+    pub(crate) fn load(txn: &Txn) -> Result<Self, MetaError> {
+        let cluster: Self =
+            txn.load(&Key::table(keys::CLUSTER))?.ok_or(crate::invalid("there is no cluster map"))?;
+        cluster.check().map(|()| cluster)
+    }
+
     /// Refuses a stored record that no run of changes could have made.
-    pub(crate) fn check(&self) -> Result<(), MetaError> {
+    fn check(&self) -> Result<(), MetaError> {
         let (map, nodes) = (&self.map, self.map.nodes.len());
         let is_possible = |moving: &Move| {
             map.group(moving.group).is_some_and(|group| usize::from(moving.slot) < group.len())
@@ -172,6 +183,7 @@ impl Cluster {
         let since = self.next_epoch();
         let entry = &mut self.map.nodes[node.0 as usize];
         (entry.state, entry.boot, entry.since, entry.bypass) = (NodeState::Joining, boot, since, None);
+        self.start_overs.remove(&node);
     }
 
     /// Moves a node on, unless it has come or gone since `seen`.
@@ -193,6 +205,39 @@ impl Cluster {
         }
     }
 
+    /// Whether the files with redundancy can be read without `node`, from the others that are `whole`.
+    pub fn can_rebuild(&self, node: NodeId, is_whole: impl Fn(NodeId) -> bool) -> bool {
+        let is_lost = |other| {
+            other == node
+                || self.map.state(other) != NodeState::Up
+                || self.map.is_bypassed(other)
+                || !is_whole(other)
+        };
+        let mut redundant = self.layouts.iter().filter(|layout| layout.check_units > 0).peekable();
+        self.map.slot_count(node) == 0
+            || redundant.peek().is_some() && redundant.all(|layout| survives(&self.map, *layout, is_lost))
+    }
+
+    /// Has a rewound node begin a new history. No store of its has been started more often than `latest`.
+    pub fn order_start_over(
+        &mut self,
+        node: NodeId,
+        latest: Boot,
+        is_trusted: bool,
+    ) -> Result<(), MetaError> {
+        if !is_trusted {
+            self.replace(node, false)?;
+        } else if self.member(node).is_ok() && self.standings[node.0 as usize].marked_through.is_some() {
+            return Err(MetaError::Invalid(format!("node {node} is being given a new store; wait for that")));
+        }
+        self.mark_down(node, self.map.epoch);
+        let entry = self.member(node)?;
+        entry.boot = next_store(entry.boot.max(latest));
+        let order = StartOver { boot: entry.boot, is_trusted };
+        self.start_overs.insert(node, order);
+        Ok(())
+    }
+
     pub(crate) fn replace(&mut self, node: NodeId, force: bool) -> Result<(), MetaError> {
         self.member(node)?;
         let relies_on_it = |standing: &Standing| {
@@ -211,6 +256,7 @@ impl Cluster {
             }
         }
         self.mark_down(node, self.map.epoch);
+        self.start_overs.remove(&node);
         let entry = self.member(node)?;
         entry.boot = next_store(entry.boot);
         self.standings[node.0 as usize] =

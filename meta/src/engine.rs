@@ -18,6 +18,8 @@ pub trait Engine: Send + Sync + 'static {
     fn sync(&self) -> BoxFuture<'_, Result<(), StorageError>>;
     /// The store as it is now, and a number that rises with each commit.
     fn freeze(&self) -> Result<(Box<dyn Reader + Send + Sync>, u64), StorageError>;
+    /// That number. It must not be asked for during a transaction.
+    fn sequence(&self) -> u64;
     /// Whether to sync before committing more.
     fn is_backlogged(&self) -> bool;
 }
@@ -27,7 +29,7 @@ pub struct RedbEngine(Arc<Store>);
 impl RedbEngine {
     fn settings(cluster: ClusterId, checkpoint_bytes: u64) -> Settings {
         let (format, owner) =
-            (Format { magic: *b"SFSMETAX", version: 1 }, Owner { cluster: cluster.0, member: u64::MAX });
+            (Format { magic: *b"SFSMETAX", version: 2 }, Owner { cluster: cluster.0, member: u64::MAX });
         Settings { format, owner, logging: Logging::AtCommit, checkpoint_bytes }
     }
 
@@ -69,6 +71,10 @@ impl Engine for RedbEngine {
 
     fn freeze(&self) -> Result<(Box<dyn Reader + Send + Sync>, u64), StorageError> {
         self.0.freeze()
+    }
+
+    fn sequence(&self) -> u64 {
+        self.0.sequence()
     }
 
     fn is_backlogged(&self) -> bool {

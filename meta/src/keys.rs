@@ -10,13 +10,16 @@ pub const COUNTERS: u8 = b'c';
 pub const CURSOR: u8 = b'd';
 pub const ENTRY: u8 = b'e';
 pub const GARBAGE: u8 = b'g';
+pub const HISTORY: u8 = b'h';
 pub const INODE: u8 = b'i';
 pub const LINK_TARGET: u8 = b'l';
 pub const CLUSTER: u8 = b'm';
+pub const NODE_MARK: u8 = b'n';
 pub const ORPHAN: u8 = b'o';
 pub const LOG: u8 = b'r';
 pub const SESSION: u8 = b's';
 pub const TICKET: u8 = b't';
+pub const UNKNOWN: u8 = b'u';
 pub const WRITER: u8 = b'w';
 pub const XATTR: u8 = b'x';
 
@@ -25,8 +28,10 @@ pub const CLAIM: u8 = b'C';
 pub const DOUBT: u8 = b'D';
 pub const EDITION: u8 = b'E';
 pub const SITE_LOG: u8 = b'L';
+pub const SITE_MARK: u8 = b'M';
 pub const DEBT: u8 = b'N';
 pub const SITE_POSITION: u8 = b'P';
+pub const REWOUND_SITE: u8 = b'R';
 pub const SITE: u8 = b'S';
 
 pub fn of(table: u8, inode: ObjectId) -> Key {

@@ -101,6 +101,7 @@ impl Cluster {
         };
         // An earlier empty store may have taken some of the marks with it.
         *marked_through = ObjectId(0);
+        self.start_overs.remove(&node);
         self.mark_down(node, self.map.epoch);
         self.member(node)?.boot = next_store(boot);
         Ok(next_store(boot))

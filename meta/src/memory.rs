@@ -2,6 +2,7 @@
 
 use std::mem::take;
 
+use stripefs_kv::Marker;
 use stripefs_wire::SessionId;
 
 use crate::control::Rights;
@@ -9,6 +10,7 @@ use crate::drafts::Drafts;
 use crate::locks::LockTable;
 use crate::sessions::Sessions;
 use crate::sites::Sites;
+use crate::tail::Unsent;
 
 #[derive(Default)]
 pub struct Memory {
@@ -16,6 +18,8 @@ pub struct Memory {
     pub rights: Rights,
     pub locks: LockTable,
     pub drafts: Drafts,
+    pub marker: Marker,
+    pub unsent: Unsent,
     /// Present if the cluster is one of several sites.
     pub sites: Option<Box<Sites>>,
 }

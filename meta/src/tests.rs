@@ -2,11 +2,12 @@ use std::sync::Arc;
 
 use stripefs_kv::disk::SimulatedVolume;
 use stripefs_layout::Layout;
+use stripefs_wire::label::ObjectFacts;
 use stripefs_wire::meta::*;
 use stripefs_wire::sharing::{Claim, Deferred, Right};
 use stripefs_wire::{Caller, ClusterId, Identity, Message, ObjectId, Service, SessionId, SystemClock};
 
-use crate::{Engine, Meta, RedbEngine, Restore, keys};
+use crate::{Engine, Meta, RedbEngine, Restore, Survey, keys};
 
 struct Bench {
     volume: SimulatedVolume,
@@ -237,12 +238,16 @@ async fn a_restore_keeps_the_data_of_files_made_since_its_backup() {
         (page, is_last) = packer.next_page().unwrap();
         restore.feed(&page).await.unwrap();
     }
-    restore.finish(&Default::default(), later, &Default::default(), Time::default()).await.unwrap();
+    let objects = [(later, ObjectFacts { object: later, label: None, writer: 0 })].into();
+    let restored = restore.finish(&Survey { objects, ..Survey::default() }, Time::default()).await.unwrap();
+    assert_eq!(restored.unplaced, [later].into());
     drop(engine);
     bench.meta = open(&volume).await;
     assert_eq!([bench.is_garbage(reserved.start).await, bench.is_garbage(later).await], [false; 2]);
-    bench.meta.discard_if_gone(reserved.start).unwrap();
-    assert!(bench.is_garbage(reserved.start).await);
+    for object in [reserved.start, later] {
+        bench.meta.discard_if_gone(object).unwrap();
+        assert!(bench.meta.is_unaccounted(object).unwrap() && !bench.is_garbage(object).await);
+    }
 }
 
 #[tokio::test]

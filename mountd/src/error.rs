@@ -83,6 +83,8 @@ fn meta_errno(error: &MetaError) -> i32 {
         | MetaError::SiteBehind
         | MetaError::NoVote
         | MetaError::Incomplete
+        | MetaError::Rewound(_)
+        | MetaError::SiteRewound(_)
         | MetaError::SiteAway(_) => libc::EIO,
     }
 }

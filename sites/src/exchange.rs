@@ -38,7 +38,7 @@ impl Agent {
                 let has = theirs
                     .filter(|(_, report)| takes_entries(report))
                     .map(|(_, report)| report.applied.max(assumed));
-                let tell = self.compose(has)?;
+                let tell = self.compose(site, has)?;
                 let has_news = !tell.entries.is_empty() || told != Some(tell.report);
                 if has_news && theirs.is_some() || now >= latest {
                     let mut reached = if tell.entries.is_empty() { Vector::default() } else { tell.after };
@@ -81,29 +81,35 @@ impl Agent {
         }
     }
 
-    fn compose(&self, theirs: Option<Vector>) -> Result<Tell> {
+    fn compose(&self, site: SiteId, theirs: Option<Vector>) -> Result<Tell> {
         let found = theirs.map(|theirs| self.replica.entries_after(theirs)).transpose()?;
         // The report comes second, so that its view is no older than any entry.
         let (serial, report) = self.replica.report()?;
         let has_gap = matches!(found, Some(None)) && report.is_sound;
         let (after, entries) = found.flatten().unwrap_or_default();
-        Ok(Tell { serial, report, after, entries, has_gap })
+        Ok(Tell { serial, report, after, entries, has_gap, marks: self.replica.marks_for(site)? })
     }
 
     /// Fails unless the site has then `reached` that far.
     async fn tell(&self, site: SiteId, tell: Tell, reached: Vector) -> Result<()> {
-        let (serial, report) = self.replica.ask(site, site_calls::tell(tell), TELL_PATIENCE).await?;
+        let (serial, report, marks) = self.replica.ask(site, site_calls::tell(tell), TELL_PATIENCE).await?;
+        if !self.replica.compare_marks(site, marks).await? {
+            return Err(MetaError::SiteBehind);
+        }
         self.replica.note_answer(site)?;
         self.replica.hear(site, serial, report)?;
         if report.applied.covers(&reached) { Ok(()) } else { Err(MetaError::SiteBehind) }
     }
 
     pub(crate) async fn listen(&self, site: SiteId, tell: Tell) -> Result<SiteAnswer> {
-        self.replica.hear(site, tell.serial, tell.report)?;
-        if tell.has_gap {
-            self.gaps.lock().insert(site, tell.report.applied);
+        if self.replica.compare_marks(site, tell.marks).await? {
+            self.replica.hear(site, tell.serial, tell.report)?;
+            if tell.has_gap {
+                self.gaps.lock().insert(site, tell.report.applied);
+            }
+            self.replica.apply(&tell.after, tell.entries).await?;
         }
-        self.replica.apply(&tell.after, tell.entries).await?;
-        self.replica.report().map(|(serial, report)| SiteAnswer::Report(serial, Box::new(report)))
+        let (serial, report) = self.replica.report()?;
+        Ok(SiteAnswer::Report(serial, Box::new(report), self.replica.marks_for(site)?))
     }
 }

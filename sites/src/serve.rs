@@ -28,6 +28,7 @@ impl Agent {
     pub(crate) async fn answer(&self, site: SiteId, operation: SiteOperation) -> SiteReply {
         Ok(match operation {
             SiteOperation::Tell(tell) => self.listen(site, *tell).await?,
+            _ if !self.replica.may_answer(site)? => return Err(MetaError::SiteBehind),
             SiteOperation::Prepare(ballot) => {
                 SiteAnswer::Promise(Box::new(self.replica.promise(ballot).await?))
             }

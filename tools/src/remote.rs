@@ -171,7 +171,7 @@ impl<'a> Remote<'a> {
                 address: self.node_addresses.lock().get(node.0 as usize).cloned().unwrap_or_default(),
                 identity: Identity::Node(node),
             },
-            NodeRequest { route: None, settled: Vec::new(), operation },
+            NodeRequest::from(operation),
         );
         let reply = stripefs_wire::call::<NodeReply>(&*self.transport, &peer, &mut request, patience).await;
         reply

@@ -71,7 +71,7 @@ impl Servers {
         caller: &QuicClient,
         operation: Operation,
     ) -> Result<Option<Refusal>, CallError> {
-        let mut request = NodeRequest { route: None, settled: Vec::new(), operation };
+        let mut request = NodeRequest::from(operation);
         call(caller, &self.node, &mut request, PATIENCE).await.map(|reply: NodeReply| reply.result.err())
     }
 

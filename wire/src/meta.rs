@@ -1,10 +1,12 @@
 //! Requests to the metadata service, and its replies.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use crate::map::{ClusterMap, Duty, LayoutSpec, Placement};
+use crate::marks::Mark;
 use crate::node::LockSession;
 use crate::sharing::{Claim, Deferred, Extension, FileLock, HeldLock, LockOperation, Recall, Right};
 use crate::sites::{Durability, SitesOperation, SitesStatus, Spans, Target};
@@ -102,6 +104,8 @@ pub enum MetaOperation {
         node: NodeId,
         force: bool,
     },
+    /// Has a rewound node serve its old blocks as they are.
+    Trust(NodeId),
     /// Answers with the node at this address, which is added if there is none.
     AddNode(String),
     SetAddress(NodeId, String),
@@ -452,6 +456,8 @@ pub struct View {
     pub wants_open_files: bool,
     /// Present if the cluster is one of several sites.
     pub sites: Option<Durability>,
+    /// The latest that each node has shown.
+    pub marks: BTreeMap<NodeId, Mark>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -462,6 +468,8 @@ pub struct Overview {
     pub inodes: u64,
     /// Nodes with new stores that have yet to join.
     pub replaced: Vec<NodeId>,
+    /// Nodes whose stores are old copies, and that have yet to start over.
+    pub rewound: Vec<NodeId>,
     /// Nodes that cannot join, with the nodes that they are waiting for.
     pub awaiting: Vec<(NodeId, Vec<NodeId>)>,
     /// Slots are being moved, or are about to be.
@@ -566,6 +574,13 @@ pub enum MetaError {
     NoVote,
     #[error("writes to the file were lost, so it cannot take another's place")]
     Incomplete,
+    #[error(
+        "the metadata is an old copy: node {0} has seen a later state of it; put the right store back, or stop the \
+         cluster and run `stripefs restore --force`"
+    )]
+    Rewound(NodeId),
+    #[error("this site is an old copy: site {0} has seen a later state of it; it starts again to catch up")]
+    SiteRewound(SiteId),
 }
 
 pub type MetaReply = Result<MetaAnswer, MetaError>;

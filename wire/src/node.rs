@@ -7,7 +7,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::block::{BLOCK_BYTES, Linkage, MAX_REQUEST_ROWS, Rows, Run, Version};
-use crate::map::Roster;
+use crate::label::{ObjectFacts, Reach, Sample};
+use crate::map::{Placement, Roster};
+use crate::marks::{Mark, PeerMarks, StartOver};
 use crate::masking::{CachedRun, PeerOperation, Redirect, Report, RunName};
 use crate::{Boot, Epoch, Message, NodeId, ObjectId, Timestamp};
 
@@ -21,6 +23,14 @@ pub struct NodeRequest {
     /// Applied before the operation.
     pub settled: Vec<Settled>,
     pub operation: Operation,
+    /// The latest mark that the node is known to have shown. If it has never been there, it is rewound.
+    pub seen: Option<Mark>,
+}
+
+impl From<Operation> for NodeRequest {
+    fn from(operation: Operation) -> Self {
+        Self { route: None, settled: Vec::new(), operation, seen: None }
+    }
 }
 
 /// The sender's view of the node, from its cluster map.
@@ -123,6 +133,7 @@ pub enum Operation {
         runs: Vec<Run>,
         /// The answer waits until all that was acknowledged is durable, this included.
         syncs: bool,
+        label: Option<(Placement, Reach)>,
     },
     /// Withdraws a pre-write.
     Release {
@@ -196,6 +207,16 @@ pub enum AdminOperation {
         bytes: Vec<u8>,
         is_last: bool,
     },
+    /// Adds to the changes since a backup, which need not be whole yet.
+    AppendChanges {
+        id: BackupId,
+        offset: u64,
+        bytes: Vec<u8>,
+    },
+    GetChanges {
+        id: BackupId,
+        offset: u64,
+    },
     ListBackups,
     GetBackup {
         id: BackupId,
@@ -217,6 +238,25 @@ pub enum AdminOperation {
     },
     /// Durably makes this timestamp and all earlier ones late. A new store knows none of those that the old one accepted.
     RaiseLowWater(Timestamp),
+    /// As `ListObjects`, with all that is known of each.
+    DescribeObjects {
+        after: ObjectId,
+    },
+    /// The first of the object's extents, and its last block.
+    Sample(ObjectId),
+    Remember(PeerMarks),
+    GetMarks,
+    /// The reply says whether it must be sent again.
+    StartOver(StartOver),
+    /// Takes part or all of an object out of use, and keeps its blocks; the reply says whether more is left.
+    Shelve(ObjectId),
+    ListShelved {
+        after: Option<(ObjectId, Rows)>,
+    },
+    /// Frees the shelved blocks in these rows, except where the node has nothing in their place yet.
+    DropShelved(Vec<(ObjectId, Rows)>),
+    /// Puts the shelved blocks in these rows back to use, where the node has nothing in their place.
+    Unshelve(Vec<(ObjectId, Rows)>),
 }
 
 /// Names a metadata backup. A later one is greater.
@@ -324,14 +364,17 @@ pub enum Answer {
         ranges: Vec<Rows>,
         surveyed_to: u64,
     },
-    Status(NodeStatus),
+    Status(Box<NodeStatus>),
     Objects(Vec<ObjectId>),
-    Backups(Vec<BackupId>),
+    Facts(Vec<ObjectFacts>),
+    Samples(Vec<Sample>),
+    /// With the length of the changes since each.
+    Backups(Vec<(BackupId, u64)>),
     Bytes(Vec<u8>),
     Unsettled(Vec<Unsettled>),
     Missed(Vec<Missed>),
-    Stale(Vec<(ObjectId, Rows)>),
-    Deleted {
+    Rows(Vec<(ObjectId, Rows)>),
+    Step {
         more: bool,
     },
     Corrupted {
@@ -342,6 +385,7 @@ pub enum Answer {
         written: Vec<(ObjectId, Rows)>,
         cursor: u64,
     },
+    Marks(Option<PeerMarks>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -366,6 +410,8 @@ pub enum Refusal {
     Forbidden,
     #[error("invalid request: {0}")]
     Invalid(String),
+    #[error("the node's store is an old copy")]
+    Rewound,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -399,6 +445,13 @@ pub struct NodeStatus {
     /// Blocks that were found damaged and rewritten since the node started.
     pub repaired_blocks: u64,
     pub roster_version: Epoch,
+    pub mark: Mark,
+    /// It has never been at the mark that the request had.
+    pub is_rewound: bool,
+    /// The latest that it has been told of.
+    pub metadata_mark: Option<Mark>,
+    /// Part of `used_bytes` that nobody may read.
+    pub shelved_bytes: u64,
 }
 
 impl NodeStatus {
@@ -466,8 +519,9 @@ mod tests {
             linkage: Linkage::default(),
             runs,
             syncs: false,
+            label: None,
         };
-        NodeRequest { route: None, settled: vec![], operation }
+        operation.into()
     }
 
     #[test]

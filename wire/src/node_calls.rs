@@ -2,16 +2,20 @@
 //! Any other [`Operation`] is a call whose reply is `()`.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use crate::block::{Rows, Version};
 use crate::call::calls;
+use crate::label::{ObjectFacts, Sample};
 use crate::map::Roster;
+use crate::marks::{Mark, PeerMarks, StartOver};
 use crate::masking::{CachedRun, Redirect, RunName};
 use crate::node::Operation::Admin;
 use crate::node::{
-    Access, AdminOperation, Answer, BackupId, Missed, NodeStatus, Operation, Room, Settled, Unsettled,
+    Access, AdminOperation, Answer, BackupId, Missed, NodeReply, NodeRequest, NodeStatus, Operation, Room,
+    Settled, Unsettled,
 };
-use crate::{Call, NodeId, ObjectId, Timestamp};
+use crate::{Call, NodeId, ObjectId, Peer, Timestamp, Transport};
 
 pub type NodeCall<Reply> = Call<Operation, Answer, Reply>;
 
@@ -66,20 +70,38 @@ pub fn fetch(object: ObjectId, versions: Vec<(Rows, Timestamp)>) -> NodeCall<Fou
     finding(Operation::Fetch { object, versions })
 }
 
+/// `None` if the node does not answer.
+pub async fn ask_status(
+    transport: &dyn Transport,
+    peer: &Peer,
+    seen: Option<Mark>,
+    patience: Duration,
+) -> Option<NodeStatus> {
+    let Call { request, reader } = status();
+    let mut request = NodeRequest { seen, ..request.into() };
+    let reply: NodeReply = crate::call(transport, peer, &mut request, patience).await.ok()?;
+    reader.read(reply.result.ok()?).ok()
+}
+
 calls! { NodeCall:
     read_cached(owner: NodeId, runs: Vec<RunName>) -> Vec<CachedRun> =
         Operation::ReadCached { owner, runs }, Answer::Cached(runs) => runs;
     /// Replies with the rows that may hold something, and the row from which nothing is said.
     survey(access: Access, limit: u32) -> (Vec<Rows>, u64) =
         Operation::Survey { access, limit }, Answer::Occupied { ranges, surveyed_to } => (ranges, surveyed_to);
-    status() -> NodeStatus = Operation::Status, Answer::Status(status) => status;
+    status() -> NodeStatus = Operation::Status, Answer::Status(status) => *status;
 
     list_unsettled(after: Option<Settled>, only_abandoned: bool) -> Vec<Unsettled> =
         Admin(AdminOperation::ListUnsettled { after, only_abandoned }), Answer::Unsettled(page) => page;
     list_missed(node: NodeId, after: Option<Settled>) -> Vec<Missed> =
         Admin(AdminOperation::ListMissed { node, after }), Answer::Missed(page) => page;
     list_stale(after: Option<(ObjectId, Rows)>) -> Vec<(ObjectId, Rows)> =
-        Admin(AdminOperation::ListStale { after }), Answer::Stale(page) => page;
+        Admin(AdminOperation::ListStale { after }), Answer::Rows(page) => page;
+    list_shelved(after: Option<(ObjectId, Rows)>) -> Vec<(ObjectId, Rows)> =
+        Admin(AdminOperation::ListShelved { after }), Answer::Rows(page) => page;
+    sample(object: ObjectId) -> Vec<Sample> = Admin(AdminOperation::Sample(object)), Answer::Samples(found) => found;
+    describe_objects(after: ObjectId) -> Vec<ObjectFacts> =
+        Admin(AdminOperation::DescribeObjects { after }), Answer::Facts(page) => page;
     list_objects(after: ObjectId) -> Vec<ObjectId> =
         Admin(AdminOperation::ListObjects { after }), Answer::Objects(page) => page;
     /// Replies with the rows that were written, and the next cursor.
@@ -87,12 +109,21 @@ calls! { NodeCall:
         Admin(AdminOperation::ListChanges { after }), Answer::Changes { written, cursor } => (written, cursor);
     /// Replies with whether more is left.
     delete(objects: Vec<Range<ObjectId>>) -> bool =
-        Admin(AdminOperation::Delete(objects)), Answer::Deleted { more } => more;
+        Admin(AdminOperation::Delete(objects)), Answer::Step { more } => more;
+    /// Replies with whether more is left.
+    shelve(object: ObjectId) -> bool = Admin(AdminOperation::Shelve(object)), Answer::Step { more } => more;
+    /// Replies with whether more is left.
+    start_over(order: StartOver) -> bool = Admin(AdminOperation::StartOver(order)), Answer::Step { more } => more;
+    get_marks() -> Option<PeerMarks> = Admin(AdminOperation::GetMarks), Answer::Marks(marks) => marks;
 
-    list_backups() -> Vec<BackupId> = Admin(AdminOperation::ListBackups), Answer::Backups(held) => held;
+    /// Replies with the length of the changes since each, too.
+    list_backups() -> Vec<(BackupId, u64)> = Admin(AdminOperation::ListBackups), Answer::Backups(held) => held;
     /// Replies with no bytes at the backup's end.
     get_backup(id: BackupId, offset: u64) -> Vec<u8> =
         Admin(AdminOperation::GetBackup { id, offset }), Answer::Bytes(bytes) => bytes;
+    /// Replies with no bytes at their end.
+    get_changes(id: BackupId, offset: u64) -> Vec<u8> =
+        Admin(AdminOperation::GetChanges { id, offset }), Answer::Bytes(bytes) => bytes;
     get_roster() -> Roster = Admin(AdminOperation::GetRoster), Answer::Roster(roster) => roster;
     /// Replies with how many blocks were damaged.
     corrupt(blocks: u32) -> u32 = Admin(AdminOperation::Corrupt { blocks }), Answer::Corrupted { blocks } => blocks;

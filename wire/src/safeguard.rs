@@ -34,6 +34,12 @@ pub enum Safeguard {
     KeptFiles,
     /// A file whose creation went unanswered can be used, if the service has made it.
     LatePlacement,
+    /// A node compares itself with the mark that its peers remember.
+    Marks,
+    /// The same for the metadata.
+    MetadataMarks,
+    /// The same for a site.
+    SiteMarks,
 }
 
 #[cfg(feature = "simulation")]

@@ -16,8 +16,8 @@ impl From<WrongAnswer> for MetaError {
 }
 
 calls! { SiteCall:
-    tell(tell: sites::Tell) -> (ReportSerial, sites::Report) =
-        Operation::Tell(Box::new(tell)), SiteAnswer::Report(serial, report) => (serial, *report);
+    tell(tell: sites::Tell) -> (ReportSerial, sites::Report, crate::marks::SiteMarks) =
+        Operation::Tell(Box::new(tell)), SiteAnswer::Report(serial, report, marks) => (serial, *report, marks);
     prepare(ballot: Ballot) -> sites::Promise = Operation::Prepare(ballot), SiteAnswer::Promise(promise) => *promise;
     accept(view: ActiveView) -> () = Operation::Accept(Box::new(view)), SiteAnswer::Done => ();
     /// Replies with how far the asker must apply the logs.

@@ -24,6 +24,8 @@ pub struct Flight {
     pub number: u64,
     pub offset: u64,
     pub bytes: Bytes,
+    /// Where the file's own bytes end. Zeros may fill the rest of that block.
+    pub end: u64,
     /// A sync is waiting for this alone.
     pub syncs: bool,
 }
@@ -70,10 +72,10 @@ impl Flights {
         !flying.chain(queued).any(|pending| overlap(&pending, range))
     }
 
-    pub(super) fn push(&mut self, offset: u64, bytes: Bytes) {
+    pub(super) fn push(&mut self, offset: u64, bytes: Bytes, end: u64) {
         self.last += 1;
         self.charged_bytes += charge(bytes.len());
-        self.queue.push_back(Flight { number: self.last, offset, bytes, syncs: false });
+        self.queue.push_back(Flight { number: self.last, offset, bytes, end, syncs: false });
     }
 
     pub(super) fn sync_with_the_only_one(&mut self) {

@@ -26,6 +26,7 @@ impl Bench {
             session: Some(SESSION),
             annotation: None,
             syncs_writes: false,
+            reach: Default::default(),
         };
         let mut bench = Self {
             access: Access::Reading,

@@ -370,11 +370,12 @@ impl Writer {
 
     fn enqueue(&mut self, segments: Vec<Segment>) {
         for (offset, mut bytes) in segments {
-            if offset + bytes.len() as u64 == self.now.size {
+            let end = offset + bytes.len() as u64;
+            if end == self.now.size {
                 // Filling the last block saves reading it.
                 bytes.resize((self.now.size.next_multiple_of(BLOCK) - offset) as usize, 0);
             }
-            self.flights.push(offset, bytes.into());
+            self.flights.push(offset, bytes.into(), end);
         }
     }
 

@@ -61,6 +61,22 @@ impl SimulatedVolume {
         volume
     }
 
+    /// Another disk with all that has been written to this one, as a copy of its files would have.
+    pub fn copy(&self) -> Self {
+        let (disk, copy) = (self.disk.lock(), Self::new(0));
+        let synced = |Contents { bytes, .. }: &Contents| Contents {
+            bytes: bytes.clone(),
+            synced_size: bytes.len(),
+            earlier: BTreeMap::new(),
+        };
+        {
+            let mut copy = copy.disk.lock();
+            (copy.random, copy.is_instant) = (disk.random.clone(), disk.is_instant);
+            copy.files = disk.files.iter().map(|(name, file)| (name.clone(), synced(file))).collect();
+        }
+        copy
+    }
+
     /// While full, it shows no free space.
     pub fn set_full(&self, is_full: bool) {
         self.disk.lock().is_full = is_full;

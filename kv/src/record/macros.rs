@@ -4,18 +4,22 @@
 /// its variant's fields. The order in the type's own definition plays no part.
 ///
 /// The list must name every field and variant with its exact type, or it does not compile. A field after
-/// `unstored` is left out, and is loaded as its default.
+/// `unstored` is left out, and is loaded as its default. So is one after `added` if the bytes end before it, as
+/// an earlier format's do; that suits only a record which is stored by itself.
 #[macro_export]
 macro_rules! record {
     ($format:ty:) => {};
     ($format:ty:
-        struct $name:ident { $($field:ident: $type:ty),* $(,)? } $(unstored { $($unstored:ident),* })?
+        struct $name:ident { $($field:ident: $type:ty),* $(,)? }
+        $(added { $($added:ident: $added_type:ty),* $(,)? })?
+        $(unstored { $($unstored:ident),* })?
         ; $($rest:tt)*
     ) => {
         impl $crate::Encode<$format> for $name {
             fn encode(&self, output: &mut Vec<u8>) {
-                let Self { $($field,)* $($($unstored: _,)*)? } = self;
+                let Self { $($field,)* $($($added,)*)? $($($unstored: _,)*)? } = self;
                 $(<$type as $crate::Encode<$format>>::encode($field, output);)*
+                $($(<$added_type as $crate::Encode<$format>>::encode($added, output);)*)?
             }
         }
 
@@ -23,6 +27,10 @@ macro_rules! record {
             fn decode(input: &mut &[u8]) -> ::std::result::Result<Self, $crate::Malformed> {
                 Ok(Self {
                     $($field: <$type as $crate::Decode<$format>>::decode(input)?,)*
+                    $($($added: match input.is_empty() {
+                        true => Default::default(),
+                        false => <$added_type as $crate::Decode<$format>>::decode(input)?,
+                    },)*)?
                     $($($unstored: Default::default(),)*)?
                 })
             }

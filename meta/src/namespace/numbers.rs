@@ -12,6 +12,9 @@ use crate::{Result, Txn, invalid, keys};
 /// Half of this is more inodes than can be made between two syncs.
 const INODES_RESERVED: u64 = 1 << 17;
 
+/// Skipped past the highest number that is seen, in case a node that is away holds higher ones.
+const INODE_MARGIN: u64 = 1 << 24;
+
 impl Counters {
     pub fn load(txn: &Txn) -> Result<Self> {
         let counters: Self = txn.load(&Key::table(keys::COUNTERS))?.unwrap_or_default();
@@ -51,6 +54,29 @@ pub fn skip_through(txn: &mut Txn, used: ObjectId) -> Result<()> {
             counters.inode_limit = counters.next_inode + INODES_RESERVED;
         }
     })
+}
+
+/// For a store that has been put back: goes on from well past `highest`, and returns the numbers that it skips.
+pub fn skip_unknown(txn: &mut Txn, highest: ObjectId) -> Result<Range<ObjectId>> {
+    let skipped = Counters::update(txn, |counters| {
+        counters.inode_limit = counters.inode_limit.max(highest.0) + INODE_MARGIN;
+        ObjectId(std::mem::replace(&mut counters.next_inode, counters.inode_limit))
+            ..ObjectId(counters.inode_limit)
+    })?;
+    note_unknown(txn, &skipped);
+    Ok(skipped)
+}
+
+/// Files that this store knows nothing of may have had these numbers, so their objects are never garbage.
+pub fn note_unknown(txn: &mut Txn, numbers: &Range<ObjectId>) {
+    if !numbers.is_empty() {
+        txn.save(keys::of(keys::UNKNOWN, numbers.end), &numbers.start);
+    }
+}
+
+pub fn is_unknown(txn: &Txn, number: ObjectId) -> Result<bool> {
+    let next = txn.load_range::<ObjectId>(keys::after(keys::UNKNOWN, number.0), 1)?.pop();
+    Ok(next.is_some_and(|(_, start)| start <= number))
 }
 
 /// The first of `count` inode numbers that have never been used.

@@ -1,25 +1,28 @@
-//! The cluster record.
+//! The cluster record, and the marks of its nodes.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use stripefs_kv::record;
 use stripefs_wire::map::{Bypass, ClusterMap, Duty, LayoutSpec, Move, NodeEntry, NodeState, Policy};
+use stripefs_wire::marks::{Mark, StartOver};
 use stripefs_wire::masking::Masking;
 use stripefs_wire::{Boot, Epoch, GroupId, NodeId, ObjectId, Serial};
 
-use super::format::Format1;
+use super::format::Format2;
 use crate::cluster::{Cluster, Standing, StoreFacts};
 
-record! { Format1:
+record! { Format2:
     struct Cluster {
         map: ClusterMap,
         standings: Vec<Standing>,
         stores: Vec<StoreFacts>,
         layouts: BTreeSet<LayoutSpec>,
-    } unstored { slow_nodes, given_up };
+    } added { start_overs: BTreeMap<NodeId, StartOver> } unstored { slow_nodes, given_up };
     struct Standing { witnesses: BTreeMap<Vec<NodeId>, u8>, joined: Epoch, marked_through: Option<ObjectId> };
     struct StoreFacts { size_bytes: u64, has_strays: bool };
+    struct StartOver { boot: Boot, is_trusted: bool };
+    struct Mark { start: u64, id: u64, changes: u64 };
 
     struct ClusterMap {
         epoch: Epoch,

@@ -3,17 +3,17 @@
 use bytes::Bytes;
 use stripefs_kv::{Decode, Encode, RecordFormat, Records, StorageError, Transaction};
 
-/// Version 1 of the records.
-pub enum Format1 {}
+/// Version 2 of the records, which only adds to version 1.
+pub enum Format2 {}
 
-impl RecordFormat for Format1 {}
+impl RecordFormat for Format2 {}
 
-impl Records<Format1> for dyn Transaction + '_ {}
+impl Records<Format2> for dyn Transaction + '_ {}
 
-pub fn encode(record: &impl Encode<Format1>) -> Bytes {
-    Format1::encode(record)
+pub fn encode(record: &impl Encode<Format2>) -> Bytes {
+    Format2::encode(record)
 }
 
-pub fn decode<T: Decode<Format1>>(bytes: &[u8]) -> Result<T, StorageError> {
-    Format1::decode(bytes)
+pub fn decode<T: Decode<Format2>>(bytes: &[u8]) -> Result<T, StorageError> {
+    Format2::decode(bytes)
 }

@@ -1,4 +1,4 @@
-//! All that the metadata store holds, as format 1 lays it out. `docs/format.md` says which table has what.
+//! All that the metadata store holds, as format 2 lays it out. `docs/format.md` says which table has what.
 //!
 //! The lists in this folder alone decide the stored bytes, and nothing that they omit can be saved. When a
 //! listed wire type gains a field or a variant, its list stops compiling. A new field is then `unstored` or
@@ -13,6 +13,6 @@ mod sites;
 mod tests;
 mod tickets;
 
-pub use format::{decode, encode};
+pub use format::{Format2, decode, encode};
 pub use namespace::{Batches, Binding, Counters, Inode, Writers};
 pub use tickets::{Outcome, TicketRow};

@@ -10,7 +10,7 @@ use stripefs_wire::node::LockSession;
 use stripefs_wire::sharing::Right;
 use stripefs_wire::{GroupId, ObjectId, SessionId};
 
-use super::format::Format1;
+use super::format::Format2;
 
 #[derive(Clone, Debug)]
 pub struct Inode {
@@ -58,7 +58,7 @@ pub struct Counters {
     pub last_garbage: u64,
 }
 
-record! { Format1:
+record! { Format2:
     struct Inode { attributes: Attributes, last_cursor: u64 };
     struct Binding { inode: ObjectId, cursor: u64 };
     enum Writers {

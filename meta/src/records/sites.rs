@@ -11,13 +11,13 @@ use stripefs_wire::sites::{
 };
 use stripefs_wire::{Ballot, ObjectId, SiteId};
 
-use super::format::Format1;
+use super::format::Format2;
 use crate::sites::{Debt, DebtStep, Position, Record};
 
 const STORED_SITES: u8 = 8;
 const _: () = assert!(MAX_SITES == STORED_SITES as usize, "another number of sites needs another format");
 
-record! { Format1:
+record! { Format2:
     struct Record {
         set: u64,
         site: SiteId,
@@ -64,27 +64,27 @@ fn stored_sites() -> impl Iterator<Item = SiteId> {
 }
 
 /// One byte, with a bit for each site.
-impl Encode<Format1> for SiteSet {
+impl Encode<Format2> for SiteSet {
     fn encode(&self, output: &mut Vec<u8>) {
         output.push(self.iter().fold(0, |bits, site| bits | 1 << site.0));
     }
 }
 
-impl Decode<Format1> for SiteSet {
+impl Decode<Format2> for SiteSet {
     fn decode(input: &mut &[u8]) -> Result<Self, Malformed> {
-        let bits = <u8 as Decode<Format1>>::decode(input)?;
+        let bits = <u8 as Decode<Format2>>::decode(input)?;
         Ok(stored_sites().filter(|site| bits & 1 << site.0 != 0).collect())
     }
 }
 
 /// Each site's value in turn, without a length.
-impl<T: Encode<Format1>> Encode<Format1> for PerSite<T> {
+impl<T: Encode<Format2>> Encode<Format2> for PerSite<T> {
     fn encode(&self, output: &mut Vec<u8>) {
         stored_sites().for_each(|site| self[site].encode(output));
     }
 }
 
-impl<T: Decode<Format1> + Default> Decode<Format1> for PerSite<T> {
+impl<T: Decode<Format2> + Default> Decode<Format2> for PerSite<T> {
     fn decode(input: &mut &[u8]) -> Result<Self, Malformed> {
         let mut values = Self::default();
         for site in stored_sites() {
@@ -95,14 +95,14 @@ impl<T: Decode<Format1> + Default> Decode<Format1> for PerSite<T> {
 }
 
 /// A list of `Rows`.
-impl Encode<Format1> for Spans {
+impl Encode<Format2> for Spans {
     fn encode(&self, output: &mut Vec<u8>) {
-        encode_list::<Format1>(self.iter(), output);
+        encode_list::<Format2>(self.iter(), output);
     }
 }
 
-impl Decode<Format1> for Spans {
+impl Decode<Format2> for Spans {
     fn decode(input: &mut &[u8]) -> Result<Self, Malformed> {
-        <Vec<Rows> as Decode<Format1>>::decode(input).map(Self::from)
+        <Vec<Rows> as Decode<Format2>>::decode(input).map(Self::from)
     }
 }

@@ -1,4 +1,4 @@
-//! The bytes of format 1. A failure here means that existing stores would be misread.
+//! The stored bytes. A failure here means that existing stores would be misread.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -8,6 +8,7 @@ use stripefs_wire::block::Rows;
 use stripefs_wire::map::{
     Bypass, ClusterMap, Duty, LayoutSpec, Move, NodeEntry, NodeState, Placement, Policy,
 };
+use stripefs_wire::marks::{Mark, StartOver};
 use stripefs_wire::masking::Masking;
 use stripefs_wire::meta::{Attributes, Kind, MetaError, SessionKind, Time};
 use stripefs_wire::node::LockSession;
@@ -15,7 +16,7 @@ use stripefs_wire::sharing::Right;
 use stripefs_wire::sites::{ActiveView, Claim, Cut, Edition, Entry, Spans, Update, Vector};
 use stripefs_wire::{Ballot, Boot, Epoch, GroupId, NodeId, ObjectId, Serial, SessionId, SiteId};
 
-use super::format::Format1;
+use super::format::Format2;
 use super::{Batches, Binding, Counters, Inode, Outcome, TicketRow, Writers, decode, encode};
 use crate::cluster::{Cluster, Standing, StoreFacts};
 use crate::sites::{Debt, Position, Record};
@@ -24,7 +25,7 @@ const LAYOUT: LayoutSpec =
     LayoutSpec { scheme: 135, data_units: 130, check_units: 129, width: 300, unit_rows: 256 };
 
 #[track_caller]
-fn pin<T: Encode<Format1> + Decode<Format1>>(record: T, expected: &str) {
+fn pin<T: Encode<Format2> + Decode<Format2>>(record: T, expected: &str) {
     let bytes = encode(&record);
     assert_eq!(String::from_iter(bytes.iter().map(|byte| format!("{byte:02x}"))), expected);
     assert_eq!(encode(&decode::<T>(&bytes).unwrap()), bytes);
@@ -181,13 +182,18 @@ fn the_cluster_keeps_its_bytes() {
         standings: vec![Standing { witnesses, joined: Epoch(19), marked_through: Some(ObjectId(20)) }],
         stores: vec![StoreFacts { size_bytes: 1 << 30, has_strays: true }],
         layouts: BTreeSet::from([LAYOUT]),
+        start_overs: BTreeMap::from([(NodeId(23), StartOver { boot: Boot(24), is_trusted: true })]),
         slow_nodes: BTreeSet::from([NodeId(21)]),
         given_up: BTreeSet::from([NodeId(22)]),
     };
+    let (bytes, in_format_1) =
+        (encode(&cluster), Cluster { start_overs: BTreeMap::new(), ..cluster.clone() });
+    assert_eq!(encode(&decode::<Cluster>(&bytes[..bytes.len() - 4]).unwrap()), encode(&in_format_1));
+    pin(Mark { start: 1, id: 300, changes: 2 }, "01ac0202");
     pin(
         cluster,
         "ac020106686f73743a310102c801030104cd020206bc050002d001d804090a010bb8020d0e0101ffffffffffffffffff\
-         010f0101021011da1301140180808080040101878281ac028002",
+         010f0101021011da1301140180808080040101878281ac02800201171801",
     );
     pin(vec![Duty::Serving, Duty::Draining, Duty::Retired], "03000102");
     pin(vec![NodeState::Down, NodeState::Joining, NodeState::CatchingUp, NodeState::Up], "0400010203");

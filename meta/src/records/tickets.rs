@@ -5,9 +5,9 @@ use std::ops::Range;
 use stripefs_kv::record;
 use stripefs_wire::meta::{Attributes, MetaAnswer, MetaError};
 use stripefs_wire::sharing::Right;
-use stripefs_wire::{ObjectId, SiteId};
+use stripefs_wire::{NodeId, ObjectId, SiteId};
 
-use super::format::Format1;
+use super::format::Format2;
 
 /// With the sequence number of the change or batch.
 pub type TicketRow = (u64, Result<Outcome, MetaError>);
@@ -36,7 +36,7 @@ impl From<Outcome> for MetaAnswer {
     }
 }
 
-record! { Format1:
+record! { Format2:
     enum Outcome {
         0 => Lapsed,
         5 => Touched(inodes: Vec<Attributes>),
@@ -74,5 +74,7 @@ record! { Format1:
         26 => SiteBehind,
         27 => NoVote,
         28 => Incomplete,
+        29 => Rewound(node: NodeId),
+        30 => SiteRewound(site: SiteId),
     };
 }

@@ -54,6 +54,17 @@ impl Backups {
         self.requested.lock().await.recv().await.expect("this service holds the sender")
     }
 
+    /// The pages that have all the changes since the last call, or `None` if there were too many to keep.
+    pub async fn take_changes(&self) -> Result<Option<Vec<Vec<u8>>>> {
+        let unsent = std::mem::take(&mut self.store.memory.lock().unsent);
+        let pages = unsent.into_pages(self.store.now());
+        // The nodes must not hold what a power loss could undo here.
+        if pages.as_ref().is_some_and(|pages| !pages.is_empty()) {
+            self.store.sync().await?;
+        }
+        Ok(pages)
+    }
+
     pub async fn backup(&self) -> Result<(BackupId, Packer)> {
         let (epoch, taken) = (self.store.cluster().map.epoch, self.store.now());
         let (reader, sequence) = self.store.engine.freeze()?;

@@ -197,6 +197,8 @@ impl Clients {
         let Memory { sessions, sites, .. } = &*self.store.memory.lock();
         sessions.check(session)?;
         let sites = sites.as_ref().map(|sites| sites.standing.settings.charter.durability);
-        Ok(View { map: self.store.cluster().map.clone(), mounts: sessions.mounts(), wants_open_files, sites })
+        // The marks come second, so that none is of an earlier start than the map has.
+        let (map, marks) = (self.store.cluster().map.clone(), self.store.node_marks.lock().clone());
+        Ok(View { map, mounts: sessions.mounts(), wants_open_files, sites, marks })
     }
 }

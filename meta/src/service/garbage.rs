@@ -73,6 +73,13 @@ impl Garbage {
         Ok(())
     }
 
+    /// Whether no file owns `object`, though one that a restore has forgotten may have.
+    pub fn is_unaccounted(&self, object: ObjectId) -> Result<bool> {
+        self.store.transact(|namespace| {
+            Ok(namespace.inodes.find(object)?.is_none() && numbers::is_unknown(namespace.inodes.txn, object)?)
+        })
+    }
+
     /// Has the nodes delete `object` if no file owns it.
     pub fn discard_if_gone(&self, object: ObjectId) -> Result<()> {
         self.store.transact(|namespace| match namespace.inodes.attributes(object) {

@@ -7,6 +7,7 @@ mod clients;
 mod cluster;
 mod garbage;
 mod locks;
+mod marks;
 mod requests;
 mod roles;
 mod sites;
@@ -23,7 +24,8 @@ use stripefs_wire::map::{NodeState, Policy};
 use stripefs_wire::meta::{Attributes, MetaAnswer, MetaError, MetaOperation, MetaRequest, Overview, Time};
 use stripefs_wire::node::BackupId;
 use stripefs_wire::{
-    Caller, Clock, Epoch, Frame, FrameError, Identity, Message, NodeId, ObjectId, Serial, Service, SessionId,
+    Boot, Caller, Clock, Epoch, Frame, FrameError, Identity, Message, NodeId, ObjectId, Serial, Service,
+    SessionId,
 };
 use tokio::time::{Instant, sleep};
 
@@ -34,14 +36,17 @@ use self::clients::Clients;
 use self::cluster::ClusterKeeper;
 use self::garbage::Garbage;
 use self::locks::FileLocks;
+pub use self::marks::Marks;
 use self::requests::Requests;
 pub use self::sites::links::SiteLinks;
 use self::sites::peers::{Contents, Peers};
 pub use self::sites::replica::{Outlook, Replica, Snapshot};
 use self::sites::status::describe_sites;
-use self::store::{SWEEP_BATCH, Store, TICK, transact};
+pub(crate) use self::store::transact;
+use self::store::{SWEEP_BATCH, Store, TICK};
+use crate::marks::load_node_marks;
 use crate::memory::Memory;
-use crate::namespace::numbers;
+use crate::opening::{self, Opened};
 use crate::records::Counters;
 use crate::sites::SiteSettings;
 use crate::{Cluster, Engine, Packer, Result, invalid, keys};
@@ -51,6 +56,7 @@ pub struct Meta {
     pub server: OnceLock<String>,
     /// Why slots that should move cannot.
     pub move_problem: Mutex<Option<String>>,
+    pub marks: Marks,
     store: Arc<Store>,
     keeper: Arc<ClusterKeeper>,
     locks: Arc<FileLocks>,
@@ -90,33 +96,17 @@ impl Meta {
         clock: Arc<dyn Clock>,
     ) -> Result<Arc<Self>> {
         let store = Arc::new(Store::new(engine, clock));
-        let (cluster, lost_inodes) = store.transact(|namespace| {
-            for (key, kind) in
-                namespace.inodes.txn.load_range(Key::table(keys::SESSION).prefixed(), usize::MAX)?
-            {
-                namespace.memory.sessions.add(SessionId(key.numbers::<1>()?[0]), kind, false);
-            }
-            let tickets = namespace.inodes.txn.scan(Key::table(keys::TICKET).prefixed(), usize::MAX)?;
-            for (key, _) in tickets {
-                let [session, slot] = key.numbers()?;
-                if slot == keys::LAPSED_SLOT.into() {
-                    let orphans = namespace.inodes.orphans()?;
-                    namespace.memory.sessions.keep_for(SessionId(session), orphans);
-                }
-            }
-            let cluster: Cluster = namespace
-                .inodes
-                .txn
-                .load(&Key::table(keys::CLUSTER))?
-                .ok_or(invalid("the metadata store is empty"))?;
-            cluster.check()?;
-            namespace.membership().load_site()?;
-            numbers::renew(namespace.inodes.txn).map(|lost| (Arc::new(cluster), lost))
-        })?;
-        store.published.set((cluster, Instant::now()));
+        let sequence = store.engine.sequence();
+        let Opened { cluster, lost_inodes, was_rewound } =
+            store.transact(|namespace| opening::open(namespace, sequence))?;
+        *store.node_marks.lock() = store.transact(|namespace| load_node_marks(namespace.inodes.txn))?;
+        store.published.set((Arc::new(cluster), Instant::now()));
         // So that an answer to a recall from before this start is not taken for one to a new recall.
         store.memory.lock().rights.last_serial = store.now().micros();
         let meta = Self::assemble(store, lost_inodes);
+        if was_rewound {
+            meta.clients.end_coherent_sessions().await?;
+        }
         meta.clients.sweep()?;
         meta.sync().await?;
         let configure = |cluster: &mut Cluster| {
@@ -135,6 +125,7 @@ impl Meta {
         Self {
             server: OnceLock::new(),
             move_problem: Mutex::default(),
+            marks: Marks::new(store.clone()),
             requests: Requests::new(store.clone(), keeper.clone(), clients.clone(), peers.clone()),
             bypasses: Bypasses::new(store.clone(), keeper.clone()),
             garbage: Garbage::new(store.clone(), clients.clone()),
@@ -147,8 +138,16 @@ impl Meta {
         }
     }
 
-    /// Expires silent sessions, and syncs. Returns only if the store fails.
+    /// Expires silent sessions, and syncs. Returns only if the store fails, or is found to be an old copy.
     pub async fn run_upkeep(&self) -> MetaError {
+        tokio::select! {
+            biased;
+            Some(cause) = self.store.halted.wait_for(Option::is_some) => cause,
+            error = self.keep_up() => error,
+        }
+    }
+
+    async fn keep_up(&self) -> MetaError {
         loop {
             sleep(TICK).await;
             let expired = self.store.memory.lock().tick();
@@ -176,7 +175,7 @@ impl Meta {
                     return error;
                 }
             }
-            if let Err(error) = self.clients.reap_spared().and(self.store.sync().await) {
+            if let Err(error) = self.clients.reap_spared().and(self.sync().await) {
                 return error;
             }
         }
@@ -191,6 +190,9 @@ impl Meta {
             return Err(MetaError::Forbidden);
         }
         self.clients.check_remembered(session, after).await?;
+        if matches!(operation, MetaOperation::Change(..) | MetaOperation::Batch(..)) {
+            self.marks.await_comparison().await?;
+        }
         match operation {
             MetaOperation::Start(kind) => {
                 return self.clients.start_session(kind).await.map(MetaAnswer::Session);
@@ -251,6 +253,7 @@ impl Meta {
             MetaOperation::Replace { node, force } => {
                 self.keeper.update_cluster(|cluster| cluster.replace(node, force)).await??
             }
+            MetaOperation::Trust(node) => self.trust(node).await?,
             MetaOperation::AddNode(address) => {
                 return self
                     .keeper
@@ -279,6 +282,14 @@ impl Meta {
         Ok(MetaAnswer::Done)
     }
 
+    async fn trust(&self, node: NodeId) -> Result<()> {
+        if !self.marks.rewound().contains(&node) {
+            return Err(invalid(format!("node {node} is not waiting with an old copy")));
+        }
+        let latest = Boot(self.marks.of_node(node).map_or(0, |mark| mark.start));
+        self.keeper.update_cluster(|cluster| cluster.order_start_over(node, latest, true)).await?
+    }
+
     fn overview(&self) -> Result<Overview> {
         let (cluster, counters) =
             (self.store.cluster(), self.store.transact(|namespace| Counters::load(namespace.inodes.txn))?);
@@ -298,6 +309,7 @@ impl Meta {
             layouts,
             inodes: counters.inodes,
             replaced,
+            rewound: self.marks.rewound(),
             awaiting,
             is_rebalancing: cluster.is_rebalancing(),
             move_problem: self.move_problem.lock().clone(),
@@ -309,8 +321,10 @@ impl Meta {
 
 /// For the healer.
 impl Meta {
+    /// Makes every change durable, and the nodes' marks too.
     pub async fn sync(&self) -> Result<()> {
-        self.store.sync().await
+        self.marks.save()?;
+        self.store.sync_mark().await
     }
 
     pub fn cluster(&self) -> Arc<Cluster> {
@@ -347,9 +361,19 @@ impl Meta {
         self.garbage.reclaimed(by_those_up, by_all)
     }
 
-    /// Has the nodes delete `object` if no file owns it.
+    /// Whether no file owns `object`, though one that a restore has forgotten may have.
+    pub fn is_unaccounted(&self, object: ObjectId) -> Result<bool> {
+        self.garbage.is_unaccounted(object)
+    }
+
+    /// Has the nodes delete `object` if its file is known to have been deleted.
     pub fn discard_if_gone(&self, object: ObjectId) -> Result<()> {
-        self.garbage.discard_if_gone(object)
+        if self.is_unaccounted(object)? { Ok(()) } else { self.garbage.discard_if_gone(object) }
+    }
+
+    /// The pages that have all the changes since the last call, or `None` if there were too many to keep.
+    pub async fn take_changes(&self) -> Result<Option<Vec<Vec<u8>>>> {
+        self.backups.take_changes().await
     }
 
     pub async fn backup_wanted(&self) -> BackupRequest {
@@ -445,7 +469,11 @@ impl Service for Meta {
         Box::pin(async move {
             let mut reply = self.answer(caller, MetaRequest::from_frame(request)?).await;
             self.store.engine.vouch().await.map_err(|_| FrameError::Unanswered)?;
-            reply.to_frame()
+            if self.store.halted.with(Option::is_some) {
+                Err(FrameError::Unanswered)
+            } else {
+                reply.to_frame()
+            }
         })
     }
 

@@ -17,6 +17,7 @@ pub fn is_allowed(caller: Identity, session: SessionId, operation: &MetaOperatio
         | Discard(_)
         | Backup
         | Replace { .. }
+        | Trust(_)
         | AddNode(_)
         | SetAddress(..)
         | SetDuty(..)

@@ -1,19 +1,21 @@
 //! Transactions over the engine and the memory together, and waiting for what they change.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use stripefs_wire::marks::Mark;
 use stripefs_wire::meta::{MetaError, Time};
 use stripefs_wire::sites::Vector;
-use stripefs_wire::{Clock, Latest, SessionId};
+use stripefs_wire::{Clock, Latest, NodeId, SessionId};
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
 use crate::memory::Memory;
 use crate::namespace::Namespace;
 use crate::sites::{Sites, not_a_site};
-use crate::{Cluster, Engine, Result};
+use crate::{Cluster, Engine, Result, Txn};
 
 pub const TICK: Duration = Duration::from_secs(1);
 /// How long a watch is held when there is no news. It paces the renewal of leases.
@@ -32,6 +34,11 @@ pub struct Store {
     pub published: Latest<(Arc<Cluster>, Instant)>,
     /// Rung when the map or a session changes.
     pub news: Notify,
+    /// The latest that each node has shown.
+    pub node_marks: Mutex<BTreeMap<NodeId, Mark>>,
+    durable_mark: Mutex<Mark>,
+    /// Why the service must stop. It changes nothing and answers nobody from then on.
+    pub halted: Latest<Option<MetaError>>,
 }
 
 impl Store {
@@ -42,6 +49,9 @@ impl Store {
             memory: Mutex::default(),
             published: Latest::new((Arc::default(), Instant::now())),
             news: Notify::new(),
+            node_marks: Mutex::default(),
+            durable_mark: Mutex::default(),
+            halted: Latest::new(None),
         }
     }
 
@@ -49,7 +59,44 @@ impl Store {
         Ok(self.engine.sync().await?)
     }
 
+    /// Syncs, and moves on the mark that peers may be shown.
+    pub async fn sync_mark(&self) -> Result<()> {
+        let mark = {
+            let memory = self.memory.lock();
+            memory.marker.at(self.engine.sequence())
+        };
+        self.sync().await?;
+        let mut durable = self.durable_mark.lock();
+        *durable = mark.max(*durable);
+        Ok(())
+    }
+
+    pub fn durable_mark(&self) -> Mark {
+        *self.durable_mark.lock()
+    }
+
+    pub fn halt(&self, cause: MetaError) {
+        self.halted.update(|halted| _ = halted.get_or_insert(cause));
+    }
+
+    fn check_running(&self) -> Result<()> {
+        self.halted.with(|halted| halted.clone().map_or(Ok(()), Err))
+    }
+
+    /// A transaction that only notes the marks of peers.
+    pub fn note<T>(&self, work: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
+        self.check_running()?;
+        let memory = &mut *self.memory.lock();
+        let before = self.engine.sequence();
+        let result = transact(&*self.engine, memory, &self.cluster(), self.now(), |namespace| {
+            work(namespace.inodes.txn)
+        })?;
+        memory.marker.overlook(before, self.engine.sequence());
+        Ok(result)
+    }
+
     pub fn transact<T>(&self, work: impl FnOnce(&mut Namespace) -> Result<T>) -> Result<T> {
+        self.check_running()?;
         let (memory, now) = (&mut *self.memory.lock(), self.now());
         let result = transact(&*self.engine, memory, &self.cluster(), now, work);
         if memory.take_news() {
@@ -127,6 +174,7 @@ pub fn transact<T>(
     let mut namespace = Namespace::new(&mut *txn, memory, cluster, now);
     let result = work(&mut namespace)?;
     namespace.finish()?;
+    memory.unsent.add(txn.changes());
     txn.commit()?;
     Ok(result)
 }

@@ -13,6 +13,8 @@ use crate::Result;
 
 /// A site that is silent this long counts as away. Only the freshness of reads depends on that.
 const SILENCE: Duration = Duration::from_secs(4);
+/// How long a start waits for the last of the sites that might show it to be an old copy.
+const COMPARISON_PATIENCE: Duration = Duration::from_secs(2);
 /// A transfer that has not moved for this long no longer keeps a caller waiting.
 const STALL: Duration = Duration::from_secs(10);
 
@@ -84,6 +86,8 @@ pub struct Standing {
     /// The absent sites that an administrator has given up on.
     pub released: SiteSet,
     pub comparisons: u64,
+    /// The sites whose marks of this one have been checked in this start.
+    pub compared: SiteSet,
     started: Instant,
 }
 
@@ -109,6 +113,7 @@ impl Standing {
             evicted_through: 0,
             released: SiteSet::default(),
             comparisons: 0,
+            compared: SiteSet::default(),
             started: now,
         }
     }
@@ -141,7 +146,16 @@ impl Standing {
         true
     }
 
+    pub fn awaits_comparisons(&self, now: Instant) -> bool {
+        self.record.is_whole
+            && now < self.started + COMPARISON_PATIENCE
+            && self.others().any(|site| !self.compared.contains(site))
+    }
+
     fn recent(&self, site: SiteId, now: Instant) -> Option<&Report> {
+        if self.awaits_comparisons(now) {
+            return None;
+        }
         let can_be_called = self.answered[site].is_some_and(|when| now < when + 2 * SILENCE);
         self.peers[site]
             .as_ref()

@@ -4,8 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use stripefs_kv::disk::blocking;
+use stripefs_wire::ObjectId;
 use stripefs_wire::block::BLOCK_BYTES;
+use stripefs_wire::label::ObjectFacts;
 use stripefs_wire::map::Roster;
+use stripefs_wire::marks::Mark;
 use stripefs_wire::node::{
     AdminOperation, Answer, CacheStatus, NodeStatus, Refusal, Route, Settled, Unsettled,
 };
@@ -13,20 +16,32 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{Node, Outcome, State};
 use crate::ordering::Decision;
-use crate::store::{self, Backups, Index};
+use crate::store::{self, Backups, Index, Shelf};
 
 /// A live writer settles its writes well within this.
 const ABANDONED_AFTER: Duration = Duration::from_secs(10);
+/// Enough to go round the nodes of a wide layout.
+const SAMPLED_EXTENTS: usize = 32;
 /// Bounds the work and memory of one transaction.
-const DELETIONS_PER_REQUEST: usize = 2048;
+pub(super) const EXTENTS_PER_REQUEST: usize = 2048;
+
+fn describe_objects(index: &Index, txn: &store::Txn, after: ObjectId) -> store::Result<Vec<ObjectFacts>> {
+    let describe = |object| {
+        let (label, writer) = (store::load_label(txn, object)?, Index::lock_session(txn, object)?.exclusive);
+        Ok(ObjectFacts { object, label, writer })
+    };
+    index.objects(txn, after)?.into_iter().map(describe).collect()
+}
 
 impl Node {
-    pub(super) fn status(&self) -> NodeStatus {
-        let (state, now) = (self.state.lock(), Instant::now());
+    pub(super) fn status(&self, seen: Option<Mark>) -> NodeStatus {
+        let (mut state, now) = (self.state.lock(), Instant::now());
+        // If the store cannot tell, it has failed, and the status says so.
+        let is_rewound = self.is_rewound(&mut state, seen) == Ok(true);
         let (local_bytes, global_bytes) = state.index.cache.split();
         let faults = self.disk.model.lock().active_faults(now).collect();
         NodeStatus {
-            boot: self.boot,
+            boot: state.record.boot,
             epoch: state.epoch,
             failure: state.failure.clone().or_else(|| self.disk.trouble()),
             capacity_bytes: (state.capacity_blocks - state.reserve_blocks()) * BLOCK_BYTES as u64,
@@ -46,6 +61,10 @@ impl Node {
             client_requests: state.client_requests,
             repaired_blocks: state.repaired_blocks,
             roster_version: self.roster.get().version,
+            mark: self.own_mark(&state),
+            is_rewound,
+            metadata_mark: state.marks.peers.as_ref().map(|peers| peers.metadata),
+            shelved_bytes: state.index.shelf.rows() * BLOCK_BYTES as u64,
         }
     }
 
@@ -81,7 +100,7 @@ impl Node {
                 transact(&mut |_, txn| Index::list_missed(txn, node, after).map(Answer::Missed))
             }
             AdminOperation::ListStale { after } => {
-                transact(&mut |_, txn| Index::list_stale(txn, after).map(Answer::Stale))
+                transact(&mut |_, txn| Index::list_stale(txn, after).map(Answer::Rows))
             }
             AdminOperation::Mark { doubted, stale } => self.mark(&doubted, &stale).await,
             AdminOperation::ForgetMissed(records) => transact(&mut |index, txn| {
@@ -89,7 +108,7 @@ impl Node {
             }),
             AdminOperation::Delete(objects) => {
                 let answer = {
-                    let (mut state, mut budget) = (self.state.lock(), DELETIONS_PER_REQUEST);
+                    let (mut state, mut budget) = (self.state.lock(), EXTENTS_PER_REQUEST);
                     // Under a later map, these objects may have been moved here.
                     state.check_epoch(route)?;
                     if objects.iter().filter(|range| state.ordering.revoke(range)).count() > 0 {
@@ -97,13 +116,62 @@ impl Node {
                     }
                     self.transact(&mut state, |index, txn| {
                         objects.iter().try_for_each(|range| index.delete(txn, range, &mut budget))?;
-                        Ok(Answer::Deleted { more: budget == 0 })
+                        Ok(Answer::Step { more: budget == 0 })
                     })?
                 };
                 self.sync().await.map(|()| answer)
             }
             AdminOperation::ListObjects { after } => {
                 transact(&mut |index, txn| index.objects(txn, after).map(Answer::Objects))
+            }
+            AdminOperation::DescribeObjects { after } => {
+                transact(&mut |index, txn| describe_objects(index, txn, after).map(Answer::Facts))
+            }
+            AdminOperation::Sample(object) => transact(&mut |index, txn| {
+                let extents = index.first_and_last(txn, object, SAMPLED_EXTENTS)?;
+                store::take_samples(&self.disk.segments, object, &extents).map(Answer::Samples)
+            }),
+            AdminOperation::Remember(peers) => self.remember(peers).await,
+            AdminOperation::GetMarks => Ok(Answer::Marks(self.state.lock().marks.peers.clone())),
+            AdminOperation::StartOver(order) => {
+                let step =
+                    |state: &mut State, _| self.start_over(state, order).map(|more| Answer::Step { more });
+                let answer = self.when_drained(route, step).await?;
+                self.sync().await.map(|()| answer)
+            }
+            AdminOperation::Shelve(object) => {
+                self.transact_durably(|index, txn| {
+                    let mut budget = EXTENTS_PER_REQUEST;
+                    index.shelve(txn, &(object..ObjectId(object.0 + 1)), &mut budget)?;
+                    Ok(Answer::Step { more: budget == 0 })
+                })
+                .await
+            }
+            AdminOperation::ListShelved { after } => {
+                transact(&mut |_, txn| Shelf::list(txn, after).map(Answer::Rows))
+            }
+            AdminOperation::DropShelved(listed) => {
+                self.transact_durably(|index, txn| {
+                    listed.iter().try_for_each(|(object, rows)| index.drop_shelved(txn, *object, *rows))?;
+                    Ok(Answer::Done)
+                })
+                .await
+            }
+            AdminOperation::Unshelve(listed) => {
+                self.transact_durably(|index, txn| {
+                    listed.iter().try_for_each(|(object, rows)| index.unshelve(txn, *object, *rows))?;
+                    Ok(Answer::Done)
+                })
+                .await
+            }
+            AdminOperation::AppendChanges { id, offset, bytes } => {
+                self.with_backups(move |backups| {
+                    backups.append_changes(id, offset, &bytes).map(|()| Answer::Done)
+                })
+                .await
+            }
+            AdminOperation::GetChanges { id, offset } => {
+                self.with_backups(move |backups| backups.get_changes(id, offset).map(Answer::Bytes)).await
             }
             AdminOperation::PutBackup { id, offset, bytes, is_last } => {
                 self.with_backups(move |backups| {
@@ -127,6 +195,14 @@ impl Node {
             }
             AdminOperation::Corrupt { blocks } => self.corrupt(blocks),
         }
+    }
+
+    async fn transact_durably(
+        &self,
+        work: impl FnOnce(&mut Index, &mut store::Txn) -> store::Result<Answer>,
+    ) -> Outcome {
+        let answer = self.transact(&mut self.state.lock(), work)?;
+        self.sync().await.map(|()| answer)
     }
 
     /// Backups have files of their own, so a failure here says nothing of the store.

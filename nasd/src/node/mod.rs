@@ -7,6 +7,7 @@ mod load;
 mod locks;
 mod peers;
 mod read;
+mod rewinding;
 mod upkeep;
 mod validate;
 mod write;
@@ -34,9 +35,9 @@ use crate::DiskProfile;
 use crate::credits::Credits;
 use crate::lock_manager::{Lock, LockManager};
 use crate::ordering::Ordering;
-use crate::store::{self, Backups, Copies, Index, NodeRecord, Segments, Txn};
+use crate::store::{self, Backups, Copies, Index, Marks, NodeRecord, Segments, Txn};
 
-const INDEX_FORMAT: Format = Format { magic: *b"SFSNODEX", version: 1 };
+const INDEX_FORMAT: Format = Format { magic: *b"SFSNODEX", version: 2 };
 
 type Outcome<T = Answer> = Result<T, Refusal>;
 
@@ -69,7 +70,6 @@ impl NodeConfig {
 
 pub struct Node {
     config: NodeConfig,
-    boot: Boot,
     clock: Arc<dyn Clock>,
     volume: Arc<dyn Volume>,
     store: Arc<Store>,
@@ -94,6 +94,7 @@ struct State {
     credits: Credits,
     epoch: Epoch,
     record: NodeRecord,
+    marks: Marks,
     /// The record's ceiling as far as it is durable.
     synced_ceiling_nanos: u64,
     /// Reads under way, counted by the commit they saw. Blocks freed since must stay as they are.
@@ -144,8 +145,8 @@ impl Node {
     ) -> store::Result<Arc<Self>> {
         Self::check_labels(volume.clone(), &config)?;
         let store = Store::open(volume.clone(), config.store_settings())?;
-        let (index, segments, record, roster) = {
-            let mut txn = store.begin()?;
+        let (index, segments, record, marks, roster) = {
+            let (sequence, mut txn) = (store.sequence(), store.begin()?);
             let index = Index::load(
                 &*txn,
                 GlobalCache::new(config.id, config.masking, config.cache_bytes),
@@ -161,9 +162,10 @@ impl Node {
             let exhausted = StorageError::Damaged("the count of starts is impossibly high".into());
             record.boot.0 = record.boot.0.checked_add(1).ok_or(exhausted)?;
             record.save(&mut *txn);
-            let roster = store::load_roster(&*txn)?;
+            let (marks, roster) =
+                (Marks::begin(&mut *txn, record.boot, sequence)?, store::load_roster(&*txn)?);
             txn.commit()?;
-            (index, segments, record, roster)
+            (index, segments, record, marks, roster)
         };
         let restored = segments.clone();
         store.sync(move || restored.sync()).await?;
@@ -175,6 +177,7 @@ impl Node {
             credits: Credits::default(),
             epoch: Epoch(0),
             record,
+            marks,
             synced_ceiling_nanos: record.ceiling_nanos,
             readers: BTreeMap::new(),
             capacity_blocks: 0,
@@ -198,7 +201,6 @@ impl Node {
         let node = Self {
             backups,
             config,
-            boot: record.boot,
             clock,
             volume,
             store,
@@ -216,15 +218,20 @@ impl Node {
 
     async fn answer(&self, caller: Caller, request: NodeRequest) -> Outcome {
         validate::request(&request)?;
-        let route = match (&request.operation, request.route) {
-            _ if !validate::is_allowed(caller.identity, &request) => return Err(Refusal::Forbidden),
-            (_, Some(route)) if route.boot != self.boot => return Err(Refusal::Restarted),
-            (_, Some(route)) => route,
-            (_, None) if validate::needs_route(&request) => return Err(Refusal::Invalid("no route".into())),
-            (_, None) => Route { epoch: self.state.lock().epoch, boot: self.boot },
-        };
-        {
+        if !validate::is_allowed(caller.identity, &request) {
+            return Err(Refusal::Forbidden);
+        }
+        let route = {
             let mut state = self.state.lock();
+            let route = match request.route {
+                Some(route) if route.boot != state.record.boot => return Err(Refusal::Restarted),
+                Some(route) => route,
+                None if validate::needs_route(&request) => return Err(Refusal::Invalid("no route".into())),
+                None => Route { epoch: state.epoch, boot: state.record.boot },
+            };
+            if validate::needs_current_store(&request) && self.is_rewound(&mut state, request.seen)? {
+                return Err(Refusal::Rewound);
+            }
             state.epoch = state.epoch.max(route.epoch);
             state.client_requests +=
                 u64::from(caller.identity == Identity::Client && request.operation.cost().is_some());
@@ -233,7 +240,8 @@ impl Node {
                     request.settled.iter().try_for_each(|notice| index.settle(txn, *notice))
                 })?;
             }
-        }
+            route
+        };
         match request.operation {
             Operation::Read(access) => self.read(route, access, None, Via::AnyCache).await,
             Operation::ReadHere(access) => self.read(route, access, None, Via::OwnCache).await,
@@ -244,8 +252,8 @@ impl Node {
             Operation::PreWrite(access, room) => self.pre_write(route, access, room).await,
             Operation::Inspect(access) => self.inspect(route, access).await,
             Operation::Fetch { object, versions } => self.fetch(object, &versions).await,
-            Operation::Write { object, timestamp, linkage, runs, syncs } => {
-                let answer = self.write(object, timestamp, linkage, runs).await?;
+            Operation::Write { object, timestamp, linkage, runs, syncs, label } => {
+                let answer = self.write(object, timestamp, linkage, runs, label).await?;
                 if syncs { self.sync().await.map(|()| answer) } else { Ok(answer) }
             }
             Operation::Release { object, timestamp } => self.release(object, timestamp),
@@ -259,7 +267,7 @@ impl Node {
             Operation::Unlock(timestamp) => Ok(self.unlock(timestamp)),
             Operation::Probe { seems_slow } => Ok(self.note_probe(seems_slow)),
             Operation::Peer(operation) => self.answer_peer(caller.identity, operation),
-            Operation::Status => Ok(Answer::Status(self.status())),
+            Operation::Status => Ok(Answer::Status(Box::new(self.status(request.seen)))),
             Operation::Admin(operation) => self.administer(route, operation).await,
         }
     }
@@ -270,10 +278,19 @@ impl Node {
         state: &mut State,
         work: impl FnOnce(&mut Index, &mut Txn) -> store::Result<T>,
     ) -> Outcome<T> {
+        self.transact_on(state, |state, txn| work(&mut state.index, txn))
+    }
+
+    /// The same, for work on more than the index.
+    fn transact_on<T>(
+        &self,
+        state: &mut State,
+        work: impl FnOnce(&mut State, &mut Txn) -> store::Result<T>,
+    ) -> Outcome<T> {
         state.check_health()?;
         let attempt = || {
             let mut txn = self.store.begin()?;
-            let result = work(&mut state.index, &mut *txn)?;
+            let result = work(state, &mut *txn)?;
             txn.commit()?;
             state.index.space.committed(self.store.sequence());
             Ok(result)

@@ -34,8 +34,7 @@ impl Peers<'_> {
     async fn call(&self, node: NodeId, operation: PeerOperation) -> Option<NodeReply> {
         let address = self.addresses.get(node.0 as usize).filter(|address| !address.is_empty())?;
         let peer = Peer { address: address.clone(), identity: Identity::Node(node) };
-        let mut request =
-            NodeRequest { route: None, settled: Vec::new(), operation: Operation::Peer(operation) };
+        let mut request = NodeRequest::from(Operation::Peer(operation));
         let reply = stripefs_wire::call(self.transport, &peer, &mut request, PEER_PATIENCE).await;
         reply.inspect_err(|error| tracing::debug!(%node, %error, "a peer did not answer")).ok()
     }

@@ -43,9 +43,9 @@ impl Bench {
     }
 
     async fn send(&self, epoch: u64, settled: Vec<Settled>, operation: Operation) -> Outcome {
-        let route = Some(Route { epoch: Epoch(epoch), boot: self.node.boot });
+        let route = Some(Route { epoch: Epoch(epoch), boot: self.node.status(None).boot });
         let caller = Caller { identity: Identity::Client, connection: 0 };
-        self.node.answer(caller, NodeRequest { route, settled, operation }).await
+        self.node.answer(caller, NodeRequest { route, settled, operation, seen: None }).await
     }
 
     async fn write(&self, rows: Rows, nanos: u64, fill: u8) -> Outcome<Settled> {
@@ -59,7 +59,14 @@ impl Bench {
         self.send(
             1,
             vec![],
-            Operation::Write { object: OBJECT, timestamp, linkage: Linkage::default(), runs, syncs: false },
+            Operation::Write {
+                object: OBJECT,
+                timestamp,
+                linkage: Linkage::default(),
+                runs,
+                syncs: false,
+                label: None,
+            },
         )
         .await?;
         Ok(Settled { object: OBJECT, rows, timestamp })
@@ -130,8 +137,14 @@ async fn a_write_that_syncs_is_durable_even_if_it_is_a_repeat_of_one_that_did_no
     let (bench, rows) = (Bench::new().await, Rows::new(0, 1));
     let Settled { timestamp, .. } = bench.write(rows, 10, 1).await.unwrap();
     let runs = vec![Run { rows, content: Content::Hole }];
-    let repeat =
-        Operation::Write { object: OBJECT, timestamp, linkage: Linkage::default(), runs, syncs: true };
+    let repeat = Operation::Write {
+        object: OBJECT,
+        timestamp,
+        linkage: Linkage::default(),
+        runs,
+        syncs: true,
+        label: None,
+    };
     bench.send(1, vec![], repeat).await.unwrap();
     let bench = Bench::start(bench.volume.lose_power()).await;
     let nanos = bench.node.state.lock().record.ceiling_nanos + 1;
@@ -145,7 +158,7 @@ async fn old_versions_take_space_until_a_newer_one_is_settled() {
     let second = bench.write(rows, 20, 2).await.unwrap();
     assert_eq!(bench.write(rows, 30, 3).await, Err(Refusal::NoSpace));
     bench.send(1, vec![second], Operation::Notify).await.unwrap();
-    assert_eq!(bench.node.status().used_bytes, rows.bytes() as u64);
+    assert_eq!(bench.node.status(None).used_bytes, rows.bytes() as u64);
     bench.write(rows, 40, 4).await.unwrap();
     assert_eq!(bench.read(Rows::new(19, 21), 50).await.unwrap(), [4, 0]);
 }
@@ -175,7 +188,7 @@ async fn after_a_failed_sync_nothing_is_acknowledged() {
         assert!(bench.node.sync().await.is_err());
         bench.volume.stop_after(1000);
         assert!(matches!(bench.write(Rows::new(1, 2), 20, 2).await, Err(Refusal::Failed(_))));
-        assert_eq!(bench.node.status().failure.unwrap(), failure);
+        assert_eq!(bench.node.status(None).failure.unwrap(), failure);
     }
 }
 
@@ -189,13 +202,23 @@ async fn garbled_requests_do_not_stop_the_node() {
         for operation in [
             Operation::Inspect(access(rows, nanos)),
             Operation::Fetch { object: OBJECT, versions: vec![(rows, timestamp)] },
-            Operation::Write { object: OBJECT, timestamp, linkage: Linkage::default(), runs, syncs: false },
+            Operation::Write {
+                object: OBJECT,
+                timestamp,
+                linkage: Linkage::default(),
+                runs,
+                syncs: false,
+                label: None,
+            },
             Operation::Survey { access: access(rows, nanos), limit: 2 },
             Operation::Admin(AdminOperation::Mark { doubted: vec![], stale: vec![write] }),
         ] {
-            let route = Some(Route { epoch: Epoch(1), boot: bench.node.boot });
-            let mut header =
-                NodeRequest { route, settled: vec![write], operation }.to_frame().unwrap().header.to_vec();
+            let route = Some(Route { epoch: Epoch(1), boot: bench.node.status(None).boot });
+            let mut header = NodeRequest { route, settled: vec![write], operation, seen: None }
+                .to_frame()
+                .unwrap()
+                .header
+                .to_vec();
             // The route is spared, so that the operation is reached.
             let at = random.usize(3..header.len());
             header.splice(
@@ -207,6 +230,6 @@ async fn garbled_requests_do_not_stop_the_node() {
                 bench.node.clone().handle(caller, Frame { header: header.into(), bulk: vec![] }).await;
         }
     }
-    let status = bench.node.status();
+    let status = bench.node.status(None);
     assert_eq!((status.failure, status.queued_bytes), (None, 0));
 }

@@ -2,7 +2,7 @@
 
 use stripefs_wire::Identity;
 use stripefs_wire::block::{BLOCK_BYTES, Content, Linkage, MAX_POSITIONS, MAX_REQUEST_ROWS, Rows, Run};
-
+use stripefs_wire::map::MAX_NODES;
 use stripefs_wire::masking::{MAX_REPORTS, PeerOperation};
 use stripefs_wire::meta::MAX_FILE_BYTES;
 use stripefs_wire::node::{
@@ -73,6 +73,13 @@ pub fn request(request: &NodeRequest) -> Result<(), Refusal> {
         }
         Operation::Admin(AdminOperation::Delete(objects)) => list(objects, |range| !range.is_empty()),
         Operation::Admin(AdminOperation::SetRoster(roster)) => roster.is_sound(),
+        Operation::Admin(AdminOperation::Remember(marks)) => marks.nodes.len() <= MAX_NODES,
+        Operation::Admin(AdminOperation::Shelve(object) | AdminOperation::Sample(object)) => {
+            object.0 < u64::MAX
+        }
+        Operation::Admin(AdminOperation::DropShelved(listed) | AdminOperation::Unshelve(listed)) => {
+            list(listed, |(_, shelved)| rows(*shelved))
+        }
         Operation::Release { .. }
         | Operation::Notify
         | Operation::Confirm
@@ -102,7 +109,8 @@ pub fn is_allowed(caller: Identity, request: &NodeRequest) -> bool {
 
 pub fn needs_route(request: &NodeRequest) -> bool {
     use AdminOperation::{
-        AddFault, ClearFaults, Corrupt, GetBackup, GetRoster, ListBackups, ListObjects, SetRoster,
+        AddFault, ClearFaults, Corrupt, DescribeObjects, GetBackup, GetChanges, GetMarks, GetRoster,
+        ListBackups, ListObjects, ListShelved, Sample, SetRoster, Unshelve,
     };
     let is_about_the_node = matches!(
         request.operation,
@@ -114,6 +122,12 @@ pub fn needs_route(request: &NodeRequest) -> bool {
                     | ClearFaults
                     | Corrupt { .. }
                     | ListObjects { .. }
+                    | DescribeObjects { .. }
+                    | ListShelved { .. }
+                    | Unshelve(_)
+                    | GetMarks
+                    | Sample(_)
+                    | GetChanges { .. }
                     | ListBackups
                     | GetBackup { .. }
                     | SetRoster(_)
@@ -121,4 +135,10 @@ pub fn needs_route(request: &NodeRequest) -> bool {
             )
     );
     !is_about_the_node || !request.settled.is_empty()
+}
+
+/// A rewound node refuses these.
+pub fn needs_current_store(request: &NodeRequest) -> bool {
+    let starts_over = matches!(request.operation, Operation::Admin(AdminOperation::StartOver(_)));
+    needs_route(request) && !(starts_over && request.settled.is_empty())
 }

@@ -15,8 +15,9 @@ use stripefs_wire::node::{MAX_LIST_ENTRIES, Settled, Unsettled};
 use stripefs_wire::{NodeId, ObjectId, Timestamp};
 use tokio::time::Instant;
 
+use super::extents::{SETTLED, SHELVED};
 use super::space::Space;
-use super::{Copies, Extent, Held, Kept, Result, Txn, keys};
+use super::{Copies, Extent, Held, Kept, Result, Shelf, Txn, keys};
 
 type UnsettledKey = (ObjectId, u64, Timestamp);
 
@@ -31,19 +32,12 @@ pub struct Index {
     pub space: Space,
     pub copies: Copies,
     pub cache: GlobalCache,
+    pub shelf: Shelf,
     /// A copy of the table of that name, by object, first row and timestamp.
     unsettled: BTreeMap<UnsettledKey, Layer>,
     stale_rows: u64,
     /// The rows in the records of what each other node has missed.
     pub(super) missed_rows: BTreeMap<NodeId, u64>,
-}
-
-fn load_settled(txn: &Txn, range: Range<Key>, limit: usize) -> Result<Vec<(Key, Extent)>> {
-    let found = txn.load_range::<Extent>(range, limit)?;
-    for (key, extent) in &found {
-        extent.check(*key == keys::settled(ObjectId(key.numbers::<1>()?[0]), extent.rows.end))?;
-    }
-    Ok(found)
 }
 
 impl Index {
@@ -52,6 +46,7 @@ impl Index {
             space: Space::load(txn, end_address)?,
             copies: Copies::default(),
             cache,
+            shelf: Shelf::load(txn)?,
             unsettled: BTreeMap::new(),
             stale_rows: 0,
             missed_rows: Self::count_missed(txn)?,
@@ -80,25 +75,13 @@ impl Index {
         self.unsettled.len()
     }
 
-    /// The settled extents that overlap `rows`, unclipped; at most `limit` and one.
-    fn settled(txn: &Txn, object: ObjectId, rows: Rows, limit: usize) -> Result<Vec<Extent>> {
-        let after = |row: u64| keys::settled(object, row).next();
-        let mut found = load_settled(txn, after(rows.start)..after(rows.end), limit)?;
-        if found.len() < limit && found.last().is_none_or(|(_, last)| last.rows.end < rows.end) {
-            let straddling = after(rows.end)..after(rows.end + MAX_REQUEST_ROWS);
-            found
-                .extend(load_settled(txn, straddling, 1)?.pop().filter(|(_, next)| next.rows.overlaps(rows)));
-        }
-        Ok(found.into_iter().map(|(_, extent)| extent).collect())
-    }
-
     /// The settled version of every one of `rows`, holes included.
     fn bottom(txn: &Txn, object: ObjectId, rows: Rows) -> Result<Vec<Extent>> {
         let hole = |start, end| {
             (start < end).then(|| Extent::new(Rows::new(start, end), Timestamp::ZERO, Held::Hole))
         };
         let (mut extents, mut next_row) = (Vec::new(), rows.start);
-        for extent in Self::settled(txn, object, rows, usize::MAX)? {
+        for extent in SETTLED.overlapping(txn, object, rows, usize::MAX)? {
             extents.extend(hole(next_row, extent.rows.start));
             next_row = extent.rows.end;
             extents.push(if rows.contains(extent.rows) { extent } else { extent.clip(rows) });
@@ -151,7 +134,7 @@ impl Index {
         trusted_after: Timestamp,
         limit: usize,
     ) -> Result<(Vec<Rows>, u64)> {
-        let settled = Self::settled(txn, object, rows, limit)?;
+        let settled = SETTLED.overlapping(txn, object, rows, limit)?;
         if let Some(last) = settled.get(limit - 1) {
             rows.end = rows.end.min(last.rows.end);
         }
@@ -245,8 +228,11 @@ impl Index {
 
     /// Makes `extent` the settled version wherever nothing newer is.
     fn fold(&mut self, txn: &mut Txn, object: ObjectId, extent: Extent) -> Result<()> {
+        if extent.held != Held::Missing {
+            self.clear_shelf(txn, object, extent.rows)?;
+        }
         let mut parts = vec![extent.rows];
-        for old in Self::settled(txn, object, extent.rows, usize::MAX)? {
+        for old in SETTLED.overlapping(txn, object, extent.rows, usize::MAX)? {
             if old.rank() > extent.written {
                 self.discard(txn, object, &extent.clip(old.rows))?;
                 parts = parts.into_iter().flat_map(|part| part.without(old.rows)).collect();
@@ -266,7 +252,7 @@ impl Index {
             txn.save(keys::stale(object, extent.rows), &());
         }
         if extent.held != Held::Hole || extent.is_stale() {
-            txn.save(keys::settled(object, extent.rows.end), &extent);
+            txn.save(SETTLED.key(object, &extent), &extent);
         }
     }
 
@@ -275,7 +261,7 @@ impl Index {
             self.stale_rows = self.stale_rows.saturating_sub(extent.rows.len());
             txn.delete(keys::stale(object, extent.rows));
         }
-        txn.delete(keys::settled(object, extent.rows.end));
+        txn.delete(SETTLED.key(object, extent));
     }
 
     fn discard(&mut self, txn: &mut Txn, object: ObjectId, extent: &Extent) -> Result<()> {
@@ -321,7 +307,7 @@ impl Index {
                 continue;
             }
             self.settle(txn, Settled { rows, ..write })?;
-            for old in Self::settled(txn, object, rows, usize::MAX)? {
+            for old in SETTLED.overlapping(txn, object, rows, usize::MAX)? {
                 self.remove_settled(txn, object, &old);
                 let parts = old.rows.split_by([rows]);
                 parts.into_iter().for_each(|part| self.put_settled(txn, object, old.clip(part)));
@@ -350,53 +336,106 @@ impl Index {
 
     /// Deletes from `objects` until `budget` runs out, and takes what it used from it.
     pub fn delete(&mut self, txn: &mut Txn, objects: &Range<ObjectId>, budget: &mut usize) -> Result<()> {
-        let in_table = |table| keys::object(table, objects.start)..keys::object(table, objects.end);
-        for (key, extent) in load_settled(txn, in_table(keys::SETTLED), *budget)? {
-            let object = ObjectId(key.numbers::<1>()?[0]);
+        for (object, extent) in SETTLED.load(txn, SETTLED.of(objects), *budget)? {
             self.remove_settled(txn, object, &extent);
             self.discard(txn, object, &extent)?;
             *budget -= 1;
         }
-        let layers = self
-            .unsettled
-            .range((objects.start, 0, Timestamp::ZERO)..)
-            .take_while(|(key, _)| key.0 < objects.end);
-        for key in layers.map(|(key, _)| *key).take(*budget).collect::<Vec<_>>() {
+        for key in self.unsettled_keys(objects, *budget) {
             txn.delete(keys::unsettled(key.0, key.1, key.2));
             self.unsettled.remove(&key).map(|layer| self.discard(txn, key.0, &layer.extent)).transpose()?;
             *budget -= 1;
         }
-        for (key, _) in txn.scan(in_table(keys::GUARD), *budget)? {
-            txn.delete(key);
+        for (object, extent) in self.shelf.take_objects(txn, objects, *budget)? {
+            self.discard(txn, object, &extent)?;
+            *budget -= 1;
+        }
+        for table in [keys::GUARD, keys::LABEL] {
+            for (key, _) in
+                txn.scan(keys::object(table, objects.start)..keys::object(table, objects.end), *budget)?
+            {
+                txn.delete(key);
+                *budget -= 1;
+            }
+        }
+        Ok(())
+    }
+
+    fn unsettled_keys(&self, objects: &Range<ObjectId>, limit: usize) -> Vec<UnsettledKey> {
+        let keys = self.unsettled.range((objects.start, 0, Timestamp::ZERO)..).map(|(key, _)| *key);
+        keys.take_while(|key| key.0 < objects.end).take(limit).collect()
+    }
+
+    /// As [`Self::delete`], but the newest blocks go onto the shelf.
+    pub fn shelve(&mut self, txn: &mut Txn, objects: &Range<ObjectId>, budget: &mut usize) -> Result<()> {
+        while let Some(key @ (object, _, timestamp)) = self.unsettled_keys(objects, 1.min(*budget)).pop() {
+            self.settle(txn, Settled { object, rows: self.unsettled[&key].extent.rows, timestamp })?;
+            *budget -= 1;
+        }
+        for (object, extent) in SETTLED.load(txn, SETTLED.of(objects), *budget)? {
+            self.remove_settled(txn, object, &extent);
+            if extent.addresses().is_some() {
+                self.clear_shelf(txn, object, extent.rows)?;
+                self.shelf.put(txn, object, &extent);
+            }
             *budget -= 1;
         }
         Ok(())
     }
 
-    /// A page of the objects above `after` that have extents.
+    fn clear_shelf(&mut self, txn: &mut Txn, object: ObjectId, rows: Rows) -> Result<()> {
+        self.shelf.take(txn, object, rows)?.iter().try_for_each(|extent| self.discard(txn, object, extent))
+    }
+
+    /// Frees what is shelved in `rows`, except where the node is still waiting for their blocks.
+    pub fn drop_shelved(&mut self, txn: &mut Txn, object: ObjectId, rows: Rows) -> Result<()> {
+        let mut whole = Self::bottom(txn, object, rows)?.into_iter().filter(|extent| !extent.is_stale());
+        whole.try_for_each(|extent| self.clear_shelf(txn, object, extent.rows))
+    }
+
+    /// Puts what is shelved in `rows` back to use, where the node is still waiting for their blocks.
+    pub fn unshelve(&mut self, txn: &mut Txn, object: ObjectId, rows: Rows) -> Result<()> {
+        for lacking in Self::bottom(txn, object, rows)? {
+            if lacking.held == Held::Missing && lacking.outdated_by.is_none() {
+                let shelved = self.shelf.take(txn, object, lacking.rows)?;
+                shelved.into_iter().try_for_each(|extent| self.fold(txn, object, extent))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A page of the objects above `after` that have extents, in use or on the shelf.
     pub fn objects(&self, txn: &Txn, mut after: ObjectId) -> Result<Vec<ObjectId>> {
         let mut objects = Vec::new();
         while let Some(next) =
             after.0.checked_add(1).map(ObjectId).filter(|_| objects.len() < MAX_LIST_ENTRIES)
         {
-            let settled = txn
-                .scan(keys::object(keys::SETTLED, next)..Key::table(keys::SETTLED).prefixed().end, 1)?
-                .pop();
-            let settled =
-                settled.map(|(key, _)| key.numbers().map(|[object]| ObjectId(object))).transpose()?;
+            let (settled, shelved) = (SETTLED.next_object(txn, next)?, SHELVED.next_object(txn, next)?);
             let unsettled = self.unsettled.range((next, 0, Timestamp::ZERO)..).next().map(|(key, _)| key.0);
-            let Some(found) = settled.into_iter().chain(unsettled).min() else { break };
+            let Some(found) = [settled, shelved, unsettled].into_iter().flatten().min() else { break };
             after = *objects.push_mut(found);
         }
         Ok(objects)
     }
 
+    /// Up to `limit` of an object's first extents, settled or not, and the last of each kind.
+    pub fn first_and_last(&self, txn: &Txn, object: ObjectId, limit: usize) -> Result<Vec<Extent>> {
+        let objects = object..ObjectId(object.0 + 1);
+        let layers = self.unsettled_keys(&objects, usize::MAX);
+        let layers =
+            layers.iter().take(limit).chain(layers.last()).map(|key| self.unsettled[key].extent.clone());
+        let (mut found, mut unread, mut last) = (Vec::from_iter(layers), SETTLED.of(&objects), None);
+        found.extend(SETTLED.load(txn, unread.clone(), limit)?.into_iter().map(|(_, extent)| extent));
+        while let Some((_, extent)) = SETTLED.load(txn, unread.clone(), MAX_LIST_ENTRIES)?.pop() {
+            unread.start = SETTLED.key(object, &extent).next();
+            last = Some(extent);
+        }
+        Ok(found.into_iter().chain(last).collect())
+    }
+
     /// Some extents that hold blocks, for fault injection.
     pub fn sample(&self, txn: &Txn) -> Result<Vec<(ObjectId, Extent)>> {
-        let mut found = Vec::new();
-        for (key, extent) in load_settled(txn, Key::table(keys::SETTLED).prefixed(), 8 * MAX_LIST_ENTRIES)? {
-            found.push((ObjectId(key.numbers::<1>()?[0]), extent));
-        }
+        let mut found = SETTLED.load(txn, SETTLED.all(), 8 * MAX_LIST_ENTRIES)?;
         found.extend(self.unsettled.iter().map(|(key, layer)| (key.0, layer.extent.clone())));
         found.retain(|(_, extent)| extent.addresses().is_some());
         Ok(found)

@@ -6,21 +6,21 @@ use stripefs_wire::{NodeId, ObjectId, Timestamp};
 
 pub const SETTLED: u8 = b'b';
 pub const GUARD: u8 = b'g';
+pub const HISTORY: u8 = b'h';
 pub const COPY: u8 = b'j';
+pub const SHELVED: u8 = b'k';
+pub const LABEL: u8 = b'l';
 pub const MISSED: u8 = b'm';
 pub const NODE: u8 = b'n';
 pub const OWNERS: u8 = b'o';
+pub const PEERS: u8 = b'p';
 pub const ROSTER: u8 = b'r';
 pub const STALE: u8 = b's';
 pub const UNSETTLED: u8 = b'u';
+pub const HALF_SHELVED: u8 = b'w';
 
 pub fn object(table: u8, object: ObjectId) -> Key {
     Key::table(table).number(object.0)
-}
-
-/// Keyed by its end, the first extent that overlaps a range is the first after the range's start.
-pub fn settled(id: ObjectId, end_row: u64) -> Key {
-    object(SETTLED, id).number(end_row)
 }
 
 pub fn stale(id: ObjectId, rows: Rows) -> Key {

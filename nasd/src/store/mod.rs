@@ -6,20 +6,29 @@
 mod backups;
 mod copies;
 mod extent;
+mod extents;
 mod index;
 mod keys;
+mod marks;
 mod records;
+mod samples;
+mod sealed;
 mod segments;
+mod shelf;
 mod space;
 mod tables;
+mod tails;
 
 pub use backups::Backups;
 pub use copies::Copies;
 pub use extent::{Extent, Held, Kept};
 pub use index::Index;
+pub use marks::Marks;
 pub use records::NodeRecord;
+pub use samples::take_samples;
 pub use segments::{SEGMENT_BLOCKS, Segments};
-pub use tables::{load_roster, save_roster};
+pub use shelf::Shelf;
+pub use tables::{load_label, load_roster, note_write, save_roster};
 
 pub type Result<T> = std::result::Result<T, stripefs_kv::StorageError>;
 pub type Txn<'a> = dyn stripefs_kv::Transaction + 'a;

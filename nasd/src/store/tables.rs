@@ -1,10 +1,11 @@
-//! The index's small tables: the node's own record, lock sessions, and what other nodes have missed.
+//! The index's small tables: the node's own record, labels, lock sessions, and what other nodes have missed.
 
 use std::collections::BTreeMap;
 
 use stripefs_kv::{Key, Records};
 use stripefs_wire::block::Rows;
-use stripefs_wire::map::Roster;
+use stripefs_wire::label::{Label, Reach};
+use stripefs_wire::map::{Placement, Roster};
 use stripefs_wire::node::{LockSession, MAX_LIST_ENTRIES, Missed, Settled};
 use stripefs_wire::{NodeId, ObjectId, Timestamp};
 
@@ -27,6 +28,25 @@ pub fn load_roster(txn: &Txn) -> Result<Roster> {
 
 pub fn save_roster(txn: &mut Txn, roster: &Roster) {
     txn.save(Key::table(keys::ROSTER), roster);
+}
+
+pub fn load_label(txn: &Txn, object: ObjectId) -> Result<Option<Label>> {
+    txn.load(&keys::object(keys::LABEL, object))
+}
+
+/// `writer` is the write's exclusive lock session.
+pub fn note_write(
+    txn: &mut Txn,
+    object: ObjectId,
+    (placement, reach): (Placement, Reach),
+    writer: u64,
+) -> Result<()> {
+    let old = load_label(txn, object)?;
+    let new = old.unwrap_or(Label::new(placement)).after(reach, writer);
+    if old != Some(new) {
+        txn.save(keys::object(keys::LABEL, object), &new);
+    }
+    Ok(())
 }
 
 fn key_of(missed: &Missed) -> Key {

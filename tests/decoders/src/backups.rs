@@ -3,9 +3,11 @@
 use std::collections::BTreeMap;
 
 use crc_fast::crc32_iscsi;
-use stripefs_meta::Restore;
+use stripefs_meta::{Restore, Survey};
+use stripefs_wire::label::{Label, ObjectFacts};
+use stripefs_wire::marks::{Mark, PeerMarks};
 use stripefs_wire::meta::Time;
-use stripefs_wire::{Boot, NodeId, ObjectId};
+use stripefs_wire::{Boot, Epoch, NodeId, ObjectId};
 
 use crate::etcd_record::Record;
 use crate::volumes::{self, EMPTY_STORE, LABEL_BYTES, USED_NODE};
@@ -31,16 +33,24 @@ pub fn pages(input: &[u8]) -> bool {
         for piece in bytes.chunks(FEED_BYTES) {
             restore.feed(piece).await.ok()?;
         }
+        // The same pages stand in for the changes since.
+        restore.feed_changes(&bytes).await.ok()?;
         // The nodes' answers come from the wire, so they too are as high as can be.
-        restore
-            .finish(
-                &BTreeMap::from([(NodeId(0), Boot(u64::MAX))]),
-                ObjectId(u64::MAX),
-                &Default::default(),
-                Time::default(),
-            )
-            .await
-            .ok()
+        let facts = |object| {
+            let label = Label { end: u64::MAX, ..Label::new(samples::placement()) };
+            (object, ObjectFacts { object, label: Some(label), writer: u64::MAX })
+        };
+        let survey = Survey {
+            boots: BTreeMap::from([(NodeId(0), Boot(u64::MAX))]),
+            epoch: Epoch(u64::MAX),
+            marks: vec![PeerMarks {
+                metadata: Mark { start: u64::MAX, ..Mark::default() },
+                ..Default::default()
+            }],
+            objects: [2, 1 << 20, u64::MAX].map(ObjectId).map(facts).into(),
+            ..Survey::default()
+        };
+        restore.finish(&survey, Time::default()).await.ok()
     });
     restored.is_some() && services::ask_meta(&volume, &samples::probing_a_restore())
 }

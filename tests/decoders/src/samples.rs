@@ -10,8 +10,12 @@ use stripefs_kv::{Key, encode};
 use stripefs_layout::Layout;
 use stripefs_meta::{Meta, RedbEngine};
 use stripefs_nasd::{DiskProfile, Node, NodeConfig};
+use stripefs_wire::GroupId;
 use stripefs_wire::block::{Blocks, Content, Linkage, Rows, Run, Version};
+use stripefs_wire::label::Reach;
+use stripefs_wire::map::Placement;
 use stripefs_wire::map::{Duty, Roster};
+use stripefs_wire::marks::{Mark, PeerMarks};
 use stripefs_wire::masking::{CachedRun, Masking, PeerOperation, Report, RunName};
 use stripefs_wire::meta::*;
 use stripefs_wire::node::*;
@@ -121,6 +125,10 @@ fn write_of(rows: Rows, timestamp: Timestamp) -> Settled {
     Settled { object: OBJECT, rows, timestamp }
 }
 
+pub fn placement() -> Placement {
+    Placement { layout: layout("raid1", NODES).spec(), group: GroupId(0) }
+}
+
 fn missed() -> Missed {
     Missed { node: NodeId(2), write: write_of(ROWS, timestamp(1, 1)) }
 }
@@ -131,6 +139,7 @@ fn to_node(boot: u64, settled: Vec<Settled>, operation: Operation) -> NodeReques
         route: Some(route).filter(|_| !matches!(operation, Operation::Peer(_))),
         settled,
         operation,
+        seen: Some(Mark::default()),
     }
 }
 
@@ -138,9 +147,17 @@ fn node_fillers() -> Vec<NodeRequest> {
     let send = |operation| to_node(1, vec![], operation);
     let write = |rows, timestamp| {
         let runs = vec![blocks(rows, vec![timestamp])];
+        let label = Some((placement(), Reach::AtLeast(9)));
         [
             send(Operation::PreWrite(access(rows, timestamp), Room::Ordinary)),
-            send(Operation::Write { object: OBJECT, timestamp, linkage: linkage(), runs, syncs: false }),
+            send(Operation::Write {
+                object: OBJECT,
+                timestamp,
+                linkage: linkage(),
+                runs,
+                syncs: false,
+                label,
+            }),
         ]
     };
     let doubted =
@@ -151,6 +168,15 @@ fn node_fillers() -> Vec<NodeRequest> {
     let rest = [
         send(Operation::Admin(AdminOperation::Mark { doubted: vec![doubted], stale })),
         send(Operation::Admin(backup)),
+        send(Operation::Admin(AdminOperation::AppendChanges {
+            id: BACKUP,
+            offset: 0,
+            bytes: BACKUP_BODY.into(),
+        })),
+        send(Operation::Admin(AdminOperation::Remember(PeerMarks {
+            metadata: Mark { start: 1, id: 2, changes: 3 },
+            nodes: [(NodeId(2), Mark::default())].into(),
+        }))),
         send(Operation::Admin(AdminOperation::SetRoster(Roster {
             version: Epoch(1),
             addresses: addresses(),
@@ -163,7 +189,11 @@ fn node_fillers() -> Vec<NodeRequest> {
 }
 
 fn backup_readers(boot: u64) -> Vec<NodeRequest> {
-    let operations = [AdminOperation::ListBackups, AdminOperation::GetBackup { id: BACKUP, offset: 1 }];
+    let operations = [
+        AdminOperation::ListBackups,
+        AdminOperation::GetBackup { id: BACKUP, offset: 1 },
+        AdminOperation::GetChanges { id: BACKUP, offset: 1 },
+    ];
     operations.map(|operation| to_node(boot, vec![], Operation::Admin(operation))).into()
 }
 
@@ -207,6 +237,13 @@ fn node_probes(boot: u64) -> Vec<NodeRequest> {
         admin(AdminOperation::ListObjects { after: ObjectId(0) }),
         admin(AdminOperation::Corrupt { blocks: 2 }),
         admin(AdminOperation::ForgetMissed(vec![missed()])),
+        admin(AdminOperation::DescribeObjects { after: ObjectId(0) }),
+        admin(AdminOperation::GetMarks),
+        admin(AdminOperation::Sample(OBJECT)),
+        admin(AdminOperation::Shelve(OBJECT)),
+        admin(AdminOperation::ListShelved { after: None }),
+        admin(AdminOperation::Unshelve(vec![(OBJECT, ROWS)])),
+        admin(AdminOperation::DropShelved(vec![(OBJECT, ROWS)])),
     ];
     let delete = admin(AdminOperation::Delete(vec![OBJECT..ObjectId(9)]));
     let changes =

@@ -108,6 +108,7 @@ fn requests() -> Vec<SiteRequest> {
             after: Vector::default(),
             entries,
             has_gap: false,
+            marks: stripefs_wire::marks::SiteMarks { own: Some(Default::default()), yours: None },
         }))
     };
     let fetch = Fetch {
@@ -140,7 +141,10 @@ pub fn request_frames() -> Vec<Vec<u8>> {
 
 pub fn reply_frames() -> Vec<Vec<u8>> {
     let data = Data { through: 3, held: Spans::whole(5000), bytes: input::bulk(8192) };
-    let replies: [SiteReply; 3] =
-        [Ok(SiteAnswer::Data(data)), Ok(SiteAnswer::Report((1, 1), Box::default())), Err(MetaError::Busy)];
+    let replies: [SiteReply; 3] = [
+        Ok(SiteAnswer::Data(data)),
+        Ok(SiteAnswer::Report((1, 1), Box::default(), Default::default())),
+        Err(MetaError::Busy),
+    ];
     samples::frames(replies)
 }

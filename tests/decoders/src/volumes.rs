@@ -13,11 +13,11 @@ pub const LABEL_BYTES: u64 = 4096;
 pub const SALT: u32 = 0x5a17;
 pub const NODE_STORE: Settings = settings(*b"SFSNODEX", 0);
 pub const META_STORE: Settings = settings(*b"SFSMETAX", u64::MAX);
-const FILES: [&str; 6] = ["index", "journal-0", "journal-1", "blocks-0", "backup-0", "backup-1"];
+const FILES: [&str; 7] = ["index", "journal-0", "journal-1", "blocks-0", "backup-0", "backup-1", "changes-0"];
 
 const fn settings(magic: [u8; 8], member: u64) -> Settings {
     Settings {
-        format: Format { magic, version: 1 },
+        format: Format { magic, version: 2 },
         owner: Owner { cluster: CLUSTER.0, member },
         logging: Logging::AtCommit,
         checkpoint_bytes: CHECKPOINT_BYTES,

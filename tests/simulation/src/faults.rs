@@ -11,7 +11,7 @@ use stripefs_wire::node::FaultEffect;
 use tokio::time::{Instant, sleep};
 
 use crate::workload::Workload;
-use crate::{Host, Verdict, World};
+use crate::{Host, Past, Verdict, World};
 
 /// A stretch of faults, from one healthy moment to the next.
 struct Episode {
@@ -31,6 +31,8 @@ pub struct Faults {
     workload: Arc<Workload>,
     episode: Mutex<Episode>,
     pub masked: Mutex<Masked>,
+    /// How many copies of nodes, and of the metadata, have been put back.
+    pub put_back: Mutex<[u64; 2]>,
 }
 
 impl Faults {
@@ -38,6 +40,7 @@ impl Faults {
         Self {
             workload,
             masked: Mutex::default(),
+            put_back: Mutex::default(),
             episode: Mutex::new(Episode { troubled: BTreeSet::new(), has_crash: false }),
         }
     }
@@ -66,12 +69,14 @@ impl Faults {
                 world.drain(node).await?;
                 self.pause().await;
             }
-            match world.random(|random| random.u8(..12)) {
+            match world.random(|random| random.u8(..15)) {
                 0..3 => self.tolerable_crashes().await?,
                 3..5 => self.mayhem(false).await?,
                 5..8 => self.mayhem(true).await?,
                 8..10 => self.rolling_outage().await?,
-                _ => self.blackout().await?,
+                10..12 => self.blackout().await?,
+                12..14 => self.nodes_go_back().await?,
+                _ => self.metadata_goes_back().await?,
             }
             world.heal().await
         };
@@ -173,6 +178,73 @@ impl Faults {
             self.world().replace(node).await?;
         }
         Ok(())
+    }
+
+    /// A copy of some hosts that has grown old, taken while they ran or while they were stopped.
+    async fn old_copy(&self, hosts: &[Host]) -> Verdict<Option<Past>> {
+        let world = self.world();
+        if world.random(fastrand::Rng::bool) {
+            for host in hosts {
+                self.crash(*host).await;
+            }
+        }
+        let past = Past::of(world, hosts.iter().copied());
+        for host in hosts {
+            world.start(*host).await?;
+        }
+        self.pause().await;
+        Ok(past.grow_old(world).await.then_some(past))
+    }
+
+    /// No more nodes than the layout tolerates are given old copies of their stores.
+    async fn nodes_go_back(&self) -> Verdict {
+        let (world, nodes) = (self.world(), self.some_nodes(self.world().layout.check_units()));
+        let hosts = Vec::from_iter(nodes.iter().copied().map(Host::Node));
+        let Some(past) = self.old_copy(&hosts).await? else { return Ok(()) };
+        for host in
+            hosts.iter().copied().chain(Some(self.any_host()).filter(|host| !matches!(host, Host::Node(_))))
+        {
+            self.crash(host).await;
+        }
+        if self.episode.lock().troubled.len() <= world.layout.check_units() {
+            past.put_back(world);
+            self.put_back.lock()[0] += nodes.len() as u64;
+        }
+        // The start that follows is often cut short, in the middle of starting over.
+        for host in hosts.iter().copied().chain([Host::Meta]) {
+            world.start(host).await?;
+        }
+        self.pause().await;
+        for host in
+            hosts.into_iter().chain([Host::Meta]).filter(|_| world.random(|random| random.u8(..3) == 0))
+        {
+            self.crash(host).await;
+        }
+        Ok(())
+    }
+
+    /// The metadata is found to be an old copy, and is restored.
+    async fn metadata_goes_back(&self) -> Verdict {
+        let world = self.world();
+        // The restore has all the nodes join afresh, and needs each to answer.
+        world.heal().await?;
+        let copying = async {
+            let past = self.old_copy(&[Host::Meta]);
+            let change = async {
+                sleep(Duration::from_secs(2)).await;
+                self.workload.start_client(0);
+            };
+            tokio::join!(past, change).0
+        };
+        let Some(past) = copying.await? else { return Ok(()) };
+        past.put_back(world);
+        self.put_back.lock()[1] += 1;
+        world.expect_rewound_metadata().await?;
+        let clients_survive = world.random(|random| random.u8(..4) == 0);
+        (0..self.workload.clients())
+            .filter(|_| !clients_survive)
+            .for_each(|number| self.workload.start_client(number));
+        world.restore().await.map(drop)
     }
 
     /// Lost and late messages, one-way partitions, and crashes of anything, all overlapping.

@@ -8,6 +8,7 @@ mod faults;
 mod history;
 mod mounts;
 mod network;
+mod past;
 mod scenario;
 mod seeds;
 mod sites;
@@ -16,6 +17,7 @@ mod world;
 
 pub use mounts::{MountsSummary, run_mounts_seed};
 pub use network::{Host, Tripwire};
+pub use past::{Past, WINDOW};
 pub use scenario::{Summary, run_seed};
 pub use seeds::run_seeds;
 pub use sites::{SitesSummary, run_sites_seed};

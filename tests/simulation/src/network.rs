@@ -11,7 +11,9 @@ use parking_lot::Mutex;
 use stripefs_files::Tasks;
 use stripefs_wire::meta::{MetaOperation, MetaRequest};
 use stripefs_wire::node::NodeRequest;
-use stripefs_wire::{CallError, Caller, Frame, Identity, Message, NodeId, Peer, Service, Transport};
+use stripefs_wire::{
+    CallError, Caller, Frame, FrameError, Identity, Message, NodeId, Peer, Service, Transport,
+};
 use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep};
@@ -202,7 +204,10 @@ impl Network {
         }
         let network = self.clone();
         self.spawn(to, async move {
-            let reply = service.handle(caller, request).await.expect("our own messages are well formed");
+            let reply = match service.handle(caller, request).await {
+                Err(FrameError::Unanswered) => return,
+                reply => reply.expect("our own messages are well formed"),
+            };
             let Some(delay) = network.0.lock().fate(to, from, &reply) else { return };
             // It is on the wire now, and outlives its sender.
             tokio::spawn(sleep(delay).map(move |()| replies.send((reply, Instant::now())).is_ok()));

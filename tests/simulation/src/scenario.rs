@@ -40,6 +40,8 @@ pub struct Summary {
     pub masked: Masked,
     /// How many files ended an episode on other nodes than they began it on.
     pub moved_files: u64,
+    /// How many old copies of nodes, and of the metadata, were put back.
+    pub put_back: [u64; 2],
     pub fingerprint: u64,
 }
 
@@ -95,6 +97,7 @@ async fn run(world: Arc<World>) -> Verdict<Summary> {
         cells_read: history.read_count(),
         masked: Masked { hedges: workload.hedges.load(Ordering::Relaxed), ..*faults.masked.lock() },
         moved_files,
+        put_back: *faults.put_back.lock(),
         fingerprint: network.fingerprint,
     })
 }
@@ -123,9 +126,9 @@ async fn check_the_healed_cluster(workload: &Arc<Workload>) -> Verdict {
         world.heal().await?;
     }
     for node in &world.nodes {
-        let unsettled = world.status(*node).await.map(|status| status.unsettled_writes);
-        if unsettled != Some(0) {
-            return Err(format!("node {node} still keeps {unsettled:?} unsettled writes"));
+        let kept = world.status(*node).await.map(|status| (status.unsettled_writes, status.shelved_bytes));
+        if kept != Some((0, 0)) {
+            return Err(format!("node {node} still keeps {kept:?} unsettled writes and shelved bytes"));
         }
     }
     world.nodes.iter().take(world.layout.check_units()).for_each(|node| world.crash(Host::Node(*node)));

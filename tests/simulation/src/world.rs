@@ -11,11 +11,11 @@ use stripefs_driver::{DEFAULT_PATIENCE, Driver, File, Session, ask_meta};
 use stripefs_healer::Healer;
 use stripefs_kv::disk::SimulatedVolume;
 use stripefs_layout::Layout;
-use stripefs_meta::{Meta, RedbEngine, SiteSettings};
+use stripefs_meta::{Meta, RedbEngine, SiteSettings, check_not_rewound};
 use stripefs_nasd::{DiskProfile, Node, NodeConfig};
 use stripefs_sites::Agent;
 use stripefs_wire::map::{Duty, NodeState, Policy};
-use stripefs_wire::meta::{Change, Kind, MetaOperation, Name, NewInode, ROOT, SessionKind, Time};
+use stripefs_wire::meta::{Change, Kind, MetaError, MetaOperation, Name, NewInode, ROOT, SessionKind, Time};
 use stripefs_wire::node::{
     AdminOperation, Answer, Fault, FaultEffect, NodeReply, NodeRequest, NodeStatus, Operation,
 };
@@ -48,6 +48,8 @@ pub fn simulate<T>(scenario: impl Future<Output = T>) -> T {
         }));
     });
     HAS_PANICKED.set(false);
+    // For the ids of the stores' starts.
+    fastrand::seed(0);
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let outcome = runtime.enable_time().start_paused(true).build().unwrap().block_on(scenario);
     assert!(!HAS_PANICKED.get(), "a task panicked");
@@ -79,7 +81,7 @@ pub struct World {
     site: Option<(SiteSettings, Arc<Wan>)>,
 }
 
-fn peer(identity: Identity) -> Peer {
+pub(crate) fn peer(identity: Identity) -> Peer {
     Peer { address: identity.to_string(), identity }
 }
 
@@ -122,9 +124,7 @@ impl World {
             meta: Mutex::default(),
             site,
         });
-        let volume = world.new_volume(Host::Meta);
-        RedbEngine::create(&*volume, CLUSTER, CHECKPOINT_BYTES, 1).unwrap();
-        let engine = RedbEngine::open(volume, CLUSTER, CHECKPOINT_BYTES).unwrap();
+        let engine = world.new_engine();
         Meta::format(&engine, &world.addresses(), layout, (0, 0), Time::default()).await.unwrap();
         drop(engine);
         for node in &world.nodes {
@@ -154,13 +154,37 @@ impl World {
         Arc::new(volume)
     }
 
+    /// An empty store in the place of the metadata service's.
+    pub(crate) fn new_engine(&self) -> RedbEngine {
+        let volume = self.new_volume(Host::Meta);
+        RedbEngine::create(&*volume, CLUSTER, CHECKPOINT_BYTES, 1).unwrap();
+        RedbEngine::open(volume, CLUSTER, CHECKPOINT_BYTES).unwrap()
+    }
+
+    pub(crate) fn volume(&self, host: Host) -> SimulatedVolume {
+        self.volumes.lock()[&host].clone()
+    }
+
+    pub(crate) fn set_volume(&self, host: Host, volume: SimulatedVolume) {
+        self.volumes.lock().insert(host, volume);
+    }
+
+    /// The latest metadata service, which may have crashed.
+    pub(crate) fn meta(&self) -> Arc<Meta> {
+        self.meta.lock().clone().unwrap()
+    }
+
+    pub fn servers(&self) -> Vec<Host> {
+        self.nodes.iter().copied().map(Host::Node).chain([Host::Meta]).collect()
+    }
+
     /// Sets the clock that the host's later processes get.
     pub fn set_clock(&self, host: Host, years_ahead: i64) {
         self.years_ahead.lock().insert(host, years_ahead);
     }
 
     /// Each process gets a clock that is off by up to a few milliseconds, seconds or hours, and some by years.
-    fn clock(&self, host: Host) -> Arc<dyn Clock> {
+    pub(crate) fn clock(&self, host: Host) -> Arc<dyn Clock> {
         let (skew_nanos, years) = self.random(|random| {
             let skew_nanos = random.u64(..10_000_000) * [1, 1, 1000, 1_000_000][random.usize(..4)];
             (skew_nanos, if random.u8(..8) == 0 { random.i64(-50..=50) } else { 0 })
@@ -193,6 +217,8 @@ impl World {
             return Ok(());
         }
         let engine = RedbEngine::open(volume, CLUSTER, CHECKPOINT_BYTES).map_err(|error| failed(&error))?;
+        let transport = self.network.transport(host);
+        check_not_rewound(&engine, &self.addresses(), &*transport).await.map_err(|error| failed(&error))?;
         let meta = Meta::open(Box::new(engine), &self.addresses(), self.policy, self.clock(host))
             .await
             .map_err(|error| failed(&error))?;
@@ -215,7 +241,13 @@ impl World {
         let healer =
             Healer::new(meta.clone(), self.connect(host, SessionKind::Healer, Healer::PATIENCE).await);
         self.network.spawn(host, async move { healer.run().await });
-        self.network.spawn(host, async move { drop(meta.run_upkeep().await) });
+        let (network, site) = (Arc::downgrade(&self.network), self.site.clone());
+        self.network.spawn(host, async move {
+            if let MetaError::Rewound(_) | MetaError::SiteRewound(_) = meta.run_upkeep().await {
+                site.inspect(|(settings, wan)| wan.listen(settings.site, None));
+                network.upgrade().inspect(|network| network.0.lock().kill(host));
+            }
+        });
         Ok(())
     }
 
@@ -245,15 +277,14 @@ impl World {
     /// Ends a node and has it marked down, as `stripefs node stop` does.
     pub async fn stop(&self, node: NodeId) {
         self.crash(Host::Node(node));
-        let meta = self.meta.lock().clone().unwrap();
-        meta.update_cluster(|cluster| cluster.mark_down(node, cluster.map.epoch)).await.unwrap();
+        self.meta().update_cluster(|cluster| cluster.mark_down(node, cluster.map.epoch)).await.unwrap();
     }
 
     /// Gives a crashed node an empty store, as `stripefs node replace` does.
     pub async fn replace(&self, node: NodeId) -> Verdict {
         let replaced = self.administer(MetaOperation::Replace { node, force: false }).await;
         replaced.map_err(|error| format!("cannot replace node {node}: {error}"))?;
-        let boot = self.meta.lock().as_ref().unwrap().cluster().map.nodes[node.0 as usize].boot;
+        let boot = self.meta().cluster().map.nodes[node.0 as usize].boot;
         Node::create(self.new_volume(Host::Node(node)), &self.node_config(node), 1, boot)
             .await
             .map_err(|error| error.to_string())
@@ -270,7 +301,7 @@ impl World {
     }
 
     pub fn nodes_of(&self, file: &File) -> Vec<NodeId> {
-        self.meta.lock().as_ref().unwrap().cluster().map.group(file.group).unwrap().into()
+        self.meta().cluster().map.group(file.group).unwrap().into()
     }
 
     /// Ends a session that its client may still believe in, as a slow clock or a wrong suspicion would.
@@ -278,7 +309,7 @@ impl World {
         self.administer(MetaOperation::End(session)).await.unwrap();
     }
 
-    pub(crate) async fn administer<T>(
+    pub async fn administer<T>(
         &self,
         call: impl Into<meta_calls::MetaCall<T>>,
     ) -> stripefs_driver::Result<T> {
@@ -322,7 +353,7 @@ impl World {
     }
 
     pub fn state_of(&self, node: NodeId) -> NodeState {
-        self.meta.lock().as_ref().unwrap().cluster().map.state(node)
+        self.meta().cluster().map.state(node)
     }
 
     /// The node that holds a position of the file's first stripe.
@@ -354,14 +385,14 @@ impl World {
 
     /// Sends a request that needs no route, as an administrator.
     pub async fn ask(&self, node: NodeId, operation: Operation) -> Option<NodeReply> {
-        let mut request = NodeRequest { route: None, settled: Vec::new(), operation };
+        let mut request = NodeRequest::from(operation);
         let (transport, peer) = (self.network.admin_transport(), peer(Identity::Node(node)));
         stripefs_wire::call(&*transport, &peer, &mut request, DEFAULT_PATIENCE).await.ok()
     }
 
     pub async fn status(&self, node: NodeId) -> Option<NodeStatus> {
         if let Ok(Answer::Status(status)) = self.ask(node, Operation::Status).await?.result {
-            Some(status)
+            Some(*status)
         } else {
             None
         }
@@ -376,7 +407,7 @@ impl World {
     pub async fn heal(&self) -> Verdict {
         self.network.0.lock().cuts.clear();
         self.network.0.lock().mishaps = 0;
-        for host in self.nodes.iter().copied().map(Host::Node).chain([Host::Meta]) {
+        for host in self.servers() {
             self.start(host).await?;
         }
         let deadline = Instant::now() + HEALING_PATIENCE;
@@ -386,7 +417,7 @@ impl World {
             )
             .await;
             let statuses = join_all(self.nodes.iter().map(|node| self.status(*node))).await;
-            let cluster = self.meta.lock().as_ref().unwrap().cluster();
+            let cluster = self.meta().cluster();
             let is_whole = |(status, entry): (&Option<NodeStatus>, &stripefs_wire::map::NodeEntry)| {
                 entry.state == NodeState::Up
                     && entry.bypass.is_none()

@@ -4,9 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, bail};
 use stripefs_driver::{Driver, Error, File};
-use stripefs_wire::meta::{Attributes, Change, Hold, Kind, MetaError, Progress, ROOT};
-
-use stripefs_wire::sharing::Claim;
+use stripefs_wire::meta::{Attributes, Kind, MetaError, ROOT};
 use stripefs_wire::{NodeId, ObjectId, meta_calls, node_calls};
 
 use crate::remote::Remote;
@@ -92,18 +90,5 @@ pub fn is_dense(file: &Attributes) -> bool {
 /// Returns whether it did: a file that has changed since `seen` is left alone.
 pub async fn cut_to_data(driver: &Driver, seen: &Attributes) -> Result<bool> {
     let size = driver.end_of_data(&File::new(seen)?, seen.size).await?;
-    if size == seen.size {
-        return Ok(false);
-    }
-    let hold = Hold { inode: seen.inode, token: driver.session.next_number() };
-    let now = match driver.session.send_change(meta_calls::open_for_writing(hold, Claim::IfIdle)).await {
-        Err(Error::Meta(MetaError::Busy | MetaError::Gone)) => return Ok(false),
-        opened => opened?,
-    };
-    let is_unchanged = now.content_revision == seen.content_revision;
-    let (size, changed) = if is_unchanged { (size, Some(driver.session.now())) } else { (now.size, None) };
-    let account = Progress { size, durable_size: size, changed, ..Progress::unchanged(&now) };
-    driver.session.change(Change::Publish(vec![account])).await?;
-    driver.session.close(vec![hold]).await?;
-    Ok(is_unchanged)
+    Ok(size < seen.size && stripefs_healer::restore::shorten(driver, seen, size).await?)
 }

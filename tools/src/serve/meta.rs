@@ -10,10 +10,10 @@ use anyhow::{Context, Result, bail, ensure};
 use stripefs_etcd::{Client, Mirror};
 use stripefs_healer::Healer;
 use stripefs_kv::CHECKPOINT_BYTES;
-use stripefs_meta::{Engine, Meta, RedbEngine};
+use stripefs_meta::{Engine, Meta, RedbEngine, check_not_rewound};
 use stripefs_sites::Agent;
-use stripefs_wire::meta::SessionKind;
-use stripefs_wire::quic::QuicServer;
+use stripefs_wire::meta::{MetaError, SessionKind};
+use stripefs_wire::quic::{QuicClient, QuicServer};
 use stripefs_wire::{Identity, Service as _, SystemClock};
 use tokio::time::{sleep, timeout};
 
@@ -45,16 +45,24 @@ pub async fn meta(cluster: &Cluster, address: Option<SocketAddr>, announce: impl
     let name =
         format!("{} (pid {})", rustix::system::uname().nodename().to_string_lossy(), std::process::id());
     let mut service = Service { cluster, server: listen(cluster, Identity::Meta, address)?, stop, name };
-    match local::etcd::client(cluster)? {
-        Some(client) => service.run_on_etcd(client, announce).await?,
+    let served = match local::etcd::client(cluster)? {
+        Some(client) => service.run_on_etcd(client, announce).await,
         None => {
             let path = cluster.folder.meta();
             local::check_meta_store(cluster)?;
             let engine = RedbEngine::open(Cluster::volume(&path)?, cluster.config.id(), CHECKPOINT_BYTES);
             let engine = engine.with_context(|| format!("cannot open the store in {path:?}"))?;
-            service.run(Box::new(engine), LAST_BACKUP_PATIENCE, announce).await?;
+            service.run(Box::new(engine), LAST_BACKUP_PATIENCE, announce).await
         }
+    };
+    if let Some(cause @ MetaError::SiteRewound(_)) =
+        served.as_ref().err().and_then(|error| error.downcast_ref())
+    {
+        tracing::warn!("{cause}");
+        service.server.close().await;
+        return Err(start_afresh());
     }
+    served?;
     Ok(presence.withdraw()?)
 }
 
@@ -112,6 +120,8 @@ impl Service<'_> {
         let config = &cluster.config;
         // Elsewhere the map knows better than any one machine's configuration.
         let addresses = if config.local { &config.node_addresses[..] } else { &[] };
+        check_not_rewound(&*engine, addresses, &QuicClient::new(cluster.credentials(Identity::Meta)?)?)
+            .await?;
         let meta = Meta::open(engine, addresses, config.policy()?, Arc::new(SystemClock)).await?;
         meta.server.get_or_init(|| name.clone());
         let attached = site::attach(cluster, &meta).await?;
@@ -133,9 +143,10 @@ impl Service<'_> {
                 if let Some((agent, _)) = site.as_ref().filter(|_| config.meta_addresses.len() == 1) {
                     agent.replica.retire(site::RETIRING_PATIENCE).await?;
                 }
-                let copies = timeout(backup_patience, healer.back_up(false)).await;
-                if !matches!(copies, Ok(Ok(_))) {
-                    tracing::warn!(?copies, "stopping without a last backup");
+                match timeout(backup_patience, healer.wind_up()).await {
+                    Ok(Ok(())) => {}
+                    Ok(Err(error)) => tracing::warn!("stopping without a last backup: {error}"),
+                    Err(_) => tracing::warn!("stopping without a last backup, which takes too long"),
                 }
                 anyhow::Ok(())
             };

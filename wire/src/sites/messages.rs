@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{ActiveView, Charter, Entry, SiteSet, Spans, Vector};
 use crate::block::{BLOCK_BYTES, Rows};
+use crate::marks::SiteMarks;
 use crate::meta::{MetaError, Query, Time};
 use crate::{Ballot, Message, ObjectId};
 
@@ -73,6 +74,7 @@ pub struct Tell {
     pub entries: Vec<Entry>,
     /// The teller's log does not lead on from what the hearer has.
     pub has_gap: bool,
+    pub marks: SiteMarks,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -144,7 +146,7 @@ pub struct Page {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum SiteAnswer {
     Done,
-    Report(ReportSerial, Box<Report>),
+    Report(ReportSerial, Box<Report>, SiteMarks),
     Promise(Box<Promise>),
     Applied(Vector),
     Data(Data),

@@ -149,9 +149,15 @@ impl<'t> Membership<'_, 't> {
             self.inodes.txn.delete(key.clone());
         }
         let mut has_more = !debts.is_empty();
-        for table in
-            [keys::CLAIM, keys::DOUBT, keys::EDITION, keys::SITE_LOG, keys::SITE_POSITION, keys::SITE]
-        {
+        for table in [
+            keys::CLAIM,
+            keys::DOUBT,
+            keys::EDITION,
+            keys::SITE_LOG,
+            keys::SITE_MARK,
+            keys::SITE_POSITION,
+            keys::SITE,
+        ] {
             has_more = has_more || self.clear_table(table, KEYS_PER_STEP)?;
         }
         Ok(has_more)

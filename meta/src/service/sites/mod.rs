@@ -1,6 +1,7 @@
 //! The service as one site of several.
 
 pub mod links;
+mod marks;
 pub mod peers;
 pub mod replica;
 pub mod status;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use stripefs_kv::Reader;
 use stripefs_wire::block::Rows;
+use stripefs_wire::marks::SiteMarks;
 use stripefs_wire::meta::{Attributes, MetaError, Query};
 use stripefs_wire::site_calls::SiteCall;
 use stripefs_wire::sites::{
@@ -17,6 +18,7 @@ use tokio::sync::futures::Notified;
 use tokio::task::yield_now;
 use tokio::time::Instant;
 
+use super::marks::SiteMarker;
 use super::peers::{Contents, Peers};
 use super::upkeep::Upkeep;
 use crate::namespace::{Fill, Manner, Namespace, read_page};
@@ -115,6 +117,23 @@ impl Replica {
                 (standing.record.starts, standing.reports),
                 standing.report(debts.missing_bytes(), Instant::now()),
             )
+        })
+    }
+
+    pub fn marks_for(&self, site: SiteId) -> Result<SiteMarks> {
+        SiteMarker(&self.store).marks_for(site)
+    }
+
+    /// Stops the service if it is an old copy. Says whether `site` has made sure that it is none itself.
+    pub async fn compare_marks(&self, site: SiteId, marks: SiteMarks) -> Result<bool> {
+        SiteMarker(&self.store).compare(site, marks).await
+    }
+
+    /// Whether this site knows enough of its own past to answer `site`.
+    pub fn may_answer(&self, site: SiteId) -> Result<bool> {
+        self.store.with_sites(|Sites { standing, .. }| {
+            standing.compared.with(standing.me()).contains(site)
+                && !standing.awaits_comparisons(Instant::now())
         })
     }
 

@@ -1,4 +1,4 @@
-//! All that a node stores beside its blocks, as format 1 lays it out. `docs/format.md` says which table has what.
+//! All that a node stores beside its blocks, as format 2 lays it out. `docs/format.md` says which table has what.
 //!
 //! The list here alone decides the stored bytes, and nothing that it omits can be saved. When a listed wire
 //! type gains a field or a variant, the list stops compiling. A new field is then `unstored` or calls for a
@@ -7,29 +7,33 @@
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 use stripefs_kv::{Decode, Encode, RecordFormat, Records, StorageError, Transaction, record};
 use stripefs_wire::block::{Linkage, Rows};
-use stripefs_wire::map::Roster;
+use stripefs_wire::label::Label;
+use stripefs_wire::map::{LayoutSpec, Placement, Roster};
+use stripefs_wire::marks::{Mark, PeerMarks};
 use stripefs_wire::meta::Time;
 use stripefs_wire::node::{BackupId, LockSession};
-use stripefs_wire::{Boot, Epoch, NodeId, Serial, SessionId, Timestamp};
+use stripefs_wire::{Boot, Epoch, GroupId, NodeId, Serial, SessionId, Timestamp};
 
 use super::extent::{Extent, Held};
 
-/// Version 1 of the records.
-pub enum Format1 {}
+/// Version 2 of the records, which only adds tables to version 1.
+pub enum Format2 {}
 
-impl RecordFormat for Format1 {}
+impl RecordFormat for Format2 {}
 
-impl Records<Format1> for dyn Transaction + '_ {}
+impl Records<Format2> for dyn Transaction + '_ {}
 
-pub fn encode(record: &impl Encode<Format1>) -> Bytes {
-    Format1::encode(record)
+pub fn encode(record: &impl Encode<Format2>) -> Bytes {
+    Format2::encode(record)
 }
 
-pub fn decode<T: Decode<Format1>>(bytes: &[u8]) -> Result<T, StorageError> {
-    Format1::decode(bytes)
+pub fn decode<T: Decode<Format2>>(bytes: &[u8]) -> Result<T, StorageError> {
+    Format2::decode(bytes)
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -42,7 +46,7 @@ pub struct NodeRecord {
 /// Pairs of a length and an owner count. More than one owner is room for snapshots.
 pub type Owners = Vec<(u16, u16)>;
 
-record! { Format1:
+record! { Format2:
     struct NodeRecord { boot: Boot, ceiling_nanos: u64 };
     struct Extent { rows: Rows, written: Timestamp, held: Held, outdated_by: Option<Timestamp> };
     enum Held {
@@ -58,4 +62,10 @@ record! { Format1:
     struct Roster { version: Epoch, addresses: Vec<String>, groups: Vec<Vec<NodeId>>, revoked: Vec<Serial> };
     struct BackupId { epoch: Epoch, sequence: u64, taken: Time };
     struct Time { seconds: i64, nanos: u32 };
+
+    struct Label { placement: Placement, end: u64, cut_by: Option<u64> };
+    struct Placement { layout: LayoutSpec, group: GroupId };
+    struct LayoutSpec { scheme: u8, data_units: u8, check_units: u8, width: u16, unit_rows: u16 };
+    struct PeerMarks { metadata: Mark, nodes: BTreeMap<NodeId, Mark> };
+    struct Mark { start: u64, id: u64, changes: u64 };
 }

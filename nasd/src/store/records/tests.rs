@@ -7,11 +7,11 @@ use stripefs_wire::meta::Time;
 use stripefs_wire::node::{BackupId, LockSession};
 use stripefs_wire::{Boot, Epoch, NodeId, Serial, SessionId, Timestamp};
 
-use super::{Format1, NodeRecord, Owners, decode, encode};
+use super::{Format2, NodeRecord, Owners, decode, encode};
 use crate::store::extent::{Extent, Held};
 
 #[track_caller]
-fn pin<T: Encode<Format1> + Decode<Format1>>(record: T, expected: &str) {
+fn pin<T: Encode<Format2> + Decode<Format2>>(record: T, expected: &str) {
     let bytes = encode(&record);
     assert_eq!(String::from_iter(bytes.iter().map(|byte| format!("{byte:02x}"))), expected);
     assert_eq!(encode(&decode::<T>(&bytes).unwrap()), bytes);

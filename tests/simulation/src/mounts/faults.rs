@@ -9,7 +9,7 @@ use tokio::time::{sleep, timeout};
 
 use super::machines::Machines;
 use crate::network::RequestFilter;
-use crate::{Host, Verdict};
+use crate::{Host, Past, Verdict, WINDOW};
 
 #[derive(Clone, Copy, Debug)]
 enum Fault {
@@ -22,9 +22,11 @@ enum Fault {
     NodesCrash,
     MessagesGoAstray,
     Blackout,
+    NodeGoesBack,
+    MetadataGoesBack,
 }
 
-const FAULTS: [Fault; 12] = {
+const FAULTS: [Fault; 14] = {
     use Fault::*;
     [
         MountCrashes,
@@ -39,6 +41,8 @@ const FAULTS: [Fault; 12] = {
         NodesCrash,
         MessagesGoAstray,
         Blackout,
+        NodeGoesBack,
+        MetadataGoesBack,
     ]
 };
 
@@ -118,6 +122,28 @@ pub async fn inject(machines: &Machines) -> Verdict {
             world.heal().await?;
             for _ in mounts {
                 machines.mount().await;
+            }
+        }
+        Fault::NodeGoesBack => {
+            let past = Past::of(world, nodes().take(1));
+            if past.grow_old(world).await && world.troubled_nodes().is_empty() {
+                past.put_back(world);
+            }
+        }
+        Fault::MetadataGoesBack => {
+            let past = Past::of(world, [Host::Meta]);
+            if past.grow_old(world).await {
+                let mounts = machines.all();
+                mounts.iter().for_each(|mount| machines.crash(mount));
+                // A restore has only the names that are as old as this.
+                sleep(WINDOW).await;
+                machines.meta_starts.fetch_add(1, Relaxed);
+                past.put_back(world);
+                world.expect_rewound_metadata().await?;
+                world.restore_and_check().await?;
+                for _ in mounts {
+                    machines.mount().await;
+                }
             }
         }
     }

@@ -21,7 +21,7 @@ use tokio::time::{Instant, sleep};
 
 use self::user::{JOURNAL, Ledger, REGISTERS, User, name};
 pub use self::wan::Wan;
-use crate::{Host, Verdict, World, simulate};
+use crate::{Host, Past, Verdict, World, simulate};
 
 const NODES: usize = 3;
 const FAULTS: usize = 8;
@@ -39,6 +39,7 @@ pub struct SitesSummary {
     pub comparisons: u64,
     pub dismissals_of_the_founder: u64,
     pub lost_sites: u64,
+    pub rewound_sites: u64,
     fingerprint: u64,
 }
 
@@ -169,7 +170,7 @@ impl Scenario {
     }
 
     async fn inject_fault(&mut self) -> Verdict {
-        let (count, choice) = (self.worlds.len(), self.random.u8(..14));
+        let (count, choice) = (self.worlds.len(), self.random.u8(..15));
         let (site, other) = (self.random.usize(..count), self.random.usize(..count));
         let (id, other_id) = (SiteId(site as u8), SiteId(other as u8));
         tracing::info!(choice, site, other, "fault");
@@ -193,13 +194,37 @@ impl Scenario {
                 self.ledger.lock().may_have_lost = true;
                 tokio::spawn(async move { world.administer(MetaOperation::Sites(release)).await });
             }
-            _ => {
-                self.wan.reconnect();
-                for site in 0..count {
-                    self.restart(site).await?;
-                }
-            }
+            8 => self.rewind(site).await?,
+            _ => self.end_outages().await?,
         }
+        Ok(())
+    }
+
+    async fn end_outages(&mut self) -> Verdict {
+        self.wan.reconnect();
+        for site in 0..self.worlds.len() {
+            self.restart(site).await?;
+        }
+        Ok(())
+    }
+
+    /// An old copy of the whole site takes its place, which counts as losing it.
+    async fn rewind(&mut self, site: usize) -> Verdict {
+        self.end_outages().await?;
+        let (world, mishaps) = (self.worlds[site].clone(), std::mem::take(&mut self.wan.0.lock().mishaps));
+        let (past, metadata) = (Past::of(&world, world.servers()), Past::of(&world, [Host::Meta]));
+        if self.summary.lock().lost_sites == 0 && metadata.grow_old(&world).await {
+            self.summary.lock().lost_sites += 1;
+            self.summary.lock().rewound_sites += 1;
+            self.ledger.lock().may_have_lost |= self.settings.charter.durability == Durability::Primary;
+            self.crash(site);
+            past.put_back(&world);
+            self.restart(site).await?;
+            // Its metadata process has started again by then, if it has found out.
+            sleep(crate::WINDOW).await;
+            self.restart(site).await?;
+        }
+        self.wan.0.lock().mishaps = mishaps;
         Ok(())
     }
 

@@ -96,7 +96,7 @@ fn stores_that_are_already_years_ahead_go_on_working() {
         let status = world.status(node).await.unwrap();
         let access = Access { object: file.object, rows: Rows::new(0, 1), timestamp, annotation: None };
         let route = Some(Route { epoch: status.epoch, boot: status.boot });
-        let mut request = NodeRequest { route, settled: Vec::new(), operation: Operation::Read(access) };
+        let mut request = NodeRequest { route, ..Operation::Read(access).into() };
         let peer = Peer { address: Identity::Node(node).to_string(), identity: Identity::Node(node) };
         let transport = world.network.transport(Host::Client(0));
         let reply: NodeReply =

@@ -1,6 +1,7 @@
 //! One program for all these tests, since each program compiles the whole product anew.
 
 mod clocks;
+mod copies;
 mod delayed_writes;
 mod every_step;
 mod forgotten_changes;

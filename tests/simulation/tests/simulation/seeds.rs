@@ -13,9 +13,12 @@ fn every_promise_holds_under_random_faults() {
         total(|each| each.masked.hedges),
         total(|each| each.masked.bypasses),
         total(|each| each.moved_files),
+        total(|each| each.put_back[0]),
+        total(|each| each.put_back[1]),
     ];
     println!(
-        "{writes} writes, {cells_read} cells read, {exercised:?} global hits, hedges, bypasses and moved files"
+        "{writes} writes, {cells_read} cells read, {exercised:?} global hits, hedges, bypasses, moved files, \
+         old nodes and old metadata"
     );
     assert!(summaries.len() < 100 || !exercised.contains(&0));
 }
@@ -33,6 +36,8 @@ fn the_checks_notice_each_safeguard_being_switched_off() {
         (Safeguard::TimestampCheck, " cell "),
         (Safeguard::KeptVersions, " cell "),
         (Safeguard::CommitBarrier, "the cluster did not heal"),
+        (Safeguard::Marks, " cell "),
+        (Safeguard::MetadataMarks, "old metadata"),
     ] {
         SWITCHED_OFF.set(Some(safeguard));
         let caught =

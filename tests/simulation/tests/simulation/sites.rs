@@ -15,6 +15,7 @@ fn sites_never_have_two_primaries_and_end_alike_with_nothing_lost() {
         ("comparisons", total(|each| each.comparisons)),
         ("dismissals of the founder", total(|each| each.dismissals_of_the_founder)),
         ("lost sites", total(|each| each.lost_sites)),
+        ("old copies of sites", total(|each| each.rewound_sites)),
     ] {
         println!("{total} {what}");
         assert!(summaries.len() < 100 || total > 0, "there were no {what}");
@@ -35,4 +36,14 @@ fn the_checks_notice_primaries_that_do_not_wait_for_votes() {
         (0..40).find_map(|seed| run_sites_seed(seed).err().filter(|why| why.contains("has the primaries")));
     SWITCHED_OFF.set(None);
     println!("{}", caught.expect("nothing noticed two primaries"));
+}
+
+#[test]
+fn the_checks_notice_an_old_copy_of_a_site_that_is_not_found_out() {
+    SWITCHED_OFF.set(Some(Safeguard::SiteMarks));
+    let caught = (0..40).find_map(|seed| Some((seed, run_sites_seed(seed).err()?)));
+    SWITCHED_OFF.set(None);
+    let (seed, why) = caught.expect("nothing noticed");
+    println!("{why}");
+    run_sites_seed(seed).unwrap();
 }

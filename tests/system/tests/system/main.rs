@@ -3,6 +3,7 @@ mod appends;
 mod commands;
 mod conformance;
 mod control;
+mod copies;
 mod crashes;
 mod etcd;
 mod field_reports;

@@ -1,0 +1,55 @@
+//! Working out where an object of format 1 lies, from the positions that its blocks' checksums give away. Pure.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use stripefs_layout::Layout;
+use stripefs_wire::block::Rows;
+use stripefs_wire::label::{Label, Sample};
+use stripefs_wire::map::Placement;
+use stripefs_wire::{GroupId, NodeId, ObjectId};
+
+use crate::Cluster;
+
+/// The samples of each node that answers.
+pub type Samples = BTreeMap<NodeId, Vec<Sample>>;
+
+/// `None` if no layout fits, or if several do. The label ends with the last stripe that has anything.
+pub fn infer_label(cluster: &Cluster, object: ObjectId, samples: &Samples) -> Option<Label> {
+    let last_row = samples.values().flatten().map(|sample| sample.row).max()?;
+    let mut fitting = Vec::new();
+    for layout in cluster.layouts.iter().filter_map(|spec| Layout::from_spec(*spec).ok()) {
+        let groups = (0..).map(GroupId).zip(&cluster.map.groups);
+        let groups =
+            groups.filter(|(_, nodes)| nodes.len() == layout.width() && fits(layout, nodes, samples));
+        // Groups that fit differ only in nodes which hold nothing of it, or do not answer.
+        let usual = cluster.place(object, layout.spec());
+        fitting
+            .extend(groups.map(|(group, _)| (Some(group) == usual, layout, group)).max_by_key(|fit| fit.0));
+    }
+    if fitting.len() > 1 {
+        fitting.retain(|(is_usual, ..)| *is_usual);
+    }
+    let [(_, layout, group)] = fitting[..] else { return None };
+    let end = layout.bytes_of(Rows::new(last_row, last_row + 1), layout.data_units() - 1).end;
+    Some(Label { end, ..Label::new(Placement { layout: layout.spec(), group }) })
+}
+
+fn fits(layout: Layout, nodes: &[NodeId], samples: &Samples) -> bool {
+    let node_at = |row: u64, position: usize| nodes[layout.slot(layout.stripe_of(row), position)];
+    let is_in_place = |node: NodeId, sample: &Sample| {
+        let (position, data_units) = (usize::from(sample.position), layout.data_units());
+        position < layout.positions()
+            && node_at(sample.row, position) == node
+            && usize::from(sample.stamps) == if position < data_units { 1 } else { data_units }
+    };
+    let holders =
+        BTreeSet::from_iter(samples.iter().filter(|(_, held)| !held.is_empty()).map(|(node, _)| *node));
+    let has_its_checks = |sample: &Sample| {
+        let mut checks =
+            (layout.data_units()..layout.positions()).map(|position| node_at(sample.row, position));
+        checks.all(|node| holders.contains(&node) || !samples.contains_key(&node))
+    };
+    samples
+        .iter()
+        .all(|(node, held)| held.iter().all(|sample| is_in_place(*node, sample) && has_its_checks(sample)))
+}

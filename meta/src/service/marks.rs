@@ -1,0 +1,108 @@
+//! Comparing marks with the nodes, and remembering theirs.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use stripefs_kv::Records;
+use stripefs_wire::NodeId;
+use stripefs_wire::marks::{Mark, PeerMarks};
+use stripefs_wire::meta::MetaError;
+use stripefs_wire::node::NodeStatus;
+use tokio::time::Instant;
+
+use super::store::{RECALL_PATIENCE, Store};
+use crate::Result;
+use crate::marks::{check_seen, node_key};
+
+/// How many others' marks each node keeps. More nodes than this are seldom on one machine.
+const WITNESSED_NODES: usize = 32;
+
+pub struct Marks {
+    store: Arc<Store>,
+    /// No node had been seen before this start, so none can know more than this store.
+    is_first_start: bool,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// The nodes that have answered in this start, and know of no later state of the metadata.
+    compared: BTreeSet<NodeId>,
+    rewound: BTreeSet<NodeId>,
+    unsaved: BTreeSet<NodeId>,
+}
+
+impl Marks {
+    pub(super) fn new(store: Arc<Store>) -> Self {
+        let is_first_start = store.node_marks.lock().is_empty();
+        Self { is_first_start, store, state: Mutex::default() }
+    }
+
+    pub fn of_node(&self, node: NodeId) -> Option<Mark> {
+        self.store.node_marks.lock().get(&node).copied()
+    }
+
+    /// Stops the service if `node` shows it to be an old copy.
+    pub fn compare(&self, node: NodeId, status: &NodeStatus) -> Result<()> {
+        let checked = check_seen(&*self.store.engine, node, status.metadata_mark);
+        checked.inspect_err(|error| self.store.halt(error.clone()))?;
+        if self.state.lock().compared.insert(node) {
+            self.store.news.notify_waiters();
+        }
+        Ok(())
+    }
+
+    /// Until then, this store might be deleting what it has forgotten.
+    pub fn has_compared(&self, node: NodeId) -> bool {
+        self.store.halted.with(Option::is_none) && self.state.lock().compared.contains(&node)
+    }
+
+    /// A store that no node has vouched for might hand out numbers that files already have.
+    pub(super) async fn await_comparison(&self) -> Result<()> {
+        let is_vouched_for = || self.is_first_start || !self.state.lock().compared.is_empty();
+        if !is_vouched_for() {
+            self.store.wait_until(Instant::now() + RECALL_PATIENCE, is_vouched_for).await;
+        }
+        if is_vouched_for() { Ok(()) } else { Err(MetaError::Contended) }
+    }
+
+    /// For a node that has been at the last mark. One of a new start is committed at once, before its join.
+    pub fn remember(&self, node: NodeId, mark: Mark) -> Result<()> {
+        let known = {
+            let mut marks = self.store.node_marks.lock();
+            if marks.get(&node).is_some_and(|known| !mark.follows(*known)) {
+                return Ok(());
+            }
+            marks.insert(node, mark)
+        };
+        self.state.lock().unsaved.insert(node);
+        if known.is_none_or(|known| known.start != mark.start) { self.save() } else { Ok(()) }
+    }
+
+    pub fn save(&self) -> Result<()> {
+        self.store.note(|txn| {
+            let unsaved = std::mem::take(&mut self.state.lock().unsaved);
+            let marks = self.store.node_marks.lock();
+            unsaved.into_iter().for_each(|node| txn.save(node_key(node), &marks[&node]));
+            Ok(())
+        })
+    }
+
+    pub fn set_rewound(&self, node: NodeId, is_rewound: bool) {
+        let rewound = &mut self.state.lock().rewound;
+        _ = if is_rewound { rewound.insert(node) } else { rewound.remove(&node) };
+    }
+
+    pub fn rewound(&self) -> Vec<NodeId> {
+        self.state.lock().rewound.iter().copied().collect()
+    }
+
+    /// What `node` should remember.
+    pub fn for_node(&self, node: NodeId) -> PeerMarks {
+        let marks = self.store.node_marks.lock();
+        let following = marks.range(node..).chain(marks.range(..node)).filter(|(other, _)| **other != node);
+        let nodes = following.take(WITNESSED_NODES).map(|(other, mark)| (*other, *mark)).collect();
+        PeerMarks { metadata: self.store.durable_mark(), nodes }
+    }
+}

@@ -47,3 +47,7 @@ fn invalid(reason: impl ToString) -> MetaError {
 
 #[cfg(test)]
 mod tests;
+
+mod hosts;
+pub use hosts::{Hosts, host_of, hosts_to_spare};
+pub use placement::first_map;

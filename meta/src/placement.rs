@@ -7,7 +7,7 @@ use stripefs_wire::map::{ClusterMap, Duty, LayoutSpec, Move, NodeState};
 use stripefs_wire::meta::MetaError;
 use stripefs_wire::{GroupId, NodeId, ObjectId};
 
-use crate::{Cluster, Result};
+use crate::{Cluster, Hosts, Result};
 
 /// More groups spread rebuilds and fill nodes more evenly, and make more sets of failures lose something.
 const GROUPS_PER_NODE: usize = 4;
@@ -17,14 +17,22 @@ fn scatter(number: u64) -> u64 {
     number.wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
-/// A number for each node's host.
-fn hosts(map: &ClusterMap) -> Vec<usize> {
-    let mut numbers = BTreeMap::new();
-    let number = |address: &String| {
-        let (host, next) = (address.rsplit_once(':').map_or(&**address, |(host, _)| host), numbers.len());
-        *numbers.entry(host.to_ascii_lowercase()).or_insert(next)
+/// The map that a new cluster on these nodes starts with. Without a layout it has no groups.
+pub fn first_map(addresses: &[String], layout: Option<Layout>) -> Result<ClusterMap> {
+    let mut cluster = Cluster::default();
+    cluster.set_addresses(addresses);
+    layout.map_or(Ok(()), |layout| cluster.add_layout(layout)).map(|()| cluster.map)
+}
+
+/// The first `width` of `nodes`, passing over those whose host has its share of them.
+fn spread_group(nodes: impl Iterator<Item = NodeId>, width: usize, hosts: &Hosts) -> Vec<NodeId> {
+    let (share, mut taken) = (hosts.share(width), BTreeMap::<usize, usize>::new());
+    let has_room = |node: &NodeId| {
+        let slots = taken.entry(hosts.number(*node)).or_default();
+        *slots += 1;
+        *slots <= share
     };
-    map.nodes.iter().map(|node| &node.address).map(number).collect()
+    nodes.filter(has_room).take(width).collect()
 }
 
 impl Cluster {
@@ -45,18 +53,19 @@ impl Cluster {
 
     /// Adds the rotations of one order of the nodes after another, until there are enough groups.
     pub(crate) fn add_groups(&mut self, width: usize) {
-        let (mut order, hosts) = (Vec::from_iter(self.map.serving()), hosts(&self.map));
+        let (mut order, hosts) = (Vec::from_iter(self.map.serving()), Hosts::of(&self.map));
         let count = |map: &ClusterMap| map.groups.iter().filter(|group| group.len() == width).count();
         while count(&self.map) < LEAST_GROUPS.max(GROUPS_PER_NODE * order.len()) && width <= order.len() {
             // The hosts take turns, so that neighbours are on different ones.
             let mut seen = BTreeMap::<usize, (usize, usize)>::new();
             order.sort_by_cached_key(|node| {
                 let first = seen.len();
-                let (turn, place) = seen.entry(hosts[node.0 as usize]).or_insert((0, first));
+                let (turn, place) = seen.entry(hosts.number(*node)).or_insert((0, first));
                 *turn += 1;
                 (*turn, *place)
             });
-            let rotation = |first| order.iter().cycle().skip(first).take(width).copied().collect();
+            let rotation =
+                |first| spread_group(order[first..].iter().chain(&order[..first]).copied(), width, &hosts);
             self.map.groups.extend((0..order.len()).map(rotation));
             let round = scatter(self.map.groups.len() as u64);
             order.sort_by_key(|node| scatter(scatter(u64::from(node.0) ^ round) >> 32));
@@ -98,18 +107,11 @@ impl Cluster {
         let is_fit = |node: &NodeId| {
             self.map.state(*node) == NodeState::Up && self.stores[node.0 as usize].size_bytes > 0
         };
-        let hosts = hosts(&self.map);
         let mut planner = Planner {
             cluster: self,
             room: self.map.serving().filter(is_fit).map(|node| (node, room(node))).collect(),
-            host_count: self
-                .map
-                .serving()
-                .map(|node| hosts[node.0 as usize])
-                .collect::<BTreeSet<_>>()
-                .len()
-                .max(1),
-            hosts,
+            hosts: Hosts::of(&self.map),
+            share: 0,
             open: Vec::new(),
             slots: Vec::new(),
         };
@@ -119,6 +121,7 @@ impl Cluster {
         let mut moves = Vec::new();
         for width in self.widths() {
             let groups = (0..).map(GroupId).zip(&self.map.groups).filter(|(_, group)| group.len() == width);
+            planner.share = planner.hosts.share(width);
             planner.slots = vec![0; self.map.nodes.len()];
             groups.clone().flat_map(|(_, group)| group).for_each(|node| planner.slots[node.0 as usize] += 1);
             planner.open =
@@ -140,8 +143,9 @@ struct Planner<'a> {
     cluster: &'a Cluster,
     /// The nodes that may be given slots, and how many more.
     room: BTreeMap<NodeId, usize>,
-    hosts: Vec<usize>,
-    host_count: usize,
+    hosts: Hosts,
+    /// The most slots of a group that one host should have.
+    share: usize,
     /// The groups that may still have a move.
     open: Vec<(GroupId, &'a Vec<NodeId>)>,
     /// By node.
@@ -157,10 +161,9 @@ impl Planner<'_> {
 
     /// Whether the group, with `node` in the place of `leaver`, has too many slots on that node's host.
     fn crowds(&self, group: &[NodeId], leaver: NodeId, node: NodeId) -> bool {
-        let is_neighbour = |other: &&NodeId| {
-            **other != leaver && self.hosts[other.0 as usize] == self.hosts[node.0 as usize]
-        };
-        group.iter().filter(is_neighbour).count() >= group.len().div_ceil(self.host_count)
+        let is_neighbour =
+            |other: &&NodeId| **other != leaver && self.hosts.number(**other) == self.hosts.number(node);
+        group.iter().filter(is_neighbour).count() >= self.share
     }
 
     fn next(&self, is_steady: bool) -> Option<Move> {
@@ -205,8 +208,7 @@ impl Planner<'_> {
             targets.iter().find_map(|&to| {
                 let is_allowed = |group: &[NodeId], from: NodeId| {
                     !group.contains(&to)
-                        && (self.hosts[from.0 as usize] == self.hosts[to.0 as usize]
-                            || !self.crowds(group, from, to))
+                        && (self.hosts.number(from) == self.hosts.number(to) || !self.crowds(group, from, to))
                 };
                 let (after, fullest) =
                     (self.load(to, 1), self.room.keys().map(|node| self.load(*node, 0)).max()?);
@@ -283,11 +285,29 @@ mod tests {
     fn a_group_has_one_slot_on_a_host_where_there_are_enough_hosts() {
         let addresses = ["a:1", "a:2", "a:3", "A:4", "b:1", "b:2", "c:1", "[::1]:1"];
         let mut cluster = cluster("raid5:2+1", &addresses);
+        let hosts = Hosts::of(&cluster.map);
+        assert_eq!(
+            Vec::from_iter(cluster.map.node_ids().map(|node| hosts.number(node))),
+            [0, 0, 0, 0, 1, 1, 2, 3]
+        );
+        let is_spread = |group: &Vec<NodeId>| {
+            BTreeSet::from_iter(group.iter().map(|node| hosts.number(*node))).len() == 3
+        };
+        assert!(cluster.map.groups.iter().all(is_spread));
         settle(&mut cluster, &[1; 8]);
-        let hosts = hosts(&cluster.map);
-        assert_eq!(hosts, [0, 0, 0, 0, 1, 1, 2, 3]);
-        for group in &cluster.map.groups {
-            assert_eq!(BTreeSet::from_iter(group.iter().map(|node| hosts[node.0 as usize])).len(), 3);
+        assert!(cluster.map.groups.iter().all(is_spread));
+    }
+
+    #[test]
+    fn uneven_hosts_are_spread_over_as_they_are_added_and_whatever_their_sizes() {
+        let addresses = ["a:1", "a:2", "a:3", "a:4", "a:5", "b:1", "b:2", "b:3", "b:4", "b:5"];
+        let mut cluster = cluster("rs:5+3", &addresses);
+        let layout = Layout::parse("rs:5+3", 8, 4096).unwrap();
+        for address in ["c:1", "d:1"] {
+            cluster.add_node(address.into()).unwrap();
         }
+        assert_eq!(crate::hosts_to_spare(&cluster.map, layout, |_| false), 0);
+        settle(&mut cluster, &[9, 9, 9, 9, 9, 3, 3, 3, 3, 3, 1, 1]);
+        assert_eq!(crate::hosts_to_spare(&cluster.map, layout, |_| false), 1);
     }
 }

@@ -16,7 +16,7 @@ pub struct Init {
     /// Where metadata processes will run. Without etcd that is only this machine [default port: 7400]
     #[arg(long, required = true, value_delimiter = ',', value_parser = |text: &str| parse_address(text, Some(META_PORT)), value_name = "HOST[:PORT],...")]
     pub meta_hosts: Vec<String>,
-    /// As for `stripefs up` [default: raid6 on five nodes or more, raid5 on three or four, raid1 on two]
+    /// As for `stripefs up` [default: the one that stores most and survives the loss of any one machine]
     #[arg(long)]
     pub layout: Option<String>,
     /// [default: 256K]

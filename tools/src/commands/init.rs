@@ -4,9 +4,10 @@ use std::collections::BTreeSet;
 
 use anyhow::{Result, ensure};
 use stripefs_layout::{DEFAULT_UNIT_BYTES, Layout};
+use stripefs_meta::{Hosts, first_map, host_of};
 use stripefs_wire::map::MAX_NODES;
 
-use super::announce;
+use super::{announce, host_loss, warn};
 use crate::Usage;
 use crate::cli::Init;
 use crate::local::{self, Cluster, Config, Folder};
@@ -23,19 +24,32 @@ fn configure(Init { nodes, meta_hosts, layout, stripe_unit, etcd }: &Init) -> Re
         meta_hosts.len() == 1 || etcd.meta.is_some(),
         Usage("several metadata processes need etcd; add --meta etcd://HOST,...".into())
     );
-    let fitting = match nodes.len() {
-        5.. => "raid6",
-        3..5 => "raid5",
-        _ => "raid1",
+    let unit_bytes = stripe_unit.unwrap_or(DEFAULT_UNIT_BYTES);
+    let text = match layout {
+        Some(text) => text.clone(),
+        None => Hosts::of(&first_map(nodes, None)?)
+            .default_layout(DEFAULT_UNIT_BYTES)
+            .ok_or(Usage("one node can have no redundancy; name more, or add --layout raid0".into()))?
+            .to_string(),
     };
-    let layout = Layout::parse(
-        layout.as_deref().unwrap_or(fitting),
-        nodes.len(),
-        stripe_unit.unwrap_or(DEFAULT_UNIT_BYTES),
-    );
+    let layout = Layout::parse(&text, nodes.len(), unit_bytes);
     let mut config =
         Config::new(layout.map_err(|error| Usage(error.to_string()))?, meta_hosts.clone(), nodes.clone());
     local::etcd::configure(&mut config, etcd).map(|()| config)
+}
+
+fn tell_of_host_loss(config: &Config) -> Result<()> {
+    let layout = config.root_layout()?;
+    match host_loss::warning(&first_map(&config.node_addresses, Some(layout))?, layout) {
+        Some(warning) => warn(&warning),
+        None => announce("Its data survives the loss of any one machine."),
+    }
+    if let [only] =
+        Vec::from_iter(BTreeSet::from_iter(config.meta_addresses.iter().map(|address| host_of(address))))[..]
+    {
+        announce(&format!("Only {only} serves the metadata, so the filesystem stops while that is down."));
+    }
+    Ok(())
 }
 
 pub async fn run(folder: Folder, arguments: Init) -> Result<()> {
@@ -55,6 +69,7 @@ pub async fn run(folder: Folder, arguments: Init) -> Result<()> {
         config.layout,
         folder.0.display()
     ));
+    tell_of_host_loss(config)?;
     announce("Keep that folder safe: its authority issues all credentials.");
     announce(match config.meta {
         Some(_) => "Next, give each machine a folder with `stripefs credentials issue`.",

@@ -1,15 +1,17 @@
 //! `stripefs node add` and `stripefs node drain`.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
+use stripefs_layout::Layout;
 use stripefs_wire::map::{Duty, MAX_NODES, NodeState};
 use stripefs_wire::meta::{MetaOperation, Overview};
 use stripefs_wire::{Boot, Identity, NodeId, meta_calls};
 use tokio::time::{Instant, sleep};
 
 use super::progress::ProgressBar;
-use super::{announce, up};
+use super::{announce, host_loss, up, warn};
 use crate::Usage;
 use crate::local::{self, Cluster, Process};
 use crate::remote::Remote;
@@ -37,7 +39,7 @@ pub async fn add(remote: &Remote<'_>, address: Option<String>, no_wait: bool) ->
                 "Node {node} is at {address}. Run `stripefs credentials issue DIR --node {node}`, and `stripefs nasd` there."
             );
             println!("It then takes its share of the data, which `stripefs status` shows.");
-            return Ok(());
+            return warn_of_host_loss(remote).await;
         }
     };
     drop(lock);
@@ -48,6 +50,16 @@ pub async fn add(remote: &Remote<'_>, address: Option<String>, no_wait: bool) ->
         .await?;
     }
     announce(&format!("Added node {node}."));
+    Ok(())
+}
+
+async fn warn_of_host_loss(remote: &Remote<'_>) -> Result<()> {
+    let Overview { map, layouts, .. } = remote.overview().await?;
+    let mut warnings = BTreeSet::new();
+    for spec in layouts {
+        warnings.extend(host_loss::warning(&map, Layout::from_spec(spec)?));
+    }
+    warnings.iter().for_each(|warning| warn(warning));
     Ok(())
 }
 

@@ -7,6 +7,7 @@ mod fault;
 mod fsck;
 mod graph;
 mod health;
+mod host_loss;
 mod init;
 mod inventory;
 mod joins;
@@ -121,4 +122,10 @@ fn down(folder: &Folder) -> Result<()> {
 fn announce(text: &str) {
     use std::io::Write;
     let _seen_or_not = writeln!(std::io::stdout(), "{}", crate::printable(text));
+}
+
+/// As [`announce`], for what the user should think about.
+fn warn(text: &str) {
+    use std::io::Write;
+    let _seen_or_not = writeln!(std::io::stderr(), "stripefs: {}", crate::printable(text));
 }

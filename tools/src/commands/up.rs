@@ -7,14 +7,14 @@ use anyhow::{Context, Result, bail, ensure};
 use stripefs_layout::{DEFAULT_UNIT_BYTES, Layout, LayoutError};
 use stripefs_wire::Identity;
 
-use super::announce;
 use super::joins::await_joins;
+use super::{announce, warn};
+use crate::Usage;
 use crate::cli::{self, Up};
 use crate::local::{self, Child, Cluster, Config, Folder, MountRecord, Process, mountpoint};
 use crate::remote::Remote;
 use crate::serve::StopSignals;
 use crate::units::show_size;
-use crate::{Usage, printable};
 
 const DEFAULT_NODES: u16 = 6;
 const DEFAULT_LAYOUT: &str = "raid6";
@@ -212,7 +212,6 @@ async fn start(plan: &Plan, mount: &cli::Mount, etcd: &cli::Etcd, children: &mut
     } else if folder.read_config()?.as_ref() != Some(config) {
         folder.write_config(config)?;
     }
-    let warn = |warning: &str| eprintln!("stripefs: {}", printable(warning));
     plan.warnings.iter().for_each(|warning| warn(warning));
 
     // With the nodes there first, they all join in one step.

@@ -1,5 +1,7 @@
 //! Several machines, set up by the deployment page's own commands. The scripts are in `machines/`.
 
+mod hosts;
+
 use std::collections::BTreeMap;
 
 use stripefs_system_tests::Cluster;

@@ -1,5 +1,6 @@
 //! Hosts and ports, and the place of an etcd cluster, as people type them.
 
+use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
 
 use stripefs_wire::map::MAX_ADDRESS_BYTES;
@@ -26,6 +27,37 @@ pub fn parse_address(text: &str, default_port: Option<u16>) -> Result<String, St
     address
         .filter(|address| address.len() <= MAX_ADDRESS_BYTES)
         .ok_or(format!("{text:?} is not an address like host:7401, 192.0.2.1:7401 or [2001:db8::1]:7401"))
+}
+
+/// Where a node is to run. Without a port, one is chosen that its host does not use yet.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct NodePlace {
+    host: String,
+    port: Option<u16>,
+}
+
+impl std::str::FromStr for NodePlace {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let address = parse_address(text, Some(NODE_PORT))?;
+        let host = address.rsplit_once(':').map_or(&*address, |(host, _)| host).into();
+        Ok(Self { host, port: parse_address(text, None).ok().and_then(|address| port_of(&address)) })
+    }
+}
+
+/// An address for each place. Those without a port get the lowest from 7401 that nothing else has on their host.
+pub fn assign_ports(places: &[NodePlace], taken: &[String]) -> Result<Vec<String>, String> {
+    let given = |place: &NodePlace| place.port.map(|port| format!("{}:{port}", place.host));
+    let mut taken = BTreeSet::from_iter(taken.iter().cloned().chain(places.iter().filter_map(given)));
+    let assign = |place: &NodePlace| {
+        let ports = (NODE_PORT..=u16::MAX).filter(|port| *port != SITE_PORT);
+        let mut candidates = ports.map(|port| format!("{}:{port}", place.host));
+        given(place)
+            .or_else(|| candidates.find(|address| taken.insert(address.clone())))
+            .ok_or(format!("{} has no port left", place.host))
+    };
+    places.iter().map(assign).collect()
 }
 
 pub fn port_of(address: &str) -> Option<u16> {
@@ -73,6 +105,15 @@ mod tests {
                 Some(9)
             )
             .is_err())
+        );
+    }
+
+    #[test]
+    fn a_host_that_is_named_again_gets_its_next_free_port() {
+        let places = ["a", "A", "b", "a", "a:7403", "::1", "[::1]"].map(|text| text.parse().unwrap());
+        assert_eq!(
+            assign_ports(&places, &["b:7401".into()]).unwrap(),
+            ["a:7401", "a:7404", "b:7403", "a:7405", "a:7403", "[::1]:7401", "[::1]:7403"]
         );
     }
 }

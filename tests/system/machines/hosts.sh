@@ -38,8 +38,9 @@ for host in a b c d e; do
 done
 mount --bind names /etc/hosts
 
-# The hosts share /tmp with the test's own folder, so that one path of the page is moved.
-awk '/^```/ { is_code = /sh$/; next } is_code' "$REPOSITORY/docs/deployment.md" | sed 's|/tmp/stripefs.deb|/run/stripefs.deb|g' >page.sh
+# The hosts share /tmp with the test's own folder, so that one path of the page is moved. Their disks are in memory.
+awk '/^```/ { is_code = /sh$/; next } is_code' "$REPOSITORY/docs/deployment.md" |
+  sed 's|/tmp/stripefs.deb|/run/stripefs.deb|g; s|LABEL=||; s| ext4 | tmpfs |' >page.sh
 cd checkout || exit
 # shellcheck source=/dev/null
 source ../page.sh

@@ -13,7 +13,7 @@ refused() {
 start_load
 
 renew() {
-  stripefs credentials issue hosts/a --node 0 --client --meta
+  stripefs credentials issue hosts/a --host a --client --meta
   stripefs credentials issue hosts/e --client
   for host in a e; do hand_over $host; stripefs credentials revoke $host --superseded; done
 }
@@ -28,28 +28,28 @@ ssh "$host" systemctl start stripefs-meta
 
 grow() {
   stripefs node add e
-  stripefs credentials issue hosts/e --node 4
+  stripefs credentials issue hosts/e --node 12
   hand_over e
   ssh e systemctl enable --now stripefs-nasd
   stripefs wait
-  stripefs node drain 3
-  ssh d 'systemctl stop stripefs-nasd; stripefs unmount /mnt/shared --cluster /var/lib/stripefs'
-  stripefs credentials revoke d
+  stripefs node drain 11
+  ssh d 'systemctl stop stripefs-nasd@11; stripefs unmount /mnt/shared --cluster /var/lib/stripefs'
+  stripefs credentials revoke "$(stripefs credentials list | awk '$2 == "node-11" { print $1 }')"
 }
 pause_of "adding and draining" grow
 
-ssh b 'systemctl stop stripefs-nasd; mv /var/lib/stripefs/nodes/1 /var/lib/old-disk'
-refused "has had a store" ssh b stripefs nasd --cluster /var/lib/stripefs
-ssh c 'cp -r /var/lib/stripefs /var/lib/mixed; rm -r /var/lib/mixed/nodes/2'
-cp -r "$HOSTS/b/state/old-disk" "$HOSTS/c/state/mixed/nodes/2"
-refused "another cluster or another node" ssh c stripefs nasd --listen '[::]:7402' --cluster /var/lib/mixed
-stripefs node replace 1
-ssh b systemctl start stripefs-nasd
+ssh b 'systemctl stop stripefs-nasd@4; cp -r /var/lib/stripefs/nodes/4 /var/lib/old-disk; umount /var/lib/stripefs/nodes/4'
+refused "has had a store" ssh b stripefs nasd 4 --cluster /var/lib/stripefs
+ssh c 'cp -rx /var/lib/stripefs /var/lib/mixed; rm -r /var/lib/mixed/nodes/6'
+cp -r "$HOSTS/b/state/old-disk" "$HOSTS/c/state/mixed/nodes/6"
+refused "another cluster or another node" ssh c stripefs nasd 6 --listen '[::]:7402' --cluster /var/lib/mixed
+stripefs node replace 4
+ssh b 'mount /var/lib/stripefs/nodes/4; systemctl start stripefs-nasd@4'
 finish_load
 
 ssh a systemctl start stripefs-metrics
 until ssh a curl -sf 127.0.0.1:7409/metrics >metrics && grep -x 'stripefs_health{health="ok"} 1' metrics; do sleep 0.2; done
-grep '^stripefs_node_used_bytes{node="4"} [1-9]' metrics
+grep '^stripefs_node_used_bytes{node="12"} [1-9]' metrics
 ssh a 'man stripefs | grep -q "node drain"; source /usr/share/bash-completion/completions/stripefs; complete -p stripefs'
 ssh a 'mount -a; test "$(grep -c fuse.stripefs /proc/self/mounts)" = 1'
 

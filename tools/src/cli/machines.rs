@@ -4,15 +4,14 @@ use std::path::PathBuf;
 
 use clap::{ArgGroup, Args, Subcommand};
 
-use super::parse_node_address;
-use crate::address::{EtcdUrl, META_PORT, parse_address};
+use crate::address::{EtcdUrl, META_PORT, NodePlace, parse_address};
 use crate::units::parse_size;
 
 #[derive(Args)]
 pub struct Init {
-    /// The storage nodes, which are numbered from 0 in this order [default port: 7401]
-    #[arg(long, required = true, value_delimiter = ',', value_parser = parse_node_address, value_name = "HOST[:PORT],...")]
-    pub nodes: Vec<String>,
+    /// The storage nodes, which are numbered from 0 in this order. Name a host once for each disk [default ports: 7401, then 7403 and up]
+    #[arg(long, required = true, value_delimiter = ',', value_name = "HOST[:PORT],...")]
+    pub nodes: Vec<NodePlace>,
     /// Where metadata processes will run. Without etcd that is only this machine [default port: 7400]
     #[arg(long, required = true, value_delimiter = ',', value_parser = |text: &str| parse_address(text, Some(META_PORT)), value_name = "HOST[:PORT],...")]
     pub meta_hosts: Vec<String>,
@@ -70,9 +69,12 @@ pub enum CredentialsCommand {
 pub struct Issue {
     /// The folder to make. Its name is the holder's
     pub folder: PathBuf,
-    /// To run this storage node; may be given more than once
-    #[arg(long, group = "roles")]
+    /// To run these storage nodes; may be given more than once
+    #[arg(long, group = "roles", value_delimiter = ',', value_name = "NODE,...")]
     pub node: Vec<u32>,
+    /// To run all the storage nodes on this host
+    #[arg(long, group = "roles")]
+    pub host: Option<String>,
     /// To run a metadata process
     #[arg(long, group = "roles")]
     pub meta: bool,

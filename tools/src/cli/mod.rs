@@ -16,7 +16,7 @@ pub use self::bench::{BenchCommand, MaskingBench, RebuildBench, SitesBench};
 pub use self::helper::{UmountHelper, words};
 pub use self::machines::{CredentialsCommand, Etcd, Init, Issue};
 pub use self::sites::{SitePolicy, SitesCommand, SitesUp};
-use crate::address::{NODE_PORT, parse_address};
+use crate::address::{NODE_PORT, NodePlace, parse_address};
 use crate::units::{
     parse_bandwidth, parse_capacity, parse_disk, parse_duration, parse_masking, parse_rebuild_delay,
     parse_size,
@@ -130,13 +130,13 @@ pub enum Command {
     Bench(BenchCommand),
     /// Make a cluster for several machines, with its certificate authority in the cluster folder
     #[command(
-        after_help = "Example:\n  stripefs init --nodes a,b,c,d --meta-hosts a,b,c --meta etcd://a,b,c"
+        after_help = "Examples:\n  stripefs init --nodes a,b,c,d --meta-hosts a,b,c --meta etcd://a,b,c\n  stripefs init --nodes a,a,b,b,c,c --meta-hosts a"
     )]
     Init(Init),
     /// Issue, list and revoke the credentials of machines and people
     #[command(
         subcommand,
-        after_help = "Examples:\n  stripefs credentials issue hosts/a --node 0 --meta --client\n  stripefs credentials revoke a"
+        after_help = "Examples:\n  stripefs credentials issue hosts/a --host a --meta --client\n  stripefs credentials revoke a"
     )]
     Credentials(CredentialsCommand),
     /// Run a storage node until it is signalled to stop
@@ -332,9 +332,9 @@ pub enum NodeCommand {
     },
     /// Add a node. It takes its share of the data while the cluster is in use
     Add {
-        /// Where it will run, in a cluster of several machines
-        #[arg(value_parser = parse_node_address, value_name = "HOST[:PORT]")]
-        address: Option<String>,
+        /// Where it will run, in a cluster of several machines. Name a host once for each disk [default port: the host's next free one]
+        #[arg(value_delimiter = ',', value_name = "HOST[:PORT]")]
+        address: Vec<NodePlace>,
         /// Return before the data has moved
         #[arg(long)]
         no_wait: bool,

@@ -1,12 +1,17 @@
 //! `stripefs credentials`.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Result, bail, ensure};
+use stripefs_meta::host_of;
 use stripefs_wire::authority::Issued;
 use stripefs_wire::meta::MetaOperation;
 use stripefs_wire::{Identity, NodeId, Serial};
 
+use super::warn;
+use crate::address::{NODE_PORT, parse_address};
 use crate::cli::{CredentialsCommand, Issue};
-use crate::local::{self, Cluster, Folder};
+use crate::local::{self, Cluster, Config, Folder};
 use crate::remote::Remote;
 use crate::{Usage, printable};
 
@@ -19,10 +24,19 @@ pub async fn run(cluster: &Cluster, command: CredentialsCommand) -> Result<()> {
     }
 }
 
-fn issue(cluster: &Cluster, Issue { folder, node, meta, client, admin }: Issue) -> Result<()> {
+fn nodes_on(config: &Config, host: &str) -> Result<Vec<NodeId>, Usage> {
+    let address = parse_address(host, Some(NODE_PORT)).map_err(Usage)?;
+    let is_there = |node: &NodeId| host_of(&config.peer(Identity::Node(*node)).address) == host_of(&address);
+    Some(Vec::from_iter(config.members().filter(is_there)))
+        .filter(|nodes| !nodes.is_empty())
+        .ok_or(Usage(format!("no node is on {host:?}; `stripefs status` lists the nodes' addresses")))
+}
+
+fn issue(cluster: &Cluster, Issue { folder, node, host, meta, client, admin }: Issue) -> Result<()> {
     let (authority, folder, config) = (cluster.authority()?, Folder::locate(Some(folder))?, &cluster.config);
     let mut identities = Vec::new();
-    for node in node.into_iter().map(NodeId) {
+    let on_host = host.map(|host| nodes_on(config, &host)).transpose()?.unwrap_or_default();
+    for node in BTreeSet::from_iter(node.into_iter().map(NodeId).chain(on_host)) {
         ensure!(
             config.members().any(|member| member == node),
             Usage(format!("there is no node {node}; `stripefs node add` makes one"))
@@ -41,6 +55,7 @@ fn issue(cluster: &Cluster, Issue { folder, node, meta, client, admin }: Issue) 
     (theirs.meta, theirs.etcd_user) = (config.meta.clone(), config.etcd_user.clone());
 
     local::make_private_folder(&folder.0)?;
+    let had_one_node = folder.credentials().exists() && folder.own_nodes()?.len() == 1;
     let issued = authority.issue(&folder.credentials(), &identities, &folder.name())?;
     if meta {
         local::etcd::copy_secrets(&cluster.folder, &folder)?;
@@ -51,6 +66,11 @@ fn issue(cluster: &Cluster, Issue { folder, node, meta, client, admin }: Issue) 
         "{}",
         printable(&format!("Issued {} to {}, in {}", roles.join(", "), folder.name(), folder.0.display()))
     );
+    if had_one_node && folder.own_nodes()?.len() > 1 {
+        warn(
+            "the folder now has several nodes; on its machine, disable stripefs-nasd and enable stripefs-nasd@NODE for each",
+        );
+    }
     Ok(())
 }
 

@@ -9,10 +9,12 @@ use stripefs_wire::map::MAX_NODES;
 
 use super::{announce, host_loss, warn};
 use crate::Usage;
+use crate::address::assign_ports;
 use crate::cli::Init;
 use crate::local::{self, Cluster, Config, Folder};
 
 fn configure(Init { nodes, meta_hosts, layout, stripe_unit, etcd }: &Init) -> Result<Config> {
+    let nodes = &assign_ports(nodes, meta_hosts).map_err(Usage)?;
     let mut seen = BTreeSet::new();
     if let Some(twice) = nodes.iter().chain(meta_hosts).find(|address| !seen.insert(*address)) {
         return Err(

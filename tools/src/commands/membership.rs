@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep};
 use super::progress::ProgressBar;
 use super::{announce, host_loss, up, warn};
 use crate::Usage;
+use crate::address::{NodePlace, assign_ports};
 use crate::local::{self, Cluster, Process};
 use crate::remote::Remote;
 
@@ -24,23 +25,15 @@ async fn enlist(remote: &Remote<'_>, address: String) -> Result<NodeId> {
     remote.ask_meta(meta_calls::add_node(address)).await
 }
 
-pub async fn add(remote: &Remote<'_>, address: Option<String>, no_wait: bool) -> Result<()> {
-    let (lock, is_local) = (remote.cluster.folder.lock()?, remote.cluster.config.local);
-    let node = match address {
-        None if is_local => add_local(remote).await?,
-        None => bail!(Usage("say where the node will run, as in `stripefs node add HOST`".into())),
-        Some(_) if is_local => {
+pub async fn add(remote: &Remote<'_>, places: Vec<NodePlace>, no_wait: bool) -> Result<()> {
+    let lock = remote.cluster.folder.lock()?;
+    let node = match (remote.cluster.config.local, places.is_empty()) {
+        (true, true) => add_local(remote).await?,
+        (true, false) => {
             bail!(Usage("this cluster's nodes all run on this machine; leave out the address".into()))
         }
-        Some(address) => {
-            let node = enlist(remote, address.clone()).await?;
-            remote.record_nodes().await?;
-            println!(
-                "Node {node} is at {address}. Run `stripefs credentials issue DIR --node {node}`, and `stripefs nasd` there."
-            );
-            println!("It then takes its share of the data, which `stripefs status` shows.");
-            return warn_of_host_loss(remote).await;
-        }
+        (false, true) => bail!(Usage("say where the node will run, as in `stripefs node add HOST`".into())),
+        (false, false) => return add_elsewhere(remote, &places).await,
     };
     drop(lock);
     if !no_wait {
@@ -51,6 +44,20 @@ pub async fn add(remote: &Remote<'_>, address: Option<String>, no_wait: bool) ->
     }
     announce(&format!("Added node {node}."));
     Ok(())
+}
+
+async fn add_elsewhere(remote: &Remote<'_>, places: &[NodePlace]) -> Result<()> {
+    remote.overview().await?;
+    let taken = [remote.node_addresses(), remote.cluster.config.meta_addresses.clone()].concat();
+    for address in assign_ports(places, &taken).map_err(Usage)? {
+        let node = enlist(remote, address.clone()).await?;
+        remote.record_nodes().await?;
+        announce(&format!(
+            "Node {node} is at {address}. Run `stripefs credentials issue DIR --node {node}`, and `stripefs nasd {node}` there."
+        ));
+    }
+    announce("Each node then takes its share of the data, which `stripefs status` shows.");
+    warn_of_host_loss(remote).await
 }
 
 async fn warn_of_host_loss(remote: &Remote<'_>) -> Result<()> {

@@ -24,9 +24,9 @@ fn pauses(script: &str) -> BTreeMap<String, f64> {
 }
 
 #[test]
-fn a_node_the_active_metadata_process_and_the_etcd_leader_are_cut_off_in_turn() {
+fn each_of_four_machines_with_three_nodes_is_cut_off_and_no_call_fails() {
     let pauses = pauses("outages.sh");
-    for cut in ["a node", "the active metadata process", "the etcd leader"] {
+    for cut in ["three nodes", "the active metadata process", "the etcd leader"] {
         assert!(pauses[cut] < 10.0, "{pauses:?}");
     }
 }

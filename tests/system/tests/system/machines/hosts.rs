@@ -80,3 +80,22 @@ fn init_and_node_add_say_when_a_machine_cannot_be_lost() {
          stripefs: raid5:2+1 will not survive the loss of a machine until the data has moved\n"
     );
 }
+
+#[test]
+fn a_host_that_is_named_again_gets_another_port_and_one_folder_for_its_nodes() {
+    let cluster = Cluster::unmade();
+    let printed = cluster.shell(
+        "stripefs init --nodes 127.0.1.1,127.0.1.1,127.0.1.2,127.0.1.1 --meta-hosts 127.0.0.1 > /dev/null
+         stripefs credentials issue two --host 127.0.1.2 > /dev/null
+         stripefs meta 2> meta.log & trap 'kill $!; wait' EXIT
+         for places in 127.0.1.2 127.0.1.2,127.0.1.3 127.0.1.3:7401; do stripefs node add $places > /dev/null; done
+         stripefs credentials issue two --host 127.0.1.2 2>&1 > /dev/null | grep -o stripefs-nasd@NODE
+         grep ^node_addresses two/cluster.toml | grep -oE '[0-9]:[0-9]+' | xargs; cd two/credentials; echo *.key",
+    );
+    assert_eq!(
+        printed,
+        "stripefs-nasd@NODE\n1:7401 1:7403 2:7401 1:7404 2:7403 2:7404 3:7401\nnode-2.key node-4.key node-5.key\n"
+    );
+    cluster.refuses("stripefs credentials issue none --host elsewhere", 2, "no node is on \"elsewhere\"");
+    cluster.refuses("stripefs init --nodes a:1,a:1 --meta-hosts a --cluster twice", 2, "named twice");
+}

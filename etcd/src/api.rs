@@ -11,6 +11,9 @@ pub const LEASE_GRANT: &str = "/etcdserverpb.Lease/LeaseGrant";
 pub const LEASE_KEEP_ALIVE: &str = "/etcdserverpb.Lease/LeaseKeepAlive";
 pub const LEASE_REVOKE: &str = "/etcdserverpb.Lease/LeaseRevoke";
 pub const AUTHENTICATE: &str = "/etcdserverpb.Auth/Authenticate";
+pub const MEMBER_LIST: &str = "/etcdserverpb.Cluster/MemberList";
+pub const STATUS: &str = "/etcdserverpb.Maintenance/Status";
+pub const ALARM: &str = "/etcdserverpb.Maintenance/Alarm";
 
 #[derive(Clone, PartialEq, Message)]
 pub struct Header {
@@ -145,6 +148,40 @@ pub struct AuthenticateRequest {
 pub struct AuthenticateResponse {
     #[prost(string, tag = "2")]
     pub token: String,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct MemberListResponse {
+    #[prost(message, repeated, tag = "2")]
+    pub members: Vec<ListedMember>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct ListedMember {
+    #[prost(bool, tag = "5")]
+    pub is_learner: bool,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct StatusResponse {
+    #[prost(uint64, tag = "3")]
+    pub db_size: u64,
+    /// From etcd 3.6 on. It is 0 before, and may be for the default.
+    #[prost(int64, tag = "12")]
+    pub db_size_quota: i64,
+}
+
+/// Answers an empty request, which only asks.
+#[derive(Clone, PartialEq, Message)]
+pub struct AlarmResponse {
+    #[prost(message, repeated, tag = "2")]
+    pub alarms: Vec<RaisedAlarm>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct RaisedAlarm {
+    #[prost(int32, tag = "2")]
+    pub kind: i32,
 }
 
 impl Operation {

@@ -45,6 +45,13 @@ pub struct Client {
     link: Mutex<Link>,
 }
 
+/// One member, for questions that are about it or must not be repeated.
+pub(crate) struct Member<'a> {
+    client: &'a Client,
+    pub endpoint: &'a Endpoint,
+    link: Link,
+}
+
 #[derive(Clone)]
 struct Link {
     /// Counts the changes of member.
@@ -54,7 +61,7 @@ struct Link {
 }
 
 /// The innermost cause says most.
-fn describe(error: &(dyn std::error::Error + 'static)) -> String {
+pub(crate) fn describe(error: &(dyn std::error::Error + 'static)) -> String {
     let cause = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
     cause.downcast_ref::<Status>().map_or_else(|| cause.to_string(), |status| status.message().into())
 }
@@ -151,13 +158,29 @@ impl Client {
         Question: Message + 'static,
         Answer: Message + Default + 'static,
     {
-        if let Some((name, password)) = self.login.clone().filter(|_| link.token.is_none()) {
-            let AuthenticateResponse { token } =
-                send(&link, api::AUTHENTICATE, AuthenticateRequest { name, password }).await?;
-            link.token = Some(token.parse().map_err(|_| Status::internal("the token is not text"))?);
+        if self.log_in(&mut link).await? {
             self.link.lock().token.clone_from(&link.token);
         }
         send(&link, method, question).await
+    }
+
+    /// Returns whether the link needed a token.
+    async fn log_in(&self, link: &mut Link) -> std::result::Result<bool, Status> {
+        let Some((name, password)) = self.login.clone().filter(|_| link.token.is_none()) else {
+            return Ok(false);
+        };
+        let AuthenticateResponse { token } =
+            send(link, api::AUTHENTICATE, AuthenticateRequest { name, password }).await?;
+        link.token = Some(token.parse().map_err(|_| Status::internal("the token is not text"))?);
+        Ok(true)
+    }
+
+    pub(crate) fn members(&self) -> impl Iterator<Item = Member<'_>> {
+        self.members.iter().map(|endpoint| Member {
+            client: self,
+            endpoint,
+            link: Link { turn: 0, channel: endpoint.connect_lazy(), token: None },
+        })
     }
 
     /// The entry, if there is one, and the revision that etcd is at.
@@ -178,6 +201,25 @@ impl Client {
             _ => unread.range_end.clone(),
         };
         Ok(found.kvs)
+    }
+}
+
+impl Member<'_> {
+    pub async fn log_in(&mut self) -> std::result::Result<(), Status> {
+        self.client.log_in(&mut self.link).await.map(drop)
+    }
+
+    /// Once, and with no deadline.
+    pub async fn ask<Question, Answer>(
+        &self,
+        method: &'static str,
+        question: Question,
+    ) -> std::result::Result<Answer, Status>
+    where
+        Question: Message + 'static,
+        Answer: Message + Default + 'static,
+    {
+        send(&self.link, method, question).await
     }
 }
 

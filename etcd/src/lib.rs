@@ -9,6 +9,8 @@
 mod api;
 mod client;
 mod engine;
+mod facts;
+mod gauges;
 mod lease;
 mod log;
 mod mirror;
@@ -17,6 +19,7 @@ mod snapshot;
 
 pub use client::{Client, Settings, Tls};
 pub use engine::{EtcdEngine, Tenure};
+pub use facts::{Alarm, DEFAULT_QUOTA_BYTES, Facts, MemberFacts, Permission, inspect};
 pub use mirror::Mirror;
 pub use snapshot::{check_vacant, import};
 use stripefs_kv::StorageError;

@@ -2,8 +2,10 @@
 
 mod address;
 mod cli;
+mod columns;
 mod commands;
 mod local;
+mod open_files;
 mod remote;
 mod serve;
 mod units;
@@ -44,6 +46,9 @@ fn main() -> ExitCode {
     }));
 
     let arguments = cli::Arguments::parse_from(cli::words(std::env::args_os().collect()));
+    if let Err(error) = open_files::raise_limit() {
+        eprintln!("stripefs: cannot raise the limit on open files: {error}");
+    }
     let workers = std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 8));
     // On few cores, handing work between threads costs more than it gains.
     let mut runtime = if workers == 1 {

@@ -10,6 +10,11 @@ refused() {
   if complaint=$("${@:2}" 2>&1) || [[ $complaint != *"$1"* ]]; then echo "not refused for '$1': ${*:2}: $complaint" >&2 && false; fi
 }
 
+ssh a stripefs doctor --cluster /var/lib/stripefs >checks || true
+cat checks
+for check in mtu shared-disks etcd-members etcd-permissions etcd-quota; do grep "^ok  *$check " checks; done
+grep 'to b, c, d: MTU 1500 works' checks
+
 start_load
 
 renew() {

@@ -62,6 +62,13 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Check this machine and etcd for what usually goes wrong. It changes nothing
+    #[command(after_help = "Example:\n  stripefs doctor --cluster /var/lib/stripefs")]
+    Doctor {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Watch each node's bandwidth, latency, queue, cache and state
     #[command(after_help = "Example:\n  stripefs top --interval 500ms")]
     Top {

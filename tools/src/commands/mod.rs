@@ -3,6 +3,7 @@
 mod backup;
 mod bench;
 mod credentials;
+mod doctor;
 mod fault;
 mod fsck;
 mod graph;
@@ -69,6 +70,7 @@ pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> 
         Command::Mount { mount, daemon } => mount::run(&folder()?.open()?, mount, daemon).await?,
         Command::Unmount { mountpoint } => mount::end(&folder()?.open()?, &mountpoint)?,
         Command::Status { json } => status::run(folder()?, json).await?,
+        Command::Doctor { json } => return doctor::run(folder()?, json).await,
         Command::Wait { timeout } => status::wait(folder()?, timeout).await?,
         Command::Layout(command) => layout::run(command)?,
         Command::Graph { layout, operation, nodes } => graph::run(&layout, &operation, nodes)?,

@@ -41,6 +41,20 @@ pub fn source_of(path: &Path) -> Result<Option<PathBuf>> {
     Ok(table.rsplit(|byte| *byte == b'\n').find_map(source))
 }
 
+/// The source and the mount point of the filesystem that a resolved path is on.
+pub fn mount_holding(path: &Path) -> Result<(PathBuf, PathBuf)> {
+    let table = fs::read("/proc/self/mounts").context("cannot read the mount table")?;
+    let mount = |line: &[u8]| {
+        let mut fields = line.split(|byte| *byte == b' ').map(unescape);
+        fields.next().zip(fields.next()).filter(|(_, point)| path.starts_with(point))
+    };
+    let deepest = table
+        .split(|byte| *byte == b'\n')
+        .filter_map(mount)
+        .max_by_key(|(_, point)| point.components().count());
+    deepest.with_context(|| format!("the mount table has no filesystem for {path:?}"))
+}
+
 fn is_stripefs(path: &Path) -> Result<bool> {
     Ok(source_of(path)?.is_some())
 }

@@ -1,5 +1,7 @@
 //! The command line: what it prints, and what it refuses.
 
+mod doctor;
+
 use std::fs;
 use std::io::{BufRead, BufReader};
 use std::net::UdpSocket;

@@ -4,6 +4,7 @@ mod backup;
 mod bench;
 mod credentials;
 mod doctor;
+mod down;
 mod fault;
 mod fsck;
 mod graph;
@@ -32,7 +33,7 @@ use anyhow::{Context, Result};
 use stripefs_wire::NodeId;
 
 use crate::cli::{Arguments, Command, SitesCommand};
-use crate::local::{self, Folder, SiteGroup};
+use crate::local::{Folder, SiteGroup};
 use crate::serve;
 
 pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> {
@@ -60,16 +61,20 @@ pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> 
     match command {
         Command::Up(arguments) => up::run(folder()?, arguments).await?,
         Command::Down => {
-            let folder = folder()?;
+            let folder = despite_mistakes(folder()?)?;
             match SiteGroup::read(&folder)? {
                 Some(group) => sites::group::down(&group).await?,
-                None => down(&folder)?,
+                None => down::run(&folder).await?,
             }
         }
         Command::Sites(command) => sites::run(folder()?, command).await?,
         Command::Mount { mount, daemon } => mount::run(&folder()?.open()?, mount, daemon).await?,
-        Command::Unmount { mountpoint } => mount::end(&folder()?.open()?, &mountpoint)?,
-        Command::Status { json } => status::run(folder()?, json).await?,
+        Command::Unmount { mountpoint } => {
+            let folder = folder()?;
+            folder.check_not_several_sites()?;
+            mount::end(&despite_mistakes(folder)?, &mountpoint)?;
+        }
+        Command::Status { json } => status::run(despite_mistakes(folder()?)?, json).await?,
         Command::Doctor { json } => return doctor::run(folder()?, json).await,
         Command::Wait { timeout } => status::wait(folder()?, timeout).await?,
         Command::Layout(command) => layout::run(command)?,
@@ -114,10 +119,17 @@ pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> 
     Ok(ExitCode::SUCCESS)
 }
 
-fn down(folder: &Folder) -> Result<()> {
-    let cluster = folder.clone().open()?;
-    let _lock = folder.lock()?;
-    local::stop_all(&cluster)
+/// For commands that go on when `cluster.toml` is refused. Says why it is, and fails only if there is none.
+fn despite_mistakes(folder: Folder) -> Result<Folder> {
+    let clusters = match SiteGroup::read(&folder)? {
+        Some(group) => group.sites().map(|site| group.cluster(site)).collect(),
+        None if folder.config_file().exists() => vec![folder.clone()],
+        None => return folder.open().map(|cluster| cluster.folder),
+    };
+    for mistake in clusters.iter().filter_map(|cluster| cluster.read_config().err()) {
+        warn(&format!("{mistake:#}"));
+    }
+    Ok(folder)
 }
 
 /// Prints news that nothing depends on, so a closed pipe is no reason to stop.

@@ -41,7 +41,7 @@ pub async fn run(cluster: &Cluster, mut mount: cli::Mount, daemon: bool) -> Resu
     .await
 }
 
-pub fn end(Cluster { folder, .. }: &Cluster, path: &Path) -> Result<()> {
+pub fn end(folder: &Folder, path: &Path) -> Result<()> {
     let (path, _lock) = (mountpoint::resolve(path)?, folder.lock()?);
     let mount = MountRecord::all(folder)?
         .into_iter()

@@ -15,7 +15,7 @@ use crate::units::show_size;
 pub async fn run(folder: Folder, json: bool) -> Result<()> {
     let report = match SiteGroup::read(&folder)? {
         Some(group) => group::gather(&group).await?,
-        None => gather(&Remote::observer(&folder.open()?)?).await?,
+        None => gather(&Remote::observer(&folder.open_despite_mistakes()?)?).await?,
     };
     if json {
         println!("{}", serde_json::to_string_pretty(&report)?);

@@ -65,7 +65,7 @@ pub async fn run(folder: Folder, arguments: Up) -> Result<()> {
     // Once `down` has stopped them there is nothing left to wait for.
     while children.iter_mut().map(Child::has_ended).filter(|has_ended| !has_ended).count() > 0 {
         if tokio::time::timeout(Duration::from_millis(200), stop.received()).await.is_ok() {
-            return super::down(&folder);
+            return super::down::run(&folder).await;
         }
     }
     Ok(())
@@ -211,6 +211,8 @@ async fn start(plan: &Plan, mount: &cli::Mount, etcd: &cli::Etcd, children: &mut
         local::create_cluster(&plan.cluster, etcd).await?;
     } else if folder.read_config()?.as_ref() != Some(config) {
         folder.write_config(config)?;
+    } else {
+        folder.record_config(config)?;
     }
     plan.warnings.iter().for_each(|warning| warn(warning));
 

@@ -14,7 +14,7 @@ use stripefs_wire::{Identity, NodeId};
 
 use toml_edit::{DocumentMut, Item};
 
-use super::Config;
+use super::{Config, record};
 
 #[derive(Clone)]
 pub struct Folder(pub PathBuf);
@@ -67,7 +67,7 @@ impl Folder {
             .replace(char::is_whitespace, "-")
     }
 
-    fn config_file(&self) -> PathBuf {
+    pub fn config_file(&self) -> PathBuf {
         self.0.join("cluster.toml")
     }
 
@@ -132,7 +132,10 @@ impl Folder {
     }
 
     pub fn read_config(&self) -> Result<Option<Config>> {
-        read_settings(&self.config_file(), Config::parse)
+        read_settings(&self.config_file(), |text| {
+            let config = Config::parse(text)?;
+            record::check_fixed(self, &config).map(|()| config)
+        })
     }
 
     /// The file as it is, comments and all, with only what differs changed.
@@ -151,7 +154,14 @@ impl Folder {
     }
 
     pub fn write_config(&self, config: &Config) -> Result<()> {
-        replace_file(&self.config_file(), self.edited_config(config)?.as_bytes(), 0o666)
+        let text = self.edited_config(config)?;
+        record::write(self, config)?;
+        replace_file(&self.config_file(), text.as_bytes(), 0o666)
+    }
+
+    /// Takes in settings that were edited by hand, or written by a release that kept no record.
+    pub fn record_config(&self, config: &Config) -> Result<()> {
+        record::write(self, config)
     }
 
     pub fn check_not_several_sites(&self) -> Result<()> {
@@ -171,6 +181,14 @@ impl Folder {
             format!("there is no cluster in {:?}; make one with `stripefs up` or `stripefs init`, or give --cluster DIR", self.0)
         })?;
         Ok(Cluster { folder: self, config })
+    }
+
+    /// For looking at a cluster or stopping it, which a typo must not prevent.
+    pub fn open_despite_mistakes(self) -> Result<Cluster> {
+        self.clone().open().or_else(|refusal| {
+            let config = record::salvage(&self).ok_or(refusal)?;
+            Ok(Cluster { folder: self, config })
+        })
     }
 
     /// Keeps other commands from starting or stopping processes until the result is dropped.

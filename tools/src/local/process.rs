@@ -222,22 +222,30 @@ impl Presence {
     }
 }
 
+/// The numbers in the names of the files that processes of one kind have left.
+fn numbers_in_run(folder: &Folder, prefix: &str) -> Result<Vec<u32>> {
+    let entries = match fs::read_dir(folder.run()) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+        entries => entries.with_context(|| format!("cannot read {:?}", folder.run()))?,
+    };
+    let mut numbers = Vec::new();
+    for entry in entries {
+        let name = entry?.file_name();
+        numbers.extend(
+            name.to_str()
+                .and_then(|name| name.strip_prefix(prefix)?.strip_suffix(".pid")?.parse::<u32>().ok()),
+        );
+    }
+    numbers.sort_unstable();
+    Ok(numbers)
+}
+
 impl MountRecord {
     pub fn all(folder: &Folder) -> Result<Vec<Self>> {
         let mut records = Vec::new();
-        let entries = match fs::read_dir(folder.run()) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(records),
-            entries => entries.with_context(|| format!("cannot read {:?}", folder.run()))?,
-        };
-        for entry in entries {
-            let name = entry?.file_name();
-            let number = name
-                .to_str()
-                .and_then(|name| name.strip_prefix("mount-")?.strip_suffix(".pid")?.parse().ok());
-            // Closing our own file would let go of our lock.
-            let Some(process) = number.filter(|pid| *pid != std::process::id()).map(Process::Mount) else {
-                continue;
-            };
+        // Closing our own file would let go of our lock.
+        let others = numbers_in_run(folder, "mount-")?.into_iter().filter(|pid| *pid != std::process::id());
+        for process in others.map(Process::Mount) {
             let pid = process.pid(folder)?;
             let text = match fs::read(process.file(folder)) {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
@@ -291,6 +299,11 @@ fn is_dying(pid: Pid) -> bool {
 
 /// Stops processes side by side, and names the first that did not end in good order.
 pub fn stop(folder: &Folder, processes: &[Process]) -> Result<()> {
+    stop_unless(folder, processes, &|| false)
+}
+
+/// Kills those that are left as soon as `is_hopeless`.
+fn stop_unless(folder: &Folder, processes: &[Process], is_hopeless: &dyn Fn() -> bool) -> Result<()> {
     let signal = |pid, signal| match rustix::process::kill_process(pid, signal) {
         Err(rustix::io::Errno::SRCH) => Ok(()),
         sent => sent.with_context(|| format!("cannot signal process {pid}")),
@@ -302,7 +315,9 @@ pub fn stop(folder: &Folder, processes: &[Process]) -> Result<()> {
             stopping.push((process, pid));
         }
     }
-    wait_while(STOP_PATIENCE, || stopping.iter().any(|(_, pid)| live_status(*pid).is_some()));
+    wait_while(STOP_PATIENCE, || {
+        !is_hopeless() && stopping.iter().any(|(_, pid)| live_status(*pid).is_some())
+    });
     let mut outcome = Ok(());
     for (process, _) in stopping {
         if let Some(pid) = process.pid(folder)? {
@@ -314,17 +329,22 @@ pub fn stop(folder: &Folder, processes: &[Process]) -> Result<()> {
     outcome
 }
 
-pub fn stop_mounts(folder: &Folder) -> Result<()> {
+pub fn stop_mounts(folder: &Folder, is_hopeless: &dyn Fn() -> bool) -> Result<()> {
     let mounts = MountRecord::all(folder)?;
-    let unmounted = stop(folder, &mounts.iter().map(|mount| mount.process).collect::<Vec<_>>());
+    let unmounted =
+        stop_unless(folder, &Vec::from_iter(mounts.iter().map(|mount| mount.process)), is_hopeless);
     unmounted.and(mounts.iter().try_for_each(|mount| mountpoint::clear_if_dead(&mount.path)))
 }
 
-/// Mounts go first, since they need the rest in order to flush.
-pub fn stop_all(Cluster { folder, config }: &Cluster) -> Result<()> {
-    let unmounted = stop_mounts(folder);
+pub fn stop_all(cluster: &Cluster) -> Result<()> {
+    stop_all_unless(&cluster.folder, &|| false)
+}
+
+/// Mounts go first, since they need the rest in order to flush. They are killed once that `is_hopeless`.
+pub fn stop_all_unless(folder: &Folder, is_hopeless: &dyn Fn() -> bool) -> Result<()> {
+    let unmounted = stop_mounts(folder, is_hopeless);
     let meta = stop(folder, &[Process::Meta]);
-    let nodes =
-        stop(folder, &Vec::from_iter((0..config.node_addresses.len() as u32).map(NodeId).map(Process::Node)));
+    let nodes = numbers_in_run(folder, "node-")
+        .and_then(|nodes| stop(folder, &Vec::from_iter(nodes.into_iter().map(NodeId).map(Process::Node))));
     unmounted.and(meta).and(nodes)
 }

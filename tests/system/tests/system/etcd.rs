@@ -39,3 +39,34 @@ fn a_filesystem_moves_to_an_etcd_that_demands_tls_and_a_password() {
     cluster.shell("diff -r /usr/include/linux mnt/moved");
     cluster.assert_sound();
 }
+
+#[test]
+fn down_gives_up_on_a_full_etcd_and_says_so_and_what_was_synced_is_kept() {
+    let cluster = Cluster::unmade();
+    let with_etcd = |quota: &str, script: &str| {
+        cluster.shell(&format!(
+            "setsid etcd --data-dir etcd --unsafe-no-fsync --quota-backend-bytes {quota} 2> etcd-0.log &
+             trap 'kill $!; wait' EXIT
+             until etcdctl alarm list &> /dev/null; do sleep 0.2; done
+             {script}"
+        ))
+    };
+    let said = with_etcd(
+        "4000000",
+        "stripefs up mnt --daemon --nodes 3 --layout raid5 --meta etcd://127.0.0.1:2379
+         echo kept > mnt/file; sync mnt/file; mkdir mnt/busy; touch mnt/busy/first
+         stripefs doctor || true
+         until [[ $(etcdctl alarm list) ]]; do head -c 500000 /dev/zero | etcdctl put filler &> /dev/null || true; done
+         timeout 3 sh -c 'for n in 1 2 3 4 5; do echo unsaved > mnt/busy/$n; done' || true
+         stripefs doctor || true
+         timeout 75 stripefs down 2>&1 || echo ended with $?",
+    );
+    for words in
+        ["of 3.8 MiB", "etcd is full, and takes no writes", "unless etcd is given room", "ended with 1\n"]
+    {
+        assert!(said.contains(words), "{said}");
+    }
+    assert_eq!((cluster.processes(), cluster.mounts()), (vec![], vec![]));
+    let restart = "(etcdctl alarm disarm; stripefs up mnt --daemon) > /dev/null; cat mnt/file; stripefs down";
+    assert_eq!(with_etcd("100000000", restart), "kept\n");
+}

@@ -205,7 +205,7 @@ fn start(Plan { group, is_new, configs, to_start }: &Plan, arguments: &SitesUp) 
 async fn await_sites(group: &SiteGroup, condition: impl Fn(&SiteReport) -> bool) -> Result<bool> {
     let (deadline, mut clusters) = (Instant::now() + PATIENCE, Vec::new());
     for folder in group.sites().map(|site| group.cluster(site)) {
-        clusters.extend(is_running(&folder)?.then(|| folder.open()).transpose()?);
+        clusters.extend(is_running(&folder)?.then(|| folder.open_despite_mistakes()).transpose()?);
     }
     let remotes = clusters.iter().map(Remote::observer).collect::<Result<Vec<_>>>()?;
     loop {
@@ -223,17 +223,16 @@ async fn await_sites(group: &SiteGroup, condition: impl Fn(&SiteReport) -> bool)
 /// The sites first take in what each other's mounts have written.
 pub async fn down(group: &SiteGroup) -> Result<()> {
     let _lock = group.folder.lock()?;
-    let unmounted = Vec::from_iter(group.sites().map(|site| local::stop_mounts(&group.cluster(site))));
+    let unmounted =
+        Vec::from_iter(group.sites().map(|site| local::stop_mounts(&group.cluster(site), &|| false)));
     let rested = await_sites(group, |site| !site.is_active() || site.is_at_rest()).await;
     let stopped = stop_all(group);
     unmounted.into_iter().collect::<Result<()>>().and(rested).and(stopped)
 }
 
 fn stop_all(group: &SiteGroup) -> Result<()> {
-    let stop = |folder: Folder| {
-        folder.read_config()?.map_or(Ok(()), |config| local::stop_all(&Cluster { folder, config }))
-    };
-    let stopped = Vec::from_iter(group.sites().map(|site| stop(group.cluster(site))));
+    let stopped =
+        Vec::from_iter(group.sites().map(|site| local::stop_all_unless(&group.cluster(site), &|| false)));
     stopped.into_iter().chain([local::stop(&group.folder, &[Process::Relay])]).collect()
 }
 
@@ -257,7 +256,8 @@ pub fn reconnect(group: &SiteGroup) -> Result<()> {
 }
 
 async fn reports(group: &SiteGroup) -> Result<Vec<Report>> {
-    let gather = async |site| health::gather(&Remote::observer(&group.cluster(site).open()?)?).await;
+    let gather =
+        async |site| health::gather(&Remote::observer(&group.cluster(site).open_despite_mistakes()?)?).await;
     join_all(group.sites().map(gather)).await.into_iter().collect()
 }
 

@@ -9,6 +9,29 @@ const HELPER_NAME: &str = "mount.fuse.stripefs";
 const UMOUNT_HELPER_NAME: &str = "umount.fuse.stripefs";
 
 #[derive(Args)]
+#[command(args_override_self = true)]
+pub struct MountHelper {
+    pub folder: PathBuf,
+    pub mountpoint: PathBuf,
+    /// Check the folder, the options and the mount point, and mount nothing
+    #[arg(short)]
+    pub fake: bool,
+    /// Ignore options that are not known
+    #[arg(short)]
+    pub sloppy: bool,
+    /// Say what was done
+    #[arg(short)]
+    pub verbose: bool,
+    /// Leave /etc/mtab alone, as is always done
+    #[arg(short = 'n')]
+    _no_mtab: bool,
+    #[arg(short)]
+    pub options: Vec<String>,
+    #[arg(short = 't')]
+    _kind: Option<String>,
+}
+
+#[derive(Args)]
 pub struct UmountHelper {
     pub mountpoint: PathBuf,
     /// Detach it even if it is in use, and wait for nothing
@@ -24,29 +47,17 @@ pub struct UmountHelper {
     _kind: Option<String>,
 }
 
-/// The command line, with a mount helper's put as `stripefs mount`'s. Where there is no link with the
+/// The command line, with a helper's put as a command of ours. Where there is no link with the mount
 /// helper's name, FUSE's own helper runs `stripefs` with the same arguments.
 pub fn words(mut given: Vec<OsString>) -> Vec<OsString> {
     let is_named = |name| given.first().is_some_and(|program| Path::new(program).ends_with(name));
-    if is_named(UMOUNT_HELPER_NAME) {
-        given.splice(..1, ["stripefs", "umount-helper"].map(OsString::from));
+    let command = if is_named(UMOUNT_HELPER_NAME) {
+        "umount-helper"
+    } else if is_named(HELPER_NAME) || given.len() >= 3 && Path::new(&given[1]).is_absolute() {
+        "mount-helper"
+    } else {
         return given;
-    }
-    let has_helper_name = is_named(HELPER_NAME);
-    if given.len() < 3 || !has_helper_name && !Path::new(&given[1]).is_absolute() {
-        return given;
-    }
-    let (mut words, mut flags) = (
-        ["stripefs", "mount", "--daemon", "--cluster"].map(OsString::from).to_vec(),
-        given.split_off(3).into_iter(),
-    );
-    words.extend(given.drain(1..));
-    while let Some(flag) = flags.next() {
-        match flag.to_str() {
-            Some("-n" | "-s" | "-v") => {}
-            Some("-t") => drop(flags.next()),
-            _ => words.push(flag),
-        }
-    }
-    words
+    };
+    given.splice(..1, ["stripefs", command].map(OsString::from));
+    given
 }

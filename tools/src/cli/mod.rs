@@ -13,7 +13,7 @@ use clap::{Args, Parser, Subcommand};
 use stripefs_mountd::MountOptions;
 
 pub use self::bench::{BenchCommand, MaskingBench, RebuildBench, SitesBench};
-pub use self::helper::{UmountHelper, words};
+pub use self::helper::{MountHelper, UmountHelper, words};
 pub use self::machines::{CredentialsCommand, Etcd, Init, Issue};
 pub use self::sites::{SitePolicy, SitesCommand, SitesUp};
 use crate::address::{NODE_PORT, NodePlace, parse_address};
@@ -190,6 +190,9 @@ pub enum Command {
     /// Prints the kernel's size of a file, for a mount
     #[command(hide = true)]
     Probe { path: PathBuf },
+    /// What `mount` runs, as `mount.fuse.stripefs`
+    #[command(hide = true)]
+    MountHelper(MountHelper),
     /// What `umount` runs, as `umount.fuse.stripefs`
     #[command(hide = true)]
     UmountHelper(UmountHelper),

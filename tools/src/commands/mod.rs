@@ -45,6 +45,7 @@ pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> 
             | Command::Up(_)
             | Command::Sites(SitesCommand::Up(_))
             | Command::Mount { .. }
+            | Command::MountHelper(_)
             | Command::Nasd { .. }
             | Command::Meta { .. }
             | Command::Metrics { listen: Some(_) }
@@ -111,6 +112,7 @@ pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> 
         Command::Completions { shell } => manual::completions(shell)?,
         Command::Man => manual::page()?,
         Command::Serve(command) => serve::run(folder()?, command).await?,
+        Command::MountHelper(arguments) => mount::helper(arguments).await?,
         Command::UmountHelper(arguments) => mount::umount(arguments)?,
         Command::Probe { path } => {
             println!("{}", stripefs_mountd::kernel_size(&path).context("cannot look the file up")?);

@@ -1,4 +1,4 @@
-//! `stripefs mount`, `stripefs unmount`, and what `umount` runs.
+//! `stripefs mount`, `stripefs unmount`, and what `mount` and `umount` run.
 
 use std::fs::File;
 use std::path::Path;
@@ -7,28 +7,39 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
+use stripefs_mountd::MountOptions;
 use stripefs_wire::Identity;
 
 use super::announce;
 use crate::local::{self, Cluster, Folder, MountRecord, Process, mountpoint};
 use crate::remote::Remote;
-use crate::{cli, serve};
+use crate::{Usage, cli, serve};
 
 /// A mount's process lives on while a bind mount or another namespace has the filesystem.
 const EXIT_PATIENCE: Duration = Duration::from_secs(5);
 
-pub async fn run(cluster: &Cluster, mut mount: cli::Mount, daemon: bool) -> Result<()> {
-    mount.mountpoint = mountpoint::resolve(&mount.mountpoint)?;
-    let lock = cluster.folder.lock()?;
+/// Changes nothing.
+fn check<'a>(cluster: &'a Cluster, path: &Path) -> Result<Remote<'a>> {
     super::backup::check_not_restoring(&cluster.folder)?;
     // Lets a mount that was just killed finish dying.
     MountRecord::all(&cluster.folder)?;
-    mountpoint::check(&mount.mountpoint, &cluster.folder)?;
+    mountpoint::check(path, &cluster.folder)?;
+    Remote::new(cluster, Identity::Client)
+}
+
+/// Returns the folder's lock, which is to be held until the mount works.
+async fn prepare(cluster: &Cluster, path: &Path) -> Result<File> {
+    let lock = cluster.folder.lock()?;
+    let remote = check(cluster, path)?;
     // A wrong certificate is refused here, before anything is made.
-    let remote = Remote::new(cluster, Identity::Client)?;
     remote.overview().await?;
     remote.bury_dead_mounts().await?;
-    mountpoint::prepare(&mount.mountpoint)?;
+    mountpoint::prepare(path).map(|()| lock)
+}
+
+pub async fn run(cluster: &Cluster, mut mount: cli::Mount, daemon: bool) -> Result<()> {
+    mount.mountpoint = mountpoint::resolve(&mount.mountpoint)?;
+    let lock = prepare(cluster, &mount.mountpoint).await?;
     let mounted = format!("Mounted {}", mount.mountpoint.display());
     if daemon {
         return Process::spawn_mount(&cluster.folder, &mount)?.await_ready().map(|()| announce(&mounted));
@@ -39,6 +50,29 @@ pub async fn run(cluster: &Cluster, mut mount: cli::Mount, daemon: bool) -> Resu
         announce(&format!("{mounted}. Press Ctrl-C to flush and unmount."));
     })
     .await
+}
+
+/// As mount(8) expects, it is silent unless it fails or is asked to speak.
+pub async fn helper(
+    cli::MountHelper { folder, mountpoint: path, fake, sloppy, verbose, options, .. }: cli::MountHelper,
+) -> Result<()> {
+    // Ignoring `remount` would turn a request for a change into one for a new mount.
+    let is_kept = |word: &&str| !sloppy || *word == "remount" || word.parse::<MountOptions>().is_ok();
+    let options =
+        Vec::from_iter(options.iter().flat_map(|list| list.split(',')).filter(is_kept).map(String::from));
+    options.join(",").parse::<MountOptions>().map_err(Usage)?;
+    let cluster = Folder::locate(Some(folder))?.open()?;
+    let mount = cli::Mount { mountpoint: mountpoint::resolve(&path)?, options };
+    if fake {
+        check(&cluster, &mount.mountpoint)?;
+    } else {
+        let _lock = prepare(&cluster, &mount.mountpoint).await?;
+        Process::spawn_mount(&cluster.folder, &mount)?.await_ready()?;
+    }
+    if verbose {
+        announce(&format!("{} {}", if fake { "Would mount" } else { "Mounted" }, mount.mountpoint.display()));
+    }
+    Ok(())
 }
 
 pub fn end(folder: &Folder, path: &Path) -> Result<()> {

@@ -1,6 +1,7 @@
 //! The command line: what it prints, and what it refuses.
 
 mod doctor;
+mod package;
 mod settings;
 
 use std::fs;

@@ -12,13 +12,16 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep_until};
 
 use super::health::{self, NodeReport, Report};
+use crate::columns::wrap;
 use crate::local::Cluster;
 use crate::remote::Remote;
 use crate::serve::StopSignals;
 use crate::units::show_size;
 
 const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
-const HISTORY: usize = 12;
+const HISTORY: usize = 8;
+/// A node's notes go under its row, from its state on.
+const NOTES_INDENT: usize = 5;
 
 /// The terminal's second screen, with keys read as they are pressed. Dropping it puts both back.
 struct Screen {
@@ -107,20 +110,22 @@ fn row(node: &NodeReport, activity: &Activity, bars: &str) -> String {
         if bytes == 0 { "-".into() } else { show_size(bytes).replace(' ', "").replace("iB", "") }
     };
     let NodeStatus { perceived_bandwidth, queued_bytes, cache, .. } = node.status;
-    let line = format!(
-        "{:>4} {:<10} {:>7} {bars:>HISTORY$} {:>9} {:>8} {:>6} {:>6} {:>6} {:>4}  {}",
+    let time = |time: Duration| match time.as_secs() {
+        0 => format!("{:.1}ms", time.as_secs_f64() * 1000.0),
+        _ => format!("{:.1}s", time.as_secs_f64()),
+    };
+    format!(
+        "{:>4} {:<10} {:>7} {bars:>HISTORY$} {:>9} {:>8} {:>7} {:>7} {:>7} {:>4}",
         node.id,
         node.state,
         size(activity.bytes_per_second),
         size(perceived_bandwidth),
-        activity.latency.map_or("-".into(), |time| format!("{:.1}ms", time.as_secs_f64() * 1000.0)),
+        activity.latency.map_or("-".into(), time),
         size(queued_bytes),
         size(cache.local_bytes),
         size(cache.global_bytes),
         activity.hit_percent.map_or("-".into(), |percent| format!("{percent}%")),
-        node.notes()
-    );
-    line.trim_end().into()
+    )
 }
 
 /// Each line comes with the state that gives it its colour. The newest activity is last.
@@ -134,26 +139,26 @@ fn frame(report: &Report, history: &VecDeque<Vec<Activity>>) -> Vec<(&'static st
     let latest = history.back().map_or(&[][..], Vec::as_slice);
     let total =
         show_size(latest.iter().map(|activity| activity.bytes_per_second).fold(0, u64::saturating_add));
-    let mut lines = vec![
-        (
+    let summary = [
+        format!(
+            "health {}, masking {}, nodes serving {total}/s",
             report.health,
-            format!(
-                "health {}, masking {}, nodes serving {total}/s",
-                report.health,
-                crate::printable(&report.masking)
-            ),
+            crate::printable(&report.masking)
         ),
-        (report.health, format!("redundancy is {}", report.redundancy())),
-        (
-            "",
-            format!("node state      serving {:<HISTORY$} perceived  latency  queue  local global hits", ""),
-        ),
+        format!("redundancy is {}", report.redundancy()),
     ];
+    let mut lines =
+        Vec::from_iter(summary.iter().flat_map(|text| wrap(text, 0)).map(|line| (report.health, line)));
+    lines.push((
+        "",
+        format!("node state      serving {:<HISTORY$} perceived  latency   queue   local  global hits", ""),
+    ));
     for (index, (node, activity)) in
         report.nodes.iter().zip(latest).enumerate().filter(|(_, (node, _))| !node.is_retired())
     {
         let bars: String = history.iter().filter_map(|look| look.get(index)).map(bar).collect();
         lines.push((node.state, row(node, activity, &bars)));
+        lines.extend(wrap(&node.notes(), NOTES_INDENT).into_iter().map(|line| (node.state, line)));
     }
     lines
 }

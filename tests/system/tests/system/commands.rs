@@ -256,3 +256,13 @@ fn graphs_print_as_dot_with_their_writes_after_the_commit() {
     }
     cluster.refuses("stripefs graph raid0 small-write", 2, "use one of read, write, mend");
 }
+
+#[test]
+fn top_fits_80_columns_with_all_its_notes() {
+    let cluster = Cluster::new("--nodes 3 --layout raid5");
+    let frames = cluster.shell(
+        "stripefs node stop 1; head -c 9M /dev/urandom > mnt/file; stripefs top -n 2 --interval 100ms",
+    );
+    assert!(frames.lines().all(|line| line.chars().count() <= 80), "{frames}");
+    assert!(frames.contains("   1 down") && frames.contains("stripefs node start 1"), "{frames}");
+}

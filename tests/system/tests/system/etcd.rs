@@ -18,8 +18,8 @@ fn a_filesystem_moves_to_an_etcd_that_demands_tls_and_a_password() {
     let etcd = Etcd::start(&cluster.beside(""), Some(tls));
     cluster.shell(&format!(
         "ctl() {{ etcdctl --endpoints {} --cacert ca.pem --cert client.pem --key client.key --dial-timeout 30s --command-timeout 30s $@; }}
-         ctl user add root:unused; ctl user add stripefs:right; ctl role add stripefs; ctl user grant-role stripefs stripefs
-         ctl role grant-permission stripefs --prefix readwrite /stripefs/; ctl auth enable",
+         ctl user add root:unused; ctl user add stripefs --interactive=false < password
+         ctl user grant-role root root; ctl user grant-role stripefs root; ctl auth enable",
         etcd.members
     ));
     let migrate = format!(
@@ -33,6 +33,10 @@ fn a_filesystem_moves_to_an_etcd_that_demands_tls_and_a_password() {
     cluster.shell(&format!("{migrate} password; rm -r cluster/meta"));
     cluster.up("");
     assert_eq!(cluster.status()["meta"]["engine"], "etcd");
+    let checks = cluster.shell("stripefs doctor || true");
+    for check in ["members", "permissions", "quota"] {
+        assert!(checks.contains(&format!("ok   etcd-{check}")), "{checks}");
+    }
     cluster.shell("mv mnt/linux mnt/moved; stripefs down; rm -r cluster/mirror");
     cluster.refuses("stripefs restore", 1, "--force");
     cluster.up("");

@@ -44,11 +44,12 @@ impl Capacity {
             .filter(|node| map.state(*node) != NodeState::Down)
             .filter_map(|node| map.peer(node))
             .collect();
-        let statuses: Vec<_> = join_all(peers.iter().map(|peer| self.links.status(peer, STATUS_PATIENCE)))
-            .await
-            .into_iter()
-            .flatten()
-            .collect();
+        let statuses: Vec<_> =
+            join_all(peers.iter().map(|peer| self.links.status(peer, None, STATUS_PATIENCE)))
+                .await
+                .into_iter()
+                .flatten()
+                .collect();
         let scaled = |sum: u128| {
             (sum * map.serving().count() as u128 / statuses.len().max(1) as u128).min(u64::MAX.into()) as u64
         };

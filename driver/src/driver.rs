@@ -243,15 +243,6 @@ impl Driver {
         self.scrubber.scrub(file, repairs).await
     }
 
-    pub async fn node_status(
-        &self,
-        peer: &stripefs_wire::Peer,
-        seen: Option<stripefs_wire::marks::Mark>,
-        patience: Duration,
-    ) -> Option<stripefs_wire::node::NodeStatus> {
-        self.links.status_since(peer, seen, patience).await
-    }
-
     pub async fn create_log(&self) -> Result<Log> {
         self.logs.create().await
     }

@@ -304,17 +304,8 @@ impl Links {
         }
     }
 
-    pub async fn status(&self, peer: &Peer, patience: Duration) -> Option<NodeStatus> {
-        self.status_since(peer, None, patience).await
-    }
-
     /// Asks a node how it is, in whatever state the map has it.
-    pub async fn status_since(
-        &self,
-        peer: &Peer,
-        seen: Option<Mark>,
-        patience: Duration,
-    ) -> Option<NodeStatus> {
+    pub async fn status(&self, peer: &Peer, seen: Option<Mark>, patience: Duration) -> Option<NodeStatus> {
         node_calls::ask_status(&*self.transport, peer, seen, patience).await
     }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use stripefs_wire::block::Rows;
 use stripefs_wire::map::{ClusterMap, Move};
+use stripefs_wire::marks::Mark;
 use stripefs_wire::node::{NodeStatus, Route};
 use stripefs_wire::node_calls::NodeCall;
 use stripefs_wire::{Call, Epoch, NodeId, ObjectId, Peer, Timestamp};
@@ -43,8 +44,8 @@ pub struct Maintenance {
 
 impl Maintenance {
     /// Asks a node how it is, in whatever state the map has it.
-    pub async fn status(&self, peer: &Peer, patience: Duration) -> Option<NodeStatus> {
-        self.links.status(peer, patience).await
+    pub async fn status(&self, peer: &Peer, seen: Option<Mark>, patience: Duration) -> Option<NodeStatus> {
+        self.links.status(peer, seen, patience).await
     }
 
     /// Calls a node, in whatever state the map has it.

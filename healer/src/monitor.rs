@@ -143,7 +143,7 @@ impl Monitor {
         let patience =
             if self.probes.lock().contains_key(&node) { PROBE_PATIENCE } else { FIRST_PROBE_PATIENCE };
         let (marks, seen) = (self.meta.marks(), self.meta.marks().of_node(node));
-        let answer = self.driver.node_status(&peer, seen, patience).await;
+        let answer = self.driver.maintenance().status(&peer, seen, patience).await;
         if answer.is_none() && began.elapsed() > patience + OVERSLEPT {
             return Ok(Answer::Unfit);
         }

@@ -180,6 +180,10 @@ impl Repairer {
                         .flat_map(|rows| file.layout.by_stripe(rows))
                         .map(|rows| (file, rows)),
                 ),
+                // It cannot be mended without its layout, and the node is not whole while it waits for that.
+                None if self.meta.is_unaccounted(object)? => {
+                    while self.nodes.administer_member(map, node, node_calls::shelve(object)).await? {}
+                }
                 None => self.meta.discard_if_gone(object)?,
             }
         }

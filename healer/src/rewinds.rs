@@ -66,18 +66,15 @@ impl Rewinds {
     /// Leaves the node as it is until the others can rebuild it, or an administrator trusts it.
     async fn start_over(&self, node: NodeId) -> Result<()> {
         let Answer::Rewound(boot) = self.monitor.ask(node).await? else { return Ok(()) };
-        let latest = boot.max(Boot(self.meta.marks().of_node(node).map_or(0, |mark| mark.start)));
+        let latest = boot.max(self.meta.marks().last_start_of(node));
         let is_whole = |cluster: &Cluster, other: NodeId| {
             let status = self.monitor.status_of(other);
             status.is_some_and(|status| status.boot == cluster.map.nodes[other.0 as usize].boot)
         };
         let order = |cluster: &mut Cluster| {
-            // An order is spent once a store has been seen to follow it.
-            let pending = cluster.start_overs.get(&node).copied().filter(|order| latest <= order.boot);
-            let is_being_replaced = cluster.standings[node.0 as usize].marked_through.is_some()
-                && latest <= cluster.map.nodes[node.0 as usize].boot;
+            let pending = cluster.pending_start_over(node, latest);
             if pending.is_some()
-                || is_being_replaced
+                || cluster.awaits_empty_store(node, latest)
                 || !cluster.can_rebuild(node, |other| is_whole(cluster, other))
             {
                 return pending;

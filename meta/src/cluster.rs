@@ -218,6 +218,18 @@ impl Cluster {
             || redundant.peek().is_some() && redundant.all(|layout| survives(&self.map, *layout, is_lost))
     }
 
+    /// The order that `node` has yet to follow, if none of its stores has been started more often than `latest`.
+    pub fn pending_start_over(&self, node: NodeId, latest: Boot) -> Option<StartOver> {
+        self.start_overs.get(&node).copied().filter(|order| latest <= order.boot)
+    }
+
+    /// Whether an administrator has had the node replaced, and its new store has yet to be seen.
+    pub fn awaits_empty_store(&self, node: NodeId, latest: Boot) -> bool {
+        self.standings[node.0 as usize].marked_through.is_some()
+            && !self.start_overs.contains_key(&node)
+            && latest <= self.map.nodes[node.0 as usize].boot
+    }
+
     /// Has a rewound node begin a new history. No store of its has been started more often than `latest`.
     pub fn order_start_over(
         &mut self,

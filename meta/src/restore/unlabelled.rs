@@ -53,3 +53,46 @@ fn fits(layout: Layout, nodes: &[NodeId], samples: &Samples) -> bool {
         .iter()
         .all(|(node, held)| held.iter().all(|sample| is_in_place(*node, sample) && has_its_checks(sample)))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LAYOUTS: [&str; 5] = ["raid0", "raid1", "raid5", "raid5:3+1", "raid6"];
+
+    /// What the nodes would hold of a file that has the first block of each of its first `units`.
+    fn samples(layout: Layout, nodes: &[NodeId], units: u64) -> Samples {
+        let (mut samples, data_units) =
+            (Samples::from_iter((0..6).map(|node| (NodeId(node), Vec::new()))), layout.data_units());
+        for unit in 0..units {
+            let stripe = unit / data_units as u64;
+            for position in [unit as usize % data_units].into_iter().chain(data_units..layout.positions()) {
+                let stamps = if position < data_units { 1 } else { data_units as u8 };
+                let sample = Sample { row: layout.rows_of(stripe).start, position: position as u8, stamps };
+                samples.entry(nodes[layout.slot(stripe, position)]).or_default().push(sample);
+            }
+        }
+        samples
+    }
+
+    #[test]
+    fn an_object_gets_its_own_layout_or_none() {
+        let mut cluster = Cluster::default();
+        cluster.set_addresses(&Vec::from_iter((0..6).map(|node| format!("{node}:1"))));
+        let layouts = LAYOUTS.map(|text| Layout::parse(text, 6, 8192).unwrap());
+        layouts.iter().for_each(|layout| cluster.add_layout(*layout).unwrap());
+        let (mut placed, mut cases) = (0, 0);
+        for (object, layout) in (2..200).map(ObjectId).zip(layouts.into_iter().cycle()) {
+            let (group, units) =
+                (cluster.place(object, layout.spec()).unwrap(), [1, 2, 7, 30][object.0 as usize % 4]);
+            let label =
+                infer_label(&cluster, object, &samples(layout, cluster.map.group(group).unwrap(), units));
+            if let Some(label) = label {
+                assert_eq!(label.placement, Placement { layout: layout.spec(), group });
+                assert!(label.end > (units - 1) * layout.unit_bytes());
+            }
+            (placed, cases) = (placed + usize::from(label.is_some()), cases + 1);
+        }
+        assert!(placed * 10 >= cases * 9, "{placed} of {cases}");
+    }
+}

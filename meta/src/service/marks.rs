@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use stripefs_kv::Records;
-use stripefs_wire::NodeId;
 use stripefs_wire::marks::{Mark, PeerMarks};
 use stripefs_wire::meta::MetaError;
 use stripefs_wire::node::NodeStatus;
+use stripefs_wire::{Boot, NodeId};
 use tokio::time::Instant;
 
 use super::store::{RECALL_PATIENCE, Store};
@@ -41,6 +41,10 @@ impl Marks {
 
     pub fn of_node(&self, node: NodeId) -> Option<Mark> {
         self.store.node_marks.lock().get(&node).copied()
+    }
+
+    pub fn last_start_of(&self, node: NodeId) -> Boot {
+        Boot(self.of_node(node).map_or(0, |mark| mark.start))
     }
 
     /// Stops the service if `node` shows it to be an old copy.

@@ -24,8 +24,7 @@ use stripefs_wire::map::{NodeState, Policy};
 use stripefs_wire::meta::{Attributes, MetaAnswer, MetaError, MetaOperation, MetaRequest, Overview, Time};
 use stripefs_wire::node::BackupId;
 use stripefs_wire::{
-    Boot, Caller, Clock, Epoch, Frame, FrameError, Identity, Message, NodeId, ObjectId, Serial, Service,
-    SessionId,
+    Caller, Clock, Epoch, Frame, FrameError, Identity, Message, NodeId, ObjectId, Serial, Service, SessionId,
 };
 use tokio::time::{Instant, sleep};
 
@@ -286,7 +285,7 @@ impl Meta {
         if !self.marks.rewound().contains(&node) {
             return Err(invalid(format!("node {node} is not waiting with an old copy")));
         }
-        let latest = Boot(self.marks.of_node(node).map_or(0, |mark| mark.start));
+        let latest = self.marks.last_start_of(node);
         self.keeper.update_cluster(|cluster| cluster.order_start_over(node, latest, true)).await?
     }
 
@@ -298,6 +297,8 @@ impl Meta {
             .filter(|(_, standing)| standing.marked_through.is_some())
             .map(|(node, _)| node)
             .collect();
+        let mut rewound = self.marks.rewound();
+        rewound.retain(|node| !cluster.awaits_empty_store(*node, self.marks.last_start_of(*node)));
         let layouts = cluster.layouts.iter().copied().collect();
         let awaited = |node| {
             (node, cluster.awaited_witnesses(node, |witness| cluster.map.state(witness) != NodeState::Down))
@@ -309,7 +310,7 @@ impl Meta {
             layouts,
             inodes: counters.inodes,
             replaced,
-            rewound: self.marks.rewound(),
+            rewound,
             awaiting,
             is_rebalancing: cluster.is_rebalancing(),
             move_problem: self.move_problem.lock().clone(),

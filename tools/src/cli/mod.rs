@@ -340,6 +340,13 @@ pub enum NodeCommand {
         #[arg(long, value_parser = parse_node_address, value_name = "HOST[:PORT]")]
         address: Option<String>,
     },
+    /// Have a node that is an old copy serve its old blocks, where nothing newer is left
+    Trust {
+        node: u32,
+        /// Go ahead even though files will have old bytes
+        #[arg(long)]
+        force: bool,
+    },
     /// Add a node. It takes its share of the data while the cluster is in use
     Add {
         /// Where it will run, in a cluster of several machines. Name a host once for each disk [default port: the host's next free one]

@@ -72,6 +72,8 @@ pub struct NodeReport {
     pub capacity_bytes: u64,
     /// What it has yet to copy from the others.
     pub missing_bytes: u64,
+    /// Old blocks that it keeps, and that nobody may read.
+    shelved_bytes: u64,
     repaired_blocks: u64,
     pub perceived_bandwidth: u64,
     slowness: Option<u16>,
@@ -111,6 +113,8 @@ impl NodeReport {
         let stutter = (self.status.seems_slow && slowness.is_none()).then(|| "slow to answer".into());
         let bypassed = self.bypassed.then(|| "left out of writes".into());
         let missing = (self.missing_bytes > 0).then(|| format!("{} to copy", show_size(self.missing_bytes)));
+        let shelved = (self.shelved_bytes > 0)
+            .then(|| format!("{} of old blocks shelved", show_size(self.shelved_bytes)));
         let repaired =
             (self.repaired_blocks > 0).then(|| format!("{} blocks repaired", self.repaired_blocks));
         let faults = self.faults.iter().map(|fault| format!("fault: {fault}"));
@@ -120,10 +124,19 @@ impl NodeReport {
         });
         let evacuated = (self.duty == "serving" && self.state == "down" && self.slots == Some(0))
             .then(|| "it holds nothing that is needed".into());
-        let notes =
-            [self.problem.clone(), draining, evacuated, slowness, stutter, bypassed, missing, repaired]
-                .into_iter()
-                .flatten();
+        let notes = [
+            self.problem.clone(),
+            draining,
+            evacuated,
+            slowness,
+            stutter,
+            bypassed,
+            missing,
+            shelved,
+            repaired,
+        ]
+        .into_iter()
+        .flatten();
         printable(&notes.chain(faults).collect::<Vec<_>>().join("; "))
     }
 }
@@ -238,26 +251,40 @@ fn describe_node(
         _ => "serving",
     };
     let awaited = overview.and_then(|overview| overview.awaiting.iter().find(|(waiter, _)| *waiter == node));
+    let is_listed =
+        |list: fn(&Overview) -> &Vec<NodeId>| overview.is_some_and(|overview| list(overview).contains(&node));
     let (state, problem) = match (&status, entry) {
         (Err(_), _) if cluster.config.local && duty != "retired" && !path.exists() => {
             ("down", Some(format!("its folder is gone; rebuild it with `stripefs node replace {node}`")))
         }
         (Err(error), _) => ("down", Some(format!("{error:#}"))),
         (Ok(NodeStatus { failure: Some(failure), .. }), _) => ("down", Some(failure.clone())),
+        (Ok(_), _) if is_listed(|overview| &overview.rewound) && is_listed(|overview| &overview.replaced) => {
+            (
+                "down",
+                Some("its store is an old copy, whose blocks it is shelving until they are rebuilt".into()),
+            )
+        }
+        (Ok(_), _) if is_listed(|overview| &overview.rewound) => (
+            "down",
+            Some(format!(
+                "its store is an old copy, and the others cannot rebuild it; bring them up, put the right disk back, or \
+                 see `stripefs node trust {node}`"
+            )),
+        ),
         (Ok(status), Some(entry))
             if status.boot < entry.boot
                 && !cluster.config.local
-                && overview.is_some_and(|overview| overview.replaced.contains(&node)) =>
+                && is_listed(|overview| &overview.replaced) =>
         {
             (
                 "down",
                 Some("it has been replaced; stop it, empty its store's folder, and start it again".into()),
             )
         }
-        (Ok(status), Some(entry)) if status.boot < entry.boot => (
-            "down",
-            Some(format!("its store is an old copy; rebuild it with `stripefs node replace {node}`")),
-        ),
+        (Ok(status), Some(entry)) if status.boot < entry.boot => {
+            ("down", Some("its store is not the one that it last ran on".into()))
+        }
         (Ok(_), _) if let Some((_, witnesses)) = awaited => {
             let witnesses: Vec<String> = witnesses.iter().map(NodeId::to_string).collect();
             (
@@ -294,6 +321,7 @@ fn describe_node(
         used_bytes: status.used_bytes,
         capacity_bytes: status.capacity_bytes,
         missing_bytes: status.stale_rows.saturating_add(missed_rows).saturating_mul(BLOCK_BYTES),
+        shelved_bytes: status.shelved_bytes,
         repaired_blocks: status.repaired_blocks,
         perceived_bandwidth: status.perceived_bandwidth,
         slowness: status.slowness,

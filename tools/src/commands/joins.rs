@@ -48,12 +48,13 @@ pub async fn await_admission(remote: &Remote<'_>, node: NodeId) -> Result<()> {
         let report = all.nodes.get(node.0 as usize).context("the node has left the map")?;
         let entry = overview.map.node(node).context("the node has left the map")?;
         let has_answered = report.status.boot.0 > 0;
-        let is_unfit = report.status.failure.is_some() || report.status.boot < entry.boot;
+        let is_unfit = report.status.failure.is_some()
+            || report.status.boot < entry.boot && !overview.replaced.contains(&node);
         let problem = report.problem.as_deref().or(all.meta.problem.as_deref());
         let problem = problem.unwrap_or("the metadata service has not taken it back");
         if report.is_whole {
             return Ok(());
-        } else if report.pid.is_none() || has_answered && is_unfit {
+        } else if remote.cluster.config.local && report.pid.is_none() || has_answered && is_unfit {
             bail!("node {node} stays down: {problem}");
         } else if has_answered
             && (entry.state.is_readable() && entry.boot == report.status.boot

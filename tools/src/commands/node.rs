@@ -1,6 +1,7 @@
 //! `stripefs node`.
 
 mod losses;
+mod trust;
 
 use std::time::Duration;
 
@@ -49,6 +50,7 @@ pub async fn run(cluster: &Cluster, command: NodeCommand) -> Result<()> {
             drop(lock);
             if no_wait { Ok(()) } else { follow_rebuild(&remote, node).await }
         }
+        NodeCommand::Trust { node, force } => trust::run(&remote, remote.member(node).await?, force).await,
         NodeCommand::Add { address, no_wait } => membership::add(&remote, address, no_wait).await,
         NodeCommand::Drain { node, cancel: true, .. } => {
             remote.ask_meta(MetaOperation::SetDuty(remote.member(node).await?, Duty::Serving)).await.map(drop)

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use futures_util::future::try_join_all;
+use stripefs_wire::quic::SOCKET_BUFFER_BYTES;
 use tokio::net::UdpSocket;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
@@ -18,7 +19,6 @@ use super::StopSignals;
 use crate::local::{Process, SiteGroup};
 
 const PACKET_BYTES: usize = 1 << 16;
-const SOCKET_BUFFER_BYTES: usize = 8 << 20;
 /// What one route holds in flight. Past it, packets are lost.
 const ROUTE_BYTES: usize = 64 << 20;
 const LEAST_CHARGE_BYTES: usize = 256;

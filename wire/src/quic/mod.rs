@@ -15,6 +15,7 @@ use crate::{Identity, Serial, credentials};
 
 pub use client::QuicClient;
 pub use server::QuicServer;
+pub use settings::{NETWORK_PACKET_BYTES, SOCKET_BUFFER_BYTES};
 
 /// Checked in the handshake, as the ALPN name `stripefs/N`.
 pub const PROTOCOL_VERSION: u32 = 2;

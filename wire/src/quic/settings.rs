@@ -20,9 +20,9 @@ use crate::credentials::Credentials;
 /// Work per byte falls with packet size, and loopback carries packets this large.
 const LOOPBACK_PACKET_BYTES: u16 = 64_000;
 /// Ten of these fit one offloaded send. Such paths start at 1,200 bytes and probe upwards.
-const NETWORK_PACKET_BYTES: u16 = 6400;
+pub const NETWORK_PACKET_BYTES: u16 = 6400;
 /// Holds a burst while the receiver is off the CPU. The kernel may grant less.
-const SOCKET_BUFFER_BYTES: usize = 8 << 20;
+pub const SOCKET_BUFFER_BYTES: usize = 8 << 20;
 /// More than a client's credits allow, so flow control never holds back an honest client.
 pub(super) const WINDOW_BYTES: u32 = 32 << 20;
 /// What a server allows until it knows who is calling.

@@ -30,6 +30,8 @@ fn old_nodes_that_cannot_be_rebuilt_serve_only_once_they_are_trusted() {
         "echo old > mnt/file; stripefs down; cp -a cluster/nodes copy; {UP}; echo new 1<> mnt/file
          stripefs down; mv cluster/nodes right; cp -a copy cluster/nodes; {UP}"
     ));
+    // However often they are started.
+    (0..2).for_each(|_| cluster.restart());
     let problem = cluster.status()["nodes"][0]["problem"].to_string();
     assert!(problem.contains("old copy") && problem.contains("node trust 0"), "{problem}");
     cluster.refuses("stripefs node trust 0", 1, "--force");
@@ -134,6 +136,25 @@ fn a_file_whose_name_the_nodes_never_got_is_found_with_its_size() {
         "{told}"
     );
     cluster.assert_sound();
+}
+
+#[test]
+fn data_that_no_file_owns_is_kept_until_fsck_is_told_to_delete_it() {
+    let cluster = Cluster::new("--nodes 2 --layout raid0");
+    cluster.shell("stripefs backup; cp -a cluster/nodes/0 earlier; for n in $(seq 12); do echo $n > mnt/$n; done; sync mnt");
+    cluster.kill_everything();
+    // The restore cannot see what the second node holds.
+    cluster.shell(&format!(
+        "rm -r cluster/meta cluster/nodes/*/{{backup,changes}}-*; cp earlier/backup-* cluster/nodes/0
+         mv cluster/nodes/1 away; stripefs restore; mv away cluster/nodes/1; {UP}; stripefs wait"
+    ));
+    let found: usize = cluster.shell("ls mnt/lost+found | wc -l").trim().parse().unwrap();
+    cluster.restart();
+    let (code, report) = cluster.report("fsck");
+    assert_eq!((code, found + report["stray_objects"].as_array().unwrap().len()), (1, 12), "{report}");
+    cluster.run("fsck --repair");
+    cluster.assert_sound();
+    assert_eq!(cluster.total("used_bytes"), 4096 * found as u64);
 }
 
 #[test]

@@ -66,7 +66,7 @@ fn slots_move_under_verified_writes_and_a_restore_from_before_finds_them() {
     assert_eq!(printed.matches("err= 0").count(), 6);
     cluster.assert_sound();
     cluster.shell(
-        "stripefs down; rm -r cluster/meta cluster/nodes/*/backup-*; for node in 1 2 3; do cp kept$node/* cluster/nodes/$node; done
+        "stripefs down; rm -r cluster/meta cluster/nodes/*/{backup,changes}-*; for node in 1 2 3; do cp kept$node/* cluster/nodes/$node; done
          stripefs restore; stripefs up mnt --daemon; diff -r tree mnt/tree",
     );
 }

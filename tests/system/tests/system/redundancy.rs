@@ -85,17 +85,6 @@ fn a_replaced_node_is_rebuilt_across_a_restart_with_its_holes() {
 }
 
 #[test]
-fn an_old_copy_of_a_store_stays_refused() {
-    let cluster = Cluster::new("--nodes 2 --layout raid1");
-    cluster.shell("echo old > mnt/file; stripefs down; cp -a cluster/nodes/0 copy; stripefs up mnt --daemon; echo new > mnt/file");
-    cluster.restart();
-    cluster.shell("stripefs down; rm -r cluster/nodes/0; mv copy cluster/nodes/0; stripefs up mnt --daemon");
-    (0..2).for_each(|_| cluster.restart());
-    assert!(cluster.status()["nodes"][0]["problem"].as_str().unwrap().contains("old copy"));
-    assert_eq!(cluster.shell("cat mnt/file"), "new\n");
-}
-
-#[test]
 fn data_without_redundancy_is_lost_as_an_error_and_never_as_zeros() {
     let cluster = Cluster::new("--nodes 2 --layout raid0");
     cluster.shell("head -c 2M /dev/urandom > mnt/file; sync mnt");

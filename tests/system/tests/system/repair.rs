@@ -66,16 +66,14 @@ fn lost_metadata_comes_back_from_the_nodes_even_without_one_of_them() {
     cluster.shell("cp tree/70000 mnt/deleted; cp tree/70000 mnt/shortened; sync mnt; stripefs backup");
     let used_bytes = cluster.total("used_bytes");
     cluster.shell("cp -r cluster/nodes/0 earlier; rm mnt/deleted; truncate -s 8192 mnt/shortened; cp tree/70000 mnt/later; sync mnt");
-    // This settles the writes, or the healer would delete the nameless object before `fsck` saw it.
-    cluster.shell("stripefs down; stripefs up mnt --daemon");
     // The later file takes as much as the deleted one did, so the sum falls only once that one is gone.
     eventually("the deleted file was freed", || {
         cluster.report("fsck").0 == 0 && cluster.total("used_bytes") < used_bytes
     });
     cluster.refuses("stripefs restore", 1, "stripefs down");
     cluster.kill_everything();
-    // A backup on the timer may have come since, so all are put back to the one that was asked for.
-    cluster.shell("rm -r cluster/meta cluster/nodes/5; for node in cluster/nodes/*; do rm $node/backup-*; done; cp earlier/backup-* cluster/nodes/0");
+    // The nodes are left with only the backup that was asked for, and none of the changes since.
+    cluster.shell("rm -r cluster/meta cluster/nodes/5; for node in cluster/nodes/*; do rm $node/{backup,changes}-*; done; cp earlier/backup-* cluster/nodes/0");
     cluster.refuses("stripefs up mnt --daemon", 1, "stripefs restore");
 
     let told = cluster.run("restore");
@@ -83,14 +81,11 @@ fn lost_metadata_comes_back_from_the_nodes_even_without_one_of_them() {
     cluster.shell("stripefs up mnt --daemon; stripefs node replace 5; echo fresh > mnt/fresh");
     compare(&cluster, &["kept"]);
     assert_eq!(
-        cluster.shell("cd mnt; stat -c '%n %s' deleted shortened fresh; ls | wc -l"),
-        "deleted 0\nshortened 8192\nfresh 6\n4\n"
+        cluster.shell(
+            "cd mnt; stat -c '%n %s' deleted shortened fresh; ls | wc -l; cmp lost+found/* ../tree/70000"
+        ),
+        "deleted 0\nshortened 8192\nfresh 6\n5\n"
     );
-    for _ in 0..2 {
-        let (code, report) = cluster.report("fsck");
-        assert_eq!((code, report["stray_objects"].as_array().unwrap().len()), (1, 1), "{report}");
-    }
-    cluster.run("fsck --repair");
     cluster.assert_sound();
 }
 

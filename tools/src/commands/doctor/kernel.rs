@@ -2,12 +2,11 @@
 
 use anyhow::{Context, Result};
 use rustix::net::{AddressFamily, SocketType, sockopt};
+use stripefs_wire::quic::SOCKET_BUFFER_BYTES;
 
 use super::Finding;
 use crate::units::show_size;
 
-/// What each QUIC socket asks for.
-const SOCKET_BUFFER_BYTES: usize = 8 << 20;
 /// Enough for a node of 200 TiB.
 const LEAST_OPEN_FILES: u64 = 4096;
 

@@ -19,8 +19,7 @@ use crate::local::{Config, RETIRED};
 
 /// QUIC does not work with less.
 const LEAST_PAYLOAD_BYTES: usize = 1200;
-/// The most that stripefs sends over a network.
-const MOST_PAYLOAD_BYTES: usize = 6400;
+const MOST_PAYLOAD_BYTES: usize = stripefs_wire::quic::NETWORK_PACKET_BYTES as usize;
 const LOOKUP_PATIENCE: Duration = Duration::from_secs(3);
 const TRIES: usize = 4;
 const TRY_PATIENCE: Duration = Duration::from_millis(400);

@@ -349,7 +349,7 @@ pub enum NodeCommand {
     },
     /// Add a node. It takes its share of the data while the cluster is in use
     Add {
-        /// Where it will run, in a cluster of several machines. Name a host once for each disk [default port: the host's next free one]
+        /// Where it will run, in a cluster of several machines. Name a host once for each disk that it is to have in all, or give a port
         #[arg(value_delimiter = ',', value_name = "HOST[:PORT]")]
         address: Vec<NodePlace>,
         /// Return before the data has moved

@@ -48,13 +48,22 @@ pub async fn add(remote: &Remote<'_>, places: Vec<NodePlace>, no_wait: bool) -> 
 
 async fn add_elsewhere(remote: &Remote<'_>, places: &[NodePlace]) -> Result<()> {
     remote.overview().await?;
-    let taken = [remote.node_addresses(), remote.cluster.config.meta_addresses.clone()].concat();
-    for address in assign_ports(places, &taken).map_err(Usage)? {
+    let known = remote.node_addresses();
+    // The ports of the host's nodes are not passed over, so the command can be repeated.
+    let addresses = assign_ports(places, &remote.cluster.config.meta_addresses).map_err(Usage)?;
+    for address in &addresses {
         let node = enlist(remote, address.clone()).await?;
         remote.record_nodes().await?;
-        announce(&format!(
-            "Node {node} is at {address}. Run `stripefs credentials issue DIR --node {node}`, and `stripefs nasd {node}` there."
-        ));
+        announce(&match known.contains(address) {
+            true => format!("Node {node} is at {address} already."),
+            false => format!(
+                "Node {node} is at {address}. Run `stripefs credentials issue DIR --node {node}`, and `stripefs nasd {node}` there."
+            ),
+        });
+    }
+    if addresses.iter().all(|address| known.contains(address)) {
+        announce("To add another, name its host once for each disk that it is to have, or give a port.");
+        return Ok(());
     }
     announce("Each node then takes its share of the data, which `stripefs status` shows.");
     warn_of_host_loss(remote).await

@@ -88,7 +88,7 @@ fn a_host_that_is_named_again_gets_another_port_and_one_folder_for_its_nodes() {
         "stripefs init --nodes 127.0.1.1,127.0.1.1,127.0.1.2,127.0.1.1 --meta-hosts 127.0.0.1 > /dev/null
          stripefs credentials issue two --host 127.0.1.2 > /dev/null
          stripefs meta 2> meta.log & trap 'kill $!; wait' EXIT
-         for places in 127.0.1.2 127.0.1.2,127.0.1.3 127.0.1.3:7401; do stripefs node add $places > /dev/null; done
+         for places in 127.0.1.2 127.0.1.2,127.0.1.2,127.0.1.2,127.0.1.3 127.0.1.3; do stripefs node add $places > /dev/null; done
          stripefs credentials issue two --host 127.0.1.2 2>&1 > /dev/null | grep -o stripefs-nasd@NODE
          grep ^node_addresses two/cluster.toml | grep -oE '[0-9]:[0-9]+' | xargs; cd two/credentials; echo *.key",
     );

@@ -58,7 +58,8 @@ impl Node {
                 continue;
             }
             self.state.lock().release_space(self.store.synced_sequence());
-            let trimmed = if written_blocks <= TRICKLE_BLOCKS { self.trim().await } else { Ok(()) };
+            let trimmed =
+                if written_blocks <= TRICKLE_BLOCKS { self.trim(written_blocks == 0).await } else { Ok(()) };
             if let Err(error) = trimmed.and_then(|()| self.measure_capacity()) {
                 self.state.lock().fail(&error);
             }
@@ -80,10 +81,10 @@ impl Node {
     }
 
     /// Gives freed space back to the host, for a tick at most, and until blocks are written that could reuse it.
-    async fn trim(&self) -> store::Result<()> {
+    async fn trim(&self, is_idle: bool) -> store::Result<()> {
         let (allocated, began) = (self.allocated_blocks(), Instant::now());
         while self.allocated_blocks() == allocated && began.elapsed() < TICK {
-            let Some(blocks) = self.state.lock().index.space.take_untrimmed() else { break };
+            let Some(blocks) = self.state.lock().index.space.take_untrimmed(is_idle) else { break };
             let (segments, (start, end)) = (self.disk.segments.clone(), (blocks.start, blocks.end));
             blocking(&*self.volume, move || segments.trim(start, end - start)).await?;
             self.state.lock().index.space.return_trimmed(blocks);

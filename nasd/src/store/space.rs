@@ -14,7 +14,7 @@ use super::{Result, Txn, keys};
 
 /// The blocks whose owner counts share an index entry.
 const CHUNK_BLOCKS: u64 = 256;
-/// Holes shorter than this cut the host's file into many pieces, so they are made only to end waste.
+/// Holes shorter than this cut the host's file into many pieces, so they are made only at rest, to end waste.
 const SHORT_RUN_BLOCKS: u64 = 64;
 /// Writes to the file wait while a hole is made.
 const MOST_TRIMMED_BLOCKS: u64 = 64 * CHUNK_BLOCKS;
@@ -110,10 +110,8 @@ impl Space {
     /// Takes up to `blocks` consecutive blocks: fewer only where much space lies in small pieces.
     pub fn allocate(&mut self, blocks: u64) -> Range<u64> {
         let next = self.last_allocation_end;
-        // Overwrites would otherwise walk through all that a deleted file left, and take it from the host again.
-        let reused = if self.is_wasteful() { self.untrimmed.fitting(blocks, next) } else { None };
         let longest = || self.free.longest().filter(|_| self.free.blocks() > self.slack_blocks());
-        let taken = if let Some(run) = reused.or_else(|| self.free.fitting(blocks, next)).or_else(longest) {
+        let taken = if let Some(run) = self.free.fitting(blocks, next).or_else(longest) {
             self.take(run, blocks)
         } else {
             let label = self.frontier.next_multiple_of(SEGMENT_BLOCKS);
@@ -195,8 +193,9 @@ impl Space {
     }
 
     /// Sets aside a free run whose space the host should get back. [`Self::return_trimmed`] returns it.
-    pub fn take_untrimmed(&mut self) -> Option<Range<u64>> {
-        let is_worth_it = |run: &Range<u64>| run.end - run.start >= SHORT_RUN_BLOCKS || self.is_wasteful();
+    pub fn take_untrimmed(&mut self, is_idle: bool) -> Option<Range<u64>> {
+        let is_worth_it =
+            |run: &Range<u64>| run.end - run.start >= SHORT_RUN_BLOCKS || is_idle && self.is_wasteful();
         let run = self.untrimmed.longest().filter(is_worth_it)?;
         Some(self.take(run, MOST_TRIMMED_BLOCKS))
     }
@@ -266,7 +265,7 @@ mod tests {
         }
 
         fn trim(&mut self) {
-            while let Some(run) = self.space.take_untrimmed() {
+            while let Some(run) = self.space.take_untrimmed(true) {
                 run.clone().for_each(|block| _ = self.on_host.remove(&block));
                 self.space.return_trimmed(run);
             }
@@ -280,10 +279,11 @@ mod tests {
     }
 
     #[test]
-    fn small_overwrites_do_not_take_back_what_the_host_was_given() {
+    fn what_small_overwrites_took_from_the_host_again_goes_back() {
         let mut store = Store::after_a_deletion();
         store.trim();
         store.overwrite();
+        store.trim();
         store.assert_lean();
     }
 

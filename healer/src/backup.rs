@@ -70,9 +70,10 @@ impl Backups {
         }
     }
 
+    /// The nodes to give a backup to. One from an old copy could displace the true one.
     fn readers(&self) -> Vec<NodeId> {
-        let map = &self.meta.cluster().map;
-        Vec::from_iter(map.node_ids().filter(|node| map.state(*node).is_readable()))
+        let (map, is_vouched_for) = (&self.meta.cluster().map, self.meta.marks().is_vouched_for());
+        Vec::from_iter(map.node_ids().filter(|node| is_vouched_for && map.state(*node).is_readable()))
     }
 
     async fn is_due(&self) -> bool {

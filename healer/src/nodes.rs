@@ -55,6 +55,9 @@ impl Nodes {
     }
 
     pub async fn delete(&self, map: &ClusterMap, node: NodeId, objects: Vec<Range<ObjectId>>) -> Result<()> {
+        if !self.meta.marks().is_vouched_for() {
+            return Err(Error::Unavailable);
+        }
         while self.administer_member(map, node, node_calls::delete(objects.clone())).await? {}
         Ok(())
     }

@@ -53,7 +53,8 @@ impl Rewinds {
     }
 
     async fn tell_marks(&self, node: NodeId, told: &mut Option<(Boot, PeerMarks)>) -> Result<()> {
-        let Some(status) = self.monitor.status_of(node) else { return Ok(()) };
+        let status = self.monitor.status_of(node).filter(|_| self.meta.marks().is_vouched_for());
+        let Some(status) = status else { return Ok(()) };
         let news = (status.boot, self.meta.marks().for_node(node));
         if told.as_ref() != Some(&news) {
             let remember = AdminOperation::Remember(news.1.clone());

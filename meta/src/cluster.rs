@@ -205,6 +205,18 @@ impl Cluster {
         }
     }
 
+    /// Whether `present` are half the nodes that have a past, or as many as the layouts need.
+    pub(crate) fn can_go_on_with(&self, present: &BTreeSet<NodeId>) -> bool {
+        let has_a_past = |node: &NodeId| {
+            let (entry, standing) = (&self.map.nodes[node.0 as usize], &self.standings[node.0 as usize]);
+            entry.duty != Duty::Retired && entry.boot > Boot(0) && standing.marked_through.is_none()
+        };
+        let (here, away): (Vec<_>, Vec<_>) =
+            self.map.node_ids().filter(has_a_past).partition(|node| present.contains(node));
+        here.len() >= away.len()
+            || self.layouts.iter().all(|layout| survives(&self.map, *layout, |node| !present.contains(&node)))
+    }
+
     /// Whether the files with redundancy can be read without `node`, from the others that are `whole`.
     pub fn can_rebuild(&self, node: NodeId, is_whole: impl Fn(NodeId) -> bool) -> bool {
         let is_lost = |other| {

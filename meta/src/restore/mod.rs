@@ -5,6 +5,7 @@ mod nodes;
 mod unlabelled;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use bytes::Bytes;
 use stripefs_kv::{Key, Records};
@@ -127,6 +128,7 @@ impl<'a> Restore<'a> {
         let (cluster, unknown, is_site) = {
             let mut txn = self.engine.begin()?;
             let mut unknown = end_sessions(&mut *txn)?;
+            unknown.extend(spare_unused_numbers(&mut *txn)?);
             // A client can store an object under a number that no file ever had.
             let highest =
                 survey.objects.last_key_value().map_or(0, |(object, _)| object.0.min(MAX_COUNT / 2));
@@ -153,7 +155,7 @@ impl<'a> Restore<'a> {
 }
 
 /// Whoever had a session has gone. Returns the numbers that they had reserved, which files may since have taken.
-fn end_sessions(txn: &mut Txn) -> Result<Vec<std::ops::Range<ObjectId>>> {
+fn end_sessions(txn: &mut Txn) -> Result<Vec<Range<ObjectId>>> {
     let batches = txn.load_range::<Batches>(Key::table(keys::BATCHES).prefixed(), usize::MAX)?;
     for table in [keys::SESSION, keys::BATCHES, keys::REWOUND_SITE] {
         txn.scan(Key::table(table).prefixed(), usize::MAX)?.into_iter().for_each(|(key, _)| txn.delete(key));
@@ -161,6 +163,18 @@ fn end_sessions(txn: &mut Txn) -> Result<Vec<std::ops::Range<ObjectId>>> {
     let reserved = Vec::from_iter(batches.into_iter().map(|(_, batches)| batches.unused_numbers));
     reserved.iter().for_each(|numbers| numbers::note_unknown(txn, numbers));
     Ok(reserved)
+}
+
+/// Numbers that this store took for unused may have files, if it was an old copy itself. Returns them.
+fn spare_unused_numbers(txn: &mut Txn) -> Result<Vec<Range<ObjectId>>> {
+    let mut garbage = txn.load_range::<Range<ObjectId>>(Key::table(keys::GARBAGE).prefixed(), usize::MAX)?;
+    // A deleted file is listed alone.
+    garbage.retain(|(_, objects)| objects.end.0.saturating_sub(objects.start.0) > 1);
+    for (key, objects) in &garbage {
+        txn.delete(key.clone());
+        numbers::note_unknown(txn, objects);
+    }
+    Ok(garbage.into_iter().map(|(_, objects)| objects).collect())
 }
 
 /// The store begins a history that no peer has seen the end of, and takes on what the nodes know of each other.

@@ -20,8 +20,6 @@ const WITNESSED_NODES: usize = 32;
 
 pub struct Marks {
     store: Arc<Store>,
-    /// No node had been seen before this start, so none can know more than this store.
-    is_first_start: bool,
     state: Mutex<State>,
 }
 
@@ -29,14 +27,14 @@ pub struct Marks {
 struct State {
     /// The nodes that have answered in this start, and know of no later state of the metadata.
     compared: BTreeSet<NodeId>,
+    is_vouched_for: bool,
     rewound: BTreeSet<NodeId>,
     unsaved: BTreeSet<NodeId>,
 }
 
 impl Marks {
     pub(super) fn new(store: Arc<Store>) -> Self {
-        let is_first_start = store.node_marks.lock().is_empty();
-        Self { is_first_start, store, state: Mutex::default() }
+        Self { store, state: Mutex::default() }
     }
 
     pub fn of_node(&self, node: NodeId) -> Option<Mark> {
@@ -62,9 +60,17 @@ impl Marks {
         self.store.halted.with(Option::is_none) && self.state.lock().compared.contains(&node)
     }
 
-    /// A store that no node has vouched for might hand out numbers that files already have.
+    /// Whether enough nodes have been compared. A few may have been put back together with this store, and a
+    /// history that it began with them could later be taken for the true one.
+    pub fn is_vouched_for(&self) -> bool {
+        let state = &mut *self.state.lock();
+        state.is_vouched_for = state.is_vouched_for || self.store.cluster().can_go_on_with(&state.compared);
+        state.is_vouched_for
+    }
+
+    /// Until then, it might hand out numbers that files already have.
     pub(super) async fn await_comparison(&self) -> Result<()> {
-        let is_vouched_for = || self.is_first_start || !self.state.lock().compared.is_empty();
+        let is_vouched_for = || self.is_vouched_for();
         if !is_vouched_for() {
             self.store.wait_until(Instant::now() + RECALL_PATIENCE, is_vouched_for).await;
         }

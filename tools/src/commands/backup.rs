@@ -15,7 +15,7 @@ use super::inventory;
 use super::joins::await_joins;
 use crate::local::{self, Cluster, Folder, MountRecord, Process};
 use crate::printable;
-use crate::remote::Remote;
+use crate::remote::{Remote, is_out_of_reach};
 
 pub fn check_not_restoring(folder: &Folder) -> Result<()> {
     ensure!(
@@ -85,6 +85,12 @@ async fn restore_with_nodes(
     let transport = QuicClient::new(cluster.credentials(Identity::Admin)?)?;
     let mut sources = visit_nodes(&remote, &transport).await;
     let mut copy = sources.next_copy().context("no node that could be started holds a backup")?;
+    let (answering, members) = (sources.survey.boots.len(), remote.members().len());
+    ensure!(
+        replaces || 2 * answering >= members,
+        "only {answering} of {members} nodes answer, and the others may have a later backup; start them, or add \
+         --force to lose what only they know"
+    );
     prepare(&cluster.folder, has_a_store).context("cannot prepare the metadata folder")?;
 
     let ((taken, restored), engine) = loop {
@@ -105,10 +111,12 @@ async fn restore_with_nodes(
     if cluster.config.local || etcd.is_none() {
         Process::Meta.spawn(&cluster.folder)?.await_ready()?;
     }
-    remote
-        .overview()
-        .await
-        .context("start `stripefs meta` on its machines, and run `stripefs restore` again")?;
+    while let Err(error) = remote.overview().await {
+        if cluster.config.local || etcd.is_none() || !is_out_of_reach(&error) {
+            return Err(error);
+        }
+        eprintln!("stripefs: waiting for a metadata process; start `stripefs meta` on its machines");
+    }
     await_joins(&remote).await;
     let check = async |driver: &Driver| {
         describe(driver, check_restored_files(driver, &sources.survey, &restored).await?).await

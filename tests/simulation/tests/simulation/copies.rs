@@ -203,6 +203,35 @@ fn a_node_that_is_put_back_with_the_metadata_is_found_out_by_the_others() {
 }
 
 #[test]
+fn an_old_machine_that_runs_by_itself_leaves_nothing_for_a_restore_to_follow() {
+    simulate(async {
+        let (world, driver) = cluster("raid6", 6).await;
+        let file = world.create_file(&driver, "file").await;
+        fill(&driver, &file, 1).await;
+        sleep(WINDOW).await;
+        let past = Past::of(&world, [Host::Meta, Host::Node(NodeId(0))]);
+        let later = world.create_file(&driver, "later").await;
+        for file in [&file, &later] {
+            fill(&driver, file, 2).await;
+        }
+        sleep(WINDOW).await;
+        world.servers().into_iter().chain([Host::Client(0)]).for_each(|host| world.crash(host));
+        past.put_back(&world);
+        start(&world, &[NodeId(0)]).await;
+        world.start(Host::Meta).await.unwrap();
+        sleep(Duration::from_secs(90)).await;
+        world.crash(Host::Meta);
+
+        world.restore_and_check().await.unwrap();
+        let driver = world.client(Host::Client(1)).await;
+        driver.session.call(meta_calls::lookup(name(ROOT, "later"))).await.unwrap();
+        for file in [&file, &later] {
+            assert_eq!(read(&driver, file).await.unwrap(), [2; BYTES]);
+        }
+    });
+}
+
+#[test]
 fn a_file_of_the_last_moment_comes_back_with_its_exact_size() {
     for (layout, nodes) in [("raid0", 3), ("raid1", 4), ("raid5", 3), ("raid6", 6), ("interleaved", 4)] {
         for (written, cut) in

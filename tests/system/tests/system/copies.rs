@@ -158,6 +158,18 @@ fn data_that_no_file_owns_is_kept_until_fsck_is_told_to_delete_it() {
 }
 
 #[test]
+fn a_restore_from_a_few_nodes_takes_force() {
+    let cluster = Cluster::new("--nodes 3 --layout raid5");
+    cluster.shell(
+        "echo kept > mnt/file; stripefs down; rm -r cluster/meta; mkdir away; mv cluster/nodes/{1,2} away",
+    );
+    let told = cluster.shell("if stripefs restore 2>&1; then exit 1; fi");
+    assert!(told.contains("only 1 of 3 nodes answer"), "{told}");
+    let restore = format!("mv away/* cluster/nodes; stripefs restore > /dev/null; {UP}; cat mnt/file");
+    assert_eq!(cluster.shell(&restore), "kept\n");
+}
+
+#[test]
 fn a_restore_keeps_the_size_of_a_sparse_file() {
     let cluster = Cluster::new("--nodes 3 --layout raid5");
     let size = cluster.shell(&format!(
@@ -171,7 +183,7 @@ fn a_restore_keeps_the_size_of_a_sparse_file() {
 
 #[test]
 fn an_old_copy_of_a_site_catches_up_before_it_makes_a_file() {
-    let sites = Cluster::of_sites("--rtt 2ms --nodes 2 --layout raid1");
+    let sites = Cluster::of_sites("--rtt 2ms");
     let files = sites.shell(
         "restart() { stripefs sites up mnt --daemon > /dev/null; stripefs wait; }
          echo one > mnt/1/first; stripefs down; cp -a cluster/site-1 copy; restart

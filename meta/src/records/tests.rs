@@ -26,10 +26,19 @@ const LAYOUT: LayoutSpec =
 
 #[track_caller]
 fn pin<T: Encode<Format2> + Decode<Format2>>(record: T, expected: &str) {
+    pin_extended(record, expected, 0);
+}
+
+/// Format 1 ends before the last `added_bytes`.
+#[track_caller]
+fn pin_extended<T: Encode<Format2> + Decode<Format2>>(record: T, expected: &str, added_bytes: usize) {
     let bytes = encode(&record);
     assert_eq!(String::from_iter(bytes.iter().map(|byte| format!("{byte:02x}"))), expected);
     assert_eq!(encode(&decode::<T>(&bytes).unwrap()), bytes);
-    assert!((0..bytes.len()).all(|length| decode::<T>(&bytes[..length]).is_err()));
+    assert!(
+        (0..bytes.len())
+            .all(|length| decode::<T>(&bytes[..length]).is_ok() == (length + added_bytes == bytes.len()))
+    );
 }
 
 fn attributes() -> Attributes {
@@ -190,10 +199,11 @@ fn the_cluster_keeps_its_bytes() {
         (encode(&cluster), Cluster { start_overs: BTreeMap::new(), ..cluster.clone() });
     assert_eq!(encode(&decode::<Cluster>(&bytes[..bytes.len() - 4]).unwrap()), encode(&in_format_1));
     pin(Mark { start: 1, id: 300, changes: 2 }, "01ac0202");
-    pin(
+    pin_extended(
         cluster,
         "ac020106686f73743a310102c801030104cd020206bc050002d001d804090a010bb8020d0e0101ffffffffffffffffff\
          010f0101021011da1301140180808080040101878281ac02800201171801",
+        4,
     );
     pin(vec![Duty::Serving, Duty::Draining, Duty::Retired], "03000102");
     pin(vec![NodeState::Down, NodeState::Joining, NodeState::CatchingUp, NodeState::Up], "0400010203");

@@ -87,9 +87,9 @@ impl Recovery<'_> {
         if file.kind != Kind::File || writers.is_none() && facts.writer <= last_writer {
             return Ok(None);
         }
+        // A sparse file may have ended in a hole all along.
+        let is_dense = file.blocks == file.size.div_ceil(BLOCK_BYTES as u64);
         let Some(label) = facts.label else {
-            // Nothing says whether it was cut, and a sparse file may have ended in a hole all along.
-            let is_dense = file.blocks == file.size.div_ceil(BLOCK_BYTES as u64);
             return Ok(is_dense.then_some(Doubt { least_size: 0, end: None, is_found: false }));
         };
         let (known_size, end) = (namespace.inodes.durable_size(file)?, label.end.min(MAX_FILE_BYTES));
@@ -106,7 +106,9 @@ impl Recovery<'_> {
                     .save(keys::of(keys::WRITER, facts.object), &Writers::One { session, durable_size: end });
             }
         }
-        let may_be_cut = label.cut_by.is_some_and(|writer| writer >= last_writer);
+        // A cut by the last writer that the store knows of may be one that it knows of too.
+        let may_be_cut =
+            label.cut_by.is_some_and(|writer| writer > last_writer || writer == last_writer && is_dense);
         Ok(Some(Doubt {
             least_size: if may_be_cut { 0 } else { known_size },
             end: Some(end),

@@ -414,7 +414,8 @@ pub fn probing_the_metadata() -> Vec<u8> {
 
 /// A restore ends every session, so these run under the one that they start.
 pub fn probing_a_restore() -> Vec<u8> {
-    script(&meta_probes(2))
+    // A restore skips this many sessions.
+    script(&meta_probes(2 + (1 << 20)))
 }
 
 // The inputs of the checks.

@@ -3,6 +3,7 @@
 use std::sync::LazyLock;
 
 use crc_fast::crc32_iscsi;
+use stripefs_kv::Format;
 use stripefs_kv::disk::{SimulatedVolume, Volume};
 
 use crate::input;
@@ -12,8 +13,12 @@ const LABEL_FIELD_BYTES: usize = 28;
 
 /// The first bytes of a label, through its checksum.
 pub fn right_label() -> Vec<u8> {
+    label_of(META_STORE.format)
+}
+
+fn label_of(format: Format) -> Vec<u8> {
     let volume = SimulatedVolume::new(0);
-    META_STORE.format.create(&volume, "file", META_STORE.owner).unwrap();
+    format.create(&volume, "file", META_STORE.owner).unwrap();
     volumes::read(&volume, "file").unwrap()[..LABEL_FIELD_BYTES + 4].to_vec()
 }
 
@@ -31,7 +36,10 @@ pub fn label(input: &[u8]) -> bool {
     let volume = SimulatedVolume::new(0);
     volume.create("file").unwrap().write_at(0, &bytes).unwrap();
     let is_accepted = META_STORE.format.open(&volume, "file", META_STORE.owner).is_ok();
-    assert_eq!(is_accepted, bytes.starts_with(&right_label()));
+    // An upgrade that is cut short leaves bytes of both versions.
+    let (new, old) = (right_label(), label_of(Format { version: 1, ..META_STORE.format }));
+    let is_of_either = |at: usize| bytes[at] == new[at] || bytes[at] == old[at];
+    assert_eq!(is_accepted, bytes.len() >= LABEL_BYTES as usize && (0..new.len()).all(is_of_either));
     is_accepted
 }
 

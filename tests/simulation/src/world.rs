@@ -232,14 +232,14 @@ impl World {
         };
         *self.meta.lock() = Some(meta.clone());
         self.network.listen(host, meta.clone());
+        let healer =
+            Healer::new(meta.clone(), self.connect(host, SessionKind::Healer, Healer::PATIENCE).await);
         if let Some((replica, site, wan)) = replica {
             let driver = self.connect(host, SessionKind::Healer, Agent::PATIENCE).await;
             let agent = Agent::with_tasks(replica, driver, self.network.tasks(host));
             wan.listen(site, Some((agent.clone(), self.network.clone())));
             self.network.spawn(host, async move { drop(agent.run().await) });
         }
-        let healer =
-            Healer::new(meta.clone(), self.connect(host, SessionKind::Healer, Healer::PATIENCE).await);
         self.network.spawn(host, async move { healer.run().await });
         let (network, site) = (Arc::downgrade(&self.network), self.site.clone());
         self.network.spawn(host, async move {

@@ -124,7 +124,7 @@ fn only_an_outsider_drops_entries_past_its_limit_that_an_unheard_member_may_lack
             (standing.record.view.members, standing.durable) = (members, acknowledged);
             let report = Report { acknowledged, hears: set(&[0, 2]), is_active: true, ..Report::default() };
             standing.hear(site, (1, 1), report, now);
-            standing.answered[site] = Some(now);
+            (standing.answered[site], standing.compared) = (Some(now), set(&[1, 2]));
             let dropped = [1 << 20, 0].map(|limit| {
                 namespace.sites_mut().unwrap().standing.settings.log_bytes = limit;
                 namespace.site_log().unwrap().trim_log().unwrap()

@@ -26,10 +26,10 @@ fn node_start_fails_if_the_node_cannot_come_back() {
     cluster.shell(
         "stripefs node stop 0; cp -a cluster/nodes/0 copy
          for _ in 1 2; do stripefs node start 0; stripefs wait; stripefs node stop 0; done
-         rm -r cluster/nodes/0; mv copy cluster/nodes/0",
+         rm -r cluster/nodes/0; mv copy cluster/nodes/0; stripefs node stop 1",
     );
     cluster.refuses("stripefs node start 0", 1, "node 0 stays down");
-    cluster.shell("stripefs node replace 0; stripefs node stop 0");
+    cluster.shell("stripefs node start 1; stripefs wait; stripefs node stop 0");
     signal(&cluster.status()["meta"]["pid"], Signal::KILL);
     cluster.refuses("stripefs node start 0", 1, "cannot join");
 }

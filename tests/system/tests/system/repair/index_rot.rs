@@ -45,6 +45,8 @@ fn rotten_keys_in_a_running_node_are_read_around() {
 fn a_rotten_name_in_the_running_metadata_is_an_error_and_not_a_missing_file() {
     let cluster = Cluster::new("--nodes 2 --layout raid1");
     cluster.shell("mkdir mnt/folder; cd mnt/folder; touch name-{1000..2000}");
+    // A backup would read the whole index into the cache.
+    cluster.shell("stripefs down; mkdir away; mv cluster/nodes/* away; stripefs up mnt --daemon");
     empty_the_caches(&cluster);
     let store = if cluster.folder.join("meta").exists() { "meta" } else { "mirror" };
     rot_keys(&cluster.folder.join(store).join("index"), b"name-1500");

@@ -172,7 +172,8 @@ fn sites_with_a_lost_copy() -> Cluster {
     ));
     await_rest(&sites);
     sites.shell(&format!(
-        "{stop}; rm -r cluster/site-1/nodes; mv earlier cluster/site-1/nodes; stripefs sites up mnt --daemon"
+        "{stop}; rm -r cluster/site-1/nodes; mv earlier cluster/site-1/nodes; stripefs sites up mnt --daemon
+         export STRIPEFS_CLUSTER=cluster/site-1; stripefs node trust 0 --force; stripefs node trust 1 --force; stripefs wait"
     ));
     await_rest(&sites);
     sites

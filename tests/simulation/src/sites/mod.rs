@@ -219,8 +219,10 @@ impl Scenario {
             self.ledger.lock().may_have_lost |= self.settings.charter.durability == Durability::Primary;
             self.crash(site);
             past.put_back(&world);
-            self.restart(site).await?;
-            // Its metadata process has started again by then, if it has found out.
+            for host in world.servers() {
+                world.start(host).await?;
+            }
+            // Its metadata process ends once it has found out, and a user could not connect until it runs again.
             sleep(crate::WINDOW).await;
             self.restart(site).await?;
         }

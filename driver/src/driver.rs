@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use stripefs_layout::Findings;
 use stripefs_wire::{HybridClock, ObjectId, Transport};
 use tokio::time::sleep;
 
@@ -27,7 +26,7 @@ use crate::redo::recovery::Recovery;
 use crate::remedy::Remedies;
 use crate::retry::Retries;
 use crate::row_locks::RowLocks;
-use crate::scrub::Scrubber;
+use crate::scrub::{Scope, Scrubbed, Scrubber};
 use crate::session::Session;
 use crate::settle::Settler;
 use crate::survey::{Occupancy, Surveyor};
@@ -239,8 +238,8 @@ impl Driver {
     }
 
     /// Returns the rows that were checked, and what was found. It changes nothing unless it `repairs`.
-    pub async fn scrub(&self, file: &File, repairs: bool) -> Result<(u64, Findings)> {
-        self.scrubber.scrub(file, repairs).await
+    pub async fn scrub(&self, file: &File, scope: Scope) -> Result<Scrubbed> {
+        self.scrubber.scrub(file, scope).await
     }
 
     pub async fn create_log(&self) -> Result<Log> {

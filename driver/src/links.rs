@@ -239,7 +239,7 @@ impl Links {
             Err(_) => "timed out".into(),
         };
         if !self.is_suspected(&self.session.latest().map, node) {
-            tracing::warn!(%node, ?cause, "a request to a node failed");
+            tracing::warn!("A request to node {node} failed: {cause}.");
         }
         Err(LinkError::Failed)
     }
@@ -351,7 +351,7 @@ impl Links {
                 if let Some(request) = unreported
                     && let Err(error) = self.session.call(MetaOperation::LeaveOut(request)).await
                 {
-                    tracing::warn!(%node, %error, "cannot report a failed node");
+                    tracing::warn!("Cannot report that node {node} has failed: {error}.");
                 }
             }
         }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use stripefs_wire::block::Rows;
+use stripefs_wire::health::{Damage, Inspection};
 use stripefs_wire::map::{ClusterMap, Move};
 use stripefs_wire::marks::Mark;
 use stripefs_wire::node::{NodeStatus, Route};
@@ -22,13 +23,13 @@ use crate::survey::{Holdings, Surveyor};
 use crate::witnesses::Witnesses;
 use crate::{Error, Result};
 
-/// The rows that a mend could not put together.
-#[derive(Clone, Copy, Debug, Default)]
+/// What a mend could not put together.
+#[derive(Clone, Debug, Default)]
 pub struct Unmended {
     /// Every node of their stripes was there.
-    pub lost_rows: u64,
-    /// Nodes that are away may have what they need.
-    pub waiting_rows: u64,
+    pub lost: Vec<Inspection>,
+    /// Nodes that are away may have what some rows need.
+    pub awaits_nodes: bool,
 }
 
 pub struct Maintenance {
@@ -91,10 +92,14 @@ impl Maintenance {
     /// Each band lies in one stripe.
     pub async fn mend(&self, bands: Vec<(File, Rows)>) -> Result<Unmended> {
         let mut unmended = Unmended::default();
-        for report in self.mender.mend_all(bands, Depth::Versions, self.retries.deadline()).await? {
-            let count =
-                if report.absent.is_empty() { &mut unmended.lost_rows } else { &mut unmended.waiting_rows };
-            *count += report.findings.lost.iter().map(|rows| rows.len()).sum::<u64>();
+        let reports = self.mender.mend_all(bands.clone(), Depth::Versions, self.retries.deadline()).await?;
+        for ((file, rows), report) in bands.into_iter().zip(reports) {
+            match report.damage(rows, true) {
+                damage @ Some(Damage { is_beyond_repair: true, .. }) => {
+                    unmended.lost.push(Inspection { file: file.object, checked: None, damage })
+                }
+                damage => unmended.awaits_nodes |= damage.is_some(),
+            }
         }
         Ok(unmended)
     }

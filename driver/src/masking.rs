@@ -64,7 +64,7 @@ impl Masker {
             let nodes = std::mem::take(&mut *self.to_bypass.lock());
             for node in nodes {
                 if let Err(error) = self.session.call(MetaOperation::Bypass(node)).await {
-                    tracing::debug!(%node, %error, "writes will go on waiting for a slow node");
+                    tracing::debug!("Writes will go on waiting for slow node {node}: {error}.");
                 }
             }
             sleep(BYPASS_RENEWAL).await;

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use stripefs_layout::{Findings, Mend, Positions};
 use stripefs_wire::Timestamp;
 use stripefs_wire::block::{Rows, Run};
+use stripefs_wire::health::Damage;
 use stripefs_wire::map::NodeState;
 use stripefs_wire::meta::MetaOperation;
 use stripefs_wire::node::{Missed, Settled};
@@ -60,12 +61,16 @@ pub(crate) struct Report {
 }
 
 impl Report {
+    /// What is still wrong in the band, which has these rows.
+    pub fn damage(&self, rows: Rows, was_mended: bool) -> Option<Damage> {
+        let is_lost = !self.findings.lost.is_empty();
+        let depth = if was_mended { 0 } else { self.findings.depth }.max(is_lost.into());
+        (depth > 0).then_some(Damage { rows, depth, is_beyond_repair: is_lost && self.absent.is_empty() })
+    }
+
     /// Takes in the report on another piece of the band.
     fn merge(&mut self, other: Self) {
-        self.findings.outdated_blocks += other.findings.outdated_blocks;
-        self.findings.damaged_blocks += other.findings.damaged_blocks;
-        self.findings.lost.extend(other.findings.lost);
-        self.findings.lost = Rows::union(std::mem::take(&mut self.findings.lost));
+        self.findings.merge(other.findings);
         self.states.extend(other.states);
         self.states.sort_by_key(|(rows, _)| *rows);
         self.absent |= other.absent;

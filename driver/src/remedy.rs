@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use stripefs_layout::{Flaw, Positions};
 use stripefs_wire::block::{BLOCK_BYTES, Rows};
+use stripefs_wire::health::{Damage, Inspection};
 use stripefs_wire::map::NodeState;
 use stripefs_wire::meta::MetaOperation;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::failure::Failure;
 use crate::file::File;
@@ -23,6 +24,8 @@ use crate::{Error, Result};
 const SPACE_TRIES: u32 = 2;
 /// Lets a file that was just removed be closed and deleted.
 const SPACE_PAUSE: Duration = Duration::from_millis(300);
+/// A caller is waiting, and the next scrub would find the damage too.
+const TELLING_PATIENCE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Remedies {
     pub session: Arc<Session>,
@@ -114,6 +117,7 @@ impl Remedy<'_> {
         if report.findings.lost.is_empty() {
             Ok(())
         } else if report.absent.is_empty() {
+            self.tell_of(file, report.damage(rows, true)).await;
             Err(Error::Damaged)
         } else {
             self.retry.await_news(&stripe.lease).await
@@ -125,8 +129,36 @@ impl Remedy<'_> {
         if self.saw_rot {
             // The caller has its answer, so this gets no time for waiting.
             let report = Box::pin(self.remedies.mender.mend(file, rows, Depth::Blocks, Instant::now())).await;
-            let findings = report.map(|report| report.findings);
-            tracing::warn!(object = %file.object, ?rows, ?findings, "met damaged blocks");
+            let (inode, Rows { start, end }) = (file.object, rows);
+            let damage = match report {
+                Ok(report) => {
+                    let count = report.findings.damaged_blocks + report.findings.outdated_blocks;
+                    tracing::warn!("Rewrote {count} bad blocks in rows {start} to {end} of inode {inode}.");
+                    report.damage(rows, true)
+                }
+                Err(error) => {
+                    tracing::warn!(
+                        "Cannot rewrite the bad blocks in rows {start} to {end} of inode {inode}: {error}."
+                    );
+                    Some(Damage { rows, depth: self.erased.len().max(1) as u8, is_beyond_repair: false })
+                }
+            };
+            self.tell_of(file, damage).await;
+        }
+    }
+
+    /// Lets `status` show the damage.
+    async fn tell_of(&self, file: &File, damage: Option<Damage>) {
+        if damage.is_some() {
+            let note =
+                MetaOperation::NoteDamage(vec![Inspection { file: file.object, checked: None, damage }]);
+            let told = timeout(TELLING_PATIENCE, Box::pin(self.remedies.session.call(note))).await;
+            if !matches!(told, Ok(Ok(()))) {
+                tracing::warn!(
+                    "The metadata service could not be told that inode {} is damaged.",
+                    file.object
+                );
+            }
         }
     }
 

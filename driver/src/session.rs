@@ -269,11 +269,11 @@ impl Session {
             let lease = self.latest();
             let mut renewed = self.renew(lease.session, lease.map.epoch, lease.mounts).await;
             if renewed == Err(MetaError::Expired.into()) && !self.state.lock().has_ended {
-                tracing::warn!(session = %lease.session, "the session expired; starting another");
+                tracing::warn!("Session {} has expired, so another is started.", lease.session);
                 renewed = self.begin().await;
             }
             if let Err(error) = renewed {
-                tracing::debug!(%error, "cannot renew the lease");
+                tracing::debug!("Cannot renew the lease: {error}.");
                 sleep(RETRY_PAUSE).await;
             }
         }

@@ -67,7 +67,7 @@ impl Mirror {
         let settings =
             Settings { format: FORMAT, owner, logging: Logging::AtSync, checkpoint_bytes: CHECKPOINT_BYTES };
         let store = Store::open(volume.clone(), settings)
-            .inspect_err(|error| tracing::info!(%error, "the mirror will be made anew"));
+            .inspect_err(|error| tracing::info!("The mirror will be made anew: {error}."));
         Self { client, volume, settings, store: store.ok(), is_on_course: false }
     }
 
@@ -84,7 +84,7 @@ impl Mirror {
                 Err(error) => Some(error),
             };
             if let Some(error) = error.as_ref().filter(|_| error != last_error) {
-                tracing::warn!(%error, "cannot follow the metadata; trying again");
+                tracing::warn!("Cannot follow the metadata, and will try again: {error}.");
             }
             last_error = error;
             sleep(FOLLOW_INTERVAL).await;
@@ -127,7 +127,7 @@ impl Mirror {
     }
 
     async fn load(&self, head: Head, revision: i64) -> Result<Arc<Store>> {
-        tracing::info!(bytes = head.bytes, "loading the metadata from etcd");
+        tracing::info!("Loading {} bytes of metadata from etcd.", head.bytes);
         Store::create(&*self.volume, self.settings, fastrand::u32(..))?;
         let store = Store::open(self.volume.clone(), self.settings)?;
         let (mut unread, mut unpacker) = (head.parts(&self.client, revision), Unpacker::default());

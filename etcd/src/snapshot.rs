@@ -107,7 +107,7 @@ impl Head {
             |key: fn(&Client, u64) -> String| Operation::delete(key(client, 0), key(client, sequence));
         let revision = lease.write(vec![before(start_key), before(log::start_key)]).await?;
         if let Err(error) = client.call::<_, ()>(api::COMPACT, CompactionRequest { revision }).await {
-            tracing::warn!(%error, "cannot compact etcd; it will fill unless something else does");
+            tracing::warn!("Cannot compact etcd, which will fill unless something else does: {error}.");
         }
         Ok(())
     }

@@ -167,7 +167,7 @@ impl Claims {
         if is_draining {
             // Without a clean tail it gets no share, and that must not keep the file from others.
             if then_shares && let Err(error) = self.tails.clean(inode, turn).await {
-                tracing::warn!(inode = %inode.id, %error, "cannot free the space past a file's end");
+                tracing::warn!("Cannot free the space past the end of inode {}: {error}.", inode.id);
             }
             self.accounts.sync_data(inode).await?;
             // Whoever reads next would otherwise take the writes for torn ones, and mend them.

@@ -48,4 +48,4 @@ pub use sizes::Allocation;
 pub use stats::Space;
 pub use tasks::Tasks;
 pub use writes::{Place, Write};
-pub use xattrs::LAYOUT_XATTR;
+pub use xattrs::{LAYOUT_XATTR, WARNING_XATTR};

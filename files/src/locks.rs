@@ -89,7 +89,7 @@ impl Locks {
                 continue;
             };
             if let Err(error) = self.restate(session, doubt).await {
-                tracing::debug!(%error, "the service may still have a lock that was given up");
+                tracing::debug!("The service may still have a lock that was given up: {error}.");
                 self.doubt(session, doubt);
                 sleep(RETRY_PAUSE).await;
             }

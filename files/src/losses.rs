@@ -128,7 +128,7 @@ impl Losses {
     fn note_lost_writes(&self, inode: ObjectId, error: Error, is_fenced: bool) {
         self.note(inode, error.clone(), |record, number| {
             if !record.owes_writes() {
-                tracing::error!(%inode, %error, "writes to a file were lost");
+                tracing::error!("Writes to inode {inode} were lost: {error}.");
             }
             (record.writes, record.incomplete_since) = (number, Some(Instant::now()));
             record.right = if is_fenced { number } else { record.right };
@@ -136,7 +136,7 @@ impl Losses {
     }
 
     pub fn note_locks(&self, inode: ObjectId) {
-        tracing::error!(%inode, "locks were lost with the session");
+        tracing::error!("Locks on inode {inode} were lost with the session.");
         self.note(inode, Error::FENCED, |record, number| record.locks = number);
     }
 

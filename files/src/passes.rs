@@ -44,7 +44,7 @@ impl Passes {
                 self.write_back.await_active().await;
                 sleep(INTERVAL).await;
                 if let Err(error) = self.pass(self.write_back.active()).await {
-                    tracing::debug!(%error, "a background pass left work for the next");
+                    tracing::debug!("A background pass left work for the next: {error}.");
                 }
             }
         };
@@ -52,7 +52,7 @@ impl Passes {
             loop {
                 sleep(TELLING_INTERVAL).await;
                 if let Err(error) = self.holds.tell().await {
-                    tracing::debug!(%error, "cannot say which files are open");
+                    tracing::debug!("Cannot say which files are open: {error}.");
                 }
             }
         };

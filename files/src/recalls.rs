@@ -58,7 +58,7 @@ impl Recalls {
                 let this = self.clone();
                 self.tasks.spawn(async move {
                     if let Err(error) = this.give_up(recall).await {
-                        tracing::warn!(inode = %recall.inode, right = ?recall.right, %error, "cannot give a right back");
+                        tracing::warn!("Cannot give back the right to inode {}: {error}.", recall.inode);
                     }
                     this.answering.lock().remove(&(recall.inode, recall.right));
                 });
@@ -70,7 +70,7 @@ impl Recalls {
         self.inodes.note_recall();
         self.caches.forget(recalls.iter().map(|recall| recall.inode).collect()).await;
         while let Err(error) = self.holds.tell().await {
-            tracing::warn!(%error, "cannot say which files are open; trying again");
+            tracing::warn!("Cannot say which files are open, and will try again: {error}.");
             sleep(RETRY_PAUSE).await;
         }
         let answer =
@@ -111,7 +111,7 @@ impl Recalls {
             self.caches.forget_all().await;
             for earlier in &ended {
                 if let Err(error) = self.session.call(MetaOperation::AcknowledgeEnd(*earlier)).await {
-                    tracing::debug!(%error, "the service waits until the ended session would have expired");
+                    tracing::debug!("The service waits until the ended session would have expired: {error}.");
                 }
             }
             let mut are_all_held = true;
@@ -124,7 +124,7 @@ impl Recalls {
             if are_all_held && self.holds.tell().await.is_ok() && self.session.id() == session {
                 for earlier in ended.drain(..) {
                     if let Err(error) = self.session.end_earlier(earlier).await {
-                        tracing::debug!(%error, "the service keeps an ended session's files for a while");
+                        tracing::debug!("The service keeps an ended session's files for a while: {error}.");
                     }
                 }
             }

@@ -112,7 +112,7 @@ impl Service {
             if self.stakes.has_unsynced()
                 && let Err(error) = self.sync_sent().await
             {
-                tracing::debug!(%error, "changes stay unsynced for now");
+                tracing::debug!("Changes stay unsynced for now: {error}.");
             }
         }
     }

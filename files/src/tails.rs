@@ -68,7 +68,7 @@ impl Tails {
             return;
         }
         if let Err(error) = self.clean(&inode, &turn).await {
-            tracing::warn!(inode = %inode.id, %error, "cannot free the space past a file's end");
+            tracing::warn!("Cannot free the space past the end of inode {}: {error}.", inode.id);
         }
         self.write_back.tell_writer(&inode, WriterEvent::DebrisLeft);
     }

@@ -6,7 +6,8 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use stripefs_driver::Session;
 use stripefs_layout::Layout;
-use stripefs_wire::meta::{ACCESS_ACL, Change, DEFAULT_ACL, MetaError, XattrMode};
+use stripefs_meta::{Domains, loss_warning};
+use stripefs_wire::meta::{ACCESS_ACL, Change, DEFAULT_ACL, MetaError, Overview, XattrMode};
 use stripefs_wire::{ObjectId, meta_calls};
 
 use crate::control::deferrals::Deferrals;
@@ -19,6 +20,8 @@ use crate::stats::Stats;
 /// with spaces between. Set it on a directory to the first, or the first two. It is never listed,
 /// so that copying a tree does not carry layouts to a cluster that they may not fit.
 pub const LAYOUT_XATTR: &str = "user.stripefs.layout";
+/// Reads as what stands between the layout and the loss of a machine or rack. It is empty if nothing does.
+pub const WARNING_XATTR: &str = "user.stripefs.warning";
 
 const NAMESPACES: [&[u8]; 5] = [b"user.", b"trusted.", b"security.", ACCESS_ACL, DEFAULT_ACL];
 /// For all removed directories together.
@@ -67,6 +70,9 @@ impl Xattrs {
             )
             .into());
         }
+        if name == WARNING_XATTR.as_bytes() {
+            return self.warning_about(self.layout_of(id).await?).await;
+        }
         let inode = self.stats.inode(id).await?;
         // This one is asked for before writes, which must not wait on the network.
         let has_none = |state: &InodeState| !state.access.is_reading() && state.published.xattr_bytes == 0;
@@ -85,7 +91,9 @@ impl Xattrs {
     }
 
     pub async fn set(&self, id: ObjectId, name: Vec<u8>, value: Vec<u8>, mode: XattrMode) -> Result<()> {
-        if name != LAYOUT_XATTR.as_bytes() {
+        if name == WARNING_XATTR.as_bytes() {
+            return Err(Error::Unsupported);
+        } else if name != LAYOUT_XATTR.as_bytes() {
             return self.change(id, name, Some(value), mode).await;
         }
         let mut words = str::from_utf8(&value).map_err(|_| Error::Invalid)?.split_whitespace();
@@ -137,6 +145,16 @@ impl Xattrs {
             (.., None) => of_ghosts.remove(&key),
         };
         Ok(())
+    }
+
+    async fn warning_about(&self, layout: Layout) -> Result<Vec<u8>> {
+        let Overview { map, racks, .. } = self.session.call(meta_calls::overview()).await?;
+        let warning = match layout.check_units() {
+            0 => Some(format!("{layout} would not survive the loss of a machine, or of one node")),
+            // Whoever has one machine knows what its loss would do.
+            _ => loss_warning(&map, &racks, layout).filter(|_| Domains::of(&map, &racks).host_count() > 1),
+        };
+        Ok(warning.unwrap_or_default().into())
     }
 
     async fn layout_of(&self, id: ObjectId) -> Result<Layout> {

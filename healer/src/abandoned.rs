@@ -27,10 +27,10 @@ impl Abandoned {
             match self.meta.abandoned_logs() {
                 Ok(logs) => {
                     for log in logs {
-                        report("recovery", self.driver.maintenance().retire_log(log).await);
+                        report("finish a transaction", self.driver.maintenance().retire_log(log).await);
                     }
                 }
-                Err(error) => report("recovery", Err(error.into())),
+                Err(error) => report("finish a transaction", Err(error.into())),
             }
         }
     }
@@ -41,10 +41,10 @@ impl Abandoned {
             let files = self
                 .meta
                 .abandoned_files(after)
-                .inspect_err(|error| report("trim", Err(error.clone().into())))
+                .inspect_err(|error| report("trim a file", Err(error.clone().into())))
                 .unwrap_or_default();
             for inode in &files {
-                report("trim", self.trim(*inode).await);
+                report("trim a file", self.trim(*inode).await);
             }
             after = files.last().copied().unwrap_or_default();
             if files.is_empty() {
@@ -74,7 +74,7 @@ impl Abandoned {
         let account = Progress::unchanged(&attributes);
         // Until this gets through, nobody else can write the file.
         while let Err(error) = session.change(Change::Publish(vec![account.clone()])).await {
-            report("trim", Err(error));
+            report("trim a file", Err(error));
             sleep(PUBLISH_PAUSE).await;
         }
         session.close(vec![hold]).await.and(trimmed)

@@ -55,7 +55,7 @@ impl Backups {
                 tokio::select! {
                     biased;
                     () = self.backup_awaited.notified() => sleep(LOOK_INTERVAL).await,
-                    copies = self.copy_metadata(REST_FACTOR) => report("backup", copies.map(drop)),
+                    copies = self.copy_metadata(REST_FACTOR) => report("back up the metadata", copies.map(drop)),
                 }
             };
             let request = tokio::select! {

@@ -76,7 +76,7 @@ impl Admitter {
                 if let Some(through) = cluster.standings[node.0 as usize].marked_through {
                     // Writes may be waiting for a bypass to end.
                     if !cluster.map.node_ids().any(|other| self.meta.is_bypass_over(other)) {
-                        report("rebuild", self.new_stores.mark_new_store(node, boot, through).await);
+                        report("rebuild a node", self.new_stores.mark_new_store(node, boot, through).await);
                     }
                 } else if cluster.awaited_witnesses(node, |witness| boots.contains_key(&witness)).is_empty()
                     && records.get_mut(&node).is_none_or(|record| record.may_join(boot))
@@ -94,7 +94,7 @@ impl Admitter {
                     // Writes would otherwise wait for it in vain.
                     let marked =
                         self.meta.update_cluster(|next| next.mark_down(node, cluster.map.epoch)).await;
-                    report("join", marked.map_err(Error::from));
+                    report("take a node back", marked.map_err(Error::from));
                 }
             }
             // A node that has only just gone must not be counted on.
@@ -110,7 +110,7 @@ impl Admitter {
                     Record { boot: boots[node], joined: Instant::now(), penalty, seen_back: None },
                 );
             }
-            report("join", joined);
+            report("take a node back", joined);
             self.repair_wanted.notify_waiters();
         }
     }

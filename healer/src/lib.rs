@@ -17,6 +17,7 @@ mod repair;
 mod report;
 pub mod restore;
 mod rewinds;
+mod scrubs;
 mod shelves;
 mod tails;
 mod wave;
@@ -39,6 +40,7 @@ use crate::rebalance::Rebalancer;
 use crate::reclaim::Reclaimer;
 use crate::repair::Repairer;
 use crate::rewinds::Rewinds;
+use crate::scrubs::Scrubs;
 use crate::shelves::Shelves;
 use crate::tails::Tails;
 use crate::wave::Mover;
@@ -55,6 +57,7 @@ pub struct Healer {
     tails: Arc<Tails>,
     rewinds: Rewinds,
     shelves: Shelves,
+    scrubs: Scrubs,
 }
 
 impl Healer {
@@ -109,6 +112,7 @@ impl Healer {
             abandoned: Abandoned { meta: meta.clone(), driver: driver.clone() },
             rewinds: Rewinds { meta: meta.clone(), nodes: nodes.clone(), monitor: monitor.clone() },
             shelves: Shelves { meta: meta.clone(), nodes: nodes.clone(), monitor: monitor.clone() },
+            scrubs: Scrubs { meta: meta.clone(), driver: driver.clone(), monitor: monitor.clone() },
             backups: Backups::new(meta, nodes, tails.clone()),
             tails,
             monitor,
@@ -130,7 +134,9 @@ impl Healer {
             self.backups.back_up_regularly(),
             self.tails.run(),
             self.rewinds.run(),
-            self.shelves.run()
+            self.shelves.run(),
+            self.scrubs.run_on_schedule(),
+            self.scrubs.recheck_known_damage()
         );
     }
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use stripefs_meta::{Cluster, Marks, Meta, Packer};
+use stripefs_meta::{Cluster, Logbook, Marks, Meta, Packer};
 use stripefs_wire::meta::{Attributes, MetaError};
 use stripefs_wire::node::BackupId;
 use stripefs_wire::{Epoch, NodeId, ObjectId};
@@ -16,6 +16,7 @@ pub type ClusterChange<'a> = Box<dyn FnOnce(&mut Cluster) + Send + 'a>;
 pub trait Metadata: Send + Sync {
     fn cluster(&self) -> Arc<Cluster>;
     fn marks(&self) -> &Marks;
+    fn logbook(&self) -> &Logbook;
     /// Makes every change durable, and the nodes' marks too.
     fn sync(&self) -> BoxFuture<'_, Result<()>>;
     /// Changes the cluster record durably, under a new epoch if the map changes.
@@ -26,8 +27,8 @@ pub trait Metadata: Send + Sync {
     fn is_any_client_silent(&self) -> bool;
     /// Whether `node` is bypassed and should now return.
     fn is_bypass_over(&self, node: NodeId) -> bool;
-    /// Tells administrators why slots are not moving.
-    fn set_move_problem(&self, problem: Option<String>);
+    /// Whether an administrator has said that `node` will be back.
+    fn is_in_maintenance(&self, node: NodeId) -> bool;
 
     /// `None` if it has been deleted.
     fn inode(&self, inode: ObjectId) -> Result<Option<Attributes>>;
@@ -75,6 +76,10 @@ impl Metadata for Meta {
         &self.marks
     }
 
+    fn logbook(&self) -> &Logbook {
+        &self.logbook
+    }
+
     fn sync(&self) -> BoxFuture<'_, Result<()>> {
         Box::pin(Meta::sync(self))
     }
@@ -95,8 +100,8 @@ impl Metadata for Meta {
         Meta::is_bypass_over(self, node)
     }
 
-    fn set_move_problem(&self, problem: Option<String>) {
-        *self.move_problem.lock() = problem;
+    fn is_in_maintenance(&self, node: NodeId) -> bool {
+        self.maintenance().contains_key(&node)
     }
 
     fn inode(&self, inode: ObjectId) -> Result<Option<Attributes>> {

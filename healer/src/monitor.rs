@@ -8,9 +8,10 @@ use parking_lot::Mutex;
 use stripefs_driver::{Driver, Error, Result};
 use stripefs_meta::Cluster;
 use stripefs_wire::map::{Duty, NodeState, Roster};
+use stripefs_wire::marks::Mark;
 use stripefs_wire::masking::Masking;
 use stripefs_wire::node::{AdminOperation, NodeStatus, Operation, Route};
-use stripefs_wire::{Boot, NodeId};
+use stripefs_wire::{Boot, NodeId, Peer, node_calls};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
@@ -49,6 +50,8 @@ pub(crate) struct Monitor {
     nodes: Arc<Nodes>,
     node_returned: Arc<Notify>,
     probes: Mutex<BTreeMap<NodeId, Probe>>,
+    /// The start in which each node has told what it remembers.
+    heard_out: Mutex<BTreeMap<NodeId, Boot>>,
 }
 
 impl Monitor {
@@ -58,7 +61,7 @@ impl Monitor {
         nodes: Arc<Nodes>,
         node_returned: Arc<Notify>,
     ) -> Self {
-        Self { meta, driver, nodes, node_returned, probes: Mutex::default() }
+        Self { meta, driver, nodes, node_returned, probes: Mutex::default(), heard_out: Mutex::default() }
     }
 
     pub async fn run(&self) {
@@ -119,10 +122,10 @@ impl Monitor {
     async fn watch(&self, node: NodeId) {
         loop {
             let next = Instant::now() + PROBE_INTERVAL;
-            report("probe", self.probe(node).await.map(drop));
-            report("probe", self.note_slowness(node).await);
-            report("probe", self.note_size(node).await);
-            report("probe", self.update_roster(node).await);
+            report("ask how a node is", self.probe(node).await.map(drop));
+            report("ask how a node is", self.note_slowness(node).await);
+            report("ask how a node is", self.note_size(node).await);
+            report("ask how a node is", self.update_roster(node).await);
             if self.status_of(node).is_some() && !self.meta.cluster().map.state(node).is_readable() {
                 self.node_returned.notify_one();
             }
@@ -143,7 +146,7 @@ impl Monitor {
         let patience =
             if self.probes.lock().contains_key(&node) { PROBE_PATIENCE } else { FIRST_PROBE_PATIENCE };
         let (marks, seen) = (self.meta.marks(), self.meta.marks().of_node(node));
-        let answer = self.driver.maintenance().status(&peer, seen, patience).await;
+        let answer = self.status_if_current(node, &peer, seen, patience).await?;
         if answer.is_none() && began.elapsed() > patience + OVERSLEPT {
             return Ok(Answer::Unfit);
         }
@@ -160,13 +163,13 @@ impl Monitor {
             Some(status) => status.failure.as_deref(),
         };
         let status = answer.clone().filter(|_| trouble.is_none());
+        if let Some(status) = &status {
+            self.hear_out(node, status).await?;
+        }
         status.as_ref().map(|status| marks.remember(node, status.mark)).transpose()?;
         let has_restarted = status.as_ref().is_some_and(|status| status.boot != entry.boot);
         if entry.state != NodeState::Down && (trouble.is_some() || has_restarted) {
-            tracing::warn!(
-                "node {node} is marked down: {}",
-                trouble.unwrap_or("it has restarted").escape_debug()
-            );
+            tracing::warn!("Node {node} is marked down: {}.", trouble.unwrap_or("it has restarted"));
             self.meta.update_cluster(|next| next.mark_down(node, cluster.map.epoch)).await?;
         }
         // Clients that have lost their leases rely on the nodes to know the epoch.
@@ -204,6 +207,42 @@ impl Monitor {
             .map(|status| Answer::Fit(Box::new(status)))
             .or(rewound.map(Answer::Rewound))
             .unwrap_or(Answer::Unfit))
+    }
+
+    /// The node counts as rewound if it has never been at `seen`, or at a mark that another node remembers.
+    async fn status_if_current(
+        &self,
+        node: NodeId,
+        peer: &Peer,
+        seen: Option<Mark>,
+        patience: Duration,
+    ) -> Result<Option<NodeStatus>> {
+        if let Some(heard) = self.meta.marks().hearsay_of(node) {
+            match self.driver.maintenance().status(peer, Some(heard), patience).await {
+                Some(status) if !status.is_rewound && status.failure.is_none() => {
+                    self.meta.marks().confirm_hearsay(node, heard)?
+                }
+                answer => return Ok(answer),
+            }
+        }
+        Ok(self.driver.maintenance().status(peer, seen, patience).await)
+    }
+
+    /// A node that was away during a restore may be alone in knowing that others are old copies.
+    async fn hear_out(&self, node: NodeId, status: &NodeStatus) -> Result<()> {
+        let is_heard = self.heard_out.lock().get(&node) == Some(&status.boot);
+        if !is_heard && self.meta.marks().is_from_before_restore(status)? {
+            let map = &self.meta.cluster().map;
+            let asking = timeout(
+                PROBE_PATIENCE,
+                self.nodes.administer(map, node, status.boot, node_calls::get_marks()),
+            );
+            let remembered = asking.await.map_err(|_| Error::Unavailable)??;
+            self.meta.marks().hear(remembered.unwrap_or_default().nodes)?;
+            self.meta.sync().await?;
+        }
+        self.heard_out.lock().insert(node, status.boot);
+        Ok(())
     }
 
     pub fn status_of(&self, node: NodeId) -> Option<NodeStatus> {

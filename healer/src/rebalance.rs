@@ -64,16 +64,16 @@ impl Rebalancer {
                     }
                 };
                 for (group, problem) in failures {
-                    tracing::warn!(%group, problem, "cannot move a slot");
+                    tracing::warn!("Cannot move a slot of group {group}: {problem}.");
                     failed.insert(group, Instant::now());
-                    self.meta.set_move_problem(Some(problem));
+                    self.meta.logbook().set_move_problem(Some(problem));
                 }
                 Ok(true)
             };
             let has_worked = step.await;
             if has_worked != Ok(true) {
                 // Writes may be waiting.
-                report("rebalance", has_worked.map(drop).and(self.end_wave().await));
+                report("move slots", has_worked.map(drop).and(self.end_wave().await));
                 sleep(INTERVAL).await;
             }
         }
@@ -92,8 +92,8 @@ impl Rebalancer {
             .for_each(|node| _ = down_since.entry(node).or_insert_with(Instant::now));
         let is_overdue =
             |since: &Instant| cluster.map.policy.rebuild_after.is_some_and(|limit| since.elapsed() >= limit);
-        let given_up: BTreeSet<NodeId> =
-            down_since.iter().filter(|(_, since)| is_overdue(since)).map(|(node, _)| *node).collect();
+        let overdue = down_since.iter().filter(|(_, since)| is_overdue(since)).map(|(node, _)| *node);
+        let given_up = BTreeSet::from_iter(overdue.filter(|node| !self.meta.is_in_maintenance(*node)));
         if given_up != cluster.given_up {
             self.meta.update_cluster(|cluster| cluster.given_up = given_up).await?;
         }
@@ -105,7 +105,7 @@ impl Rebalancer {
         let is_needed = !cluster.plan_moves(1, failed, |_| 1).is_empty();
         if !is_needed {
             if failed.is_empty() {
-                self.meta.set_move_problem(None);
+                self.meta.logbook().set_move_problem(None);
             }
             return Vec::new();
         }
@@ -121,7 +121,7 @@ impl Rebalancer {
         let moves = cluster.plan_moves(most_moves, failed, room);
         if failed.is_empty() {
             let problem = "no node has room for the data that should move";
-            self.meta.set_move_problem(moves.is_empty().then(|| problem.into()));
+            self.meta.logbook().set_move_problem(moves.is_empty().then(|| problem.into()));
         }
         moves
     }
@@ -154,7 +154,7 @@ impl Rebalancer {
         let cluster = self.meta.cluster();
         for node in cluster.map.node_ids() {
             if cluster.stores[node.0 as usize].has_strays && cluster.map.state(node).is_readable() {
-                report("sweep", self.sweep(node).await);
+                report("clear up after a move", self.sweep(node).await);
             }
         }
     }

@@ -46,7 +46,10 @@ impl Reclaimer {
                 .iter_mut()
                 .filter(|(node, _)| is_present(node))
                 .map(|(node, cursor)| self.reclaim_on(map, *node, cursor, is_urgent));
-            join_all(advancing).await.into_iter().for_each(|result| report("reclaim", result));
+            join_all(advancing)
+                .await
+                .into_iter()
+                .for_each(|result| report("free the space of deleted files", result));
 
             let by_those_up =
                 cursors.iter().filter(|(node, _)| is_present(node)).map(|(_, cursor)| *cursor).min();

@@ -1,20 +1,18 @@
 //! Mending the rows that nodes list: those they lack, and those whose writer has gone.
 
-mod obstacles;
-
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use stripefs_driver::{Driver, Error, File, Result};
 use stripefs_wire::block::{BLOCK_BYTES, Rows};
+use stripefs_wire::health::Obstacle;
 use stripefs_wire::map::{ClusterMap, Duty, NodeState};
 use stripefs_wire::node::NodeStatus;
 use stripefs_wire::{NodeId, ObjectId, node_calls};
 use tokio::sync::{Mutex, Notify};
 use tokio::time::{Instant, sleep, timeout};
 
-use self::obstacles::{Obstacle, Obstacles};
 use crate::handover::Handover;
 use crate::metadata::Metadata;
 use crate::monitor::Monitor;
@@ -58,7 +56,6 @@ pub(crate) struct Repairer {
     repair_wanted: Arc<Notify>,
     /// Held for a batch of mends and the rest after it, so that the nodes take turns.
     mending: Mutex<()>,
-    obstacles: Obstacles,
 }
 
 impl Repairer {
@@ -70,8 +67,7 @@ impl Repairer {
         handover: Arc<Handover>,
         repair_wanted: Arc<Notify>,
     ) -> Self {
-        let (mending, obstacles) = Default::default();
-        Self { meta, driver, nodes, monitor, handover, repair_wanted, mending, obstacles }
+        Self { meta, driver, nodes, monitor, handover, repair_wanted, mending: Mutex::default() }
     }
 
     pub async fn run(&self) {
@@ -86,10 +82,10 @@ impl Repairer {
             let map = &self.meta.cluster().map;
             let is_catching_up = map.state(node) == NodeState::CatchingUp;
             if is_catching_up {
-                report("probe", self.monitor.probe(node).await.map(drop));
+                report("ask how a node is", self.monitor.probe(node).await.map(drop));
             }
             let Some(status) = self.monitor.status_of(node).filter(|_| map.state(node).is_readable()) else {
-                self.obstacles.note(node, None);
+                self.meta.logbook().set_obstacle(node, None);
                 continue;
             };
             // Rows that are beyond repair, or that find no room, would otherwise be tried without rest.
@@ -103,10 +99,13 @@ impl Repairer {
                 let has_work = status.stale_rows > 0 || status.has_abandoned_writes;
                 let repaired = self.repair_node(map, node, status).await;
                 tried = (has_work && repaired.is_ok()).then(|| (situation, Instant::now()));
-                report("repair", repaired.map(|obstacle| self.obstacles.note(node, obstacle)));
+                report(
+                    "repair a node",
+                    repaired.map(|obstacle| self.meta.logbook().set_obstacle(node, obstacle)),
+                );
             }
             if is_catching_up {
-                report("catch up", self.promote(map, node).await);
+                report("call a node up", self.promote(map, node).await);
             }
         }
     }
@@ -205,8 +204,9 @@ impl Repairer {
                 Err(Error::NoSpace) => Some(Obstacle::NoRoom(fullest)),
                 Err(error) => return Err(error),
                 Ok(unmended) => {
-                    let waiting = self.nodes_down().filter(|_| unmended.waiting_rows > 0);
-                    waiting.or((unmended.lost_rows > 0).then_some(Obstacle::BeyondRepair))
+                    self.meta.logbook().note_damage(&unmended.lost)?;
+                    let waiting = self.nodes_down().filter(|_| unmended.awaits_nodes);
+                    waiting.or((!unmended.lost.is_empty()).then_some(Obstacle::BeyondRepair))
                 }
             };
             let is_in_vain = matches!(met, Some(Obstacle::NoRoom(_)));

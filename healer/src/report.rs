@@ -2,11 +2,11 @@
 
 use stripefs_driver::{Error, Result};
 
-/// Each of the healer's jobs is tried again, so a failure needs only to be told.
+/// Each of the healer's jobs is tried again, so a failure needs only to be told. `job` is a verb.
 pub(crate) fn report(job: &str, result: Result<()>) {
     match result {
         Ok(()) => {}
-        Err(Error::Unavailable) => tracing::debug!(job, "waiting for nodes"),
-        Err(error) => tracing::warn!(job, %error, "will try again"),
+        Err(Error::Unavailable) => tracing::debug!("The healer waits for nodes to {job}."),
+        Err(error) => tracing::warn!("The healer cannot {job}, and will try again: {error}."),
     }
 }

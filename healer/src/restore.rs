@@ -7,7 +7,7 @@ use stripefs_driver::{DEFAULT_PATIENCE, Driver, Error, File, Result};
 use stripefs_meta::{Doubt, Engine, Restore, Restored, Samples, Survey};
 use stripefs_wire::block::BLOCK_BYTES;
 use stripefs_wire::meta::{Attributes, Change, Hold, Kind, MetaError, Progress, Time};
-use stripefs_wire::node::{BackupId, NodeReply, NodeRequest};
+use stripefs_wire::node::{AdminOperation, BackupId, NodeReply, NodeRequest};
 use stripefs_wire::node_calls::{self, NodeCall};
 use stripefs_wire::sharing::Claim;
 use stripefs_wire::{Call, NodeId, ObjectId, Peer, Transport, meta_calls};
@@ -15,6 +15,7 @@ use tokio::time::sleep;
 
 use crate::inodes::inodes_after;
 
+const BANDS_PER_REQUEST: usize = 512;
 const IDLE_LOOKS: usize = 25;
 const IDLE_PAUSE: Duration = Duration::from_millis(200);
 
@@ -113,7 +114,24 @@ impl<'a> Sources<'a> {
             }
             restored.place(engine, self.survey.objects[&object], &samples, now).await?;
         }
+        for peer in self.peers.values() {
+            self.reinstate(peer, &restored).await?;
+        }
         Ok((until, restored))
+    }
+
+    /// The healer shelves objects that an earlier restore could make no file of.
+    async fn reinstate(&self, peer: &Peer, restored: &Restored) -> Outcome<()> {
+        let mut after = None;
+        loop {
+            let mut page = self.ask(peer, node_calls::list_shelved(after)).await?;
+            let Some(last) = page.last().copied().filter(|last| Some(*last) > after) else { return Ok(()) };
+            after = Some(last);
+            page.retain(|(object, _)| restored.doubts.get(object).is_some_and(|doubt| doubt.is_found));
+            for some in page.chunks(BANDS_PER_REQUEST) {
+                self.ask(peer, AdminOperation::Reinstate(some.into()).into()).await?;
+            }
+        }
     }
 }
 

@@ -32,9 +32,9 @@ impl Rewinds {
             let mut told = None;
             loop {
                 sleep(INTERVAL).await;
-                report("marks", self.tell_marks(node, &mut told).await);
+                report("give a node its marks", self.tell_marks(node, &mut told).await);
                 if self.meta.marks().rewound().contains(&node) {
-                    report("rewound node", self.start_over(node).await);
+                    report("mend an old copy", self.start_over(node).await);
                 }
             }
         };
@@ -71,6 +71,7 @@ impl Rewinds {
         let is_whole = |cluster: &Cluster, other: NodeId| {
             let status = self.monitor.status_of(other);
             status.is_some_and(|status| status.boot == cluster.map.nodes[other.0 as usize].boot)
+                && self.meta.marks().hearsay_of(other).is_none()
         };
         let order = |cluster: &mut Cluster| {
             let pending = cluster.pending_start_over(node, latest);
@@ -86,7 +87,7 @@ impl Rewinds {
         let Some(order) = self.meta.update_cluster(order).await? else { return Ok(()) };
         let fate =
             if order.is_trusted { "serves them as they are" } else { "keeps them until it has been rebuilt" };
-        tracing::warn!("node {node} has blocks from the past, and {fate}");
+        tracing::warn!("Node {node} has blocks from the past, and {fate}.");
         let map = &self.meta.cluster().map;
         while self.nodes.administer(map, node, boot, node_calls::start_over(order)).await? {}
         self.monitor.probe(node).await.map(drop)

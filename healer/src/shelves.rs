@@ -41,7 +41,7 @@ impl Shelves {
                 if is_due && has_shelved && entry.state.is_readable() {
                     let outcome = self.tidy(map, node).await;
                     tidied = outcome.is_ok().then(|| (entry.since, Instant::now()));
-                    report("tidy", outcome);
+                    report("free shelved blocks", outcome);
                 }
             }
         };

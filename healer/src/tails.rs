@@ -49,7 +49,7 @@ impl Tails {
     pub async fn run(&self) {
         loop {
             sleep(INTERVAL).await;
-            report("backup", self.send().await.map(drop));
+            report("back up the metadata", self.send().await.map(drop));
         }
     }
 
@@ -92,7 +92,9 @@ impl Tails {
         let Some(pages) = pages else { return Ok(false) };
         join_all(whole.iter_mut().chain(&mut arriving).map(|tail| self.append(map, tail, &pages))).await;
         *open = Open { whole, arriving };
-        Ok(open.whole.as_ref().is_some_and(|tail| !tail.holders.is_empty()))
+        let copies = open.whole.as_ref().map_or(0, |tail| tail.holders.len());
+        self.meta.logbook().note_backup(copies);
+        Ok(copies > 0)
     }
 
     async fn append(&self, map: &ClusterMap, tail: &mut Tail, pages: &[Vec<u8>]) {

@@ -43,6 +43,11 @@ impl History {
         Ok(self.begin(txn, start, sequence))
     }
 
+    /// Whether `mark` is from before all the starts that are listed, and so is taken on trust.
+    pub fn begins_after(self, reader: &dyn Reader, mark: Mark) -> Result<bool> {
+        Ok(reader.scan(self.key(0)..self.key(mark.start).next(), 1)?.is_empty())
+    }
+
     /// Whether the store, whose last commit is `sequence`, has all that it had at `mark`.
     pub fn has_been_at(self, reader: &dyn Reader, mark: Mark, sequence: u64) -> Result<bool> {
         let end = Key::table(self.0).prefixed().end;

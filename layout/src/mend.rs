@@ -24,8 +24,22 @@ pub struct Findings {
     pub outdated_blocks: u64,
     /// Blocks that failed their checksums or could not be read, and checks that the data contradicts.
     pub damaged_blocks: u64,
+    /// The most blocks of those two kinds in one row.
+    pub depth: u8,
     /// Rows that cannot be put together from what is present.
     pub lost: Vec<Rows>,
+}
+
+impl Findings {
+    /// Takes in what was found in other rows.
+    pub fn merge(&mut self, other: Self) {
+        self.outdated_blocks += other.outdated_blocks;
+        self.damaged_blocks += other.damaged_blocks;
+        self.depth = self.depth.max(other.depth);
+        if !other.lost.is_empty() {
+            self.lost = Rows::union([std::mem::take(&mut self.lost), other.lost].concat());
+        }
+    }
 }
 
 pub struct Mend {
@@ -267,6 +281,7 @@ impl Mend {
             let stamps = self.layout.stamps_in(&verdict.state, *position);
             runs.push(column::seal(self.object, *position, rows, stamps, right[*position].clone()));
         }
+        let mut depth = 0;
         for (position, bytes) in right.into_iter().enumerate() {
             if verdict.outdated[position] {
                 self.findings.outdated_blocks += rows.len();
@@ -275,9 +290,11 @@ impl Mend {
             } else {
                 continue;
             }
+            depth += 1;
             let stamps = self.layout.stamps_in(&verdict.state, position);
             self.rewrites[position].push(column::seal(self.object, position, rows, stamps, bytes));
         }
+        self.findings.depth = self.findings.depth.max(depth);
         Some(())
     }
 

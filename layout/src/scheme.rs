@@ -80,7 +80,7 @@ pub enum LayoutError {
     TooFewNodes { layout: String, needed: usize, present: usize },
     #[error("the stripe unit must be a multiple of 4K from 4K to 1M, not {0} bytes")]
     Unit(u64),
-    #[error("the stored layout {0:?} is not one that this release knows")]
+    #[error("the stored layout, number {} with {}+{} units, is not one that this release knows", .0.scheme, .0.data_units, .0.check_units)]
     Stored(LayoutSpec),
 }
 

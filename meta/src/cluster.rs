@@ -6,10 +6,10 @@ use serde::{Deserialize, Serialize};
 use stripefs_kv::{Key, Records};
 use stripefs_layout::Layout;
 use stripefs_wire::block::MAX_POSITIONS;
-use stripefs_wire::map::{Bypass, ClusterMap, Duty, LayoutSpec, Move, NodeEntry, NodeState, Roster};
+use stripefs_wire::map::{Bypass, ClusterMap, Duty, LayoutSpec, Move, NodeEntry, NodeState, Racks, Roster};
 use stripefs_wire::marks::StartOver;
 use stripefs_wire::masking::Masking;
-use stripefs_wire::meta::{LeaveOut, MetaError};
+use stripefs_wire::meta::{LeaveOut, MetaError, Time};
 use stripefs_wire::{Boot, Epoch, NodeId, ObjectId};
 
 use crate::counts::MAX_COUNT;
@@ -28,6 +28,11 @@ pub struct Cluster {
     pub layouts: BTreeSet<LayoutSpec>,
     /// The orders for rewound nodes that have yet to join.
     pub start_overs: BTreeMap<NodeId, StartOver>,
+    pub racks: Racks,
+    /// Until when each node is not given up on.
+    pub maintenance: BTreeMap<NodeId, Time>,
+    /// How many nodes a layout must be able to lose for a directory to be given it.
+    pub floor: u8,
     /// New files avoid these. It is learnt again after a restart.
     #[serde(skip)]
     pub slow_nodes: BTreeSet<NodeId>,

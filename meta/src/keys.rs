@@ -9,17 +9,22 @@ pub const BATCHES: u8 = b'b';
 pub const COUNTERS: u8 = b'c';
 pub const CURSOR: u8 = b'd';
 pub const ENTRY: u8 = b'e';
+pub const CENSUS: u8 = b'f';
 pub const GARBAGE: u8 = b'g';
 pub const HISTORY: u8 = b'h';
 pub const INODE: u8 = b'i';
+pub const DAMAGE: u8 = b'k';
 pub const LINK_TARGET: u8 = b'l';
 pub const CLUSTER: u8 = b'm';
 pub const NODE_MARK: u8 = b'n';
 pub const ORPHAN: u8 = b'o';
+// A mirror of etcd keeps its position in `p`.
+pub const HEARSAY: u8 = b'q';
 pub const LOG: u8 = b'r';
 pub const SESSION: u8 = b's';
 pub const TICKET: u8 = b't';
 pub const UNKNOWN: u8 = b'u';
+pub const SCRUB: u8 = b'v';
 pub const WRITER: u8 = b'w';
 pub const XATTR: u8 = b'x';
 

@@ -3,13 +3,16 @@
 //! Internal to stripefs: this crate's API may change in any release.
 
 mod backup;
+mod census;
 mod cluster;
 mod control;
 mod counts;
+mod domains;
 mod drafts;
 mod engine;
 mod keys;
 mod locks;
+mod margin;
 mod marks;
 mod membership;
 mod memory;
@@ -27,12 +30,15 @@ mod tail;
 
 pub use backup::{Packer, Unpacker};
 pub use cluster::{Cluster, Standing, survives};
+pub use domains::{Domains, host_of};
 pub use engine::{Engine, RedbEngine};
 pub use locks::LockTable;
+pub use margin::{Margin, Margins, loss_warning};
 pub use marks::check_not_rewound;
 pub use namespace::{COMPARED_TABLES, Fill};
+pub use placement::first_map;
 pub use restore::{Doubt, LOST_AND_FOUND, Restore, Restored, Samples, Survey};
-pub use service::{Marks, Meta, Outlook, Replica, SiteLinks, Snapshot};
+pub use service::{EngineInspector, Logbook, Marks, Meta, Outlook, Replica, SiteLinks, Snapshot};
 pub use sites::SiteSettings;
 
 use stripefs_wire::meta::MetaError;
@@ -47,7 +53,3 @@ fn invalid(reason: impl ToString) -> MetaError {
 
 #[cfg(test)]
 mod tests;
-
-mod hosts;
-pub use hosts::{Hosts, host_of, hosts_to_spare};
-pub use placement::first_map;

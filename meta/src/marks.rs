@@ -26,13 +26,13 @@ pub fn next_history(start: u64) -> u64 {
     start.min(MAX_COUNT / 2) + STARTS_PER_HISTORY
 }
 
-pub fn node_key(node: NodeId) -> Key {
-    Key::table(keys::NODE_MARK).number(node.0.into())
+pub fn node_key(table: u8, node: NodeId) -> Key {
+    Key::table(table).number(node.0.into())
 }
 
-pub fn load_node_marks(txn: &Txn) -> Result<BTreeMap<NodeId, Mark>> {
+pub fn load_node_marks(txn: &Txn, table: u8) -> Result<BTreeMap<NodeId, Mark>> {
     let entry = |(key, mark): (Key, Mark)| Ok((NodeId(key.numbers::<1>()?[0] as u32), mark));
-    txn.load_range(Key::table(keys::NODE_MARK).prefixed(), usize::MAX)?.into_iter().map(entry).collect()
+    txn.load_range(Key::table(table).prefixed(), usize::MAX)?.into_iter().map(entry).collect()
 }
 
 /// Fails if `node` remembers the metadata in a state that this store has never had.

@@ -1,10 +1,14 @@
 //! Which nodes and certificates belong to the cluster. Pure.
 
-use stripefs_wire::map::{Duty, MAX_ADDRESS_BYTES, MAX_NODES, MAX_REVOKED, NodeEntry, NodeState};
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use stripefs_wire::map::{Duty, MAX_ADDRESS_BYTES, MAX_NODES, MAX_REVOKED, NodeEntry, NodeState, Racks};
+use stripefs_wire::meta::{MAX_NAME_BYTES, Time};
 use stripefs_wire::{Boot, Epoch, NodeId, ObjectId, Serial};
 
 use crate::cluster::{StoreFacts, next_store};
-use crate::{Cluster, Result, Standing, invalid};
+use crate::{Cluster, Result, Standing, host_of, invalid};
 
 impl Cluster {
     /// Gives the first nodes these addresses, and adds any that are new.
@@ -49,6 +53,36 @@ impl Cluster {
             Some(other) if other != node => Err(invalid(format!("node {other} has that address"))),
             _ => self.member(node).map(|entry| entry.address = address),
         }
+    }
+
+    /// A host whose rack has no name is taken out of its rack.
+    pub(crate) fn set_racks(&mut self, racks: Racks) -> Result<()> {
+        let hosts = BTreeSet::from_iter(
+            self.map.nodes.iter().map(|node| host_of(&node.address).to_ascii_lowercase()),
+        );
+        if let Some(host) = racks.keys().find(|host| !hosts.contains(*host)) {
+            return Err(invalid(format!("no node is on host {host}")));
+        } else if racks.values().any(|rack| rack.len() > MAX_NAME_BYTES) {
+            return Err(invalid(format!("a rack's name has at most {MAX_NAME_BYTES} bytes")));
+        }
+        self.racks.extend(racks);
+        self.racks.retain(|host, rack| !rack.is_empty() && hosts.contains(host));
+        Ok(())
+    }
+
+    /// No time ends the maintenance.
+    pub(crate) fn maintain(&mut self, nodes: &[NodeId], time: Duration, now: Time) -> Result<()> {
+        nodes.iter().try_for_each(|node| self.member(*node).map(drop))?;
+        let seconds = now.seconds.saturating_add_unsigned(time.as_secs_f64().ceil() as u64);
+        self.maintenance.extend(nodes.iter().map(|node| (*node, Time { seconds, ..now })));
+        self.maintenance.retain(|_, until| *until > now);
+        Ok(())
+    }
+
+    /// The time that is left of each node's.
+    pub(crate) fn maintenance_at(&self, now: Time) -> BTreeMap<NodeId, Duration> {
+        let left = self.maintenance.iter().map(|(node, until)| (*node, until.since(now)));
+        left.filter(|(_, left)| !left.is_zero()).collect()
     }
 
     pub fn set_duty(&mut self, node: NodeId, duty: Duty) -> Result<()> {

@@ -3,9 +3,13 @@ use std::sync::Arc;
 use stripefs_kv::disk::SimulatedVolume;
 use stripefs_layout::Layout;
 use stripefs_wire::label::ObjectFacts;
+use stripefs_wire::marks::Mark;
 use stripefs_wire::meta::*;
+use stripefs_wire::node::NodeStatus;
 use stripefs_wire::sharing::{Claim, Deferred, Right};
-use stripefs_wire::{Caller, ClusterId, Identity, Message, ObjectId, Service, SessionId, SystemClock};
+use stripefs_wire::{
+    Caller, ClusterId, Identity, Message, NodeId, ObjectId, Service, SessionId, SystemClock,
+};
 
 use crate::{Engine, Meta, RedbEngine, Restore, Survey, keys};
 
@@ -36,7 +40,9 @@ impl Bench {
         RedbEngine::create(&volume, ClusterId(1), 1 << 16, 0).unwrap();
         let engine = RedbEngine::open(Arc::new(volume.clone()), ClusterId(1), 1 << 16).unwrap();
         let layout = Layout::parse("raid0", 1, 4096).unwrap();
-        Meta::format(&engine, &["node".into()], layout, (0, 0), Time::default()).await.unwrap();
+        Meta::format(&engine, &["node".into()], &Default::default(), layout, (0, 0), Time::default())
+            .await
+            .unwrap();
         drop(engine);
         let mut bench = Self { meta: open(&volume).await, volume, session: SessionId(0), sequence: 0 };
         bench.start_session().await;
@@ -271,8 +277,8 @@ async fn a_check_finds_and_mends_a_broken_namespace() {
         Ok(MetaAnswer::Problems(problems)) => problems.len(),
         other => panic!("{other:?}"),
     };
-    // Three entries lead nowhere, one inode has no name, and the root counts a subdirectory too many.
-    assert_eq!([problems(false).await, problems(true).await, problems(false).await], [5, 5, 0]);
+    // Three entries lead nowhere, one inode has no name, and the root and the census count a folder too many.
+    assert_eq!([problems(false).await, problems(true).await, problems(false).await], [6, 6, 0]);
     let found =
         bench.send(MetaOperation::Query(Query::Lookup(name(ROOT, &format!("lost+found-{inner}"))))).await;
     assert!(matches!(found, Ok(MetaAnswer::Attributes(attributes)) if attributes.inode == inner));
@@ -399,4 +405,19 @@ async fn a_mount_that_hears_no_answers_after_a_restart_holds_up_others_only_for_
     };
     assert_eq!(renew_both_for(30).await, Err(MetaError::Contended));
     assert_eq!(renew_both_for(60).await, Ok(()));
+}
+
+#[tokio::test]
+async fn a_process_resumed_from_its_memory_is_found_out_however_far_it_has_counted() {
+    let (bench, node) = (Bench::new().await, NodeId(0));
+    let showing = |mark| NodeStatus { metadata_mark: Some(mark), ..NodeStatus::default() };
+    let told = bench.meta.marks.for_node(node).metadata;
+    for _ in 0..3 {
+        bench.send(MetaOperation::Start(SessionKind::Tool)).await.unwrap();
+    }
+    bench.meta.sync().await.unwrap();
+    assert_eq!(bench.meta.marks.compare(node, &showing(told)), Ok(()));
+    // The original made one more change after the snapshot, and told the node of it.
+    let later = Mark { changes: told.changes + 1, ..told };
+    assert_eq!(bench.meta.marks.compare(node, &showing(later)), Err(MetaError::Rewound(node)));
 }

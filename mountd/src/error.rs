@@ -16,6 +16,8 @@ pub enum Error {
     BufferTooSmall,
     #[error("another process holds a lock that is in the way")]
     Locked,
+    #[error("only root or the owner may do that")]
+    NotOwner,
     #[error("a signal ended the wait")]
     Interrupted,
     #[error("the kernel would not update its copy of a file that has changed: {0}")]
@@ -31,6 +33,7 @@ impl Error {
             Self::BadHandle => libc::EBADF,
             Self::BufferTooSmall => libc::ERANGE,
             Self::Locked => libc::EAGAIN,
+            Self::NotOwner => libc::EPERM,
             Self::Interrupted => libc::EINTR,
             Self::StalePages(_) => libc::EIO,
         }

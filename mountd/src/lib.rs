@@ -17,4 +17,4 @@ pub use error::{Error, Result};
 pub use fuse::{Mount, MountOptions, Prober, check_fuse_access, detach, kernel_size, unmount};
 pub use kernel::{Call, Kernel};
 pub use requests::Requests;
-pub use stripefs_files::LAYOUT_XATTR;
+pub use stripefs_files::{LAYOUT_XATTR, WARNING_XATTR};

@@ -138,7 +138,7 @@ impl Agent {
                 self.replica.set_problem(Some(format!("cannot compare trees with site {donor}: {cause}")))
             }
             Ok(()) => {
-                tracing::info!(%donor, "compared trees with another site");
+                tracing::info!("Compared trees with site {donor}.");
                 self.gaps.lock().clear();
                 self.replica.set_problem(None)
             }

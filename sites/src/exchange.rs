@@ -57,7 +57,7 @@ impl Agent {
                     Err(error) => {
                         (sent, earliest) = (Vector::default(), Instant::now() + REFUSAL_PAUSE);
                         if matches!(error, MetaError::Invalid(_)) && complaint.replace(error.clone()).as_ref() != Some(&error) {
-                            tracing::warn!(%site, %error, "cannot talk to a site");
+                            tracing::warn!("Cannot talk to site {site}: {error}.");
                         }
                     }
                 },

@@ -155,7 +155,7 @@ impl Agent {
                 match outcome {
                     Ok(part) => blocks.push(part),
                     Err(Failure::Elsewhere(error)) => {
-                        tracing::debug!(inode = %fill.attributes.inode, %error, "cannot fetch")
+                        tracing::debug!("Cannot fetch inode {}: {error}.", fill.attributes.inode)
                     }
                     Err(Failure::Here(error)) => own_failure = Some(error),
                 }

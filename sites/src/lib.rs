@@ -99,6 +99,8 @@ impl Agent {
 fn unless_fatal<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(error @ MetaError::Storage(_)) => Err(error),
-        result => Ok(result.inspect_err(|error| tracing::debug!(%error, "a step between sites failed")).ok()),
+        result => {
+            Ok(result.inspect_err(|error| tracing::debug!("A step between sites failed: {error}.")).ok())
+        }
     }
 }

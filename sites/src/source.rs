@@ -30,7 +30,7 @@ impl Agent {
         let read = self.read_blocks(&attributes, &fetch).await;
         self.replica.check_source(&fetch)?;
         if let Err(error @ DriverError::Damaged) = &read {
-            tracing::warn!(inode = %fetch.inode, %error, "a file cannot be sent to other sites");
+            tracing::warn!("Cannot send inode {} to other sites: {error}.", fetch.inode);
         }
         read.map_err(refusal)
     }
@@ -82,7 +82,7 @@ impl Agent {
             .write_once(&handle, Write { place, bytes: &write.bytes, is_direct: false }, write.time)
             .await;
         if let Err(error) = self.files.passes.close(handle).await {
-            tracing::warn!(%error, "a file is left to be closed later");
+            tracing::warn!("A file is left to be closed later: {error}.");
         }
         self.files.inodes.forget(write.inode);
         drop(turn);

@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
 
-use stripefs_wire::map::MAX_ADDRESS_BYTES;
+use stripefs_meta::host_of;
+use stripefs_wire::map::{MAX_ADDRESS_BYTES, Racks};
 
 pub const META_PORT: u16 = 7400;
 pub const NODE_PORT: u16 = 7401;
@@ -41,9 +42,37 @@ impl std::str::FromStr for NodePlace {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let address = parse_address(text, Some(NODE_PORT))?;
-        let host = address.rsplit_once(':').map_or(&*address, |(host, _)| host).into();
+        let host = host_of(&address).into();
         Ok(Self { host, port: parse_address(text, None).ok().and_then(|address| port_of(&address)) })
     }
+}
+
+/// A host as it stands in the nodes' addresses.
+pub fn parse_host(text: &str) -> Result<String, String> {
+    match text.parse()? {
+        NodePlace { host, port: None } => Ok(host),
+        _ => Err(format!("{text:?} has a port; give only the host")),
+    }
+}
+
+/// Reads `a,b=one`. Without a name, the hosts are in no rack.
+pub fn parse_rack(text: &str) -> Result<Racks, String> {
+    let (hosts, name) = text.split_once('=').ok_or(format!("{text:?} is not like HOST,HOST=RACK"))?;
+    let name = name.trim().to_ascii_lowercase();
+    if name.len() > 63 || !name.chars().all(|each| each.is_ascii_alphanumeric() || "-._".contains(each)) {
+        return Err(format!("{name:?} is not a rack's name; use up to 63 letters, digits, dots and dashes"));
+    }
+    hosts.split(',').map(|host| Ok((parse_host(host)?, name.clone()))).collect()
+}
+
+pub fn join_racks(given: &[Racks]) -> Result<Racks, String> {
+    let mut racks = Racks::new();
+    for (host, rack) in given.iter().flatten() {
+        if racks.insert(host.clone(), rack.clone()).is_some_and(|other| other != *rack) {
+            return Err(format!("{host} cannot be in two racks"));
+        }
+    }
+    Ok(racks)
 }
 
 /// An address for each place. Those without a port get the lowest from 7401 that nothing else has on their host.

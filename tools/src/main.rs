@@ -4,11 +4,14 @@ mod address;
 mod cli;
 mod columns;
 mod commands;
+mod etcd_health;
+mod finding;
 mod local;
 mod open_files;
 mod remote;
 mod serve;
 mod units;
+mod wording;
 
 use std::process::ExitCode;
 

@@ -12,7 +12,7 @@ use stripefs_wire::meta::{MetaOperation, Overview, SessionKind};
 use stripefs_wire::meta_calls::MetaCall;
 use stripefs_wire::node::{NodeReply, NodeRequest, NodeStatus, Operation};
 use stripefs_wire::node_calls::{self, NodeCall};
-use stripefs_wire::quic::QuicClient;
+use stripefs_wire::quic::{Door, QuicClient};
 use stripefs_wire::{Call, Identity, NodeId, Peer, SessionId, SystemClock, Transport, meta_calls};
 
 use crate::Usage;
@@ -137,8 +137,11 @@ impl<'a> Remote<'a> {
     ) -> Result<T> {
         self.check_running(Process::Meta)?;
         let (peer, Call { request, reader }) = (self.cluster.config.peer(Identity::Meta), call.into());
-        let patience =
-            if matches!(request, MetaOperation::Overview) { GLANCE_PATIENCE } else { WORK_PATIENCE };
+        let patience = if matches!(request, MetaOperation::Overview | MetaOperation::InspectEngine) {
+            GLANCE_PATIENCE
+        } else {
+            WORK_PATIENCE
+        };
         let ask = || {
             ask_meta(&*self.transport, &peer, session, Call { request: request.clone(), reader }, patience)
         };
@@ -158,6 +161,15 @@ impl<'a> Remote<'a> {
         self.transport.revoke(&overview.map.revoked);
         self.learn_addresses(Roster::of(&overview.map).addresses);
         overview
+    }
+
+    /// Whether the metadata process at one address is active or stands by.
+    pub async fn knock(&self, address: &str) -> Result<Door> {
+        let peer = Peer { address: address.into(), identity: Identity::Meta };
+        Ok(tokio::time::timeout(GLANCE_PATIENCE, self.transport.knock(&peer))
+            .await
+            .ok()
+            .context("no answer")??)
     }
 
     pub async fn ask_node<T>(&self, node: NodeId, call: impl Into<NodeCall<T>>) -> Result<T> {

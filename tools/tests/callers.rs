@@ -105,6 +105,11 @@ async fn each_role_can_do_only_its_own_work() {
             MetaOperation::SetDuty(NodeId(0), Duty::Draining),
             MetaOperation::Replace { node: NodeId(0), force: true },
             MetaOperation::Revoke(Vec::new()),
+            MetaOperation::ListDamage(Default::default()),
+            MetaOperation::NoteScrub,
+            MetaOperation::Maintain(Vec::new(), Default::default()),
+            MetaOperation::SetRacks(Default::default()),
+            MetaOperation::SetFloor(0),
             MetaOperation::End(SessionId(1)),
         ];
         let mut of_node = vec![

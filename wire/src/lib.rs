@@ -7,6 +7,7 @@ pub mod block;
 mod call;
 pub mod credentials;
 mod frame;
+pub mod health;
 mod ids;
 pub mod label;
 mod latest;

@@ -1,5 +1,6 @@
 //! The cluster map: which nodes there are, which may be used, and where files go.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -12,6 +13,9 @@ pub const MAX_NODES: usize = 1024;
 /// A host name and a port.
 pub const MAX_ADDRESS_BYTES: usize = 260;
 pub const MAX_REVOKED: usize = 65_536;
+
+/// The rack of each host that has one.
+pub type Racks = BTreeMap<String, String>;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ClusterMap {

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::map::{ClusterMap, Duty, LayoutSpec, Placement};
+use crate::health::{Census, DamagePage, Inspection, Problem, Upkeep};
+use crate::map::{ClusterMap, Duty, LayoutSpec, Placement, Racks};
 use crate::marks::Mark;
 use crate::node::LockSession;
 use crate::sharing::{Claim, Deferred, Extension, FileLock, HeldLock, LockOperation, Recall, Right};
@@ -117,6 +118,19 @@ pub enum MetaOperation {
     Sites(SitesOperation),
     /// For any client: it has dropped what it cached in this session, which has ended.
     AcknowledgeEnd(SessionId),
+    /// For any client, and needs no session. Only an admin's makes earlier damage forgotten.
+    NoteDamage(Vec<Inspection>),
+    /// For anyone: what is wrong with the servers that hold the metadata.
+    InspectEngine,
+    /// For admins, as are the rest: the files above this one that are known to be damaged.
+    ListDamage(ObjectId),
+    /// Every block has just been checked.
+    NoteScrub,
+    /// For this long, the nodes are not rebuilt elsewhere when they are down.
+    Maintain(Vec<NodeId>, Duration),
+    /// A host whose rack has no name is taken out of its rack.
+    SetRacks(Racks),
+    SetFloor(u8),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -355,6 +369,11 @@ impl Time {
         self.seconds.clamp(0, 1 << 40) as u64 * 1_000_000 + u64::from(self.nanos / 1000)
     }
 
+    /// Zero if `earlier` is not.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_micros(self.micros().saturating_sub(earlier.micros()))
+    }
+
     pub fn now(clock: &dyn crate::Clock) -> Self {
         let nanos = clock.unix_nanos();
         Self { seconds: (nanos / 1_000_000_000) as i64, nanos: (nanos % 1_000_000_000) as u32 }
@@ -465,6 +484,14 @@ pub struct Overview {
     pub map: ClusterMap,
     /// Every layout that a directory has been given.
     pub layouts: Vec<LayoutSpec>,
+    pub root_layout: LayoutSpec,
+    pub census: Census,
+    /// How many nodes a layout must be able to lose for a directory to be given it.
+    pub floor: u8,
+    pub racks: Racks,
+    /// The time that is left of each node's.
+    pub maintenance: BTreeMap<NodeId, Duration>,
+    pub upkeep: Upkeep,
     pub inodes: u64,
     /// Nodes with new stores that have yet to join.
     pub replaced: Vec<NodeId>,
@@ -486,7 +513,7 @@ pub enum MetaAnswer {
     Done,
     Session(SessionId),
     View(View),
-    Overview(Overview),
+    Overview(Box<Overview>),
     Attributes(Attributes),
     /// The inodes that a change touched.
     Touched(Vec<Attributes>),
@@ -511,6 +538,8 @@ pub enum MetaAnswer {
         touched: Vec<Attributes>,
         refused: Vec<u8>,
     },
+    Damage(DamagePage),
+    EngineProblems(Vec<Problem>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

@@ -4,6 +4,7 @@
 use std::ops::Range;
 
 use crate::call::calls;
+use crate::health::{DamagePage, Problem};
 use crate::meta::MetaAnswer::{self, *};
 use crate::meta::{self, Change, DirectoryEntry, Hold, MetaOperation as Operation, Name, Query, SessionKind};
 use crate::sharing::{Claim, Deferred, FileLock, HeldLock, LockOperation, Recall, Right};
@@ -22,7 +23,8 @@ impl From<Operation> for MetaCall<()> {
 
 calls! { MetaCall:
     start(kind: SessionKind) -> SessionId = Operation::Start(kind), Session(id) => id;
-    overview() -> meta::Overview = Operation::Overview, Overview(overview) => overview;
+    overview() -> meta::Overview = Operation::Overview, Overview(overview) => *overview;
+    inspect_engine() -> Vec<Problem> = Operation::InspectEngine, EngineProblems(problems) => problems;
     watch(epoch: Epoch, mounts: u32) -> meta::View = Operation::Watch { epoch, mounts }, View(view) => view;
     await_recalls(after: u64) -> Vec<Recall> = Operation::AwaitRecalls { after }, Recalls(recalls) => recalls;
     /// Replies with a lock that is in the way.
@@ -55,6 +57,7 @@ calls! { MetaCall:
     check(repair: bool) -> Vec<String> = Operation::Check { repair }, Problems(problems) => problems;
     /// Replies with how many nodes have the backup.
     backup() -> u32 = Operation::Backup, Copies(count) => count;
+    list_damage(after: ObjectId) -> DamagePage = Operation::ListDamage(after), Damage(page) => page;
     add_node(address: String) -> NodeId = Operation::AddNode(address), Node(node) => node;
     enrol() -> crate::Boot = Operation::Enrol, Boot(boot) => boot;
 

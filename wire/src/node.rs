@@ -255,8 +255,10 @@ pub enum AdminOperation {
     },
     /// Frees the shelved blocks in these rows, except where the node has nothing in their place yet.
     DropShelved(Vec<(ObjectId, Rows)>),
-    /// Puts the shelved blocks in these rows back to use, where the node has nothing in their place.
+    /// Puts the shelved blocks in these rows back to use, where the node is waiting for their blocks.
     Unshelve(Vec<(ObjectId, Rows)>),
+    /// The same where it has holes, for objects that a restore has made files of.
+    Reinstate(Vec<(ObjectId, Rows)>),
 }
 
 /// Names a metadata backup. A later one is greater.
@@ -430,6 +432,9 @@ pub struct NodeStatus {
     pub slowness: Option<u16>,
     /// A client finds it slow to answer.
     pub seems_slow: bool,
+    /// For how long each of those two has held without a break.
+    pub slow_for: Duration,
+    pub seemed_slow_for: Duration,
     pub cache: CacheStatus,
     pub served: Served,
     pub queued_bytes: u64,
@@ -452,6 +457,8 @@ pub struct NodeStatus {
     pub metadata_mark: Option<Mark>,
     /// Part of `used_bytes` that nobody may read.
     pub shelved_bytes: u64,
+    /// The release that it runs.
+    pub version: String,
 }
 
 impl NodeStatus {

@@ -86,6 +86,7 @@ impl Servers {
         Meta::format(
             &engine,
             &addresses,
+            &Default::default(),
             Layout::parse("raid5:4+1", DEVICES, UNIT_BYTES)?,
             (0, 0),
             Time::default(),

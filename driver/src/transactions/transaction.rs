@@ -227,6 +227,6 @@ async fn abort(driver: &Driver, files: &BTreeMap<ObjectId, File>, updates: &[Upd
     })
     .await;
     if let Err(error) = cleared {
-        tracing::debug!(%error, "an aborted transaction has left blocks prepared");
+        tracing::debug!("An aborted transaction has left blocks prepared: {error}.");
     }
 }

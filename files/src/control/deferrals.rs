@@ -176,7 +176,7 @@ impl Deferrals {
                     self.lose_all().await;
                     return None;
                 }
-                Err(error) => tracing::warn!(%error, "cannot send a batch of changes; trying again"),
+                Err(error) => tracing::warn!("Cannot send a batch of changes, and will try again: {error}."),
             }
             sleep(RETRY_PAUSE).await;
         }
@@ -185,7 +185,7 @@ impl Deferrals {
     async fn land(&self, count: usize, touched: &[Attributes], refused: Vec<&Deferred>, asked: Asked) {
         self.stakes.raise(asked.session, touched.iter().map(Stake::of_change));
         for Deferred { subject, change, .. } in &refused {
-            tracing::error!(inode = %subject, "the service refused a change that had returned");
+            tracing::error!("The service refused a change to inode {subject} that had returned.");
             self.losses.note_changes(directories_of(change).into_iter().chain([*subject]));
         }
         let landed = {
@@ -224,7 +224,10 @@ impl Deferrals {
     async fn lose_all(&self) {
         let (last, changed) = {
             let state = &mut *self.queue.state.lock();
-            tracing::error!(count = state.changes.len(), "changes to names were lost with the session");
+            tracing::error!(
+                "The session has ended, and {} changes to names were lost with it.",
+                state.changes.len()
+            );
             let mandate = Mandate { session: SessionId(state.mandate.session.0 + 1), ..Mandate::default() };
             *state = State { mandate, last: state.last, ..State::default() };
             let mut changed = self.inodes.all();

@@ -152,7 +152,7 @@ impl Control {
             if let Err(error) =
                 self.give_back(session, self.take(session, |_, used| used.elapsed() >= IDLE_LIFE)).await
             {
-                tracing::debug!(%error, "the service will have to recall control");
+                tracing::debug!("The service will have to recall control: {error}.");
             }
         }
     }

@@ -7,6 +7,7 @@ use stripefs_wire::ObjectId;
 use stripefs_wire::meta::{Kind, Name, ROOT};
 
 use super::names::Names;
+use crate::census::{self, Recount};
 use crate::records::{Binding, Inode, decode};
 use crate::rules::Step;
 use crate::{Result, keys, rules};
@@ -24,6 +25,8 @@ pub enum Problem {
         recorded: u32,
         found: u32,
     },
+    /// By how much each count of the census falls short.
+    Census(Vec<(Key, i64)>),
 }
 
 impl std::fmt::Display for Problem {
@@ -39,6 +42,7 @@ impl std::fmt::Display for Problem {
             Self::LinkCount { inode, recorded, found } => {
                 write!(formatter, "inode {inode} records {recorded} links and has {found}")
             }
+            Self::Census(_) => formatter.write_str("the files of some layouts are miscounted"),
         }
     }
 }
@@ -90,6 +94,9 @@ pub fn find_problems(reader: &dyn Reader) -> Result<Vec<Problem>> {
         problems.extend(is_nameless.then_some(Problem::Nameless(inode)));
         problems.extend((found != recorded).then_some(Problem::LinkCount { inode, recorded, found }));
     }
+    let mut recount = Recount::default();
+    while recount.step(reader)? {}
+    problems.extend(Some(recount.shortfalls(reader)?).filter(|all| !all.is_empty()).map(Problem::Census));
     Ok(problems)
 }
 
@@ -115,6 +122,7 @@ pub fn repair_problem(names: &mut Names, problem: &Problem) -> Result<()> {
                 Ok(())
             })?;
         }
+        Problem::Census(ref shortfalls) => census::correct(names.inodes.txn, shortfalls)?,
     }
     Ok(())
 }

@@ -66,7 +66,7 @@ impl<'t> Creation<'_, 't> {
         }
         // In a batch nothing is rolled back, so all that can be refused comes before any write.
         self.properties().inherit_acl(attributes, new.permissions, &parent)?;
-        Counters::update(self.inodes.txn, |counters| counters.inodes += 1)?;
+        self.inodes.count(attributes, 1)?;
         if new.kind == Kind::Symlink {
             self.draft.set_shared(
                 self.inodes.txn,

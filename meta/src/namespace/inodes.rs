@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use stripefs_kv::{Key, Records};
 use stripefs_wire::block::BLOCK_BYTES;
+use stripefs_wire::map::Placement;
 use stripefs_wire::meta::{Attributes, Hold, Kind, MAX_PAGE_ENTRIES, MetaError, Name, Time};
 use stripefs_wire::node::LockSession;
 use stripefs_wire::sites::Edition;
@@ -12,10 +13,10 @@ use stripefs_wire::{ObjectId, SessionId};
 use super::effects::Effects;
 use crate::control::{ControlTree, Holding, Use};
 use crate::counts::check_counts;
-use crate::records::{Binding, Inode, Writers};
+use crate::records::{Binding, Counters, Inode, Writers};
 use crate::sessions::MAX_OPEN_FILES;
 use crate::sites::Debt;
-use crate::{Result, Txn, invalid, keys, rules};
+use crate::{Result, Txn, census, invalid, keys, rules};
 
 pub const MAX_BATCH: usize = MAX_PAGE_ENTRIES as usize;
 
@@ -69,6 +70,25 @@ impl Inodes<'_> {
         inode.attributes.revision += 1;
         self.txn.save(keys::of(keys::INODE, inode.attributes.inode), inode);
         inode.attributes.clone()
+    }
+
+    /// Gives an inode that exists another layout or group.
+    pub fn place(&mut self, inode: ObjectId, placement: Placement) -> Result<Attributes> {
+        let old = self.attributes(inode)?;
+        census::adjust(self.txn, &old, -1)?;
+        let new = self.update(inode, |inode| {
+            inode.attributes.placement = Some(placement);
+            Ok(())
+        })?;
+        census::adjust(self.txn, &new, 1).map(|()| new)
+    }
+
+    /// Counts an inode that begins, or with -1 one that ends.
+    pub fn count(&mut self, inode: &Attributes, change: i64) -> Result<()> {
+        Counters::update(self.txn, |counters| {
+            counters.inodes = counters.inodes.saturating_add_signed(change)
+        })?;
+        census::adjust(self.txn, inode, change)
     }
 
     /// Changes an inode, and its change time.

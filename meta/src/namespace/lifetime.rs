@@ -12,7 +12,7 @@ use super::inodes::{Inodes, MAX_BATCH};
 use super::numbers;
 use super::properties::Properties;
 use crate::drafts::DraftNews;
-use crate::records::{Counters, Inode};
+use crate::records::Inode;
 use crate::sessions::Sessions;
 use crate::sites::Sites;
 use crate::{Result, invalid, keys, rules};
@@ -90,7 +90,7 @@ impl<'t> Lifetime<'_, 't> {
         for name in self.properties().stored_xattr_names(&attributes)? {
             self.inodes.txn.delete(keys::of(keys::XATTR, inode).bytes(&name));
         }
-        Counters::update(self.inodes.txn, |counters| counters.inodes = counters.inodes.saturating_sub(1))?;
+        self.inodes.count(&attributes, -1)?;
         if attributes.kind == Kind::File {
             numbers::add_garbage(self.inodes.txn, inode..ObjectId(inode.0 + 1))
         } else {

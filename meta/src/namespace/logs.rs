@@ -44,10 +44,7 @@ impl<'t> RedoLogs<'_, 't> {
         let place = |layout| Some(Placement { layout, group: self.cluster.place(number, layout)? });
         let placement = layout.and_then(place).ok_or(invalid("there is no placement group"))?;
         self.inodes.txn.save(keys::of(keys::LOG, number), &self.session);
-        self.inodes.update(number, |inode| {
-            inode.attributes.placement = Some(placement);
-            Ok(())
-        })
+        self.inodes.place(number, placement)
     }
 
     /// Only a log's own session may drop it while that lives.

@@ -187,7 +187,7 @@ impl<'t> Namespace<'t> {
                 }
                 Err(error @ MetaError::Storage(_)) => return Err(error),
                 Err(error) => {
-                    tracing::warn!(session = %self.session, %error, "a change in a batch was refused");
+                    tracing::warn!("A change in a batch of session {} was refused: {error}.", self.session);
                     refused.push(place);
                 }
             }

@@ -56,15 +56,15 @@ pub fn skip_through(txn: &mut Txn, used: ObjectId) -> Result<()> {
     })
 }
 
-/// For a store that has been put back: goes on from well past `highest`, and returns the numbers that it skips.
-pub fn skip_unknown(txn: &mut Txn, highest: ObjectId) -> Result<Range<ObjectId>> {
+/// For a store that has been put back: goes on from well past `highest`.
+pub fn skip_unknown(txn: &mut Txn, highest: ObjectId) -> Result<()> {
     let skipped = Counters::update(txn, |counters| {
         counters.inode_limit = counters.inode_limit.max(highest.0) + INODE_MARGIN;
         ObjectId(std::mem::replace(&mut counters.next_inode, counters.inode_limit))
             ..ObjectId(counters.inode_limit)
     })?;
     note_unknown(txn, &skipped);
-    Ok(skipped)
+    Ok(())
 }
 
 /// Files that this store knows nothing of may have had these numbers, so their objects are never garbage.

@@ -33,10 +33,7 @@ impl Properties<'_, '_> {
 
     pub fn set_layout(&mut self, directory: ObjectId, layout: LayoutSpec) -> Result<Attributes> {
         self.inodes.load_directory(directory)?;
-        self.inodes.update(directory, |inode| {
-            inode.attributes.placement = Some(Placement { layout, group: GroupId(0) });
-            Ok(())
-        })
+        self.inodes.place(directory, Placement { layout, group: GroupId(0) })
     }
 
     pub fn xattr(&self, inode: ObjectId, name: &[u8]) -> Result<Vec<u8>> {

@@ -7,6 +7,7 @@ use stripefs_kv::record;
 use stripefs_wire::map::{Bypass, ClusterMap, Duty, LayoutSpec, Move, NodeEntry, NodeState, Policy};
 use stripefs_wire::marks::{Mark, StartOver};
 use stripefs_wire::masking::Masking;
+use stripefs_wire::meta::Time;
 use stripefs_wire::{Boot, Epoch, GroupId, NodeId, ObjectId, Serial};
 
 use super::format::Format2;
@@ -18,7 +19,12 @@ record! { Format2:
         standings: Vec<Standing>,
         stores: Vec<StoreFacts>,
         layouts: BTreeSet<LayoutSpec>,
-    } added { start_overs: BTreeMap<NodeId, StartOver> } unstored { slow_nodes, given_up };
+    } added {
+        start_overs: BTreeMap<NodeId, StartOver>,
+        racks: BTreeMap<String, String>,
+        maintenance: BTreeMap<NodeId, Time>,
+        floor: u8,
+    } unstored { slow_nodes, given_up };
     struct Standing { witnesses: BTreeMap<Vec<NodeId>, u8>, joined: Epoch, marked_through: Option<ObjectId> };
     struct StoreFacts { size_bytes: u64, has_strays: bool };
     struct StartOver { boot: Boot, is_trusted: bool };

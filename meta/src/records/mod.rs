@@ -12,7 +12,9 @@ mod sites;
 #[cfg(test)]
 mod tests;
 mod tickets;
+mod upkeep;
 
 pub use format::{Format2, decode, encode};
 pub use namespace::{Batches, Binding, Counters, Inode, Writers};
 pub use tickets::{Outcome, TicketRow};
+pub use upkeep::ScrubRecord;

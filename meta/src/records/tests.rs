@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use stripefs_kv::{Decode, Encode, Key};
 use stripefs_wire::block::Rows;
+use stripefs_wire::health::Damage;
 use stripefs_wire::map::{
     Bypass, ClusterMap, Duty, LayoutSpec, Move, NodeEntry, NodeState, Placement, Policy,
 };
@@ -17,7 +18,7 @@ use stripefs_wire::sites::{ActiveView, Claim, Cut, Edition, Entry, Spans, Update
 use stripefs_wire::{Ballot, Boot, Epoch, GroupId, NodeId, ObjectId, Serial, SessionId, SiteId};
 
 use super::format::Format2;
-use super::{Batches, Binding, Counters, Inode, Outcome, TicketRow, Writers, decode, encode};
+use super::{Batches, Binding, Counters, Inode, Outcome, ScrubRecord, TicketRow, Writers, decode, encode};
 use crate::cluster::{Cluster, Standing, StoreFacts};
 use crate::sites::{Debt, Position, Record};
 
@@ -26,18 +27,19 @@ const LAYOUT: LayoutSpec =
 
 #[track_caller]
 fn pin<T: Encode<Format2> + Decode<Format2>>(record: T, expected: &str) {
-    pin_extended(record, expected, 0);
+    pin_extended(record, expected, &[]);
 }
 
-/// Format 1 ends before the last `added_bytes`.
+/// The record may also end any of `added_bytes` early, where an added field begins.
 #[track_caller]
-fn pin_extended<T: Encode<Format2> + Decode<Format2>>(record: T, expected: &str, added_bytes: usize) {
+fn pin_extended<T: Encode<Format2> + Decode<Format2>>(record: T, expected: &str, added_bytes: &[usize]) {
     let bytes = encode(&record);
     assert_eq!(String::from_iter(bytes.iter().map(|byte| format!("{byte:02x}"))), expected);
     assert_eq!(encode(&decode::<T>(&bytes).unwrap()), bytes);
     assert!(
         (0..bytes.len())
-            .all(|length| decode::<T>(&bytes[..length]).is_ok() == (length + added_bytes == bytes.len()))
+            .all(|length| decode::<T>(&bytes[..length]).is_ok()
+                == added_bytes.contains(&(bytes.len() - length)))
     );
 }
 
@@ -192,18 +194,24 @@ fn the_cluster_keeps_its_bytes() {
         stores: vec![StoreFacts { size_bytes: 1 << 30, has_strays: true }],
         layouts: BTreeSet::from([LAYOUT]),
         start_overs: BTreeMap::from([(NodeId(23), StartOver { boot: Boot(24), is_trusted: true })]),
+        racks: BTreeMap::from([("a".into(), "b".into())]),
+        maintenance: BTreeMap::from([(NodeId(25), Time { seconds: 1, nanos: 3 })]),
+        floor: 2,
         slow_nodes: BTreeSet::from([NodeId(21)]),
         given_up: BTreeSet::from([NodeId(22)]),
     };
-    let (bytes, in_format_1) =
-        (encode(&cluster), Cluster { start_overs: BTreeMap::new(), ..cluster.clone() });
-    assert_eq!(encode(&decode::<Cluster>(&bytes[..bytes.len() - 4]).unwrap()), encode(&in_format_1));
+    let (bytes, Cluster { map, standings, stores, layouts, .. }) = (encode(&cluster), cluster.clone());
+    let in_format_1 = Cluster { map, standings, stores, layouts, ..Cluster::default() };
+    assert_eq!(decode::<Cluster>(&bytes[..bytes.len() - 14]).unwrap(), in_format_1);
+    pin(Damage { rows: Rows::new(1, 300), depth: 2, is_beyond_repair: true }, "01ac020201");
+    let since = Time { seconds: 1, nanos: 3 };
+    pin(ScrubRecord { since, has_ever_ended: false, cursor: Some((ObjectId(4), 5)) }, "020300010405");
     pin(Mark { start: 1, id: 300, changes: 2 }, "01ac0202");
     pin_extended(
         cluster,
         "ac020106686f73743a310102c801030104cd020206bc050002d001d804090a010bb8020d0e0101ffffffffffffffffff\
-         010f0101021011da1301140180808080040101878281ac02800201171801",
-        4,
+         010f0101021011da1301140180808080040101878281ac0280020117180101016101620119020302",
+        &[14, 10, 5, 1],
     );
     pin(vec![Duty::Serving, Duty::Draining, Duty::Retired], "03000102");
     pin(vec![NodeState::Down, NodeState::Joining, NodeState::CatchingUp, NodeState::Up], "0400010203");

@@ -1,9 +1,9 @@
 //! The files of a restored store that were made or written in its last moments, from the nodes' labels.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use stripefs_kv::Records;
+use stripefs_kv::{Key, Records};
 use stripefs_layout::Layout;
 use stripefs_wire::ObjectId;
 use stripefs_wire::block::BLOCK_BYTES;
@@ -12,7 +12,7 @@ use stripefs_wire::meta::{Kind, MAX_FILE_BYTES, MetaError, Name, NewInode, ROOT,
 
 use super::Restored;
 use crate::memory::Memory;
-use crate::namespace::Namespace;
+use crate::namespace::{Namespace, numbers};
 use crate::records::{Inode, Writers};
 use crate::service::transact;
 use crate::{Cluster, Engine, Result, keys};
@@ -34,8 +34,6 @@ pub struct Doubt {
 pub struct Recovery<'a> {
     pub engine: &'a dyn Engine,
     pub cluster: &'a Cluster,
-    /// The numbers that may have been given out since.
-    pub unknown: Vec<Range<ObjectId>>,
     /// A site gets its later files and their sizes from the others.
     pub is_site: bool,
     pub now: Time,
@@ -44,13 +42,19 @@ pub struct Recovery<'a> {
 impl Recovery<'_> {
     pub async fn run(&self, objects: &BTreeMap<ObjectId, ObjectFacts>) -> Result<Restored> {
         let (mut restored, mut folder, mut memory) = (Restored::default(), None, Memory::default());
+        let garbage = self
+            .engine
+            .begin()?
+            .load_range::<Range<ObjectId>>(Key::table(keys::GARBAGE).prefixed(), usize::MAX)?;
+        // An earlier restore may have made a file of one, which has been deleted since.
+        let deleted = BTreeSet::from_iter(garbage.into_iter().map(|(_, objects)| objects.start));
         for some in Vec::from_iter(objects.values()).chunks(OBJECTS_PER_COMMIT) {
             transact(self.engine, &mut memory, self.cluster, self.now, |namespace| {
                 for facts in some {
-                    let is_unknown = self.unknown.iter().any(|numbers| numbers.contains(&facts.object));
+                    let is_unknown = numbers::is_unknown(namespace.inodes.txn, facts.object)?;
                     let doubt = match (namespace.inodes.find(facts.object)?, facts.label) {
                         (Some(inode), _) => self.bring_up_to_date(namespace, inode, facts)?,
-                        _ if !is_unknown || self.is_site => None,
+                        _ if !is_unknown || self.is_site || deleted.contains(&facts.object) => None,
                         (None, Some(label)) if self.is_possible(label) => {
                             Some(adopt(namespace, &mut folder, facts, label)?)
                         }
@@ -132,9 +136,10 @@ fn adopt(
     };
     let at = free_name(namespace, directory, &facts.object.to_string())?;
     namespace.names().create(&at, NewInode::plain(Kind::File, 0o600, owner), None, Some(facts.object))?;
+    namespace.inodes.place(facts.object, label.placement)?;
     let size = label.end.min(MAX_FILE_BYTES);
     namespace.inodes.update(facts.object, |Inode { attributes: file, .. }| {
-        (file.placement, file.size) = (Some(label.placement), size);
+        file.size = size;
         (file.blocks, file.lock_session.exclusive) = (size.div_ceil(BLOCK_BYTES as u64), facts.writer);
         Ok(())
     })?;

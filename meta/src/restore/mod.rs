@@ -57,8 +57,7 @@ impl Restored {
     ) -> Result<()> {
         let (cluster, object) = (Cluster::load(&*engine.begin()?)?, facts.object);
         let Some(label) = unlabelled::infer_label(&cluster, object, samples) else { return Ok(()) };
-        let unknown = vec![object..ObjectId(object.0 + 1)];
-        let recovery = files::Recovery { engine, cluster: &cluster, unknown, is_site: false, now };
+        let recovery = files::Recovery { engine, cluster: &cluster, is_site: false, now };
         self.doubts.extend(
             recovery.run(&[(object, ObjectFacts { label: Some(label), ..facts })].into()).await?.doubts,
         );
@@ -125,17 +124,17 @@ impl<'a> Restore<'a> {
         self.unpacker.finish()?;
         // No counter has been rising by one each microsecond.
         let (fresh, sequence) = (now.micros(), self.engine.sequence());
-        let (cluster, unknown, is_site) = {
+        let (cluster, is_site) = {
             let mut txn = self.engine.begin()?;
-            let mut unknown = end_sessions(&mut *txn)?;
-            unknown.extend(spare_unused_numbers(&mut *txn)?);
+            end_sessions(&mut *txn)?;
+            spare_unused_numbers(&mut *txn)?;
             // A client can store an object under a number that no file ever had.
             let highest =
                 survey.objects.last_key_value().map_or(0, |(object, _)| object.0.min(MAX_COUNT / 2));
             // A site's nodes also hold the numbers of other sites.
             let site = forget_site_state(&mut *txn)?;
             let highest = site.map_or(highest, |site| first_inode(site, now));
-            unknown.push(numbers::skip_unknown(&mut *txn, ObjectId(highest))?);
+            numbers::skip_unknown(&mut *txn, ObjectId(highest))?;
             Counters::update(&mut *txn, |counters| {
                 counters.last_session = fresh.max(counters.last_session + COUNT_MARGIN)
             })?;
@@ -145,28 +144,27 @@ impl<'a> Restore<'a> {
             txn.save(Key::table(keys::CLUSTER), &cluster);
             renew_marks(&mut *txn, &survey.marks, fresh, sequence)?;
             txn.commit()?;
-            (cluster, unknown, site.is_some())
+            (cluster, site.is_some())
         };
-        let recovery = files::Recovery { engine: self.engine, cluster: &cluster, unknown, is_site, now };
+        let recovery = files::Recovery { engine: self.engine, cluster: &cluster, is_site, now };
         let restored = recovery.run(&survey.objects).await?;
         self.engine.sync().await?;
         Ok(restored)
     }
 }
 
-/// Whoever had a session has gone. Returns the numbers that they had reserved, which files may since have taken.
-fn end_sessions(txn: &mut Txn) -> Result<Vec<Range<ObjectId>>> {
+/// Whoever had a session has gone. Files may since have taken the numbers that they had reserved.
+fn end_sessions(txn: &mut Txn) -> Result<()> {
     let batches = txn.load_range::<Batches>(Key::table(keys::BATCHES).prefixed(), usize::MAX)?;
     for table in [keys::SESSION, keys::BATCHES, keys::REWOUND_SITE] {
         txn.scan(Key::table(table).prefixed(), usize::MAX)?.into_iter().for_each(|(key, _)| txn.delete(key));
     }
-    let reserved = Vec::from_iter(batches.into_iter().map(|(_, batches)| batches.unused_numbers));
-    reserved.iter().for_each(|numbers| numbers::note_unknown(txn, numbers));
-    Ok(reserved)
+    batches.iter().for_each(|(_, batches)| numbers::note_unknown(txn, &batches.unused_numbers));
+    Ok(())
 }
 
-/// Numbers that this store took for unused may have files, if it was an old copy itself. Returns them.
-fn spare_unused_numbers(txn: &mut Txn) -> Result<Vec<Range<ObjectId>>> {
+/// Numbers that this store took for unused may have files, if it was an old copy itself.
+fn spare_unused_numbers(txn: &mut Txn) -> Result<()> {
     let mut garbage = txn.load_range::<Range<ObjectId>>(Key::table(keys::GARBAGE).prefixed(), usize::MAX)?;
     // A deleted file is listed alone.
     garbage.retain(|(_, objects)| objects.end.0.saturating_sub(objects.start.0) > 1);
@@ -174,18 +172,18 @@ fn spare_unused_numbers(txn: &mut Txn) -> Result<Vec<Range<ObjectId>>> {
         txn.delete(key.clone());
         numbers::note_unknown(txn, objects);
     }
-    Ok(garbage.into_iter().map(|(_, objects)| objects).collect())
+    Ok(())
 }
 
 /// The store begins a history that no peer has seen the end of, and takes on what the nodes know of each other.
 fn renew_marks(txn: &mut Txn, remembered: &[PeerMarks], fresh: u64, sequence: u64) -> Result<()> {
     let starts = remembered.iter().map(|marks| marks.metadata.start).chain(HISTORY.last_start(txn)?);
     HISTORY.begin_anew(txn, next_history(starts.fold(0, u64::max)).max(fresh), sequence)?;
-    let mut latest: BTreeMap<NodeId, Mark> = load_node_marks(txn)?;
+    let mut latest: BTreeMap<NodeId, Mark> = load_node_marks(txn, keys::NODE_MARK)?;
     for (&node, &mark) in remembered.iter().flat_map(|marks| &marks.nodes) {
         if latest.get(&node).is_none_or(|known| mark.follows(*known)) {
             latest.insert(node, mark);
-            txn.save(node_key(node), &mark);
+            txn.save(node_key(keys::NODE_MARK, node), &mark);
         }
     }
     Ok(())

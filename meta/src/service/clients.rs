@@ -65,7 +65,7 @@ impl Clients {
         let doubtful = self.store.memory.lock().sessions.doubtful(session, acknowledged);
         for ticket in doubtful.into_iter().filter(|_| Safeguard::RememberedChanges.is_on()) {
             if !self.store.transact_for(session, |namespace| namespace.batching().has_made(ticket))? {
-                tracing::warn!(%session, "a power loss has undone a client's changes; ending its session");
+                tracing::warn!("A power loss has undone changes of session {session}, which is ended.");
                 self.expire_session(session).await?;
                 return Err(MetaError::Expired);
             }

@@ -5,12 +5,25 @@ use std::sync::Arc;
 use stripefs_kv::{Key, Records};
 use stripefs_wire::Epoch;
 use stripefs_wire::block::MAX_POSITIONS;
-use stripefs_wire::map::Roster;
+use stripefs_wire::map::{ClusterMap, NodeState, Roster};
 use stripefs_wire::meta::{LEASE, LeaveOut};
 use tokio::time::Instant;
 
 use super::store::{Store, TICK};
 use crate::{Cluster, Result, keys};
+
+fn log_changes(old: &ClusterMap, new: &ClusterMap) {
+    let standing = |map: &ClusterMap, node| match map.state(node) {
+        NodeState::Down => "down",
+        _ if map.is_bypassed(node) => "left out of writes",
+        NodeState::Joining => "joining",
+        NodeState::CatchingUp => "catching up",
+        NodeState::Up => "up",
+    };
+    for node in new.node_ids().filter(|node| standing(old, *node) != standing(new, *node)) {
+        tracing::info!("Node {node} is {}, as of epoch {}.", standing(new, node), new.epoch);
+    }
+}
 
 pub struct ClusterKeeper {
     store: Arc<Store>,
@@ -40,8 +53,7 @@ impl ClusterKeeper {
             })?;
             self.store.sync().await?;
             if new.map != old.map {
-                let states: Vec<_> = new.map.nodes.iter().map(|node| node.state).collect();
-                tracing::info!(epoch = %new.map.epoch, ?states, "the cluster map changed");
+                log_changes(&old.map, &new.map);
                 published_at = Instant::now();
             }
             self.store.published.set((Arc::new(new), published_at));

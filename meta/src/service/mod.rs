@@ -1,5 +1,6 @@
 //! The service. It passes each request from a client or the healer to the part that deals with it.
 
+mod admin;
 mod backups;
 mod bypass;
 mod check;
@@ -7,21 +8,26 @@ mod clients;
 mod cluster;
 mod garbage;
 mod locks;
+mod logbook;
 mod marks;
 mod requests;
 mod roles;
 mod sites;
 mod store;
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
-use futures_util::future::BoxFuture;
-use parking_lot::Mutex;
+use futures_util::future::{BoxFuture, OptionFuture};
 use stripefs_kv::{Key, Records};
 use stripefs_layout::Layout;
-use stripefs_wire::map::{NodeState, Policy};
-use stripefs_wire::meta::{Attributes, MetaAnswer, MetaError, MetaOperation, MetaRequest, Overview, Time};
+use stripefs_wire::health::Problem;
+use stripefs_wire::map::{NodeState, Policy, Racks};
+use stripefs_wire::meta::{
+    Attributes, MetaAnswer, MetaError, MetaOperation, MetaRequest, Overview, ROOT, Time,
+};
 use stripefs_wire::node::BackupId;
 use stripefs_wire::{
     Caller, Clock, Epoch, Frame, FrameError, Identity, Message, NodeId, ObjectId, Serial, Service, SessionId,
@@ -35,6 +41,7 @@ use self::clients::Clients;
 use self::cluster::ClusterKeeper;
 use self::garbage::Garbage;
 use self::locks::FileLocks;
+pub use self::logbook::Logbook;
 pub use self::marks::Marks;
 use self::requests::Requests;
 pub use self::sites::links::SiteLinks;
@@ -43,6 +50,7 @@ pub use self::sites::replica::{Outlook, Replica, Snapshot};
 use self::sites::status::describe_sites;
 pub(crate) use self::store::transact;
 use self::store::{SWEEP_BATCH, Store, TICK};
+use crate::census::{self, Recount};
 use crate::marks::load_node_marks;
 use crate::memory::Memory;
 use crate::opening::{self, Opened};
@@ -50,11 +58,14 @@ use crate::records::Counters;
 use crate::sites::SiteSettings;
 use crate::{Cluster, Engine, Packer, Result, invalid, keys};
 
+/// Finds what is wrong with the servers that hold the metadata.
+pub type EngineInspector = Box<dyn Fn() -> BoxFuture<'static, Vec<Problem>> + Send + Sync>;
+
 pub struct Meta {
     /// The host and process, for `status`.
     pub server: OnceLock<String>,
-    /// Why slots that should move cannot.
-    pub move_problem: Mutex<Option<String>>,
+    pub engine_inspector: OnceLock<EngineInspector>,
+    pub logbook: Logbook,
     pub marks: Marks,
     store: Arc<Store>,
     keeper: Arc<ClusterKeeper>,
@@ -67,18 +78,29 @@ pub struct Meta {
     backups: Backups,
 }
 
+async fn take_census(store: &Store) -> Result<()> {
+    let mut recount = Recount::default();
+    while store.transact(|namespace| recount.step(namespace.inodes.txn))? {
+        // The lease in etcd must be renewed meanwhile.
+        tokio::task::yield_now().await;
+    }
+    store.transact(|namespace| {
+        let shortfalls = recount.shortfalls(namespace.inodes.txn)?;
+        census::correct(namespace.inodes.txn, &shortfalls)
+    })
+}
+
 impl Meta {
     /// Puts an empty filesystem into an empty engine.
     pub async fn format(
         engine: &dyn Engine,
         addresses: &[String],
+        racks: &Racks,
         layout: Layout,
         owner: (u32, u32),
         now: Time,
     ) -> Result<()> {
-        let mut cluster = Cluster::default();
-        cluster.set_addresses(addresses);
-        cluster.add_layout(layout)?;
+        let mut cluster = Cluster::first(addresses, racks, Some(layout))?;
         (cluster.map.epoch, cluster.map.roster_version) = (Epoch(1), Epoch(1));
         transact(engine, &mut Memory::default(), &cluster, now, |namespace| {
             namespace.inodes.txn.save(Key::table(keys::CLUSTER), &cluster);
@@ -98,7 +120,11 @@ impl Meta {
         let sequence = store.engine.sequence();
         let Opened { cluster, lost_inodes, was_rewound } =
             store.transact(|namespace| opening::open(namespace, sequence))?;
-        *store.node_marks.lock() = store.transact(|namespace| load_node_marks(namespace.inodes.txn))?;
+        *store.node_marks.lock() =
+            store.transact(|namespace| load_node_marks(namespace.inodes.txn, keys::NODE_MARK))?;
+        if !store.transact(|namespace| census::is_taken(namespace.inodes.txn))? {
+            take_census(&store).await?;
+        }
         store.published.set((Arc::new(cluster), Instant::now()));
         // So that an answer to a recall from before this start is not taken for one to a new recall.
         store.memory.lock().rights.last_serial = store.now().micros();
@@ -106,6 +132,8 @@ impl Meta {
         if was_rewound {
             meta.clients.end_coherent_sessions().await?;
         }
+        meta.marks.load_hearsay()?;
+        meta.logbook.scrub_status()?;
         meta.clients.sweep()?;
         meta.sync().await?;
         let configure = |cluster: &mut Cluster| {
@@ -123,7 +151,8 @@ impl Meta {
         let peers = Arc::new(Peers::new(store.clone()));
         Self {
             server: OnceLock::new(),
-            move_problem: Mutex::default(),
+            engine_inspector: OnceLock::new(),
+            logbook: Logbook::new(store.clone()),
             marks: Marks::new(store.clone()),
             requests: Requests::new(store.clone(), keeper.clone(), clients.clone(), peers.clone()),
             bypasses: Bypasses::new(store.clone(), keeper.clone()),
@@ -163,7 +192,9 @@ impl Meta {
             }
             self.store.news.notify_waiters();
             for session in expired {
-                tracing::warn!(%session, "a client is silent, or has not answered a restart; ending its session");
+                tracing::warn!(
+                    "Session {session} is ended: its client is silent, or has not answered a restart."
+                );
                 if let Err(error) = self.clients.expire_session(session).await {
                     return error;
                 }
@@ -196,7 +227,7 @@ impl Meta {
             MetaOperation::Start(kind) => {
                 return self.clients.start_session(kind).await.map(MetaAnswer::Session);
             }
-            MetaOperation::Overview => return self.overview().map(MetaAnswer::Overview),
+            MetaOperation::Overview => return self.overview().map(Box::new).map(MetaAnswer::Overview),
             MetaOperation::Watch { epoch, mounts } => {
                 return self.clients.watch(session, epoch, mounts).await.map(MetaAnswer::View);
             }
@@ -249,25 +280,32 @@ impl Meta {
                 return self.peers.answer_about_sites(session, operation).await;
             }
             MetaOperation::Reclaim => self.garbage.reclaim().await?,
-            MetaOperation::Replace { node, force } => {
-                self.keeper.update_cluster(|cluster| cluster.replace(node, force)).await??
-            }
             MetaOperation::Trust(node) => self.trust(node).await?,
-            MetaOperation::AddNode(address) => {
+            MetaOperation::Replace { .. }
+            | MetaOperation::AddNode(_)
+            | MetaOperation::SetAddress(..)
+            | MetaOperation::SetDuty(..)
+            | MetaOperation::Revoke(_)
+            | MetaOperation::Maintain(..)
+            | MetaOperation::SetRacks(_)
+            | MetaOperation::SetFloor(_) => {
                 return self
                     .keeper
-                    .update_cluster(|cluster| cluster.add_node(address))
-                    .await?
-                    .map(MetaAnswer::Node);
+                    .update_cluster(|cluster| admin::change(cluster, operation, self.store.now()))
+                    .await?;
             }
-            MetaOperation::SetAddress(node, address) => {
-                self.keeper.update_cluster(|cluster| cluster.set_address(node, address)).await??
+            MetaOperation::NoteDamage(mut inspections) => {
+                inspections
+                    .iter_mut()
+                    .filter(|_| !caller.identity.administers())
+                    .for_each(|one| one.checked = None);
+                self.logbook.note_damage(&inspections)?
             }
-            MetaOperation::SetDuty(node, duty) => {
-                self.keeper.update_cluster(|cluster| cluster.set_duty(node, duty)).await??
-            }
-            MetaOperation::Revoke(certificates) => {
-                self.keeper.update_cluster(|cluster| cluster.revoke(certificates)).await??
+            MetaOperation::ListDamage(after) => return self.logbook.damage(after).map(MetaAnswer::Damage),
+            MetaOperation::NoteScrub => self.logbook.note_scrub()?,
+            MetaOperation::InspectEngine => {
+                let inspection = OptionFuture::from(self.engine_inspector.get().map(|inspect| inspect()));
+                return Ok(MetaAnswer::EngineProblems(inspection.await.unwrap_or_default()));
             }
             MetaOperation::Enrol => {
                 let Identity::Node(node) = caller.identity else { return Err(MetaError::Forbidden) };
@@ -290,8 +328,11 @@ impl Meta {
     }
 
     fn overview(&self) -> Result<Overview> {
-        let (cluster, counters) =
-            (self.store.cluster(), self.store.transact(|namespace| Counters::load(namespace.inodes.txn))?);
+        let (counters, census, root) = self.store.transact(|namespace| {
+            let inodes = &namespace.inodes;
+            Ok((Counters::load(inodes.txn)?, census::load(inodes.txn)?, inodes.peek(ROOT)?))
+        })?;
+        let cluster = self.store.cluster();
         let standings = cluster.map.node_ids().zip(&cluster.standings);
         let replaced = standings
             .filter(|(_, standing)| standing.marked_through.is_some())
@@ -308,12 +349,21 @@ impl Meta {
         Ok(Overview {
             map: cluster.map.clone(),
             layouts,
+            root_layout: root
+                .and_then(|root| root.placement)
+                .ok_or(invalid("the root has no layout"))?
+                .layout,
+            census,
+            floor: cluster.floor,
+            racks: cluster.racks.clone(),
+            maintenance: self.maintenance(),
+            upkeep: self.logbook.upkeep()?,
             inodes: counters.inodes,
             replaced,
             rewound,
             awaiting,
             is_rebalancing: cluster.is_rebalancing(),
-            move_problem: self.move_problem.lock().clone(),
+            move_problem: self.logbook.move_problem(),
             server: self.server.get().cloned().unwrap_or_default(),
             sites: self.store.with_sites(|sites| describe_sites(sites, Instant::now())).ok().map(Box::new),
         })
@@ -340,6 +390,11 @@ impl Meta {
     /// Waits until no client can act on a map from before `epoch`.
     pub async fn await_clients(&self, epoch: Epoch) {
         self.keeper.await_clients(epoch).await
+    }
+
+    /// The time that is left of each node's.
+    pub fn maintenance(&self) -> BTreeMap<NodeId, Duration> {
+        self.store.cluster().maintenance_at(self.store.now())
     }
 
     /// Whether a node is bypassed, and should no longer be.

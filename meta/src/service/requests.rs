@@ -91,6 +91,9 @@ impl Requests {
             self.store
                 .transact_for(session, |namespace| namespace.inodes.load_directory(directory).map(drop))?;
             let layout = Layout::from_spec(layout).map_err(invalid)?;
+            if layout.check_units() < self.store.cluster().floor.into() {
+                return Err(MetaError::Forbidden);
+            }
             self.keeper.update_cluster(|cluster| cluster.add_layout(layout)).await??;
         }
         if self.store.engine.is_backlogged() {
@@ -160,7 +163,7 @@ impl Requests {
                 MetaError::Storage(_) => error,
                 _ if !is_new => error,
                 _ => {
-                    tracing::warn!(%session, %error, "cannot apply a batch; ending its session");
+                    tracing::warn!("Cannot apply a batch of session {session}, which is ended: {error}.");
                     MetaError::Expired
                 }
             })?;

@@ -8,7 +8,7 @@ pub fn is_allowed(caller: Identity, session: SessionId, operation: &MetaOperatio
     use MetaOperation::*;
     let is_node = matches!(caller, Identity::Node(_));
     match operation {
-        Overview => true,
+        Overview | InspectEngine => true,
         Enrol => is_node,
         Sites(SitesOperation::Release { .. }) => caller == Identity::Admin,
         Start(SessionKind::Healer) => caller == Identity::Meta,
@@ -21,6 +21,11 @@ pub fn is_allowed(caller: Identity, session: SessionId, operation: &MetaOperatio
         | AddNode(_)
         | SetAddress(..)
         | SetDuty(..)
+        | ListDamage(_)
+        | NoteScrub
+        | Maintain(..)
+        | SetRacks(_)
+        | SetFloor(_)
         | Revoke(_) => caller == Identity::Admin,
         Start(_)
         | End(_)
@@ -32,6 +37,7 @@ pub fn is_allowed(caller: Identity, session: SessionId, operation: &MetaOperatio
         | EndBypass(_)
         | Sync
         | Reclaim
+        | NoteDamage(_)
         | Query(_)
         | Change(..)
         | Batch(..)

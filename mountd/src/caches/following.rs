@@ -48,7 +48,7 @@ impl Following {
             if let Err(error) =
                 files.stats.peek(&Vec::from_iter(open.iter().map(|file| file.inode.clone()))).await
             {
-                tracing::debug!(%error, "cannot learn the sizes of open files");
+                tracing::debug!("Cannot learn the sizes of open files: {error}.");
             }
             for file in open {
                 let (pages, contents) = (self.pages.clone(), file.inode.describe().contents);
@@ -62,7 +62,7 @@ impl Following {
                     match raised {
                         Ok(()) => file.followed.store(contents, SeqCst),
                         Err(error) => {
-                            tracing::debug!(inode = %file.inode.id, %error, "the kernel keeps its size")
+                            tracing::debug!("The kernel keeps its size of inode {}: {error}.", file.inode.id)
                         }
                     }
                     file.is_being_followed.store(false, SeqCst);

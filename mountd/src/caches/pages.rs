@@ -133,7 +133,10 @@ impl Pages {
         if size < before.most
             && let Err(error) = Box::pin(self.probe_until(file.inode.id, has_taken_it)).await
         {
-            tracing::warn!(inode = %file.inode.id, %error, "cannot check that the kernel knows of a truncation");
+            tracing::warn!(
+                "Cannot check that the kernel knows of a truncation of inode {}: {error}.",
+                file.inode.id
+            );
             if sequel == Sequel::Silence {
                 self.known.note_size(file.inode.id, |known| known.most = known.most.max(before.most));
             }
@@ -180,7 +183,7 @@ impl Pages {
 
     pub async fn unmap(self: Arc<Self>, file: Arc<OpenFile>) {
         if let Err(error) = self.drop_pages(&file).await {
-            tracing::debug!(inode = %file.inode.id, %error, "the kernel keeps its pages");
+            tracing::debug!("The kernel keeps its pages of inode {}: {error}.", file.inode.id);
         }
     }
 
@@ -192,7 +195,7 @@ impl Pages {
         }
         for id in trusted {
             if let Err(error) = self.kernel().and_then(|kernel| kernel.forget_attributes(id)) {
-                tracing::debug!(inode = %id, %error, "the kernel took no notice");
+                tracing::debug!("The kernel took no notice of a change to inode {id}: {error}.");
             }
         }
     }

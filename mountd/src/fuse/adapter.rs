@@ -458,15 +458,17 @@ impl fuser::Filesystem for Adapter {
             libc::XATTR_REPLACE => Ok(XattrMode::Replace),
             _ => Err(Error::INVALID),
         };
-        let (inode, is_root, gid, thread) =
-            (convert::object(inode), request.uid() == Some(0), request.gid(), request.pid());
-        let is_caller_in = move |group| is_root || gid == Some(group) || callers::is_in_group(thread, group);
+        let (inode, uid, gid, thread) = (convert::object(inode), request.uid(), request.gid(), request.pid());
+        let is_caller_in =
+            move |group| uid == Some(0) || gid == Some(group) || callers::is_in_group(thread, group);
         respond!(
             self,
             reply,
             |fs| {
                 if name == ACCESS_ACL {
                     fs.privileges.drop_for_acl(inode, is_caller_in).await?;
+                } else if name == crate::LAYOUT_XATTR.as_bytes() {
+                    fs.privileges.check_owner(inode, uid).await?;
                 }
                 fs.files.xattrs.set(inode, name, value, mode?).await
             },

@@ -30,7 +30,7 @@ const KINDS: [(Kind, FileType, u32); 7] = [
 pub fn errno(error: &Error) -> Errno {
     let errno = error.errno();
     if errno == libc::EIO {
-        tracing::warn!(%error, "a request failed");
+        tracing::warn!("A request failed: {error}.");
     }
     Errno::from_i32(errno)
 }

@@ -161,7 +161,7 @@ impl Mount {
 fn widen_read_ahead(major: u32, minor: u32) {
     let setting = format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb");
     if let Err(error) = fs::write(setting, (REQUEST_BYTES / 1024).to_string()) {
-        tracing::info!(%error, "the kernel's read-ahead stays at its default");
+        tracing::info!("The kernel's read-ahead stays at its default: {error}.");
     }
 }
 

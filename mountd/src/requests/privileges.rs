@@ -1,4 +1,4 @@
-//! Set-ID bits and capabilities, which the kernel leaves to the mount to clear.
+//! What the kernel leaves to the mount: clearing set-ID bits and capabilities, and who may set a layout.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use stripefs_files::{Filesystem, Inode};
 use stripefs_wire::ObjectId;
 use stripefs_wire::meta::{AttributeChanges, Attributes, Kind, MetaError};
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 const SET_USER_ID: u16 = 0o4000;
 const SET_GROUP_ID: u16 = 0o2000;
@@ -50,6 +50,17 @@ impl Privileges {
             is_lost.then_some(attributes.permissions & !SET_GROUP_ID)
         };
         self.set_permissions(inode, without_the_bit).await
+    }
+
+    /// The kernel lets anyone who may write to a folder set its attributes.
+    pub async fn check_owner(&self, id: ObjectId, caller: Option<u32>) -> Result<()> {
+        let inode = self.0.stats.inode(id).await?;
+        self.0.stats.revalidate(&inode).await?;
+        if caller == Some(0) || caller == Some(inode.attributes().uid) {
+            Ok(())
+        } else {
+            Err(Error::NotOwner)
+        }
     }
 
     async fn set_permissions(&self, id: ObjectId, new: impl Fn(&Attributes) -> Option<u16>) -> Result<()> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use stripefs_kv::disk::blocking;
 use stripefs_wire::ObjectId;
-use stripefs_wire::block::BLOCK_BYTES;
+use stripefs_wire::block::{BLOCK_BYTES, Rows};
 use stripefs_wire::label::ObjectFacts;
 use stripefs_wire::map::Roster;
 use stripefs_wire::marks::Mark;
@@ -16,7 +16,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{Node, Outcome, State};
 use crate::ordering::Decision;
-use crate::store::{self, Backups, Index, Shelf};
+use crate::store::{self, Backups, Held, Index, Shelf};
 
 /// A live writer settles its writes well within this.
 const ABANDONED_AFTER: Duration = Duration::from_secs(10);
@@ -40,6 +40,7 @@ impl Node {
         let is_rewound = self.is_rewound(&mut state, seen) == Ok(true);
         let (local_bytes, global_bytes) = state.index.cache.split();
         let faults = self.disk.model.lock().active_faults(now).collect();
+        let complaints = state.complaints.clone().filter(|spell| now < spell.end);
         NodeStatus {
             boot: state.record.boot,
             epoch: state.epoch,
@@ -49,7 +50,9 @@ impl Node {
             used_bytes: state.index.space.used_blocks() * BLOCK_BYTES as u64,
             perceived_bandwidth: self.disk.perceived_bandwidth(),
             slowness: state.gossip.own().slowness,
-            seems_slow: state.seems_slow_until.is_some_and(|until| now < until),
+            seems_slow: complaints.is_some(),
+            slow_for: state.slow_since.map(|since| now - since).unwrap_or_default(),
+            seemed_slow_for: complaints.map(|spell| now - spell.start).unwrap_or_default(),
             cache: CacheStatus { local_bytes, global_bytes, ..state.cache_counts },
             served: state.served,
             queued_bytes: state.credits.queued_bytes(),
@@ -65,6 +68,7 @@ impl Node {
             is_rewound,
             metadata_mark: state.marks.peers.as_ref().map(|peers| peers.metadata),
             shelved_bytes: state.index.shelf.rows() * BLOCK_BYTES as u64,
+            version: env!("CARGO_PKG_VERSION").into(),
         }
     }
 
@@ -157,13 +161,8 @@ impl Node {
                 })
                 .await
             }
-            AdminOperation::Unshelve(listed) => {
-                self.transact_durably(|index, txn| {
-                    listed.iter().try_for_each(|(object, rows)| index.unshelve(txn, *object, *rows))?;
-                    Ok(Answer::Done)
-                })
-                .await
-            }
+            AdminOperation::Unshelve(listed) => self.unshelve(&listed, Held::Missing).await,
+            AdminOperation::Reinstate(listed) => self.unshelve(&listed, Held::Hole).await,
             AdminOperation::AppendChanges { id, offset, bytes } => {
                 self.with_backups(move |backups| {
                     backups.append_changes(id, offset, &bytes).map(|()| Answer::Done)
@@ -205,6 +204,14 @@ impl Node {
         self.sync().await.map(|()| answer)
     }
 
+    async fn unshelve(&self, listed: &[(ObjectId, Rows)], in_place_of: Held) -> Outcome {
+        self.transact_durably(|index, txn| {
+            listed.iter().try_for_each(|(object, rows)| index.unshelve(txn, *object, *rows, &in_place_of))?;
+            Ok(Answer::Done)
+        })
+        .await
+    }
+
     /// Backups have files of their own, so a failure here says nothing of the store.
     async fn with_backups(
         &self,
@@ -212,7 +219,7 @@ impl Node {
     ) -> Outcome {
         let backups = self.backups.clone();
         blocking(&*self.volume, move || work(&backups)).await.map_err(|error| {
-            tracing::warn!(%error, "cannot store or read a metadata backup");
+            tracing::warn!("Cannot store or read a metadata backup: {error}.");
             Refusal::Invalid(error.to_string())
         })
     }

@@ -77,7 +77,7 @@ impl Node {
             // A bad sector costs its blocks, not the node: the client repairs them.
             Err(DiskError::Real(error)) => {
                 let offset = extent.rows.start * BLOCK_BYTES as u64;
-                tracing::error!(%object, offset, %error, "cannot read blocks");
+                tracing::error!("Cannot read blocks of object {object} at {offset}: {error}.");
                 extent.held = Held::Missing;
                 Ok(None)
             }

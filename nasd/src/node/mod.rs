@@ -106,7 +106,9 @@ struct State {
     gossip: Gossip,
     /// What every reply tells its client.
     slow_nodes: Vec<(NodeId, u16)>,
-    seems_slow_until: Option<Instant>,
+    slow_since: Option<Instant>,
+    /// The latest stretch of time in which clients have found the node slow.
+    complaints: Option<std::ops::Range<Instant>>,
     cache_counts: CacheStatus,
     served: Served,
     client_requests: u64,
@@ -189,7 +191,8 @@ impl Node {
                 roster.addresses.len() as u32,
             ),
             slow_nodes: Vec::new(),
-            seems_slow_until: None,
+            slow_since: None,
+            complaints: None,
             cache_counts: CacheStatus::default(),
             served: Served::default(),
             client_requests: 0,
@@ -327,7 +330,9 @@ impl State {
 
     fn fail(&mut self, error: &StorageError) -> Refusal {
         let cause = self.failure.get_or_insert_with(|| {
-            tracing::error!(%error, "the store has failed; this node acknowledges nothing until it is restarted");
+            tracing::error!(
+                "The store has failed, so this node acknowledges nothing until it is restarted: {error}."
+            );
             error.to_string()
         });
         Refusal::Failed(cause.clone())

@@ -36,7 +36,7 @@ impl Peers<'_> {
         let peer = Peer { address: address.clone(), identity: Identity::Node(node) };
         let mut request = NodeRequest::from(Operation::Peer(operation));
         let reply = stripefs_wire::call(self.transport, &peer, &mut request, PEER_PATIENCE).await;
-        reply.inspect_err(|error| tracing::debug!(%node, %error, "a peer did not answer")).ok()
+        reply.inspect_err(|error| tracing::debug!("Node {node} did not answer: {error}.")).ok()
     }
 }
 
@@ -75,7 +75,11 @@ impl Node {
             meter.miss_cost.judge(&state.gossip.peers(), meter.silence(), now);
             let (miss_micros, slowness) = (meter.miss_cost.micros(), meter.miss_cost.slowness());
             if slowness.is_some() != state.gossip.own().slowness.is_some() {
-                tracing::info!(?slowness, "the disk's speed has changed, beside its peers'");
+                state.slow_since = slowness.map(|_| Instant::now());
+                match slowness {
+                    Some(times) => tracing::info!("The disk takes {times} times as long as its peers'."),
+                    None => tracing::info!("The disk is as fast as its peers' again."),
+                }
             }
             let update = |own: &mut Report| {
                 (own.perceived_bandwidth, own.miss_micros, own.slowness) = (bandwidth, miss_micros, slowness);
@@ -146,7 +150,7 @@ impl Node {
             let began = Instant::now();
             // The blocks may hold nothing. An error in any that do is met by whoever reads them.
             if let Err(error) = self.disk.read(range).await {
-                tracing::debug!(%error, "a probe of the disk failed");
+                tracing::debug!("A probe of the disk failed: {error}.");
             }
             took = began.elapsed();
         }
@@ -211,7 +215,9 @@ impl Node {
 
     pub(super) fn note_probe(&self, seems_slow: bool) -> Answer {
         if seems_slow {
-            self.state.lock().seems_slow_until = Some(Instant::now() + COMPLAINT_LIFE);
+            let (complaints, now) = (&mut self.state.lock().complaints, Instant::now());
+            let since = complaints.take().filter(|spell| now < spell.end).map_or(now, |spell| spell.start);
+            *complaints = Some(since..now + COMPLAINT_LIFE);
         }
         Answer::Done
     }

@@ -77,9 +77,11 @@ pub fn request(request: &NodeRequest) -> Result<(), Refusal> {
         Operation::Admin(AdminOperation::Shelve(object) | AdminOperation::Sample(object)) => {
             object.0 < u64::MAX
         }
-        Operation::Admin(AdminOperation::DropShelved(listed) | AdminOperation::Unshelve(listed)) => {
-            list(listed, |(_, shelved)| rows(*shelved))
-        }
+        Operation::Admin(
+            AdminOperation::DropShelved(listed)
+            | AdminOperation::Unshelve(listed)
+            | AdminOperation::Reinstate(listed),
+        ) => list(listed, |(_, shelved)| rows(*shelved)),
         Operation::Release { .. }
         | Operation::Notify
         | Operation::Confirm
@@ -110,7 +112,7 @@ pub fn is_allowed(caller: Identity, request: &NodeRequest) -> bool {
 pub fn needs_route(request: &NodeRequest) -> bool {
     use AdminOperation::{
         AddFault, ClearFaults, Corrupt, DescribeObjects, GetBackup, GetChanges, GetMarks, GetRoster,
-        ListBackups, ListObjects, ListShelved, Sample, SetRoster, Unshelve,
+        ListBackups, ListObjects, ListShelved, Reinstate, Sample, SetRoster, Unshelve,
     };
     let is_about_the_node = matches!(
         request.operation,
@@ -125,6 +127,7 @@ pub fn needs_route(request: &NodeRequest) -> bool {
                     | DescribeObjects { .. }
                     | ListShelved { .. }
                     | Unshelve(_)
+                    | Reinstate(_)
                     | GetMarks
                     | Sample(_)
                     | GetChanges { .. }

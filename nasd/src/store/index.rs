@@ -393,10 +393,16 @@ impl Index {
         whole.try_for_each(|extent| self.clear_shelf(txn, object, extent.rows))
     }
 
-    /// Puts what is shelved in `rows` back to use, where the node is still waiting for their blocks.
-    pub fn unshelve(&mut self, txn: &mut Txn, object: ObjectId, rows: Rows) -> Result<()> {
+    /// Puts what is shelved in `rows` back to use, where the node has `in_place_of`.
+    pub fn unshelve(
+        &mut self,
+        txn: &mut Txn,
+        object: ObjectId,
+        rows: Rows,
+        in_place_of: &Held,
+    ) -> Result<()> {
         for lacking in Self::bottom(txn, object, rows)? {
-            if lacking.held == Held::Missing && lacking.outdated_by.is_none() {
+            if lacking.held == *in_place_of && lacking.outdated_by.is_none() {
                 let shelved = self.shelf.take(txn, object, lacking.rows)?;
                 shelved.into_iter().try_for_each(|extent| self.fold(txn, object, extent))?;
             }

@@ -12,6 +12,7 @@ use stripefs_meta::{Meta, RedbEngine};
 use stripefs_nasd::{DiskProfile, Node, NodeConfig};
 use stripefs_wire::GroupId;
 use stripefs_wire::block::{Blocks, Content, Linkage, Rows, Run, Version};
+use stripefs_wire::health::{Damage, Inspection};
 use stripefs_wire::label::Reach;
 use stripefs_wire::map::Placement;
 use stripefs_wire::map::{Duty, Roster};
@@ -82,7 +83,9 @@ pub fn open_engine(volume: &SimulatedVolume) -> Option<RedbEngine> {
 
 pub async fn format_meta(volume: &SimulatedVolume) {
     let engine = open_engine(volume).unwrap();
-    Meta::format(&engine, &addresses(), layout("raid5", NODES), (0, 0), Time::default()).await.unwrap();
+    Meta::format(&engine, &addresses(), &Default::default(), layout("raid5", NODES), (0, 0), Time::default())
+        .await
+        .unwrap();
 }
 
 pub async fn open_meta(volume: &SimulatedVolume) -> Option<Arc<Meta>> {
@@ -243,6 +246,7 @@ fn node_probes(boot: u64) -> Vec<NodeRequest> {
         admin(AdminOperation::Shelve(OBJECT)),
         admin(AdminOperation::ListShelved { after: None }),
         admin(AdminOperation::Unshelve(vec![(OBJECT, ROWS)])),
+        admin(AdminOperation::Reinstate(vec![(OBJECT, ROWS)])),
         admin(AdminOperation::DropShelved(vec![(OBJECT, ROWS)])),
     ];
     let delete = admin(AdminOperation::Delete(vec![OBJECT..ObjectId(9)]));
@@ -388,6 +392,16 @@ fn meta_probes(session: u64) -> Vec<MetaRequest> {
         MetaOperation::SetAddress(NodeId(3), "other:1".into()),
         MetaOperation::SetDuty(NodeId(0), Duty::Draining),
         MetaOperation::Revoke(vec![Serial(9)]),
+        MetaOperation::NoteDamage(vec![Inspection {
+            file: FILE,
+            checked: Some(Rows::new(0, 9)),
+            damage: Some(Damage { rows: Rows::new(1, 2), depth: 1, is_beyond_repair: false }),
+        }]),
+        MetaOperation::ListDamage(ObjectId(0)),
+        MetaOperation::NoteScrub,
+        MetaOperation::Maintain(vec![NodeId(1)], std::time::Duration::from_secs(9)),
+        MetaOperation::SetRacks([("new".into(), "rack".into())].into()),
+        MetaOperation::SetFloor(1),
         MetaOperation::Lock(
             FileLock { first: 4, kind: LockKind::Exclusive, ..lock },
             LockOperation::Set { sequence: 1 },

@@ -81,9 +81,13 @@ impl World {
 
     /// Gives the stopped metadata service a new store from the nodes, as `stripefs restore` does.
     pub async fn restore(&self) -> Verdict<(Survey, Restored)> {
+        self.restore_from(&self.nodes).await
+    }
+
+    pub async fn restore_from(&self, nodes: &[NodeId]) -> Verdict<(Survey, Restored)> {
         let transport = self.network.admin_transport();
         let (mut sources, failed) = (Sources::new(&*transport), |error| format!("cannot restore: {error}"));
-        for &node in &self.nodes {
+        for &node in nodes {
             self.start(Host::Node(node)).await?;
             sources.visit(node, peer(Identity::Node(node))).await.map_err(failed)?;
         }

@@ -4,9 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use stripefs_driver::Scope;
 use stripefs_layout::{Findings, Layout};
 use stripefs_wire::map::Policy;
 use stripefs_wire::masking::Masking;
+use stripefs_wire::{ObjectId, meta_calls};
 use tokio::time::{sleep, timeout};
 
 use crate::faults::{Faults, Masked};
@@ -30,6 +32,8 @@ const CLUSTERS: [(&str, usize); 12] = [
 /// A spare of none lets writes leave a slow node out in every redundant layout.
 const POLICIES: [(Masking, u8); 5] =
     [(Masking::Full, 1), (Masking::Full, 0), (Masking::Paper, 1), (Masking::Full, 1), (Masking::Cache, 1)];
+/// It shares no factor with the counts above.
+const SCRUBBED_SEEDS: u64 = 7;
 const EPISODES: usize = 3;
 const CLIENTS: u64 = 3;
 
@@ -53,9 +57,12 @@ pub fn run_seed(seed: u64) -> Verdict<Summary> {
     let nodes = nodes + (seed / (CLUSTERS.len() * POLICIES.len()) as u64 % 2) as usize;
     let policy = Policy { masking, min_spare, rebuild_after: Some(Duration::from_secs(2)) };
     let run = async {
-        timeout(Duration::from_secs(3600), run(World::new(seed, layout, nodes, policy).await))
-            .await
-            .unwrap_or(Err("it got stuck".into()))
+        let world = World::new(seed, layout, nodes, policy).await;
+        // Not in every seed, since it would mend what the healer has wrongly left.
+        if seed.is_multiple_of(SCRUBBED_SEEDS) {
+            world.scrub_every(Duration::from_secs(2));
+        }
+        timeout(Duration::from_secs(3600), run(world)).await.unwrap_or(Err("it got stuck".into()))
     };
     simulate(run).map_err(|why| format!("seed {seed} ({layout} on {nodes} nodes, {policy:?}): {why}"))
 }
@@ -110,7 +117,7 @@ async fn check_the_healed_cluster(workload: &Arc<Workload>) -> Verdict {
     let (client, failed) =
         (workload.connect(CLIENTS + 1).await, |error| format!("with no faults left, {error}"));
     for (index, file) in workload.files.iter().enumerate() {
-        let (_, findings) = client.driver.scrub(file, false).await.map_err(failed)?;
+        let findings = client.driver.scrub(file, Scope::whole(false)).await.map_err(failed)?.findings;
         if findings != Findings::default() {
             return Err(format!("after healing, a scrub of file {index} found {findings:?}"));
         }
@@ -124,6 +131,10 @@ async fn check_the_healed_cluster(workload: &Arc<Workload>) -> Verdict {
     if !world.troubled_nodes().is_empty() {
         sleep(Duration::from_secs(25)).await;
         world.heal().await?;
+    }
+    let damage = world.administer(meta_calls::list_damage(ObjectId(0))).await.map_err(failed)?;
+    if !damage.files.is_empty() {
+        return Err(format!("after healing, health still knows of {damage:?}"));
     }
     for node in &world.nodes {
         let kept = world.status(*node).await.map(|status| (status.unsettled_writes, status.shelved_bytes));

@@ -75,6 +75,7 @@ pub struct World {
     /// Until then some running node cannot read its disk.
     pub unreadable_until: Mutex<Instant>,
     began: Instant,
+    scrub_interval: Mutex<Option<Duration>>,
     years_ahead: Mutex<BTreeMap<Host, i64>>,
     volumes: Mutex<BTreeMap<Host, SimulatedVolume>>,
     meta: Mutex<Option<Arc<Meta>>>,
@@ -120,12 +121,15 @@ impl World {
             unreadable_until: Mutex::new(Instant::now()),
             began: Instant::now(),
             years_ahead: Mutex::default(),
+            scrub_interval: Mutex::default(),
             volumes: Mutex::default(),
             meta: Mutex::default(),
             site,
         });
         let engine = world.new_engine();
-        Meta::format(&engine, &world.addresses(), layout, (0, 0), Time::default()).await.unwrap();
+        Meta::format(&engine, &world.addresses(), &Default::default(), layout, (0, 0), Time::default())
+            .await
+            .unwrap();
         drop(engine);
         for node in &world.nodes {
             Node::create(world.new_volume(Host::Node(*node)), &world.node_config(*node), 1, Boot(0))
@@ -172,6 +176,11 @@ impl World {
     /// The latest metadata service, which may have crashed.
     pub(crate) fn meta(&self) -> Arc<Meta> {
         self.meta.lock().clone().unwrap()
+    }
+
+    pub fn scrub_every(&self, interval: Duration) {
+        *self.scrub_interval.lock() = Some(interval);
+        self.meta().logbook.set_scrub_interval(Some(interval));
     }
 
     pub fn servers(&self) -> Vec<Host> {
@@ -230,6 +239,7 @@ impl World {
             )),
             None => None,
         };
+        meta.logbook.set_scrub_interval(*self.scrub_interval.lock());
         *self.meta.lock() = Some(meta.clone());
         self.network.listen(host, meta.clone());
         let healer =

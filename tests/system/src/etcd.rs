@@ -5,6 +5,8 @@ use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 
+use rustix::process::Signal;
+
 use crate::{eventually, succeed};
 
 pub struct Etcd {
@@ -70,6 +72,29 @@ impl Etcd {
         command
     }
 
+    pub fn signal(&self, member: usize, signal: Signal) {
+        crate::signal(&self.servers[member].id().into(), signal);
+    }
+
+    /// Restarts every member.
+    pub fn set_quota(&mut self, bytes: u64) {
+        self.stop();
+        self.flags.iter_mut().for_each(|[_, flags]| *flags += &format!(" --quota-backend-bytes {bytes}"));
+        self.serve();
+        self.await_leader();
+    }
+
+    fn await_leader(&self) {
+        eventually("etcd had a leader", || self.control("get key").output().unwrap().status.success());
+    }
+
+    /// Starts every member again without its data.
+    pub fn wipe(&mut self) {
+        self.stop();
+        (0..3).for_each(|name| std::fs::remove_dir_all(self.folder.join(format!("etcd-{name}"))).unwrap());
+        self.serve();
+    }
+
     pub fn save_snapshot(&self) {
         succeed(&mut self.control("snapshot save etcd-snapshot"));
     }
@@ -82,9 +107,7 @@ impl Etcd {
             succeed(&mut self.control(&format!("snapshot restore etcd-snapshot {identity}")));
         }
         self.serve();
-        eventually("etcd had a leader", || {
-            self.control("endpoint health").output().unwrap().status.success()
-        });
+        self.await_leader();
     }
 }
 

@@ -249,6 +249,40 @@ impl Cluster {
         status
     }
 
+    /// Waits until `status` has that health, and one problem with those words. Returns the advice.
+    #[track_caller]
+    pub fn expect_problem(&self, health: &str, words: &str) -> String {
+        let (mut advice, mut last) = (Vec::new(), Value::Null);
+        eventually(&format!("health was {health}, with one problem that says {words:?}"), || {
+            let (_, status) = self.report("status");
+            let problems = status["problems"].as_array().unwrap().iter();
+            let matching = problems.filter(|problem| problem["what"].as_str().unwrap().contains(words));
+            advice = matching.map(|problem| problem["advice"].as_str().unwrap().to_owned()).collect();
+            if last != status["problems"] {
+                last = status["problems"].clone();
+                eprintln!("{}: {last}", status["health"]);
+            }
+            status["health"] == health && advice.len() == 1
+        });
+        let text = self.run("status");
+        assert!(text.lines().all(|line| line.chars().count() <= 80), "{text}");
+        advice.remove(0)
+    }
+
+    #[track_caller]
+    pub fn expect_no_problem(&self) {
+        eventually("health was ok, with no problem", || {
+            let (_, status) = self.report("status");
+            status["health"] == "ok" && status["problems"][0].is_null()
+        });
+    }
+
+    /// Runs the first command in a problem's advice.
+    #[track_caller]
+    pub fn follow(&self, advice: &str) -> String {
+        self.shell(advice.split('`').nth(1).expect("it has a command"))
+    }
+
     pub fn of_nodes(&self, field: &str) -> Vec<u64> {
         let status = self.status();
         status["nodes"].as_array().unwrap().iter().map(|node| node[field].as_u64().unwrap()).collect()

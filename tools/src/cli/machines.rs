@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 
 use clap::{ArgGroup, Args, Subcommand};
+use stripefs_wire::map::Racks;
 
-use crate::address::{EtcdUrl, META_PORT, NodePlace, parse_address};
+use crate::address::{EtcdUrl, META_PORT, NodePlace, parse_address, parse_rack};
 use crate::units::parse_size;
 
 #[derive(Args)]
@@ -15,7 +16,10 @@ pub struct Init {
     /// Where metadata processes will run. Without etcd that is only this machine [default port: 7400]
     #[arg(long, required = true, value_delimiter = ',', value_parser = |text: &str| parse_address(text, Some(META_PORT)), value_name = "HOST[:PORT],...")]
     pub meta_hosts: Vec<String>,
-    /// As for `stripefs up` [default: the one that stores most and survives the loss of any one machine]
+    /// Hosts that can fail together; may be given more than once
+    #[arg(long, value_parser = parse_rack, value_name = "HOST,...=RACK")]
+    pub racks: Vec<Racks>,
+    /// As for `stripefs up` [default: the one that stores most and survives the loss of any one machine or rack]
     #[arg(long)]
     pub layout: Option<String>,
     /// [default: 256K]

@@ -9,14 +9,15 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{ArgGroup, Args, Parser, Subcommand};
 use stripefs_mountd::MountOptions;
+use stripefs_wire::map::Racks;
 
 pub use self::bench::{BenchCommand, MaskingBench, RebuildBench, SitesBench};
 pub use self::helper::{MountHelper, UmountHelper, words};
 pub use self::machines::{CredentialsCommand, Etcd, Init, Issue};
 pub use self::sites::{SitePolicy, SitesCommand, SitesUp};
-use crate::address::{NODE_PORT, NodePlace, parse_address};
+use crate::address::{NODE_PORT, NodePlace, parse_address, parse_host, parse_rack};
 use crate::units::{
     parse_bandwidth, parse_capacity, parse_disk, parse_duration, parse_masking, parse_rebuild_delay,
     parse_size,
@@ -55,7 +56,7 @@ pub enum Command {
     /// End one mount, and wait until all that was written to it is durable
     #[command(after_help = "Example:\n  stripefs unmount ./other")]
     Unmount { mountpoint: PathBuf },
-    /// Show the cluster's health, mounts and nodes
+    /// Show the cluster's health, problems, mounts and nodes
     #[command(after_help = "Example:\n  stripefs status --json")]
     Status {
         /// Print JSON
@@ -104,15 +105,21 @@ pub enum Command {
         after_help = "Examples:\n  stripefs fault slow 2 --factor 10 --for 30s\n  stripefs fault clear"
     )]
     Fault(FaultCommand),
-    /// Add, drain, stop, start or replace a storage node
+    /// Add, drain, stop, start, replace or maintain a storage node
     #[command(
         subcommand,
-        after_help = "Examples:\n  stripefs node add e.example.org\n  stripefs node drain 2\n  stripefs node replace 1"
+        after_help = "Examples:\n  stripefs node add e.example.org\n  stripefs node drain 2\n  stripefs node replace 1\n  stripefs node maintain --host b --for 1h"
     )]
     Node(NodeCommand),
     /// Check every block against its checksum, and data against parity, while the cluster is in use
     #[command(after_help = "Example:\n  stripefs scrub --repair")]
-    Scrub(Check),
+    Scrub {
+        #[command(flatten)]
+        check: Check,
+        /// Only the files that are known to be damaged
+        #[arg(long)]
+        known: bool,
+    },
     /// Check the names against each other and against the nodes' objects, while the cluster is in use
     #[command(after_help = "Example:\n  stripefs fsck --json")]
     Fsck(Check),
@@ -228,6 +235,9 @@ pub struct Up {
     /// Rebuild a node onto the others once it has been down this long, or never [default: as last time, at first 10m]
     #[arg(long, value_parser = |text: &str| parse_rebuild_delay(text).map(|_| text.trim().to_ascii_lowercase()), value_name = "DURATION")]
     pub rebuild_after: Option<String>,
+    /// Check and mend every block this long after the last time, or never [default: as last time, at first 30d]
+    #[arg(long, value_parser = |text: &str| parse_rebuild_delay(text).map(|_| text.trim().to_ascii_lowercase()), value_name = "DURATION")]
+    pub scrub_every: Option<String>,
     #[command(flatten)]
     pub etcd: Etcd,
     /// The first of the loopback UDP ports to use, one for metadata and one for each node [default: as last time, at first any]
@@ -270,6 +280,11 @@ pub enum LayoutCommand {
         /// [default: as the directory has it]
         #[arg(long, value_parser = parse_size, value_name = "SIZE")]
         stripe_unit: Option<u64>,
+    },
+    /// Print how many nodes a layout must be able to lose for a directory to be given it, or as an admin set that
+    Floor {
+        #[arg(value_parser = clap::value_parser!(u8).range(0..=4))]
+        nodes: Option<u8>,
     },
 }
 
@@ -352,6 +367,9 @@ pub enum NodeCommand {
         /// Where it will run, in a cluster of several machines. Name a host once for each disk that it is to have in all, or give a port
         #[arg(value_delimiter = ',', value_name = "HOST[:PORT]")]
         address: Vec<NodePlace>,
+        /// The rack of each new host; may be given more than once
+        #[arg(long, value_parser = parse_rack, value_name = "HOST,...=RACK", requires = "address")]
+        racks: Vec<Racks>,
         /// Return before the data has moved
         #[arg(long)]
         no_wait: bool,
@@ -365,6 +383,26 @@ pub enum NodeCommand {
         /// Keep the node after all
         #[arg(long, conflicts_with = "no_wait")]
         cancel: bool,
+    },
+    /// Keep nodes from being rebuilt on the others while they are down, as for a reboot
+    #[command(group(ArgGroup::new("which").required(true)), group(ArgGroup::new("time").required(true)))]
+    Maintain {
+        #[arg(group = "which")]
+        node: Option<u32>,
+        /// All the nodes on this host
+        #[arg(long, group = "which", value_parser = parse_host)]
+        host: Option<String>,
+        /// From now, for this long
+        #[arg(long = "for", group = "time", value_parser = parse_duration, value_name = "DURATION")]
+        lasting: Option<Duration>,
+        /// End it now
+        #[arg(long, group = "time")]
+        end: bool,
+    },
+    /// Put hosts into racks, or with no name after the = take them out. The data then moves to suit
+    Racks {
+        #[arg(required = true, value_parser = parse_rack, value_name = "HOST,...=RACK")]
+        racks: Vec<Racks>,
     },
 }
 

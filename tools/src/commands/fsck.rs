@@ -7,10 +7,11 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::Serialize;
 use stripefs_driver::{Driver, File};
+use stripefs_wire::meta::Kind;
 use stripefs_wire::meta::{Attributes, MetaOperation};
 use stripefs_wire::{Identity, NodeId, ObjectId, meta_calls};
 
-use super::inventory::{self, Files};
+use super::inventory::{self, Inodes};
 use crate::cli::Check;
 use crate::local::Cluster;
 use crate::printable;
@@ -64,7 +65,7 @@ async fn check(remote: &Remote<'_>, driver: &Driver, repair: bool) -> Result<Rep
 
     // An object is made after its file, so listing the objects first finds no new file without one.
     let (mut strays, mut empty, mut files) =
-        (inventory::objects(remote, &present).await?, Vec::new(), Files::new(driver));
+        (inventory::objects(remote, &present).await?, Vec::new(), Inodes::new(driver, Kind::File));
     while let Some(page) = files.next_page().await? {
         report.files += page.len() as u64;
         empty
@@ -117,6 +118,9 @@ fn print(report: &Report) {
     report.stray_objects.iter().for_each(|object| println!("no file owns object {object}"));
     report.files_without_data.iter().for_each(|path| println!("data is gone: {}", printable(path)));
     report.nodes_down.iter().for_each(|node| println!("Node {node} is down, and was not checked."));
+    if !report.stray_objects.is_empty() {
+        println!("If a restore left those objects, another with all the nodes up may make files of them.");
+    }
     if !report.ok {
         println!(
             "`stripefs fsck --repair` mends the names, deletes unowned objects, and empties files whose data is gone."

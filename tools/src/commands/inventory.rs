@@ -11,22 +11,23 @@ use crate::remote::Remote;
 
 const PAGE: u32 = 1024;
 
-/// Pages through the regular files, in the order of their numbers.
-pub struct Files<'a> {
+/// Pages through the inodes of one kind, in the order of their numbers.
+pub struct Inodes<'a> {
     driver: &'a Driver,
+    kind: Kind,
     after: ObjectId,
 }
 
-impl<'a> Files<'a> {
-    pub fn new(driver: &'a Driver) -> Self {
-        Self { driver, after: ObjectId(0) }
+impl<'a> Inodes<'a> {
+    pub fn new(driver: &'a Driver, kind: Kind) -> Self {
+        Self { driver, kind, after: ObjectId(0) }
     }
 
     pub async fn next_page(&mut self) -> Result<Option<Vec<Attributes>>> {
         let mut page = self.driver.session.call(meta_calls::inodes(self.after, PAGE)).await?;
         let Some(last) = page.last() else { return Ok(None) };
         self.after = last.inode;
-        page.retain(|inode| inode.kind == Kind::File);
+        page.retain(|inode| inode.kind == self.kind);
         Ok(Some(page))
     }
 }

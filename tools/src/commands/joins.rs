@@ -8,7 +8,7 @@ use stripefs_wire::NodeId;
 use stripefs_wire::map::{Duty, NodeState};
 use tokio::time::{Instant, sleep};
 
-use super::health;
+use super::health::{self, Trouble};
 use crate::printable;
 use crate::remote::Remote;
 
@@ -62,7 +62,7 @@ pub async fn await_admission(remote: &Remote<'_>, node: NodeId) -> Result<()> {
         {
             eprintln!("Node {node} is catching up; `stripefs wait` waits until it is whole.");
             return Ok(());
-        } else if report.awaits_others {
+        } else if matches!(report.trouble, Some(Trouble::Awaits(_))) {
             eprintln!("Node {node} runs, but {}.", printable(problem));
             return Ok(());
         }

@@ -1,19 +1,20 @@
-//! `stripefs node add` and `stripefs node drain`.
+//! `stripefs node add`, `drain` and `racks`.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use stripefs_layout::Layout;
-use stripefs_wire::map::{Duty, MAX_NODES, NodeState};
+use stripefs_meta::{host_of, loss_warning};
+use stripefs_wire::map::{Duty, MAX_NODES, NodeState, Racks};
 use stripefs_wire::meta::{MetaOperation, Overview};
 use stripefs_wire::{Boot, Identity, NodeId, meta_calls};
 use tokio::time::{Instant, sleep};
 
 use super::progress::ProgressBar;
-use super::{announce, host_loss, up, warn};
+use super::{announce, up, warn};
 use crate::Usage;
-use crate::address::{NodePlace, assign_ports};
+use crate::address::{NodePlace, assign_ports, join_racks};
 use crate::local::{self, Cluster, Process};
 use crate::remote::Remote;
 
@@ -25,7 +26,7 @@ async fn enlist(remote: &Remote<'_>, address: String) -> Result<NodeId> {
     remote.ask_meta(meta_calls::add_node(address)).await
 }
 
-pub async fn add(remote: &Remote<'_>, places: Vec<NodePlace>, no_wait: bool) -> Result<()> {
+pub async fn add(remote: &Remote<'_>, places: Vec<NodePlace>, racks: &[Racks], no_wait: bool) -> Result<()> {
     let lock = remote.cluster.folder.lock()?;
     let node = match (remote.cluster.config.local, places.is_empty()) {
         (true, true) => add_local(remote).await?,
@@ -33,7 +34,7 @@ pub async fn add(remote: &Remote<'_>, places: Vec<NodePlace>, no_wait: bool) -> 
             bail!(Usage("this cluster's nodes all run on this machine; leave out the address".into()))
         }
         (false, true) => bail!(Usage("say where the node will run, as in `stripefs node add HOST`".into())),
-        (false, false) => return add_elsewhere(remote, &places).await,
+        (false, false) => return add_elsewhere(remote, &places, join_racks(racks).map_err(Usage)?).await,
     };
     drop(lock);
     if !no_wait {
@@ -46,11 +47,15 @@ pub async fn add(remote: &Remote<'_>, places: Vec<NodePlace>, no_wait: bool) -> 
     Ok(())
 }
 
-async fn add_elsewhere(remote: &Remote<'_>, places: &[NodePlace]) -> Result<()> {
-    remote.overview().await?;
+async fn add_elsewhere(remote: &Remote<'_>, places: &[NodePlace], racks: Racks) -> Result<()> {
+    let old_racks = remote.overview().await?.racks;
     let known = remote.node_addresses();
     // The ports of the host's nodes are not passed over, so the command can be repeated.
     let addresses = assign_ports(places, &remote.cluster.config.meta_addresses).map_err(Usage)?;
+    let is_added = |host: &&String| addresses.iter().any(|address| host_of(address) == *host);
+    if let Some(host) = racks.keys().find(|host| !is_added(host)) {
+        bail!(Usage(format!("--racks names {host}, which is not being added; use `stripefs node racks`")));
+    }
     for address in &addresses {
         let node = enlist(remote, address.clone()).await?;
         remote.record_nodes().await?;
@@ -61,6 +66,12 @@ async fn add_elsewhere(remote: &Remote<'_>, places: &[NodePlace]) -> Result<()> 
             ),
         });
     }
+    for host in BTreeSet::from_iter(addresses.iter().map(|address| host_of(address))) {
+        if !old_racks.is_empty() && !old_racks.contains_key(host) && !racks.contains_key(host) {
+            warn(&format!("{host} counts as a rack by itself until `stripefs node racks {host}=RACK`"));
+        }
+    }
+    remote.ask_meta(MetaOperation::SetRacks(racks)).await?;
     if addresses.iter().all(|address| known.contains(address)) {
         announce("To add another, name its host once for each disk that it is to have, or give a port.");
         return Ok(());
@@ -69,11 +80,16 @@ async fn add_elsewhere(remote: &Remote<'_>, places: &[NodePlace]) -> Result<()> 
     warn_of_host_loss(remote).await
 }
 
+pub async fn set_racks(remote: &Remote<'_>, racks: &[Racks]) -> Result<()> {
+    remote.ask_meta(MetaOperation::SetRacks(join_racks(racks).map_err(Usage)?)).await?;
+    warn_of_host_loss(remote).await
+}
+
 async fn warn_of_host_loss(remote: &Remote<'_>) -> Result<()> {
-    let Overview { map, layouts, .. } = remote.overview().await?;
+    let Overview { map, racks, census, .. } = remote.overview().await?;
     let mut warnings = BTreeSet::new();
-    for spec in layouts {
-        warnings.extend(host_loss::warning(&map, Layout::from_spec(spec)?));
+    for spec in BTreeSet::from_iter(census.layouts()) {
+        warnings.extend(loss_warning(&map, &racks, Layout::from_spec(spec)?));
     }
     warnings.iter().for_each(|warning| warn(warning));
     Ok(())
@@ -127,7 +143,7 @@ pub async fn drain(remote: &Remote<'_>, node: NodeId, no_wait: bool) -> Result<(
         "Stop it, and revoke its credentials".into()
     };
     announce(&format!("Node {node} has left the cluster. {rest}."));
-    Ok(())
+    if config.local { Ok(()) } else { warn_of_host_loss(remote).await }
 }
 
 /// Shows the bytes that a node has gained or given up, until the cluster is as wanted.

@@ -10,6 +10,8 @@ use futures_util::stream::FuturesUnordered;
 use hyper::header::{CONTENT_TYPE, HeaderValue};
 use hyper::{Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
+use stripefs_meta::Margin;
+use stripefs_wire::health::Severity;
 use tokio::net::{TcpListener, TcpStream};
 
 use super::health::{self, NodeReport, Report};
@@ -66,6 +68,14 @@ fn render(report: &Report) -> String {
         ["up", "slow", "down", "rebuilding"]
             .map(|state| (format!("{{node=\"{}\",state=\"{state}\"}}", node.id), flag(node.state == state)))
     });
+    let problems =
+        [("critical", Severity::Critical), ("warning", Severity::Warning)].map(|(name, severity)| {
+            let count = report.problems.iter().filter(|problem| problem.severity == severity).count();
+            (format!("{{severity=\"{name}\"}}"), count as f64)
+        });
+    let Margin { nodes, hosts, racks } = report.can_lose;
+    let can_lose = [("nodes", nodes), ("hosts", hosts), ("racks", racks)]
+        .map(|(unit, count)| (format!("{{unit=\"{unit}\"}}"), count as f64));
     let plain = |value: Option<f64>| value.map(|value| (String::new(), value));
     let mut text = [
         family("health", "1 for the cluster's health.", healths),
@@ -77,6 +87,23 @@ fn render(report: &Report) -> String {
             plain(report.inodes.map(|inodes| inodes as f64)),
         ),
         family("rebalancing", "Whether data is moving between nodes.", plain(Some(flag(report.rebalancing)))),
+        family("problems", "What `stripefs status` lists.", problems),
+        family("can_lose", "How many more of these the weakest file can lose.", can_lose),
+        family(
+            "damaged_files",
+            "Files with known damage, up to 1024.",
+            plain(report.damaged_files.map(|files| files as f64)),
+        ),
+        family(
+            "scrub_age_seconds",
+            "Since every block was last checked.",
+            plain(report.scrub.as_ref().and_then(|scrub| Some(scrub.age_seconds? as f64))),
+        ),
+        family(
+            "backup_age_seconds",
+            "Since a node last had all of the metadata.",
+            plain(report.backup.as_ref().and_then(|backup| Some(backup.age_seconds? as f64))),
+        ),
         family("node_state", "1 for the node's state.", states),
     ]
     .concat();
@@ -91,7 +118,7 @@ fn render(report: &Report) -> String {
 
 async fn respond<Body>(remote: &Remote<'_>, request: Request<Body>) -> Result<Response<String>, Infallible> {
     let (status, text) = match request.uri().path() {
-        "/metrics" => match health::gather(remote).await {
+        "/metrics" => match health::examine(remote).await {
             Ok(report) => (StatusCode::OK, render(&report)),
             Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}\n")),
         },
@@ -113,25 +140,25 @@ async fn serve_scrape(remote: &Remote<'_>, stream: TcpStream) {
         .max_buf_size(MAX_REQUEST_BYTES)
         .serve_connection(TokioIo::new(stream), service);
     if let Ok(Err(error)) = tokio::time::timeout(SCRAPE_PATIENCE, serving).await {
-        tracing::debug!(%error, "a scrape failed");
+        tracing::debug!("A scrape failed: {error}.");
     }
 }
 
 pub async fn run(cluster: &Cluster, listen: Option<SocketAddr>) -> Result<()> {
     let remote = Remote::observer(cluster)?;
     let Some(address) = listen else {
-        print!("{}", render(&health::gather(&remote).await?));
+        print!("{}", render(&health::examine(&remote).await?));
         return Ok(());
     };
     serve::start_logging();
     let (mut stop, mut scrapes) = (StopSignals::catch()?, FuturesUnordered::new());
     let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
-    tracing::info!(address = %listener.local_addr()?, "serving metrics");
+    tracing::info!("Serving metrics at {}.", listener.local_addr()?);
     loop {
         tokio::select! {
             accepted = listener.accept(), if scrapes.len() < MAX_SCRAPES => match accepted {
                 Ok((stream, _)) => scrapes.push(serve_scrape(&remote, stream)),
-                Err(error) => tracing::warn!(%error, "cannot accept a connection"),
+                Err(error) => tracing::warn!("Cannot accept a connection: {error}."),
             },
             Some(()) = scrapes.next() => {}
             () = stop.received() => return Ok(()),

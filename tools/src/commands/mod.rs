@@ -9,7 +9,6 @@ mod fault;
 mod fsck;
 mod graph;
 mod health;
-mod host_loss;
 mod init;
 mod inventory;
 mod joins;
@@ -32,7 +31,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use stripefs_wire::NodeId;
 
-use crate::cli::{Arguments, Command, SitesCommand};
+use crate::cli::{Arguments, Command, LayoutCommand, SitesCommand};
 use crate::local::{Folder, SiteGroup};
 use crate::serve;
 
@@ -78,11 +77,15 @@ pub async fn run(Arguments { cluster, command }: Arguments) -> Result<ExitCode> 
         Command::Status { json } => status::run(despite_mistakes(folder()?)?, json).await?,
         Command::Doctor { json } => return doctor::run(folder()?, json).await,
         Command::Wait { timeout } => status::wait(folder()?, timeout).await?,
-        Command::Layout(command) => layout::run(command)?,
+        Command::Layout(LayoutCommand::Get { path }) => layout::get(&path)?,
+        Command::Layout(LayoutCommand::Set { directory, layout, stripe_unit }) => {
+            layout::set(&directory, &layout, stripe_unit)?
+        }
+        Command::Layout(LayoutCommand::Floor { nodes }) => layout::floor(&folder()?.open()?, nodes).await?,
         Command::Graph { layout, operation, nodes } => graph::run(&layout, &operation, nodes)?,
         Command::Fault(command) => fault::run(&folder()?.open()?, command).await?,
         Command::Node(command) => node::run(&folder()?.open()?, command).await?,
-        Command::Scrub(check) => return scrub::run(&folder()?.open()?, check).await,
+        Command::Scrub { check, known } => return scrub::run(&folder()?.open()?, check, known).await,
         Command::Fsck(check) => return fsck::run(&folder()?.open()?, check).await,
         Command::Backup => backup::back_up(&folder()?.open()?).await?,
         Command::Restore { force } => backup::restore(&folder()?.open()?, force).await?,

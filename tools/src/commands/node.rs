@@ -1,6 +1,7 @@
 //! `stripefs node`.
 
 mod losses;
+mod maintain;
 mod trust;
 
 use std::time::Duration;
@@ -51,7 +52,13 @@ pub async fn run(cluster: &Cluster, command: NodeCommand) -> Result<()> {
             if no_wait { Ok(()) } else { follow_rebuild(&remote, node).await }
         }
         NodeCommand::Trust { node, force } => trust::run(&remote, remote.member(node).await?, force).await,
-        NodeCommand::Add { address, no_wait } => membership::add(&remote, address, no_wait).await,
+        NodeCommand::Add { address, racks, no_wait } => {
+            membership::add(&remote, address, &racks, no_wait).await
+        }
+        NodeCommand::Racks { racks } => membership::set_racks(&remote, &racks).await,
+        NodeCommand::Maintain { node, host, lasting, .. } => {
+            maintain::run(&remote, node, host, lasting.unwrap_or_default()).await
+        }
         NodeCommand::Drain { node, cancel: true, .. } => {
             remote.ask_meta(MetaOperation::SetDuty(remote.member(node).await?, Duty::Serving)).await.map(drop)
         }
@@ -151,12 +158,12 @@ async fn follow_rebuild(remote: &Remote<'_>, node: NodeId) -> Result<()> {
                 last_change = (report.missing_bytes, Instant::now());
             }
         }
-        let cause = all.meta.problem.as_deref().or(report.problem.as_deref()).unwrap_or(
-            "the node is full, other nodes are down, or `stripefs scrub` will name files that are beyond repair",
-        );
+        let obstacle = report.obstacle.as_ref().map(ToString::to_string);
+        let cause = all.meta.problem.clone().or(report.problem.clone()).or(obstacle);
+        let cause = cause.unwrap_or("it has got nowhere for a while".into());
         ensure!(
             last_change.1.elapsed() < STUCK_AFTER,
-            "the rebuild has stopped, and will go on when it can: {cause}"
+            "the rebuild has stopped, and will go on when it can: {cause}; see `stripefs status`"
         );
         sleep(Duration::from_millis(100)).await;
     }

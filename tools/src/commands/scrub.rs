@@ -6,12 +6,12 @@ use std::process::ExitCode;
 use anyhow::Result;
 use futures_util::{StreamExt, stream};
 use serde::Serialize;
-use stripefs_driver::{Driver, Error, File};
-use stripefs_wire::Identity;
+use stripefs_driver::{Driver, Error, File, Scope, Scrubbed};
 use stripefs_wire::block::BLOCK_BYTES;
-use stripefs_wire::meta::Attributes;
+use stripefs_wire::meta::{Attributes, Kind, MetaOperation};
+use stripefs_wire::{Identity, ObjectId, meta_calls};
 
-use super::inventory::{self, Files};
+use super::inventory::{self, Inodes};
 use crate::cli::Check;
 use crate::local::Cluster;
 use crate::printable;
@@ -36,11 +36,14 @@ struct Report {
     unreachable_files: Vec<String>,
     /// Their blocks were not checked.
     nodes_down: Vec<u32>,
+    /// At any time while it ran.
+    #[serde(skip)]
+    lacked_nodes: bool,
 }
 
-pub async fn run(cluster: &Cluster, Check { repair, json }: Check) -> Result<ExitCode> {
+pub async fn run(cluster: &Cluster, Check { repair, json }: Check, only_known: bool) -> Result<ExitCode> {
     let remote = Remote::new(cluster, Identity::Admin)?;
-    let mut report = remote.with_driver(async |driver| scrub(driver, repair).await).await?;
+    let mut report = remote.with_driver(async |driver| scrub(driver, repair, only_known).await).await?;
     let map = remote.overview().await?.map;
     report.nodes_down = map
         .node_ids()
@@ -48,6 +51,11 @@ pub async fn run(cluster: &Cluster, Check { repair, json }: Check) -> Result<Exi
         .filter(|node| !map.state(*node).is_readable() || map.is_bypassed(*node))
         .map(|node| node.0)
         .collect();
+    let is_complete = !only_known && !report.lacked_nodes && report.unreachable_files.is_empty();
+    // One that leaves mending undone must not put off the scheduled one.
+    if is_complete && (repair || report.ok) {
+        remote.ask_meta(MetaOperation::NoteScrub).await?;
+    }
     if json {
         println!("{}", serde_json::to_string_pretty(&report)?);
     } else {
@@ -56,30 +64,60 @@ pub async fn run(cluster: &Cluster, Check { repair, json }: Check) -> Result<Exi
     Ok(if report.ok { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-async fn scrub(driver: &Driver, repairs: bool) -> Result<Report> {
-    let (mut report, mut files) = (Report::default(), Files::new(driver));
+enum Files<'a> {
+    All(Inodes<'a>),
+    /// With what to ask after, if there may be more.
+    Damaged(Option<ObjectId>),
+}
+
+impl Files<'_> {
+    async fn next_page(&mut self, driver: &Driver) -> Result<Option<Vec<Attributes>>> {
+        match *self {
+            Self::All(ref mut files) => files.next_page().await,
+            Self::Damaged(None) => Ok(None),
+            Self::Damaged(Some(after)) => {
+                let page = driver.session.call(meta_calls::list_damage(after)).await?;
+                *self = Self::Damaged(page.last);
+                let files = page.files.iter().map(|damaged| damaged.file).collect();
+                Ok(Some(driver.session.call(meta_calls::peek(files)).await?))
+            }
+        }
+    }
+}
+
+async fn scrub(driver: &Driver, repairs: bool, only_known: bool) -> Result<Report> {
+    let mut files = if only_known {
+        Files::Damaged(Some(ObjectId(0)))
+    } else {
+        Files::All(Inodes::new(driver, Kind::File))
+    };
+    let (mut report, scope) = (Report::default(), Scope::whole(repairs));
     let (mut unrepairable, mut unreachable) = (BTreeSet::new(), BTreeSet::new());
     let scrub_file = async |inode: Attributes| {
         let file = File::new(&inode)?;
         Ok::<_, Error>((
             file,
-            if driver.can_reach(&file) {
-                driver.scrub(&file, repairs).await
-            } else {
-                Err(Error::Unavailable)
-            },
+            if driver.can_reach(&file) { driver.scrub(&file, scope).await } else { Err(Error::Unavailable) },
         ))
     };
-    while let Some(page) = files.next_page().await? {
+    while let Some(page) = files.next_page(driver).await? {
+        let mut inspections = Vec::new();
         let mut results = stream::iter(page).map(scrub_file).buffer_unordered(PARALLEL_FILES);
         while let Some((file, result)) = results.next().await.transpose()? {
-            let (rows, found) = match result {
+            let scrubbed = match result {
                 Err(Error::Unavailable) => {
                     unreachable.insert(file.object);
                     continue;
                 }
                 result => result?,
             };
+            report.lacked_nodes |= scrubbed.lacks_nodes;
+            inspections.push(scrubbed.inspection(&file, scope.rows));
+            // An interruption must not leave it unknown.
+            if scrubbed.damage.is_some() {
+                driver.session.call(MetaOperation::NoteDamage(std::mem::take(&mut inspections))).await?;
+            }
+            let Scrubbed { checked_rows: rows, findings: found, .. } = scrubbed;
             // A file that was being deleted looks damaged.
             if found != Default::default() && inventory::current(driver, file.object).await?.is_none() {
                 continue;
@@ -90,7 +128,9 @@ async fn scrub(driver: &Driver, repairs: bool) -> Result<Report> {
             report.outdated_blocks += found.outdated_blocks;
             unrepairable.extend((!found.lost.is_empty()).then_some(file.object));
         }
+        driver.session.call(MetaOperation::NoteDamage(inspections)).await?;
     }
+    driver.session.call(MetaOperation::Sync).await?;
     let wrong_blocks = report.damaged_blocks + report.outdated_blocks;
     report.repaired_blocks = if repairs { wrong_blocks } else { 0 };
     report.ok = wrong_blocks == report.repaired_blocks && unrepairable.is_empty() && unreachable.is_empty();

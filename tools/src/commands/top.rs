@@ -145,7 +145,7 @@ fn frame(report: &Report, history: &VecDeque<Vec<Activity>>) -> Vec<(&'static st
             report.health,
             crate::printable(&report.masking)
         ),
-        format!("redundancy is {}", report.redundancy()),
+        report.redundancy(),
     ];
     let mut lines =
         Vec::from_iter(summary.iter().flat_map(|text| wrap(text, 0)).map(|line| (report.health, line)));

@@ -173,6 +173,7 @@ fn configure(stored: Option<Config>, arguments: &Up) -> Result<Config> {
     config.cache = arguments.cache.unwrap_or(config.cache);
     config.capacity = arguments.capacity.or(config.capacity);
     config.rebuild_after = arguments.rebuild_after.clone().unwrap_or(config.rebuild_after);
+    config.scrub_every = arguments.scrub_every.clone().or(config.scrub_every);
     config.disk = arguments.disk.clone().unwrap_or(config.disk);
     config.masking = arguments.masking.clone().unwrap_or(config.masking);
     config.min_spare = arguments.min_spare.unwrap_or(config.min_spare);
@@ -208,7 +209,7 @@ async fn start(plan: &Plan, mount: &cli::Mount, etcd: &cli::Etcd, children: &mut
         mountpoint::prepare(&mount.mountpoint)?;
     }
     if plan.is_new {
-        local::create_cluster(&plan.cluster, etcd).await?;
+        local::create_cluster(&plan.cluster, &Default::default(), etcd).await?;
     } else if folder.read_config()?.as_ref() != Some(config) {
         folder.write_config(config)?;
     } else {

@@ -1,5 +1,7 @@
 //! `cluster.toml`.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, bail, ensure};
 use serde::de::{DeserializeOwned, Error};
 use serde::{Deserialize, Deserializer};
@@ -17,6 +19,7 @@ const MAGIC: &str = "stripefs-cluster";
 pub(super) const VERSION: u32 = 1;
 /// Stands in the list of addresses for a node that has been drained.
 pub const RETIRED: &str = "retired";
+const DEFAULT_SCRUB_INTERVAL: &str = "30d";
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -51,6 +54,8 @@ pub struct Config {
     pub min_spare: u8,
     #[serde(default = "default_rebuild_after", deserialize_with = "rebuild_after")]
     pub rebuild_after: String,
+    #[serde(default, deserialize_with = "scrub_every")]
+    pub scrub_every: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -136,6 +141,10 @@ fn rebuild_after<'de, D: Deserializer<'de>>(value: D) -> Result<String, D::Error
     word(value, |text| parse_rebuild_delay(text).map(|_| text.into()))
 }
 
+fn scrub_every<'de, D: Deserializer<'de>>(value: D) -> Result<Option<String>, D::Error> {
+    rebuild_after(value).map(Some)
+}
+
 fn etcd_url<'de, D: Deserializer<'de>>(value: D) -> Result<Option<EtcdUrl>, D::Error> {
     word(value, str::parse).map(Some)
 }
@@ -210,6 +219,7 @@ impl Config {
             masking: default_masking(),
             min_spare: default_min_spare(),
             rebuild_after: default_rebuild_after(),
+            scrub_every: None,
         }
     }
 
@@ -267,6 +277,7 @@ impl Config {
             masking = quoted(&self.masking),
             min_spare = self.min_spare,
             rebuild_after = quoted(&self.rebuild_after),
+            scrub_every = optional("scrub_every", self.scrub_every.clone(), DEFAULT_SCRUB_INTERVAL),
         )
     }
 
@@ -284,6 +295,11 @@ impl Config {
             min_spare: self.min_spare,
             rebuild_after: parse_rebuild_delay(&self.rebuild_after).map_err(anyhow::Error::msg)?,
         })
+    }
+
+    pub fn scrub_interval(&self) -> Result<Option<Duration>> {
+        parse_rebuild_delay(self.scrub_every.as_deref().unwrap_or(DEFAULT_SCRUB_INTERVAL))
+            .map_err(anyhow::Error::msg)
     }
 
     /// The nodes that have not retired.

@@ -9,6 +9,7 @@ use stripefs_kv::CHECKPOINT_BYTES;
 use stripefs_meta::{Meta, RedbEngine};
 use stripefs_nasd::Node;
 use stripefs_wire::authority::Authority;
+use stripefs_wire::map::Racks;
 use stripefs_wire::meta::Time;
 use stripefs_wire::{Boot, Identity, NodeId, SystemClock};
 
@@ -26,7 +27,7 @@ pub fn make_private_folder(path: &Path) -> Result<()> {
     make().with_context(|| format!("cannot make {path:?}"))
 }
 
-pub async fn create_cluster(cluster: &Cluster, secrets: &cli::Etcd) -> Result<()> {
+pub async fn create_cluster(cluster: &Cluster, racks: &Racks, secrets: &cli::Etcd) -> Result<()> {
     let Cluster { folder, config } = cluster;
     let marker = folder.0.join(UNFINISHED);
     for part in [folder.credentials(), folder.meta(), folder.nodes()].iter().filter(|part| part.exists()) {
@@ -55,8 +56,15 @@ pub async fn create_cluster(cluster: &Cluster, secrets: &cli::Etcd) -> Result<()
     }
     let engine = create_meta_store(cluster, &folder.meta())?;
     let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-    Meta::format(&engine, &config.node_addresses, config.root_layout()?, owner, Time::now(&SystemClock))
-        .await?;
+    Meta::format(
+        &engine,
+        &config.node_addresses,
+        racks,
+        config.root_layout()?,
+        owner,
+        Time::now(&SystemClock),
+    )
+    .await?;
     if let Some(client) = etcd::client(cluster)? {
         stripefs_etcd::import(&client, &engine, false).await?;
         fs::remove_dir_all(folder.meta()).with_context(|| format!("cannot remove {:?}", folder.meta()))?;

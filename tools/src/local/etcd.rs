@@ -6,6 +6,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use stripefs_etcd::{Client, Settings, Tls};
+use stripefs_wire::Identity;
+use stripefs_wire::authority::Authority;
+use stripefs_wire::credentials::Credentials;
 
 use super::folder::replace_file;
 use super::{Cluster, Config, Folder};
@@ -52,6 +55,13 @@ pub fn copy_secrets(from: &Folder, to: &Folder) -> Result<()> {
         .iter()
         .filter(|(_, path)| path.exists() && from.0 != to.0)
         .try_for_each(|(name, path)| keep(to, name, path))
+}
+
+/// `None` also for a folder that is not given etcd's secrets.
+pub fn client_if_entrusted(cluster: &Cluster) -> Result<Option<Arc<Client>>> {
+    let credentials = cluster.folder.credentials();
+    let is_entrusted = Credentials::exist(&credentials, Identity::Meta) || Authority::exists(&credentials);
+    if is_entrusted { client(cluster) } else { Ok(None) }
 }
 
 /// `None` if the metadata is not in etcd.

@@ -18,6 +18,7 @@ use stripefs_wire::{Identity, Service as _, SystemClock};
 use tokio::time::{sleep, timeout};
 
 use super::{StopSignals, listen, site};
+use crate::etcd_health;
 use crate::local::{self, Cluster, Process};
 use crate::remote::Remote;
 
@@ -58,7 +59,7 @@ pub async fn meta(cluster: &Cluster, address: Option<SocketAddr>, announce: impl
     if let Some(cause @ MetaError::SiteRewound(_)) =
         served.as_ref().err().and_then(|error| error.downcast_ref())
     {
-        tracing::warn!("{cause}");
+        tracing::warn!("Stopping, since {cause}.");
         service.server.close().await;
         return Err(start_afresh());
     }
@@ -71,13 +72,13 @@ impl Service<'_> {
         let Cluster { folder, config } = self.cluster;
         local::make_private_folder(&folder.mirror())?;
         let mirror = Mirror::open(client, Cluster::volume(&folder.mirror())?, config.id());
-        tracing::info!(address = %self.server.address()?, "standing by");
+        tracing::info!("This process is standing by at {}.", self.server.address()?);
 
         let is_awaited = config.local && std::env::var_os(RESTARTED).is_none();
         let (engine, tenure) = tokio::select! {
             leading = mirror.take_over(&self.name) => match leading {
                 Err(stripefs_etcd::Error::Unsettled(cause)) => {
-                    tracing::warn!(cause, "cannot take over");
+                    tracing::warn!("Cannot take over: {cause}.");
                     sleep(RESTART_PAUSE).await;
                     return Err(start_afresh());
                 }
@@ -98,7 +99,7 @@ impl Service<'_> {
         let is_deposed = tenure.has_ended();
         if is_deposed && let Err(error) = &served {
             // Said first, since resigning takes long if etcd is the cause.
-            tracing::warn!(%error, "stepping down");
+            tracing::warn!("This process is stepping down: {error}.");
         }
         tenure.resign().await;
         match served {
@@ -124,6 +125,10 @@ impl Service<'_> {
             .await?;
         let meta = Meta::open(engine, addresses, config.policy()?, Arc::new(SystemClock)).await?;
         meta.server.get_or_init(|| name.clone());
+        meta.logbook.set_scrub_interval(config.scrub_interval()?);
+        if let Some(client) = local::etcd::client(cluster)? {
+            meta.engine_inspector.get_or_init(|| etcd_health::inspector(client, config.etcd_user.clone()));
+        }
         let attached = site::attach(cluster, &meta).await?;
         let heal_until_stopped = async {
             let (remote, address) = (Remote::new(cluster, Identity::Meta)?, own_address(server)?);
@@ -135,7 +140,7 @@ impl Service<'_> {
                 }
                 None => None,
             };
-            tracing::info!(address = %server.address()?, "active");
+            tracing::info!("This process is active at {}.", server.address()?);
             announce();
             let wind_up = async {
                 stop.received().await;
@@ -145,8 +150,8 @@ impl Service<'_> {
                 }
                 match timeout(backup_patience, healer.wind_up()).await {
                     Ok(Ok(())) => {}
-                    Ok(Err(error)) => tracing::warn!("stopping without a last backup: {error}"),
-                    Err(_) => tracing::warn!("stopping without a last backup, which takes too long"),
+                    Ok(Err(error)) => tracing::warn!("Stopping without a last backup: {error}."),
+                    Err(_) => tracing::warn!("Stopping without a last backup, which takes too long."),
                 }
                 anyhow::Ok(())
             };

@@ -14,14 +14,16 @@ use futures_util::FutureExt;
 use stripefs_wire::quic::QuicServer;
 use stripefs_wire::{Identity, NodeId};
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tracing_subscriber::field::MakeExt;
+use tracing_subscriber::fmt::format::debug_fn;
 
 pub use self::meta::meta;
 pub use self::mount::mount;
 pub use self::node::{node, only_node};
-use crate::Usage;
 use crate::address::port_of;
 use crate::cli::ServeCommand;
 use crate::local::{Child, Cluster, Folder, SiteGroup};
+use crate::{Usage, printable};
 
 /// The signals that ask a process to stop. They are caught from when this is made.
 pub struct StopSignals {
@@ -58,6 +60,10 @@ pub fn start_logging() {
     tracing_subscriber::fmt()
         .with_writer(std::io::stderr)
         .with_max_level(level)
+        .with_target(false)
+        .fmt_fields(
+            debug_fn(|line, _, value| line.write_str(&printable(&format!("{value:?}")))).delimited(" "),
+        )
         .log_internal_errors(false)
         .init();
 }

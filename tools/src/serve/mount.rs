@@ -52,7 +52,7 @@ pub async fn mount(cluster: &Cluster, arguments: &cli::Mount, announce: impl FnO
             loop {
                 let session = driver.session.successor(driver.session.id()).await;
                 if let Err(error) = presence.describe_mount(session, path) {
-                    tracing::warn!(%error, "cannot record the mount's new session");
+                    tracing::warn!("Cannot record the mount's new session: {error}.");
                 }
             }
         };

@@ -49,7 +49,7 @@ pub async fn node(
     let node = Node::open(Cluster::volume(&path)?, config, Arc::new(SystemClock)).await;
     let node = node.with_context(|| format!("cannot open the store in {path:?}"))?;
     let peers = QuicClient::new(cluster.credentials(Identity::Node(id))?)?;
-    tracing::info!(node = %id, address = %server.address()?, "serving");
+    tracing::info!("Node {id} is serving at {}.", server.address()?);
     announce();
     tokio::select! {
         () = server.serve(node.clone()) => bail!("the socket has failed"),
@@ -68,7 +68,7 @@ async fn enrol(cluster: &Cluster, id: NodeId) -> Result<()> {
         if !is_out_of_reach(&error) {
             return Err(error);
         }
-        tracing::warn!(%error, "waiting to be told whether to make an empty store");
+        tracing::warn!("Waiting to be told whether to make an empty store: {error}.");
     }
     let boot = remote
         .ask_meta(meta_calls::enrol())

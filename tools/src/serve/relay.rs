@@ -95,7 +95,7 @@ async fn deliver(mut line: mpsc::UnboundedReceiver<Packet>) {
             sleep_until(packet.due).await;
         }
         if let Err(error) = packet.through.send_to(&packet.bytes, packet.to).await {
-            tracing::warn!(to = %packet.to, %error, "a packet was lost");
+            tracing::warn!("A packet to {} was lost: {error}.", packet.to);
         }
     }
 }

@@ -28,7 +28,7 @@ pub async fn attach(
         && !SiteFolder::forced_leave_marker(folder).exists()
     {
         tracing::warn!(
-            "files are still on their way here, so this cluster stays a site; run `stripefs sites leave` again"
+            "Files are still on their way here, so this cluster stays a site. Run `stripefs sites leave` again."
         );
         std::fs::rename(&left, &site.0).with_context(|| format!("cannot move {left:?} back"))?;
     }

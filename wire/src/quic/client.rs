@@ -17,6 +17,7 @@ use crate::credentials::Credentials;
 use crate::{CallError, Frame, Identity, Peer, Serial, Transport};
 
 const REDIAL_INTERVAL: std::time::Duration = std::time::Duration::from_millis(300);
+const STANDING_BY: &str = "is standing by";
 
 /// Shared, so that callers waiting on a dead peer all learn of it at once.
 type Attempt = Shared<BoxFuture<'static, Result<Connection, CallError>>>;
@@ -32,6 +33,14 @@ struct Dialer {
     edition: Edition,
     revoked: Arc<Mutex<BTreeSet<Serial>>>,
     identity: Identity,
+    /// Otherwise it keeps trying a process that stands by.
+    takes_refusal: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Door {
+    Open,
+    StandingBy,
 }
 
 impl QuicClient {
@@ -44,6 +53,20 @@ impl QuicClient {
         let config =
             Renewing::new(credentials, Box::new(move |credentials| settings::client(credentials, version)))?;
         Ok(Self { config, revoked, connections: Mutex::default() })
+    }
+
+    /// Whether a process at the peer's one address accepts callers, or turns them away as a standby does.
+    pub async fn knock(&self, peer: &Peer) -> Result<Door, CallError> {
+        let dialer = Dialer { takes_refusal: true, ..self.dialer(self.config.recent(), peer) };
+        match dialer.dial_name(&peer.address).await {
+            Ok(_) => Ok(Door::Open),
+            Err(error) if is_standing_by(&error) => Ok(Door::StandingBy),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn dialer(&self, edition: Edition, peer: &Peer) -> Dialer {
+        Dialer { edition, revoked: self.revoked.clone(), identity: peer.identity, takes_refusal: false }
     }
 
     fn connection(&self, peer: &Peer) -> (Attempt, Edition) {
@@ -59,9 +82,7 @@ impl QuicClient {
         if let Some(found) = connections.get(peer).filter(usable) {
             return found.clone();
         }
-        let dialer =
-            Dialer { edition: edition.clone(), revoked: self.revoked.clone(), identity: peer.identity };
-        let attempt = dialer.dial(peer.address.clone()).boxed().shared();
+        let attempt = self.dialer(edition.clone(), peer).dial(peer.address.clone()).boxed().shared();
         // Driven here, so that an attempt that every caller gave up on does not go stale.
         tokio::spawn(attempt.clone());
         connections.insert(peer.clone(), (attempt.clone(), edition.clone()));
@@ -83,12 +104,14 @@ impl QuicClient {
 /// The first connection that is made, or else the failure that says most.
 async fn first_of(
     attempts: impl Iterator<Item = impl Future<Output = Result<Connection, CallError>>>,
+    is_final: impl Fn(&CallError) -> bool,
 ) -> Result<Connection, CallError> {
     let (mut attempts, mut failure) =
         (FuturesUnordered::from_iter(attempts), unreachable("the host name has no address"));
     while let Some(result) = attempts.next().await {
         match result {
             Ok(connection) => return Ok(connection),
+            Err(error) if is_final(&error) => return Err(error),
             Err(error) if matches!(failure, CallError::Unreachable(_)) => failure = error,
             Err(_) => {}
         }
@@ -102,13 +125,14 @@ impl Dialer {
         for name in names.split(',') {
             attempts.push(self.dial_name(name));
         }
-        first_of(attempts.into_iter()).await
+        first_of(attempts.into_iter(), |_| false).await
     }
 
     async fn dial_name(&self, name: &str) -> Result<Connection, CallError> {
         let found = tokio::net::lookup_host(name).await;
         let addresses = found.map_err(|error| unreachable(format!("cannot look up {name:?}: {error}")))?;
-        first_of(Vec::from_iter(addresses.map(|address| self.dial_address(address))).into_iter()).await
+        let attempts = Vec::from_iter(addresses.map(|address| self.dial_address(address)));
+        first_of(attempts.into_iter(), |error| self.takes_refusal && is_standing_by(error)).await
     }
 
     async fn dial_address(&self, address: SocketAddr) -> Result<Connection, CallError> {
@@ -143,12 +167,21 @@ impl Dialer {
                 }
                 // A metadata process that is standing by may be about to take over.
                 Err(ConnectionError::ConnectionClosed(close))
-                    if close.error_code == TransportErrorCode::CONNECTION_REFUSED => {}
+                    if close.error_code == TransportErrorCode::CONNECTION_REFUSED =>
+                {
+                    if self.takes_refusal {
+                        break;
+                    }
+                }
                 result => return result.map_err(classify),
             }
         }
-        Err(unreachable(format!("{address} is standing by")))
+        Err(unreachable(format!("{address} {STANDING_BY}")))
     }
+}
+
+fn is_standing_by(error: &CallError) -> bool {
+    matches!(error, CallError::Unreachable(cause) if cause.ends_with(STANDING_BY))
 }
 
 fn is_revoked(connection: &Connection, revoked: &BTreeSet<Serial>) -> bool {

@@ -13,7 +13,7 @@ use rustls::pki_types::CertificateDer;
 
 use crate::{Identity, Serial, credentials};
 
-pub use client::QuicClient;
+pub use client::{Door, QuicClient};
 pub use server::QuicServer;
 pub use settings::{NETWORK_PACKET_BYTES, SOCKET_BUFFER_BYTES};
 

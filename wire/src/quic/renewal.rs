@@ -45,7 +45,7 @@ impl<Config> Renewing<Config> {
             if let Some(credentials) = edition.credentials.renewal()
                 && let Ok(config) = (self.build)(&credentials)
             {
-                tracing::info!("using renewed credentials");
+                tracing::info!("The renewed credentials are in use.");
                 *edition = Arc::new(Edition { credentials, config });
             }
         }

@@ -83,7 +83,7 @@ impl QuicServer {
                     // A caller may start several handshakes, and drops all but the first to finish.
                     Err(ConnectionError::ConnectionClosed(close))
                         if close.error_code == TransportErrorCode::APPLICATION_ERROR => {}
-                    Err(error) => tracing::warn!(%from, error = ?error.to_string(), "refused a connection"),
+                    Err(error) => tracing::warn!("Refused a connection from {from}: {error}."),
                 }
             });
         }
@@ -124,10 +124,12 @@ async fn serve_connection(
         tokio::spawn(async move {
             match visit.serve_request(sender, receiver).await {
                 Err(StreamError::Frame(error)) => {
-                    tracing::debug!(%identity, %certificate, %error, "closing a connection");
+                    tracing::debug!(
+                        "Closing a connection of {identity}, with certificate {certificate}: {error}."
+                    );
                     visit.connection.close(MISBEHAVED, error.to_string().as_bytes());
                 }
-                Err(error) => tracing::debug!(%identity, %error, "dropped a request"),
+                Err(error) => tracing::debug!("Dropped a request of {identity}: {error}."),
                 Ok(()) => {}
             }
         });

@@ -144,7 +144,10 @@ impl<'t> Membership<'_, 't> {
         let debts = self.inodes.txn.load_range::<Debt>(Key::table(keys::DEBT).prefixed(), KEYS_PER_STEP)?;
         for (key, debt) in &debts {
             let file = ObjectId(key.numbers::<1>()?[0]);
-            tracing::warn!(inode = %file, size = debt.whole.size, "a file had not wholly arrived, and keeps what had");
+            tracing::warn!(
+                "Inode {file} had not wholly arrived, and keeps its first {} bytes.",
+                debt.whole.size
+            );
             self.editions().set_replica_size(file, debt.whole.size)?;
             self.inodes.txn.delete(key.clone());
         }

@@ -18,7 +18,7 @@ use crate::namespace::draft::Draft;
 use crate::namespace::editions::Editions;
 use crate::namespace::inodes::Inodes;
 use crate::namespace::lifetime::Lifetime;
-use crate::records::{Counters, Inode, decode};
+use crate::records::{Inode, decode};
 use crate::sessions::Sessions;
 use crate::sites::Sites;
 use crate::{Cluster, Result, invalid, keys};
@@ -137,7 +137,6 @@ impl<'t> Merging<'_, 't> {
 
     /// Layouts are each site's own, since their clusters may differ.
     fn new_replica(&mut self, theirs: &Attributes) -> Result<Attributes> {
-        Counters::update(self.inodes.txn, |counters| counters.inodes += 1)?;
         let directory = theirs.parent.map(|parent| self.inodes.peek(parent)).transpose()?.flatten();
         let inherited = directory
             .map_or_else(|| self.inodes.peek(ROOT), |found| Ok(Some(found)))?
@@ -152,7 +151,7 @@ impl<'t> Merging<'_, 't> {
             Kind::Directory => inherited,
             _ => None,
         };
-        Ok(Attributes {
+        let own = Attributes {
             size: 0,
             revision: 0,
             content_revision: 0,
@@ -161,7 +160,8 @@ impl<'t> Merging<'_, 't> {
             sharers: 0,
             is_abandoned: false,
             ..theirs.clone()
-        })
+        };
+        self.inodes.count(&own, 1).map(|()| own)
     }
 
     pub fn unlink_replica(&mut self, inode: ObjectId) -> Result<()> {

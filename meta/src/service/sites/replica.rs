@@ -201,7 +201,8 @@ impl Replica {
             if view.ballot <= record.view.ballot {
                 return Ok(());
             }
-            tracing::info!(view = %view.ballot, members = ?Vec::from_iter(view.members.iter().map(|site| site.0)), "the sites have a new view");
+            let members = Vec::from_iter(view.members.iter().map(|site| site.to_string())).join(", ");
+            tracing::info!("The sites in view {} are {members}.", view.ballot);
             record.view = view;
             record.accepted = if view.ballot > record.accepted.ballot { view } else { record.accepted };
             if is_member {

@@ -86,7 +86,7 @@ impl Upkeep<'_> {
         })?;
         if let Some(cut) = own {
             tracing::warn!(
-                "the other sites have taken this one's control; what it had not sent them is lost"
+                "The other sites have taken this one's control. What it had not sent them is lost."
             );
             self.clients.end_coherent_sessions().await?;
             self.store.with_sites(|sites| sites.standing.evicted_through = cut.next)?;

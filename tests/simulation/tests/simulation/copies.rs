@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use stripefs_driver::{Driver, Error, File};
+use stripefs_driver::{Driver, Error, File, Scope};
 use stripefs_layout::Layout;
 use stripefs_meta::LOST_AND_FOUND;
 use stripefs_simulation::{Host, Past, WINDOW, World, simulate};
@@ -124,7 +124,7 @@ fn a_node_keeps_its_old_blocks_until_they_are_rebuilt() {
         assert_eq!((status.stale_rows, status.shelved_bytes, status.used_bytes), (1, 4096, held_bytes));
         assert_eq!(read(&driver, &file).await, Err(Error::Damaged));
 
-        let lost = driver.scrub(&file, false).await.unwrap().1.lost;
+        let lost = driver.scrub(&file, Scope::whole(false)).await.unwrap().findings.lost;
         let unshelve = AdminOperation::Unshelve(lost.into_iter().map(|rows| (file.object, rows)).collect());
         world.ask(old, Operation::Admin(unshelve)).await.unwrap().result.unwrap();
         let status = world.status(old).await.unwrap();
@@ -281,4 +281,29 @@ fn data_is_deleted_only_once_the_nodes_know_of_the_deletion() {
             }
         });
     }
+}
+
+#[test]
+fn a_node_that_was_away_during_a_restore_shows_up_the_old_copy_that_it_used() {
+    simulate(async {
+        let ((world, driver), [old, away]) = (cluster("raid1", 2).await, [NodeId(0), NodeId(1)]);
+        let file = world.create_file(&driver, "file").await;
+        fill(&driver, &file, 1).await;
+        sleep(4 * WINDOW).await;
+        let past = Past::of(&world, [Host::Node(old)]);
+        fill(&driver, &file, 2).await;
+        sleep(WINDOW).await;
+        [Host::Meta, Host::Node(away), Host::Client(0)].into_iter().for_each(|host| world.crash(host));
+        past.put_back(&world);
+        world.restore_from(&[old]).await.unwrap();
+        world.start(Host::Meta).await.unwrap();
+        sleep(WINDOW).await;
+
+        start(&world, &[away]).await;
+        sleep(4 * WINDOW).await;
+        assert_eq!(world.administer(meta_calls::overview()).await.unwrap().rewound, [old]);
+        world.administer(MetaOperation::Replace { node: old, force: true }).await.unwrap();
+        sleep(4 * WINDOW).await;
+        assert_eq!(read(&*world.client(Host::Client(1)).await, &file).await.unwrap(), [2; BYTES]);
+    });
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use stripefs_driver::{DEFAULT_PATIENCE, Driver, File};
+use stripefs_driver::{DEFAULT_PATIENCE, Driver, File, Scope};
 use stripefs_layout::{Findings, Layout};
 use stripefs_simulation::{Host, Tripwire, World, simulate};
 use stripefs_wire::map::Policy;
@@ -86,7 +86,11 @@ async fn exhaust(layout: Layout, nodes: usize) -> usize {
                     .map(|position| world.node_at(&file, position));
                 world.network.0.lock().tripwire = Some(Tripwire { steps_before, victims: victims.collect() });
                 match case.graph {
-                    "mend" => assert_eq!(driver.scrub(&file, true).await.unwrap().1.lost, [], "{context}"),
+                    "mend" => assert_eq!(
+                        driver.scrub(&file, Scope::whole(true)).await.unwrap().findings.lost,
+                        [],
+                        "{context}"
+                    ),
                     "read" | "degraded-read" => assert!(
                         driver.read(&file, case.bytes.clone()).await.unwrap().concat() == model,
                         "{context}"
@@ -100,7 +104,11 @@ async fn exhaust(layout: Layout, nodes: usize) -> usize {
                     "{context}"
                 );
                 world.heal().await.unwrap();
-                assert_eq!(driver.scrub(&file, false).await.unwrap().1, Findings::default(), "{context}");
+                assert_eq!(
+                    driver.scrub(&file, Scope::whole(false)).await.unwrap().findings,
+                    Findings::default(),
+                    "{context}"
+                );
                 assert!(
                     driver.read(&file, 0..layout.stripe_bytes()).await.unwrap().concat() == model,
                     "{context}"

@@ -14,6 +14,7 @@ mod sites;
 mod transactions;
 mod unanswered_batches;
 mod unanswered_locks;
+mod upkeep;
 
 use std::sync::Arc;
 

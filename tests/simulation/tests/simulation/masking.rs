@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use stripefs_driver::{DEFAULT_PATIENCE, Driver, File};
+use stripefs_driver::{DEFAULT_PATIENCE, Driver, File, Scope};
 use stripefs_layout::{Findings, Layout};
 use stripefs_simulation::{Host, World, simulate};
 use stripefs_wire::NodeId;
@@ -125,7 +125,7 @@ fn a_node_that_was_left_out_catches_up_once_writes_pause() {
         let (world, driver, file) = limping("raid6", 6).await;
         sleep(8 * SECOND).await;
         assert_eq!(world.troubled_nodes(), []);
-        assert_eq!(driver.scrub(&file, false).await.unwrap().1, Findings::default());
+        assert_eq!(driver.scrub(&file, Scope::whole(false)).await.unwrap().findings, Findings::default());
     });
 }
 

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 use std::time::Duration;
 
 use stripefs_driver::transactions::{Log, Transaction, Voters};
-use stripefs_driver::{Driver, File, Result};
+use stripefs_driver::{Driver, File, Result, Scope};
 use stripefs_layout::{Findings, Layout};
 use stripefs_simulation::{Host, World, simulate};
 use stripefs_wire::map::Policy;
@@ -131,7 +131,11 @@ async fn run(seed: u64) -> i64 {
     );
     sleep(Duration::from_secs(25)).await;
     world.heal().await.unwrap();
-    assert_eq!(auditor.scrub(&files[0], false).await.unwrap().1, Findings::default(), "seed {seed}");
+    assert_eq!(
+        auditor.scrub(&files[0], Scope::whole(false)).await.unwrap().findings,
+        Findings::default(),
+        "seed {seed}"
+    );
     *possible.start()
 }
 

@@ -34,6 +34,7 @@ fn old_nodes_that_cannot_be_rebuilt_serve_only_once_they_are_trusted() {
     (0..2).for_each(|_| cluster.restart());
     let problem = cluster.status()["nodes"][0]["problem"].to_string();
     assert!(problem.contains("old copy") && problem.contains("node trust 0"), "{problem}");
+    cluster.expect_problem("failed", "the store is an old copy");
     cluster.refuses("stripefs node trust 0", 1, "--force");
     // Nothing has been changed, so the right disks can still come back.
     let swap = |from| format!("stripefs down; rm -r cluster/nodes; mv {from} cluster/nodes; {UP}");
@@ -56,6 +57,7 @@ fn a_file_without_redundancy_gives_errors_until_its_old_blocks_are_trusted() {
         node["missing_bytes"] == 1 << 20 && node["shelved_bytes"] == 1 << 20
     });
     cluster.refuses("cat mnt/bare/file > /dev/null", 1, "Input/output error");
+    assert!(cluster.expect_problem("failed", "damaged beyond repair").contains("node trust 1"));
     assert!(cluster.shell("stripefs node trust 1 || true").contains("/bare/file"));
     cluster.shell("stripefs node trust 1 --force; stripefs wait; cmp data mnt/bare/file; cmp data mnt/later");
 }
@@ -128,7 +130,7 @@ fn a_file_whose_name_the_nodes_never_got_is_found_with_its_size() {
     let told = cluster.shell(&format!(
         "echo first > mnt/saved; stripefs backup; cp -a cluster/nodes/0 earlier
          (head -c 700001 /dev/urandom; head -c 100 /dev/zero) | tee data > mnt/later; seq 9999 >> mnt/saved
-         stripefs down; rm -r cluster/meta cluster/nodes/*/{{backup,changes}}-*; cp earlier/backup-* cluster/nodes/0
+         stripefs down; rm -rf cluster/meta cluster/nodes/*/{{backup,changes}}-*; cp earlier/backup-* cluster/nodes/0
          stripefs restore; {UP}; cmp data mnt/lost+found/*; cmp <(echo first; seq 9999) mnt/saved"
     ));
     assert!(
@@ -145,16 +147,20 @@ fn data_that_no_file_owns_is_kept_until_fsck_is_told_to_delete_it() {
     cluster.kill_everything();
     // The restore cannot see what the second node holds.
     cluster.shell(&format!(
-        "rm -r cluster/meta cluster/nodes/*/{{backup,changes}}-*; cp earlier/backup-* cluster/nodes/0
+        "rm -rf cluster/meta cluster/nodes/*/{{backup,changes}}-*; cp earlier/backup-* cluster/nodes/0
          mv cluster/nodes/1 away; stripefs restore; mv away cluster/nodes/1; {UP}; stripefs wait"
     ));
     let found: usize = cluster.shell("ls mnt/lost+found | wc -l").trim().parse().unwrap();
     cluster.restart();
     let (code, report) = cluster.report("fsck");
     assert_eq!((code, found + report["stray_objects"].as_array().unwrap().len()), (1, 12), "{report}");
-    cluster.run("fsck --repair");
+    cluster.shell(&format!("stripefs down; cp -a cluster copy; {UP}; stripefs fsck --repair"));
     cluster.assert_sound();
     assert_eq!(cluster.total("used_bytes"), 4096 * found as u64);
+    // Another restore, with all the nodes, makes files of them instead.
+    let again =
+        format!("stripefs down; rm -r cluster; mv copy cluster; stripefs restore --force > /dev/null; {UP}");
+    assert_eq!(cluster.shell(&format!("{again}; sort -n mnt/lost+found/*")), cluster.shell("seq 12"));
 }
 
 #[test]

@@ -10,6 +10,7 @@ mod field_reports;
 mod files;
 mod folders;
 mod harness;
+mod health;
 mod library;
 mod locks;
 mod losses;

@@ -27,6 +27,7 @@ fn writes_leave_a_slow_node_out_say_so_and_survive_another_death() {
             && status["missing_bytes"].as_u64() > Some(0)
             && status["health"] == "degraded"
     });
+    cluster.expect_problem("degraded", "times slower than the other disks");
     let frame = cluster.run("top --count 1 --interval 100ms");
     assert!(
         frame.lines().any(|line| line.starts_with("   2 slow")) && frame.contains("redundancy is reduced"),

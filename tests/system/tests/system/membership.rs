@@ -66,7 +66,7 @@ fn slots_move_under_verified_writes_and_a_restore_from_before_finds_them() {
     assert_eq!(printed.matches("err= 0").count(), 6);
     cluster.assert_sound();
     cluster.shell(
-        "stripefs down; rm -r cluster/meta cluster/nodes/*/{backup,changes}-*; for node in 1 2 3; do cp kept$node/* cluster/nodes/$node; done
+        "stripefs down; rm -rf cluster/meta cluster/nodes/*/{backup,changes}-*; for node in 1 2 3; do cp kept$node/* cluster/nodes/$node; done
          stripefs restore; stripefs up mnt --daemon; diff -r tree mnt/tree",
     );
 }
@@ -111,6 +111,7 @@ fn a_rebuild_onto_the_others_leaves_a_tenth_free_and_frees_what_it_gave_up() {
         assert!(bytes("used_bytes") <= bytes("capacity_bytes") / 10 * 9, "{status}");
         status["rebalancing_problem"] == format!("node {spare} has no room for a slot")
     });
+    cluster.expect_problem("degraded", "Data cannot move between nodes");
     eventually("the abandoned copy was freed", || cluster.of_nodes("used_bytes")[spare] == 0);
     cluster.shell("dd if=mnt/file bs=1M iflag=direct | cmp - data");
 }

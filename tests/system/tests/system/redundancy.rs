@@ -60,6 +60,7 @@ fn a_node_that_missed_writes_waits_for_those_who_know_of_them() {
     cluster.shell("echo old > mnt/file; sync mnt/file; stripefs node stop 0; echo new > mnt/file; sync mnt/file; stripefs node stop 1; stripefs node start 0");
     let node = &cluster.status()["nodes"][0];
     assert!(node["state"] == "down" && node["problem"].as_str().unwrap().ends_with("return: 1"), "{node}");
+    cluster.expect_problem("failed", "waiting to learn of missed writes");
     cluster.refuses("stripefs node replace 1", 1, "--force");
     cluster.shell("stripefs node start 1; stripefs wait; stripefs node stop 1; stripefs unmount mnt; stripefs mount mnt --daemon");
     assert_eq!(cluster.shell("cat mnt/file"), "new\n");
@@ -74,7 +75,7 @@ fn a_replaced_node_is_rebuilt_across_a_restart_with_its_holes() {
     cluster.assert_sound();
     let used_bytes = cluster.total("used_bytes");
     cluster.run("node replace 3 --no-wait");
-    eventually("the rebuild began", || cluster.status()["nodes"][3]["missing_bytes"].as_u64() > Some(0));
+    cluster.expect_problem("degraded", "catching up, with");
     cluster.kill_everything();
     cluster.up("--disk none");
     cluster.assert_sound();

@@ -73,7 +73,7 @@ fn lost_metadata_comes_back_from_the_nodes_even_without_one_of_them() {
     cluster.refuses("stripefs restore", 1, "stripefs down");
     cluster.kill_everything();
     // The nodes are left with only the backup that was asked for, and none of the changes since.
-    cluster.shell("rm -r cluster/meta cluster/nodes/5; for node in cluster/nodes/*; do rm $node/{backup,changes}-*; done; cp earlier/backup-* cluster/nodes/0");
+    cluster.shell("rm -rf cluster/meta cluster/nodes/5; for node in cluster/nodes/*; do rm -f $node/{backup,changes}-*; done; cp earlier/backup-* cluster/nodes/0");
     cluster.refuses("stripefs up mnt --daemon", 1, "stripefs restore");
 
     let told = cluster.run("restore");

@@ -10,9 +10,9 @@ use std::process::ExitCode;
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::columns::wrap;
+use crate::columns::print_beside;
+use crate::finding::Finding;
 use crate::local::{Cluster, Folder};
-use crate::printable;
 
 /// Scripts rely on these fields: add to them, and change none.
 #[derive(Serialize)]
@@ -22,22 +22,6 @@ struct Check {
     /// Empty if it is ok.
     advice: String,
     found: String,
-}
-
-/// What one check came to.
-struct Finding {
-    found: String,
-    advice: Option<String>,
-}
-
-impl Finding {
-    fn good(found: impl Into<String>) -> Self {
-        Self { found: found.into(), advice: None }
-    }
-
-    fn bad(found: impl Into<String>, advice: impl Into<String>) -> Self {
-        Self { found: found.into(), advice: Some(advice.into()) }
-    }
 }
 
 impl Check {
@@ -50,11 +34,7 @@ impl Check {
 
     fn print(&self) {
         let head = format!("{:<5}{:<18}", if self.ok { "ok" } else { "BAD" }, self.check);
-        let mut lines = [&self.found, &self.advice].map(|text| wrap(&printable(text), head.len())).concat();
-        if let Some(first) = lines.first_mut() {
-            first.replace_range(..head.len(), &head);
-        }
-        println!("{}", lines.join("\n"));
+        print_beside(&head, &[&self.found, &self.advice]);
     }
 }
 

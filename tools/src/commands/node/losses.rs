@@ -8,13 +8,16 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 use stripefs_driver::{Driver, File};
 use stripefs_layout::Layout;
+use stripefs_meta::Margins;
 use stripefs_wire::NodeId;
+use stripefs_wire::health::{DamagePage, DamagedFile};
 use stripefs_wire::map::LayoutSpec;
+use stripefs_wire::meta::Kind;
 use stripefs_wire::meta::Overview;
 use tokio::time::{Instant, sleep};
 
 use crate::commands::health::{self, NodeReport, Report};
-use crate::commands::inventory::{self, Files};
+use crate::commands::inventory::{self, Inodes};
 use crate::printable;
 use crate::remote::Remote;
 
@@ -27,6 +30,7 @@ pub async fn weigh(remote: &Remote<'_>, node: NodeId, force: bool) -> Result<()>
     let (overview, report) =
         look(remote, node, if force { Duration::ZERO } else { CATCH_UP_PATIENCE }).await?;
     let mut losses = Vec::from_iter(lost_data(remote, &overview, &report, node).await?);
+    losses.extend(lost_with_damage(&overview, &report, node));
     let waiting =
         overview.awaiting.iter().filter(|(other, witnesses)| *other != node && witnesses.contains(&node));
     // The metadata service refuses by itself where that knowledge is nowhere else.
@@ -58,7 +62,23 @@ fn endangered(
     counts: impl Fn(&NodeReport) -> bool,
 ) -> Option<LayoutSpec> {
     let is_lost = |other: NodeId| other == node || !report.nodes.get(other.0 as usize).is_some_and(&counts);
-    overview.layouts.iter().copied().find(|layout| !stripefs_meta::survives(&overview.map, *layout, is_lost))
+    BTreeSet::from_iter(overview.census.layouts())
+        .into_iter()
+        .find(|layout| !stripefs_meta::survives(&overview.map, *layout, is_lost))
+}
+
+fn lost_with_damage(overview: &Overview, report: &Report, node: NodeId) -> Option<String> {
+    let mut margins =
+        Margins::new(&overview.map, &overview.racks, |other| other == node || !report.is_whole(other));
+    let DamagePage { files, last } = &overview.upkeep.damage;
+    let mut mendable = files.iter().filter(|file| !file.damage.is_beyond_repair);
+    let is_at_stake = |file: &DamagedFile| {
+        overview.map.group(file.placement.group).is_some_and(|group| group.contains(&node))
+            && margins.of_file(file.placement, file.damage.depth).is_none()
+    };
+    (mendable.any(is_at_stake) || last.is_some()).then(|| {
+        format!("node {node} may hold what is needed to mend damaged files, which `stripefs scrub --repair --known` does")
+    })
 }
 
 /// Waits a little where only nodes that are catching up stand in the way.
@@ -100,7 +120,7 @@ async fn lost_files(
     let is_lost = |other: NodeId| {
         other == node || report.nodes.get(other.0 as usize).is_none_or(|other| !other.is_whole)
     };
-    let (mut files, mut verdicts) = (Files::new(driver), BTreeMap::new());
+    let (mut files, mut verdicts) = (Inodes::new(driver, Kind::File), BTreeMap::new());
     let (mut count, mut named, mut layouts) = (0_usize, BTreeSet::new(), BTreeSet::new());
     while let Some(page) = files.next_page().await? {
         for inode in page {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use stripefs_driver::{Driver, File};
+use stripefs_driver::{Driver, File, Scope, Scrubbed};
 use stripefs_wire::block::Rows;
 use stripefs_wire::meta::MetaOperation;
 use stripefs_wire::node::AdminOperation;
@@ -77,8 +77,10 @@ async fn lost_bands(driver: &Driver, objects: BTreeSet<ObjectId>) -> Result<BTre
             driver.can_reach(&file),
             "too many nodes are down to say what is lost; start them, or replace them"
         );
-        let (_, findings) =
-            driver.scrub(&file, false).await.with_context(|| format!("cannot check inode {object}"))?;
+        let Scrubbed { findings, .. } = driver
+            .scrub(&file, Scope::whole(false))
+            .await
+            .with_context(|| format!("cannot check inode {object}"))?;
         let bands = Vec::from_iter(findings.lost.into_iter().flat_map(|rows| file.layout.by_stripe(rows)));
         lost.extend((!bands.is_empty()).then_some((object, bands)));
     }

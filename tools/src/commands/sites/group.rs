@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::join_all;
+use stripefs_wire::health::Problem;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::report::SiteReport;
@@ -277,6 +278,17 @@ pub async fn gather(group: &SiteGroup) -> Result<Report> {
     let own_rows = Vec::from_iter(reports.iter().filter_map(Report::own_site).cloned());
     let is_all_well = reports.iter().all(|report| report.health == "ok");
     let mounts = reports.iter_mut().flat_map(|report| std::mem::take(&mut report.mounts)).collect();
+    let mut problems = Vec::new();
+    for (site, report) in group.sites().zip(&reports) {
+        let of_sites = Vec::from_iter(report.sites.iter().map(SiteReport::problem));
+        // One that is not running shows as away.
+        for problem in
+            report.problems.iter().filter(|problem| report.overview.is_some() && !of_sites.contains(problem))
+        {
+            let advice = format!("With `--cluster {}`: {}", group.cluster(site).0.display(), problem.advice);
+            problems.push(Problem { what: format!("At site {site}: {}", problem.what), advice, ..*problem });
+        }
+    }
     let chosen = reports
         .into_iter()
         .min_by_key(|report| report.own_site().map_or(2, |site| u8::from(!site.is_active())));
@@ -290,5 +302,8 @@ pub async fn gather(group: &SiteGroup) -> Result<Report> {
     for row in own_rows.into_iter().filter(|row| !row.is_active()) {
         report.sites.iter_mut().filter(|site| site.id == row.id).for_each(|site| site.state = row.state);
     }
+    problems.extend(report.sites.iter().filter(|site| !site.is_active()).map(SiteReport::problem));
+    problems.sort_by_key(|problem| problem.severity);
+    report.problems = problems;
     Ok(report)
 }

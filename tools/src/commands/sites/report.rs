@@ -1,6 +1,7 @@
 //! The sites, as `status` shows them.
 
 use serde::Serialize;
+use stripefs_wire::health::Problem;
 use stripefs_wire::sites::{SiteState, SiteStatus, SitesStatus};
 
 use crate::units::{show_size, spell_control, spell_durability};
@@ -52,6 +53,26 @@ impl SiteReport {
         self.state == "active"
     }
 
+    /// For one that is not active.
+    pub fn problem(&self) -> Problem {
+        let id = self.id;
+        match self.state {
+            "joining" => Problem::warning(
+                format!("Site {id} is catching up."),
+                "Nothing. `stripefs wait` waits until that is done.",
+            ),
+            "cut-off" => Problem::critical(
+                format!("Site {id} cannot reach a majority of the sites, and takes no writes."),
+                "Mend the network, or start the other sites.",
+            ),
+            _ if self.controlled_objects > 0 => Problem::warning(
+                format!("Site {id} is away, and controls files that the others cannot change."),
+                format!("Bring it back, or see `stripefs sites release {id}`."),
+            ),
+            _ => Problem::warning(format!("Site {id} is away."), "Start it, or mend the network."),
+        }
+    }
+
     /// Nothing of its own or of others' is still on its way.
     pub fn is_at_rest(&self) -> bool {
         (self.lag_entries, self.lag_bytes, self.controlled_objects) == (0, 0, 0)
@@ -94,25 +115,20 @@ pub fn print(replication: &Replication, sites: &[SiteReport]) {
         replication.site, replication.durability, replication.control
     );
     println!(
-        "{:>4}  {:<10} {:<22} {:>11} {:>11} {:>9}  notes",
+        "{:>4}  {:<10} {:<22} {:>11} {:>11} {:>9}",
         "site", "state", "view", "log lag", "data lag", "controls"
     );
     for site in sites {
         let view = site.view.as_ref().map_or("-".into(), |view| {
             format!("{}: {}", view.number, Vec::from_iter(view.members.iter().map(u8::to_string)).join(" "))
         });
-        let notes = match (site.state, site.silent_seconds) {
-            _ if site.id == replication.site => replication.problem.clone().unwrap_or_default(),
-            ("away", _) if site.controlled_objects > 0 => format!("see `stripefs sites release {}`", site.id),
-            ("away", Some(seconds)) => format!("silent for {seconds:.0} s"),
-            _ => String::new(),
-        };
         let (entries, bytes, controls) =
             (site.lag_entries, show_size(site.lag_bytes), site.controlled_objects);
-        let line = format!(
-            "{:>4}  {:<10} {view:<22} {entries:>11} {bytes:>11} {controls:>9}  {notes}",
-            site.id, site.state
-        );
-        println!("{}", crate::printable(line.trim_end()));
+        let line =
+            format!("{:>4}  {:<10} {view:<22} {entries:>11} {bytes:>11} {controls:>9}", site.id, site.state);
+        println!("{line}");
+        if let ("away", Some(seconds)) = (site.state, site.silent_seconds) {
+            println!("      silent for {seconds:.0} s");
+        }
     }
 }

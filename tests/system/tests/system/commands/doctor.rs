@@ -85,6 +85,7 @@ fn doctor_finds_what_etcd_forbids_and_which_members_are_silent() {
 
     let read_only = format!("{as_root} role grant-permission fs --prefix read /stripefs/ > /dev/null");
     expect(&cluster, &read_only, "etcd-permissions", false, "may not read and write");
+    cluster.expect_problem("failed", "stripefs may not");
     let root = format!("{as_root} user grant-role fs root > /dev/null");
     expect(&cluster, &root, "etcd-permissions", true, "may read, write and compact");
 
@@ -94,7 +95,13 @@ fn doctor_finds_what_etcd_forbids_and_which_members_are_silent() {
          nft add rule inet cut in tcp dport {} drop",
         first.replace("127.0.0.1:", "")
     );
-    expect(&cluster, &cut, "etcd-members", false, &format!("2 of 3 answer; {first}: no answer"));
+    expect(
+        &cluster,
+        &cut,
+        "etcd-members",
+        false,
+        &format!("2 of etcd's 3 members answer; {first}: no answer"),
+    );
     let forget = format!("sed -i 's/{first},//' cluster/cluster.toml");
     expect(&cluster, &forget, "etcd-members", false, "names 2 of etcd's 3");
     expect(

@@ -56,6 +56,7 @@ fn a_node_without_room_says_so_and_catches_up_once_files_are_deleted() {
            sed -i 's/^capacity = .*/capacity = "16M"/' cluster/cluster.toml; stripefs node start 1"#,
     );
     await_one_complaint(&cluster, "The repair of node 1 is stuck: node 1 has no room");
+    cluster.expect_problem("degraded", "stuck in repair");
     cluster.shell(
         "rm mnt/large; stripefs wait; stripefs node stop 0; dd if=mnt/kept bs=1M iflag=direct | cmp - data",
     );
@@ -70,7 +71,7 @@ fn a_repair_that_is_stuck_names_the_nodes_that_it_needs_and_then_what_is_beyond_
          stripefs fault slow 1 --bandwidth 1M; stripefs node start 0",
     );
     cluster.run("node stop 1");
-    await_one_complaint(&cluster, "node 0 is stuck: it needs data from nodes that are down; start these: 1");
+    await_one_complaint(&cluster, "node 0 is stuck: it needs data from nodes that are down (1)");
     cluster.run("node replace 1 --force --no-wait");
     await_one_complaint(&cluster, "node 0 is stuck: some of its rows are beyond repair");
 }

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 
-use stripefs_system_tests::{Cluster, MIB, eventually, random_bytes};
+use stripefs_system_tests::{Cluster, MIB, random_bytes};
 
 /// Flips a bit in the last byte of `prefix`, in every key that starts with it.
 fn rot_keys(index: &Path, prefix: &[u8]) {
@@ -32,9 +32,7 @@ fn rotten_keys_in_a_running_node_are_read_around() {
     cluster.run("wait");
     rot_keys(&cluster.folder.join("nodes/1/index"), &[&b"b"[..], &inode.to_be_bytes()].concat());
     assert!(fs::read(cluster.path("file")).unwrap() == bytes);
-    eventually("the node said why it is down", || {
-        cluster.status()["nodes"][1]["problem"].as_str().is_some_and(|text| text.contains("of the index"))
-    });
+    cluster.expect_problem("degraded", "of the index");
     cluster.shell(
         "stripefs node replace 1; stripefs node stop 0; stripefs unmount mnt; stripefs mount mnt --daemon",
     );

@@ -109,13 +109,19 @@ impl Report {
     pub fn redundancy(&self) -> String {
         let Some(overview) = &self.overview else { return "redundancy is not known".into() };
         let Margin { nodes, hosts, racks } = self.can_lose;
-        let mut losses = vec![count(nodes as u64, "node")];
-        losses.extend((!self.is_local).then(|| count(hosts as u64, "machine")));
-        losses.extend((!overview.racks.is_empty()).then(|| count(racks as u64, "rack")));
+        let domains = [(!self.is_local, hosts, "machine"), (!overview.racks.is_empty(), racks, "rack")];
+        let mut losses = count(nodes as u64, "node");
+        for (_, number, domain) in domains.into_iter().filter(|(is_shown, ..)| *is_shown) {
+            if number == 0 {
+                losses += &format!(", but no {domain}");
+                break;
+            }
+            losses += &format!(" or {}", count(number as u64, domain));
+        }
         let state = if is_fully_redundant(overview, &self.nodes, &self.sites) { "full" } else { "reduced" };
         match nodes {
             0 => format!("redundancy is {state}; the weakest file can lose no node"),
-            _ => format!("redundancy is {state}; every file can lose {}", losses.join(", or ")),
+            _ => format!("redundancy is {state}; every file can lose {losses}"),
         }
     }
 }

@@ -26,6 +26,8 @@ fn the_package_has_sound_units_and_helpers_and_is_purged_without_its_data() {
     let mut verified = Vec::from_iter(cluster.shell(verify).lines().map(String::from));
     verified.sort();
     assert_eq!(verified, ["meta", "metrics", "nasd", "nasd@"].map(|unit| format!("stripefs-{unit}.service")));
+    // At a shutdown, the last backup needs the nodes.
+    cluster.shell("for unit in nasd nasd@; do grep -x Before=stripefs-meta.service /usr/lib/systemd/system/stripefs-$unit.service; done");
 
     let (mount, other) = ("mount -t fuse.stripefs $PWD/cluster other", cluster.beside("other"));
     let said = |flags: &str| cluster.shell(&format!("mkdir -p other; {mount} {flags} 2>&1"));

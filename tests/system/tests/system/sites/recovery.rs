@@ -85,7 +85,7 @@ fn a_site_founds_no_set_until_its_restore_has_ended() {
     let script = format!(
         "{}; seq 3000 | split -l 1 -a 3 - mnt/0/other-; seq 99999 > mnt/0/shortened; sync mnt/0
          stripefs backup; cp -r $STRIPEFS_CLUSTER/nodes/0 earlier; seq 9 > mnt/0/shortened; {}
-         stripefs down; rm -r $STRIPEFS_CLUSTER/{{meta,nodes/*/{{backup,changes}}-*}}; cp earlier/backup-* $STRIPEFS_CLUSTER/nodes/0
+         stripefs down; rm -rf $STRIPEFS_CLUSTER/{{meta,nodes/*/{{backup,changes}}-*}}; cp earlier/backup-* $STRIPEFS_CLUSTER/nodes/0
          stripefs restore; restart; stripefs wait",
         up(0),
         join(0, &addresses)
@@ -127,7 +127,7 @@ fn a_restored_site_drops_writes_that_only_its_nodes_know_of() {
     await_members(&sites, 0, &[0, 2]);
     sites.shell(
         "stripefs sites reconnect; stripefs sites release 1 --force
-         (export STRIPEFS_CLUSTER=cluster/site-1; stripefs down; rm -r $STRIPEFS_CLUSTER/{meta,nodes/*/{backup,changes}-*}
+         (export STRIPEFS_CLUSTER=cluster/site-1; stripefs down; rm -rf $STRIPEFS_CLUSTER/{meta,nodes/*/{backup,changes}-*}
           cp earlier/backup-* $STRIPEFS_CLUSTER/nodes/0; stripefs restore)
          stripefs sites up mnt --daemon",
     );
@@ -146,7 +146,7 @@ fn sites_that_are_all_restored_leave_the_choice_to_the_admin() {
     );
     await_rest(&sites);
     sites.shell(
-        "stripefs down; rm -r cluster/site-?/{meta,nodes/*/{backup,changes}-*}
+        "stripefs down; rm -rf cluster/site-?/{meta,nodes/*/{backup,changes}-*}
          for site in 0 1 2; do cp earlier-$site/backup-* cluster/site-$site/nodes/0; stripefs restore --cluster cluster/site-$site; done
          timeout 5 stripefs sites up mnt --daemon || true",
     );

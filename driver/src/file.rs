@@ -1,7 +1,8 @@
 //! A file as the driver sees one.
 
-use stripefs_layout::Layout;
+use stripefs_layout::{Layout, Positions};
 use stripefs_wire::block::Rows;
+use stripefs_wire::health::Damage;
 use stripefs_wire::label::Reach;
 use stripefs_wire::map::{ClusterMap, Placement};
 use stripefs_wire::meta::{Attributes, MetaError};
@@ -96,6 +97,14 @@ impl File {
             self.layout
                 .survives(|slot| !map.presence(slots[slot], self.layout.check_units()).state.is_readable())
         })
+    }
+
+    /// For bad blocks at these positions of `rows`, which lie in one stripe.
+    pub(crate) fn damage_at(&self, rows: Rows, positions: Positions) -> Damage {
+        let slots =
+            positions.iter().map(|position| self.layout.slot(self.layout.stripe_of(rows.start), position));
+        let slots = slots.fold(0, |bits, slot| bits | 1 << slot);
+        Damage { rows, depth: positions.len() as u8, slots, is_beyond_repair: false }
     }
 
     /// The nodes of its group, if `map` has that.

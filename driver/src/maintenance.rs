@@ -94,7 +94,7 @@ impl Maintenance {
         let mut unmended = Unmended::default();
         let reports = self.mender.mend_all(bands.clone(), Depth::Versions, self.retries.deadline()).await?;
         for ((file, rows), report) in bands.into_iter().zip(reports) {
-            match report.damage(rows, true) {
+            match report.damage(&file, rows, true) {
                 damage @ Some(Damage { is_beyond_repair: true, .. }) => {
                     unmended.lost.push(Inspection { file: file.object, checked: None, damage })
                 }

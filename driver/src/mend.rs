@@ -62,10 +62,11 @@ pub(crate) struct Report {
 
 impl Report {
     /// What is still wrong in the band, which has these rows.
-    pub fn damage(&self, rows: Rows, was_mended: bool) -> Option<Damage> {
-        let is_lost = !self.findings.lost.is_empty();
-        let depth = if was_mended { 0 } else { self.findings.depth }.max(is_lost.into());
-        (depth > 0).then_some(Damage { rows, depth, is_beyond_repair: is_lost && self.absent.is_empty() })
+    pub fn damage(&self, file: &File, rows: Rows, was_mended: bool) -> Option<Damage> {
+        let Findings { depth, suspects, ref lost, .. } = self.findings;
+        let is_beyond_repair = !lost.is_empty() && self.absent.is_empty();
+        let damage = Damage { depth, is_beyond_repair, ..file.damage_at(rows, suspects) };
+        (!lost.is_empty() || depth > 0 && !was_mended).then_some(damage)
     }
 
     /// Takes in the report on another piece of the band.

@@ -117,7 +117,7 @@ impl Remedy<'_> {
         if report.findings.lost.is_empty() {
             Ok(())
         } else if report.absent.is_empty() {
-            self.tell_of(file, report.damage(rows, true)).await;
+            self.tell_of(file, report.damage(file, rows, true)).await;
             Err(Error::Damaged)
         } else {
             self.retry.await_news(&stripe.lease).await
@@ -134,13 +134,13 @@ impl Remedy<'_> {
                 Ok(report) => {
                     let count = report.findings.damaged_blocks + report.findings.outdated_blocks;
                     tracing::warn!("Rewrote {count} bad blocks in rows {start} to {end} of inode {inode}.");
-                    report.damage(rows, true)
+                    report.damage(file, rows, true)
                 }
                 Err(error) => {
                     tracing::warn!(
                         "Cannot rewrite the bad blocks in rows {start} to {end} of inode {inode}: {error}."
                     );
-                    Some(Damage { rows, depth: self.erased.len().max(1) as u8, is_beyond_repair: false })
+                    Some(file.damage_at(rows, self.erased))
                 }
             };
             self.tell_of(file, damage).await;

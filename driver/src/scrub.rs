@@ -80,7 +80,7 @@ impl Scrubber {
             for ((_, rows), report) in bands.into_iter().zip(reports) {
                 all.checked_rows += rows.len();
                 all.lacks_nodes |= !report.absent.is_empty();
-                all.damage = Damage::merge(all.damage, report.damage(rows, repairs));
+                all.damage = Damage::merge(all.damage, report.damage(file, rows, repairs));
                 all.findings.merge(report.findings);
             }
             unchecked.start = holdings.end_row;

@@ -16,7 +16,7 @@ use stripefs_wire::block::{Content, Rows, Run, Version};
 use stripefs_wire::{NodeId, ObjectId, Timestamp};
 
 use crate::column::{self, Column, RowState};
-use crate::{Layout, code};
+use crate::{Layout, Positions, code};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Findings {
@@ -24,18 +24,26 @@ pub struct Findings {
     pub outdated_blocks: u64,
     /// Blocks that failed their checksums or could not be read, and checks that the data contradicts.
     pub damaged_blocks: u64,
-    /// The most blocks of those two kinds in one row.
+    /// The most blocks of those two kinds in one row, whether or not the row is lost.
     pub depth: u8,
+    /// The positions that have them.
+    pub suspects: Positions,
     /// Rows that cannot be put together from what is present.
     pub lost: Vec<Rows>,
 }
 
 impl Findings {
+    fn note_bad(&mut self, in_one_row: Positions) {
+        self.depth = self.depth.max(in_one_row.len() as u8);
+        self.suspects |= in_one_row;
+    }
+
     /// Takes in what was found in other rows.
     pub fn merge(&mut self, other: Self) {
         self.outdated_blocks += other.outdated_blocks;
         self.damaged_blocks += other.damaged_blocks;
         self.depth = self.depth.max(other.depth);
+        self.suspects |= other.suspects;
         if !other.lost.is_empty() {
             self.lost = Rows::union([std::mem::take(&mut self.lost), other.lost].concat());
         }
@@ -261,6 +269,9 @@ impl Mend {
                 };
                 let known: Vec<Option<Bytes>> = (0..rotten.len()).map(sound).collect();
                 if self.rebuild_rows(rows, &verdict, &known).is_none() {
+                    let is_bad =
+                        |position: &usize| self.kept[*position].is_some() && known[*position].is_none();
+                    self.findings.note_bad((0..known.len()).filter(is_bad).collect());
                     self.findings.lost.push(rows);
                 }
             }
@@ -281,7 +292,7 @@ impl Mend {
             let stamps = self.layout.stamps_in(&verdict.state, *position);
             runs.push(column::seal(self.object, *position, rows, stamps, right[*position].clone()));
         }
-        let mut depth = 0;
+        let mut bad = Positions::NONE;
         for (position, bytes) in right.into_iter().enumerate() {
             if verdict.outdated[position] {
                 self.findings.outdated_blocks += rows.len();
@@ -290,11 +301,11 @@ impl Mend {
             } else {
                 continue;
             }
-            depth += 1;
+            bad |= Positions::one(position);
             let stamps = self.layout.stamps_in(&verdict.state, position);
             self.rewrites[position].push(column::seal(self.object, position, rows, stamps, bytes));
         }
-        self.findings.depth = self.findings.depth.max(depth);
+        self.findings.note_bad(bad);
         Some(())
     }
 

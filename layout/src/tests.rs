@@ -300,7 +300,13 @@ fn rot_is_found_and_mended_row_by_row() {
         blocks.bytes = vec![0; BLOCK_BYTES].into();
     }
     assert_eq!(array.read(4096, Positions::NONE), Err(Flaw::Rotten(0)));
-    let expected = Findings { outdated_blocks: 0, damaged_blocks: 1, depth: 1, lost: vec![Rows::new(1, 2)] };
+    let expected = Findings {
+        outdated_blocks: 0,
+        damaged_blocks: 1,
+        depth: 2,
+        suspects: (0..3).collect(),
+        lost: vec![Rows::new(1, 2)],
+    };
     assert_eq!(array.mend(layout.rows_of(0), Positions::NONE), expected);
     assert!(array.read(4096, Positions::NONE).unwrap() == bytes[..4096]);
 }

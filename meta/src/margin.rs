@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 use stripefs_layout::Layout;
+use stripefs_wire::health::Damage;
 use stripefs_wire::map::{ClusterMap, LayoutSpec, Placement, Racks};
 use stripefs_wire::{GroupId, NodeId};
 
@@ -44,18 +45,20 @@ impl<'a> Margins<'a> {
         Self { map, domains: Domains::of(map, racks), lost, stripes: BTreeMap::new() }
     }
 
-    /// For a file with up to `bad_blocks` in a row. `None` if some of it may be unreadable already.
-    pub fn of_file(&mut self, placement: Placement, bad_blocks: u8) -> Option<Margin> {
+    /// `None` if some of the file may be unreadable already.
+    pub fn of_file(&mut self, placement: Placement, damage: Option<Damage>) -> Option<Margin> {
         let layout = Layout::from_spec(placement.layout).ok()?;
         let group = self.map.group(placement.group).filter(|group| group.len() == layout.width())?;
         let slots_of =
             |stripe| (0..layout.positions()).map(|position| layout.slot(stripe, position)).collect();
         let all_stripes = || (0..layout.width().pow(2) as u64).map(slots_of).collect();
         let of_stripe = |slots: &BTreeSet<usize>| {
-            let left = Vec::from_iter(
-                slots.iter().map(|slot| group[*slot]).filter(|node| !self.lost.contains(node)),
-            );
-            let nodes = left.len().checked_sub(layout.data_units() + usize::from(bad_blocks))?;
+            let present = slots.iter().copied().filter(|slot| !self.lost.contains(&group[*slot]));
+            let suspects =
+                |damage: Damage| present.clone().filter(|slot| damage.slots & 1 << slot != 0).count();
+            let bad_blocks = damage.map_or(0, |damage| suspects(damage).min(damage.depth.into()));
+            let left = Vec::from_iter(present.map(|slot| group[slot]));
+            let nodes = left.len().checked_sub(layout.data_units() + bad_blocks)?;
             Some(Margin {
                 nodes,
                 hosts: domains_to_spare(left.iter().map(|node| self.domains.host(*node)), nodes),
@@ -71,7 +74,7 @@ impl<'a> Margins<'a> {
     pub fn of_layout(&mut self, layout: LayoutSpec) -> Option<Margin> {
         let groups = (0..).map(GroupId).zip(&self.map.groups);
         let fitting = groups.filter(|(_, nodes)| nodes.len() == usize::from(layout.width));
-        Margin::weakest(fitting.map(|(group, _)| self.of_file(Placement { layout, group }, 0)))
+        Margin::weakest(fitting.map(|(group, _)| self.of_file(Placement { layout, group }, None)))
     }
 }
 

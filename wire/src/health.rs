@@ -33,6 +33,8 @@ pub struct Damage {
     pub rows: Rows,
     /// The most bad blocks in one row.
     pub depth: u8,
+    /// A bit for each slot of the group that may have some of them.
+    pub slots: u32,
     pub is_beyond_repair: bool,
 }
 
@@ -41,6 +43,7 @@ impl Damage {
         one.into_iter().chain(other).reduce(|one, other| Self {
             rows: Rows::new(one.rows.start.min(other.rows.start), one.rows.end.max(other.rows.end)),
             depth: one.depth.max(other.depth),
+            slots: one.slots | other.slots,
             is_beyond_repair: one.is_beyond_repair || other.is_beyond_repair,
         })
     }

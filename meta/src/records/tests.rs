@@ -203,7 +203,7 @@ fn the_cluster_keeps_its_bytes() {
     let (bytes, Cluster { map, standings, stores, layouts, .. }) = (encode(&cluster), cluster.clone());
     let in_format_1 = Cluster { map, standings, stores, layouts, ..Cluster::default() };
     assert_eq!(decode::<Cluster>(&bytes[..bytes.len() - 14]).unwrap(), in_format_1);
-    pin(Damage { rows: Rows::new(1, 300), depth: 2, is_beyond_repair: true }, "01ac020201");
+    pin(Damage { rows: Rows::new(1, 300), depth: 2, slots: 5, is_beyond_repair: true }, "01ac02020501");
     let since = Time { seconds: 1, nanos: 3 };
     pin(ScrubRecord { since, has_ever_ended: false, cursor: Some((ObjectId(4), 5)) }, "020300010405");
     pin(Mark { start: 1, id: 300, changes: 2 }, "01ac0202");

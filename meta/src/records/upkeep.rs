@@ -18,6 +18,6 @@ pub struct ScrubRecord {
 }
 
 record! { Format2:
-    struct Damage { rows: Rows, depth: u8, is_beyond_repair: bool };
+    struct Damage { rows: Rows, depth: u8, slots: u32, is_beyond_repair: bool };
     struct ScrubRecord { since: Time, has_ever_ended: bool, cursor: Option<(ObjectId, u64)> };
 }

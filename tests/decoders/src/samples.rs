@@ -395,7 +395,7 @@ fn meta_probes(session: u64) -> Vec<MetaRequest> {
         MetaOperation::NoteDamage(vec![Inspection {
             file: FILE,
             checked: Some(Rows::new(0, 9)),
-            damage: Some(Damage { rows: Rows::new(1, 2), depth: 1, is_beyond_repair: false }),
+            damage: Some(Damage { rows: Rows::new(1, 2), depth: 1, slots: 2, is_beyond_repair: false }),
         }]),
         MetaOperation::ListDamage(ObjectId(0)),
         MetaOperation::NoteScrub,

@@ -19,8 +19,8 @@ use crate::local::{self, Cluster, Process};
 use crate::remote::Remote;
 
 const POLL: Duration = Duration::from_millis(200);
-/// How long nothing may be moving, when something should, before the user is told.
-const STUCK_AFTER: Duration = Duration::from_secs(20);
+/// How long nothing may be moving, when something should, before the user is told. The healer tries again sooner.
+const STUCK_AFTER: Duration = Duration::from_secs(40);
 
 async fn enlist(remote: &Remote<'_>, address: String) -> Result<NodeId> {
     remote.ask_meta(meta_calls::add_node(address)).await

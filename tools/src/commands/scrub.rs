@@ -32,7 +32,7 @@ struct Report {
     outdated_blocks: u64,
     repaired_blocks: u64,
     unrepairable_files: Vec<String>,
-    /// Too many of their nodes are down to check them.
+    /// Too many of their nodes are down to check or mend them.
     unreachable_files: Vec<String>,
     /// Their blocks were not checked.
     nodes_down: Vec<u32>,
@@ -117,7 +117,7 @@ async fn scrub(driver: &Driver, repairs: bool, only_known: bool) -> Result<Repor
             if scrubbed.damage.is_some() {
                 driver.session.call(MetaOperation::NoteDamage(std::mem::take(&mut inspections))).await?;
             }
-            let Scrubbed { checked_rows: rows, findings: found, .. } = scrubbed;
+            let Scrubbed { checked_rows: rows, findings: found, damage, .. } = scrubbed;
             // A file that was being deleted looks damaged.
             if found != Default::default() && inventory::current(driver, file.object).await?.is_none() {
                 continue;
@@ -126,7 +126,11 @@ async fn scrub(driver: &Driver, repairs: bool, only_known: bool) -> Result<Repor
             report.checked_bytes += rows * (file.layout.positions() * BLOCK_BYTES) as u64;
             report.damaged_blocks += found.damaged_blocks;
             report.outdated_blocks += found.outdated_blocks;
-            unrepairable.extend((!found.lost.is_empty()).then_some(file.object));
+            if damage.is_some_and(|damage| damage.is_beyond_repair) {
+                unrepairable.insert(file.object);
+            } else if !found.lost.is_empty() {
+                unreachable.insert(file.object);
+            }
         }
         driver.session.call(MetaOperation::NoteDamage(inspections)).await?;
     }

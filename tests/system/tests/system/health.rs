@@ -140,6 +140,33 @@ fn damage_that_a_scrub_has_found_counts_until_it_is_mended() {
 }
 
 #[test]
+fn damage_counts_together_with_the_nodes_that_are_down_unless_it_is_on_them() {
+    let cluster = with_a_file("--nodes 4 --layout raid5");
+    cluster.shell("stripefs down; stripefs up mnt --daemon; stripefs fault corrupt 1; stripefs node stop 2");
+    let (_, report) = cluster.report("scrub --repair");
+    assert_eq!(
+        (&report["unrepairable_files"], &report["unreachable_files"]),
+        (&json!([]), &json!(["/file"]))
+    );
+    cluster.expect_problem("failed", "1 file cannot be read in full");
+    cluster.run("node start 2");
+    cluster.expect_problem("degraded", "damaged.");
+    cluster
+        .shell(&format!("stripefs node stop 1; rm -r cluster/nodes/1; stripefs node replace 1; {COMPARE}"));
+    cluster.expect_no_problem();
+}
+
+#[test]
+fn no_node_of_a_file_that_is_partly_lost_is_replaced_without_force() {
+    let cluster = with_a_file("--nodes 4 --layout raid5");
+    cluster.shell("stripefs down; stripefs up mnt --daemon; for node in 0 1; do stripefs fault corrupt $node --blocks 9999; done");
+    assert_eq!(cluster.report("scrub").1["unrepairable_files"], json!(["/file"]));
+    cluster.refuses("stripefs node replace 3", 1, "needed to mend damaged files");
+    cluster.run("node stop 3");
+    cluster.refuses("stripefs node replace 3", 1, "needed to mend damaged files");
+}
+
+#[test]
 fn a_scrub_runs_by_itself_and_is_missed_while_it_cannot() {
     let cluster = with_a_file("--nodes 3 --layout raid5");
     cluster.shell("stripefs fault corrupt 1 --blocks 3; stripefs down");

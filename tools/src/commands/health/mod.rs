@@ -102,6 +102,10 @@ impl Report {
         self.sites.get(usize::from(self.replication.as_ref()?.site))
     }
 
+    pub fn is_down(&self, node: NodeId) -> bool {
+        self.nodes.get(node.0 as usize).is_none_or(|node| node.state == "down")
+    }
+
     pub fn is_whole(&self, node: NodeId) -> bool {
         self.nodes.get(node.0 as usize).is_some_and(|node| node.is_whole)
     }
@@ -140,6 +144,7 @@ fn judge(overview: &Overview, nodes: &[NodeReport], sites: &[SiteReport]) -> &'s
     let damage = &overview.upkeep.damage;
     if overview.sites.as_deref().is_some_and(is_cut_off)
         || damage.files.iter().any(|file| file.damage.is_beyond_repair)
+        || nodes.iter().any(|node| node.lacks_rows_of(is_down))
         || Exposure::of(overview, is_down).can_lose.is_none()
     {
         "failed"

@@ -55,7 +55,7 @@ fn down(node: &NodeReport, trouble: &Trouble, is_local: bool) -> Problem {
     };
     match trouble {
         Trouble::Silent(_) if node.maintenance_seconds.is_some() => {
-            Problem::warning("down for maintenance.", "Start each again before its maintenance ends.")
+            Problem::warning("down for maintenance.", "Nothing, until the maintenance ends.")
         }
         _ if node.slots == Some(0) => Problem::warning(
             format!("down, with no data that is needed: {cause}."),
@@ -65,7 +65,9 @@ fn down(node: &NodeReport, trouble: &Trouble, is_local: bool) -> Problem {
     }
 }
 
-fn behind_or_slow(node: &NodeReport, has_lost_files: bool) -> Option<Problem> {
+fn behind_or_slow(node: &NodeReport, report: &Report) -> Option<Problem> {
+    let mut damaged = report.overview.iter().flat_map(|overview| &overview.upkeep.damage.files);
+    let has_lost_files = damaged.any(|file| file.damage.is_beyond_repair);
     let left_out = if node.bypassed { ", and left out of writes" } else { "" };
     let advice = if node.faults.is_empty() {
         "Replace the disk if it stays so."
@@ -75,14 +77,15 @@ fn behind_or_slow(node: &NodeReport, has_lost_files: bool) -> Option<Problem> {
     Some(match (&node.obstacle, node.state, node.slowness) {
         // The files have a problem of their own.
         (Some(Obstacle::BeyondRepair), ..) if has_lost_files => return None,
-        (Some(obstacle), ..) => Problem::warning(
-            format!("stuck in repair: {obstacle}."),
-            match obstacle {
-                Obstacle::NoRoom(_) => MORE_ROOM,
-                Obstacle::NodesDown(_) => "Bring those back.",
-                Obstacle::BeyondRepair => "Delete the files that `stripefs scrub --known` names.",
-            },
-        ),
+        (Some(Obstacle::NodesDown(others)), ..) if node.lacks_rows_of(|other| report.is_down(other)) => {
+            Problem::critical(
+                "behind, in files that cannot be read while others are down.",
+                format!("Bring back these nodes: {}.", list(others)),
+            )
+        }
+        (Some(obstacle @ Obstacle::NoRoom(_)), ..) => {
+            Problem::warning(format!("stuck in repair: {obstacle}."), MORE_ROOM)
+        }
         (_, "slow", Some(times)) => {
             Problem::warning(format!("{times} times slower than the other disks{left_out}."), advice)
         }
@@ -108,16 +111,11 @@ fn fullness(node: &NodeReport) -> Option<Problem> {
 }
 
 pub fn find(report: &Report) -> Vec<Problem> {
-    let has_lost_files = report
-        .overview
-        .iter()
-        .flat_map(|overview| &overview.upkeep.damage.files)
-        .any(|file| file.damage.is_beyond_repair);
     let mut shared = Vec::<(Problem, Vec<u32>)>::new();
     for node in report.nodes.iter().filter(|node| !node.is_retired()) {
         let found = match &node.trouble {
             Some(trouble) => [Some(down(node, trouble, report.is_local)), None],
-            None => [behind_or_slow(node, has_lost_files), fullness(node)],
+            None => [behind_or_slow(node, report), fullness(node)],
         };
         for problem in found.into_iter().flatten() {
             match shared.iter_mut().find(|(other, _)| *other == problem) {

@@ -119,6 +119,11 @@ impl NodeReport {
         !self.is_whole && self.state != "down"
     }
 
+    /// Whether it is behind in rows that cannot be read while those nodes are down.
+    pub fn lacks_rows_of(&self, is_down: impl Fn(NodeId) -> bool) -> bool {
+        matches!(&self.obstacle, Some(Obstacle::NodesDown(nodes)) if nodes.iter().copied().all(is_down))
+    }
+
     /// What is to be said of it beside the cluster's problems.
     pub fn remarks(&self) -> Vec<String> {
         let draining = (self.duty == "draining").then(|| match self.slots {

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use stripefs_layout::Layout;
 use stripefs_meta::{Domains, Margins, loss_warning};
-use stripefs_wire::NodeId;
 use stripefs_wire::health::{BackupStatus, DamagePage, Problem, ScrubStatus};
 use stripefs_wire::meta::Overview;
 
@@ -33,7 +32,7 @@ pub fn find(report: &Report) -> Vec<Problem> {
             all.extend(overview.move_problem.as_ref().map(|cause| {
                 Problem::warning(
                     format!("Data cannot move between nodes: {cause}."),
-                    "Mend that. The moves then go on by themselves.",
+                    "Mend that. The moves are tried again every 30 seconds.",
                 )
             }));
             all.extend(weak_layouts(overview));
@@ -73,14 +72,16 @@ pub fn no_service(report: &Report) -> Problem {
 }
 
 fn unreadable(report: &Report, overview: &Overview) -> Option<Problem> {
-    let is_down = |node: NodeId| report.nodes.get(node.0 as usize).is_none_or(|node| node.state == "down");
-    let Exposure { can_lose: None, unreadable_files } = Exposure::of(overview, is_down) else { return None };
+    let Exposure { can_lose: None, unreadable_files } = Exposure::of(overview, |node| report.is_down(node))
+    else {
+        return None;
+    };
     let what = match unreadable_files {
         0 => "New files cannot be written".into(),
         files => format!("{} cannot be read in full", count(files, "file")),
     };
     Some(Problem::critical(
-        format!("{what}: more nodes are down than the layout can lose."),
+        format!("{what}: too many nodes are down."),
         "Bring nodes back. The mounts then work again.",
     ))
 }
@@ -107,10 +108,12 @@ fn damage(report: &Report, page: &DamagePage) -> Vec<Problem> {
             ),
         )
     });
+    let is_any_down = report.nodes.iter().any(|node| node.state == "down" && node.slots != Some(0));
+    let first = if is_any_down { "Once the nodes that are down are back or replaced, run" } else { "Run" };
     let mendable = (page.files.len() > lost || lost == 0 && page.last.is_some()).then(|| {
         Problem::warning(
             format!("{} damaged.", files(page.files.len() - lost)),
-            "Run `stripefs scrub --repair --known`.",
+            format!("{first} `stripefs scrub --repair --known`."),
         )
     });
     beyond_repair.into_iter().chain(mendable).collect()
@@ -126,13 +129,13 @@ fn sites(report: &Report) -> Vec<Problem> {
 }
 
 /// Files with redundancy that the loss of one machine or rack would put out of reach, were all nodes up.
-fn weak_layouts(Overview { map, racks, census, .. }: &Overview) -> Vec<Problem> {
+fn weak_layouts(Overview { map, racks, census, is_rebalancing, .. }: &Overview) -> Vec<Problem> {
     let (mut margins, mut weak) = (Margins::new(map, racks, |_| false), BTreeMap::<_, u64>::new());
     let has_hosts = Domains::of(map, racks).host_count() > 1;
     for (placement, files) in
         census.files.iter().filter(|(placement, _)| has_hosts && placement.layout.check_units > 0)
     {
-        if margins.of_file(*placement, 0).is_some_and(|margin| margin.racks == 0) {
+        if margins.of_file(*placement, None).is_some_and(|margin| margin.racks == 0) {
             let total = weak.entry(placement.layout).or_default();
             *total = total.saturating_add(*files);
         }
@@ -144,7 +147,12 @@ fn weak_layouts(Overview { map, racks, census, .. }: &Overview) -> Vec<Problem> 
                 count(files, "file"),
                 loss_warning(map, racks, Layout::from_spec(layout).ok()?)?
             ),
-            "Add machines, or copy the files into a folder that `stripefs layout set` has given a layout which would.",
+            match is_rebalancing {
+                true => "Wait until the data has moved.",
+                false => {
+                    "Add machines, or copy the files into a folder that `stripefs layout set` has given a layout which would."
+                }
+            },
         ))
     };
     weak.into_iter().filter_map(problem).collect()

@@ -71,13 +71,17 @@ fn lost_with_damage(overview: &Overview, report: &Report, node: NodeId) -> Optio
     let mut margins =
         Margins::new(&overview.map, &overview.racks, |other| other == node || !report.is_whole(other));
     let DamagePage { files, last } = &overview.upkeep.damage;
-    let mut mendable = files.iter().filter(|file| !file.damage.is_beyond_repair);
     let is_at_stake = |file: &DamagedFile| {
         overview.map.group(file.placement.group).is_some_and(|group| group.contains(&node))
-            && margins.of_file(file.placement, file.damage.depth).is_none()
+            && (file.damage.is_beyond_repair || margins.of_file(file.placement, Some(file.damage)).is_none())
     };
-    (mendable.any(is_at_stake) || last.is_some()).then(|| {
-        format!("node {node} may hold what is needed to mend damaged files, which `stripefs scrub --repair --known` does")
+    if report.nodes.get(node.0 as usize).is_some_and(|own| own.status.shelved_bytes > 0) {
+        return Some(format!(
+            "node {node} keeps old blocks that may be the last copy (see `stripefs node trust {node}`)"
+        ));
+    }
+    (files.iter().any(is_at_stake) || last.is_some()).then(|| {
+        format!("node {node} may hold what is needed to mend damaged files (see `stripefs scrub --known`)")
     })
 }
 

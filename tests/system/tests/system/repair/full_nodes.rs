@@ -72,6 +72,7 @@ fn a_repair_that_is_stuck_names_the_nodes_that_it_needs_and_then_what_is_beyond_
     );
     cluster.run("node stop 1");
     await_one_complaint(&cluster, "node 0 is stuck: it needs data from nodes that are down (1)");
+    cluster.expect_problem("failed", "behind, in files that cannot be read");
     cluster.run("node replace 1 --force --no-wait");
     await_one_complaint(&cluster, "node 0 is stuck: some of its rows are beyond repair");
 }

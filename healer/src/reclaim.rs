@@ -55,7 +55,7 @@ impl Reclaimer {
                 cursors.iter().filter(|(node, _)| is_present(node)).map(|(_, cursor)| *cursor).min();
             let by_all = cursors.values().copied().min();
             report(
-                "reclaim",
+                "free the space of deleted files",
                 self.meta.reclaimed(by_those_up.unwrap_or(0), by_all.unwrap_or(0)).map_err(Error::from),
             );
         }

@@ -400,7 +400,7 @@ fn meta_probes(session: u64) -> Vec<MetaRequest> {
         MetaOperation::ListDamage(ObjectId(0)),
         MetaOperation::NoteScrub,
         MetaOperation::Maintain(vec![NodeId(1)], std::time::Duration::from_secs(9)),
-        MetaOperation::SetRacks([("new".into(), "rack".into())].into()),
+        MetaOperation::SetRacks([("other".into(), "rack".into())].into()),
         MetaOperation::SetFloor(1),
         MetaOperation::Lock(
             FileLock { first: 4, kind: LockKind::Exclusive, ..lock },

@@ -6,7 +6,7 @@ mod nodes;
 mod problems;
 mod servers;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 use futures_util::future::join_all;
@@ -22,7 +22,7 @@ pub use self::exposure::Exposure;
 use self::nodes::describe_node;
 pub use self::nodes::{NodeReport, Trouble};
 use super::sites::report::{self, Replication, SiteReport};
-use crate::local::{Cluster, MountRecord, Process};
+use crate::local::{Cluster, MountRecord, Process, mountpoint};
 use crate::remote::Remote;
 use crate::wording::count;
 
@@ -59,7 +59,7 @@ pub struct Report {
     pub is_local: bool,
     /// The mount points whose processes have ended without unmounting them.
     #[serde(skip)]
-    pub dead_mounts: Vec<String>,
+    pub dead_mounts: BTreeSet<String>,
     #[serde(skip)]
     pub overview: Option<Overview>,
 }
@@ -204,8 +204,13 @@ pub async fn gather(remote: &Remote<'_>) -> Result<Report> {
         problem: overview.as_ref().err().map(|error| format!("{error:#}")),
     };
     let (overview, records) = (overview.ok(), MountRecord::all(folder)?);
-    let dead = records.iter().filter(|mount| mount.pid.is_none());
-    let dead_mounts = dead.map(|mount| mount.path.to_string_lossy().into()).collect();
+    let mut dead_mounts = BTreeSet::new();
+    for MountRecord { path, .. } in &records {
+        let is_served = records.iter().any(|mount| mount.path == *path && mount.pid.is_some());
+        if !is_served && mountpoint::source_of(path)?.is_some() {
+            dead_mounts.insert(path.to_string_lossy().into());
+        }
+    }
     let missing_bytes = nodes.iter().map(|node| node.missing_bytes).fold(0, u64::saturating_add);
     let (upkeep, mut files) = (overview.as_ref().map(|overview| &overview.upkeep), BTreeMap::<_, u64>::new());
     for (placement, count) in overview.iter().flat_map(|overview| &overview.census.files) {

@@ -26,7 +26,7 @@ pub fn find(report: &Report) -> Vec<Problem> {
             all.extend(report.dead_mounts.iter().map(|path| {
                 Problem::critical(
                     format!("The mount's process has died, at {path}."),
-                    "Mount it again, with `stripefs mount`.",
+                    "Run `stripefs mount` or `stripefs unmount` there.",
                 )
             }));
             all.extend(overview.move_problem.as_ref().map(|cause| {

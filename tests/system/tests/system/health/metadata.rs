@@ -10,8 +10,9 @@ fn dead_processes_and_a_lost_store_are_named() {
     let cluster = with_a_file("--nodes 3 --layout raid5");
     signal(&cluster.mount_pid("mnt"), Signal::KILL);
     cluster.expect_problem("ok", "process has died");
-    cluster.run("mount mnt --daemon");
+    cluster.run("unmount mnt");
     cluster.expect_no_problem();
+    cluster.run("mount mnt --daemon");
 
     signal(&cluster.status()["meta"]["pid"], Signal::KILL);
     cluster.expect_problem("failed", "The metadata service is not running");

@@ -9,11 +9,14 @@ use stripefs_layout::{Findings, Layout};
 use stripefs_wire::map::Policy;
 use stripefs_wire::masking::Masking;
 use stripefs_wire::{ObjectId, meta_calls};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::faults::{Faults, Masked};
 use crate::workload::Workload;
 use crate::{Host, Verdict, World, simulate};
+
+/// The healer's longest rest between two looks at known damage, and time for the look.
+const RECHECK_PATIENCE: Duration = Duration::from_secs(65);
 
 const CLUSTERS: [(&str, usize); 12] = [
     ("raid0", 3),
@@ -132,9 +135,14 @@ async fn check_the_healed_cluster(workload: &Arc<Workload>) -> Verdict {
         sleep(Duration::from_secs(25)).await;
         world.heal().await?;
     }
-    let damage = world.administer(meta_calls::list_damage(ObjectId(0))).await.map_err(failed)?;
-    if !damage.files.is_empty() {
-        return Err(format!("after healing, health still knows of {damage:?}"));
+    let deadline = Instant::now() + RECHECK_PATIENCE;
+    while let [damaged, ..] =
+        &world.administer(meta_calls::list_damage(ObjectId(0))).await.map_err(failed)?.files[..]
+    {
+        if Instant::now() >= deadline {
+            return Err(format!("after healing, health still knows of {damaged:?}"));
+        }
+        sleep(Duration::from_secs(1)).await;
     }
     for node in &world.nodes {
         let kept = world.status(*node).await.map(|status| (status.unsettled_writes, status.shelved_bytes));

@@ -238,7 +238,7 @@ pub enum AdminOperation {
     },
     /// Durably makes this timestamp and all earlier ones late. A new store knows none of those that the old one accepted.
     RaiseLowWater(Timestamp),
-    /// As `ListObjects`, with all that is known of each.
+    /// As `ListObjects`, with all that is known of each, and with those of which only a label is left.
     DescribeObjects {
         after: ObjectId,
     },

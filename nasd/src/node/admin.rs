@@ -1,5 +1,6 @@
 //! Status, and the requests that only the healer and administrators may make.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use stripefs_wire::label::ObjectFacts;
 use stripefs_wire::map::Roster;
 use stripefs_wire::marks::Mark;
 use stripefs_wire::node::{
-    AdminOperation, Answer, CacheStatus, NodeStatus, Refusal, Route, Settled, Unsettled,
+    AdminOperation, Answer, CacheStatus, MAX_LIST_ENTRIES, NodeStatus, Refusal, Route, Settled, Unsettled,
 };
 use tokio::time::{Instant, timeout_at};
 
@@ -30,7 +31,9 @@ fn describe_objects(index: &Index, txn: &store::Txn, after: ObjectId) -> store::
         let (label, writer) = (store::load_label(txn, object)?, Index::lock_session(txn, object)?.exclusive);
         Ok(ObjectFacts { object, label, writer })
     };
-    index.objects(txn, after)?.into_iter().map(describe).collect()
+    let objects =
+        BTreeSet::from_iter([index.objects(txn, after)?, store::labelled_objects(txn, after)?].concat());
+    objects.into_iter().take(MAX_LIST_ENTRIES).map(describe).collect()
 }
 
 impl Node {

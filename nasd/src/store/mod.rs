@@ -28,7 +28,7 @@ pub use records::NodeRecord;
 pub use samples::take_samples;
 pub use segments::{SEGMENT_BLOCKS, Segments};
 pub use shelf::Shelf;
-pub use tables::{load_label, load_roster, note_write, save_roster};
+pub use tables::{labelled_objects, load_label, load_roster, note_write, save_roster};
 
 pub type Result<T> = std::result::Result<T, stripefs_kv::StorageError>;
 pub type Txn<'a> = dyn stripefs_kv::Transaction + 'a;

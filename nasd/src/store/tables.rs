@@ -34,6 +34,13 @@ pub fn load_label(txn: &Txn, object: ObjectId) -> Result<Option<Label>> {
     txn.load(&keys::object(keys::LABEL, object))
 }
 
+/// A page of the objects above `after` that have a label. It outlasts their last extent, but not a deletion.
+pub fn labelled_objects(txn: &Txn, after: ObjectId) -> Result<Vec<ObjectId>> {
+    let labels = keys::object(keys::LABEL, after).next()..Key::table(keys::LABEL).prefixed().end;
+    let page = txn.scan(labels, MAX_LIST_ENTRIES)?;
+    page.into_iter().map(|(key, _)| key.numbers().map(|[object]| ObjectId(object))).collect()
+}
+
 /// `writer` is the write's exclusive lock session.
 pub fn note_write(
     txn: &mut Txn,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use stripefs_layout::{Edit, StripeRead, StripeWrite};
+use stripefs_wire::Timestamp;
 use stripefs_wire::block::BLOCK_BYTES;
 use stripefs_wire::label::Reach;
 use stripefs_wire::meta::MAX_FILE_BYTES;
@@ -21,6 +22,9 @@ use crate::retry::Retries;
 use crate::survey::Surveyor;
 use crate::write::Writer;
 use crate::{Error, Result};
+
+/// How much is read at a time in search of the last block.
+const PROBE_BYTES: u64 = 256 << 10;
 
 pub(crate) struct Contents {
     pub retries: Arc<Retries>,
@@ -57,6 +61,24 @@ impl Contents {
         gather(file, range, read).await
     }
 
+    /// A survey also counts blocks whose freeing is unsettled, and any that an absent node might have.
+    pub async fn exact_end(&self, file: &File, size: u64) -> Result<u64> {
+        let mut ranges = self.surveyor.survey_all(file, size).await?;
+        while let Some(Range { start, end }) = ranges.pop() {
+            let from = start.max((end - 1) / PROBE_BYTES * PROBE_BYTES);
+            let pieces = match self.read_pieces(file, from..end).await {
+                // What cannot be read may be data.
+                Err(Error::Damaged | Error::Unavailable | Error::Conflict) => return Ok(end),
+                read => read?,
+            };
+            if let Some(last) = pieces.iter().rfind(|piece| piece.stamp != Timestamp::ZERO) {
+                return Ok(end.min(last.offset + last.bytes.len() as u64));
+            }
+            ranges.extend((from > start).then_some(start..from));
+        }
+        Ok(0)
+    }
+
     pub async fn write(&self, file: &File, offset: u64, bytes: Bytes) -> Result<i64> {
         let range = offset..offset + bytes.len() as u64;
         let reach = if file.reach == Reach::Unknown { Reach::AtLeast(range.end) } else { file.reach };
@@ -74,7 +96,8 @@ impl Contents {
     }
 
     pub async fn punch(&self, file: &File, mut range: Range<u64>) -> Result<i64> {
-        let reach = if range.end >= MAX_FILE_BYTES { Reach::AtMost(range.start) } else { Reach::Unknown };
+        let cut = Reach::AtMost { size: range.start, content_revision: file.content_revision };
+        let reach = if range.end >= MAX_FILE_BYTES { cut } else { Reach::Unknown };
         let (file, layout, mut gained) = (&File { reach, ..*file }, file.layout, 0);
         while !range.is_empty() {
             let occupancy = self.surveyor.survey(file, range.clone()).await?;

@@ -227,9 +227,14 @@ impl Driver {
         self.surveyor.survey(file, range).await
     }
 
-    /// Where the file's last stored block ends, or 0 if it is all holes.
+    /// No stored block ends past this. It is 0 only if the file is all holes.
     pub async fn end_of_data(&self, file: &File, size: u64) -> Result<u64> {
-        self.surveyor.end_of_data(file, size).await
+        Ok(self.surveyor.survey_all(file, size).await?.last().map_or(0, |range| range.end))
+    }
+
+    /// Where the last block ends that does not read as a hole.
+    pub async fn exact_end_of_data(&self, file: &File, size: u64) -> Result<u64> {
+        self.contents.exact_end(file, size).await
     }
 
     /// Shows the file's lock session to the guard on each of its nodes that can be reached.

@@ -25,6 +25,8 @@ pub struct File {
     pub syncs_writes: bool,
     /// For the nodes' labels. Unless it is given, the file reaches the end of each write.
     pub reach: Reach,
+    /// The latest that the caller has seen. With it, a restore can tell whether the metadata knows of a cut.
+    pub content_revision: u64,
 }
 
 impl File {
@@ -40,6 +42,7 @@ impl File {
             annotation: None,
             syncs_writes: false,
             reach: Reach::Unknown,
+            content_revision: attributes.content_revision,
         })
     }
 

@@ -89,13 +89,15 @@ impl Surveyor {
         })
     }
 
-    pub async fn end_of_data(&self, file: &File, size: u64) -> Result<u64> {
-        let (mut offset, mut end) = (0, 0);
+    /// The ranges of every page below `size`.
+    pub async fn survey_all(&self, file: &File, size: u64) -> Result<Vec<Range<u64>>> {
+        let (mut offset, mut ranges) = (0, Vec::new());
         while offset < size {
             let occupancy = self.survey(file, offset..size).await?;
-            (offset, end) = (occupancy.surveyed_to, occupancy.ranges.last().map_or(end, |range| range.end));
+            offset = occupancy.surveyed_to;
+            ranges.extend(occupancy.ranges);
         }
-        Ok(end)
+        Ok(ranges)
     }
 
     pub async fn fence(&self, file: &File) -> Result<()> {

@@ -65,7 +65,8 @@ impl Abandoned {
             Err(Error::Meta(MetaError::Busy | MetaError::Contended | MetaError::Gone)) => return Ok(()),
             opened => opened?,
         };
-        let file = File { session: Some(opened_in), ..file }.exclusive(attributes.lock_session);
+        let file = File { session: Some(opened_in), content_revision: attributes.content_revision, ..file }
+            .exclusive(attributes.lock_session);
         let mut trimmed = self.driver.punch(&file, attributes.size..MAX_FILE_BYTES).await.map(drop);
         trimmed = trimmed.and(self.driver.sync_one(inode).await);
         if trimmed.is_ok() {

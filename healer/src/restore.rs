@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use stripefs_driver::{DEFAULT_PATIENCE, Driver, Error, File, Result};
 use stripefs_meta::{Doubt, Engine, Restore, Restored, Samples, Survey};
-use stripefs_wire::block::BLOCK_BYTES;
 use stripefs_wire::meta::{Attributes, Change, Hold, Kind, MetaError, Progress, Time};
 use stripefs_wire::node::{AdminOperation, BackupId, NodeReply, NodeRequest};
 use stripefs_wire::node_calls::{self, NodeCall};
@@ -75,7 +74,7 @@ impl<'a> Sources<'a> {
             let page = self.ask(&peer, node_calls::describe_objects(from)).await?;
             after = page.last().map(|facts| facts.object).filter(|last| *last > from);
             for facts in page {
-                self.survey.objects.entry(facts.object).or_insert(facts).merge(facts);
+                self.survey.objects.entry(facts.object).or_default().hear(facts);
             }
         }
         self.peers.insert(node, peer);
@@ -112,7 +111,7 @@ impl<'a> Sources<'a> {
             for (node, peer) in &self.peers {
                 samples.insert(*node, self.ask(peer, node_calls::sample(object)).await?);
             }
-            restored.place(engine, self.survey.objects[&object], &samples, now).await?;
+            restored.place(engine, object, self.survey.objects[&object].clone(), &samples, now).await?;
         }
         for peer in self.peers.values() {
             self.reinstate(peer, &restored).await?;
@@ -152,7 +151,7 @@ pub async fn check_restored_files(driver: &Driver, survey: &Survey, restored: &R
         let Some(last) = page.last() else { return Ok(verdicts) };
         after = last.inode;
         for seen in page.iter().filter(|seen| seen.kind == Kind::File && seen.size > 0) {
-            let (file, doubt) = (File::new(seen)?, restored.doubts.get(&seen.inode).copied());
+            let (file, doubt) = (File::new(seen)?, restored.doubts.get(&seen.inode));
             if doubt.is_some_and(|doubt| doubt.is_found) {
                 verdicts.found.insert(seen.inode);
             }
@@ -161,7 +160,7 @@ pub async fn check_restored_files(driver: &Driver, survey: &Survey, restored: &R
                 continue;
             }
             let size = match doubt {
-                Some(doubt) => size_of_doubtful(driver.end_of_data(&file, seen.size).await?, doubt),
+                Some(doubt) => doubt.size(driver.exact_end_of_data(&file, seen.size).await?),
                 None if seen.blocks > 0
                     && !survey.objects.contains_key(&seen.inode)
                     && driver.end_of_data(&file, seen.size).await? == 0 =>
@@ -173,7 +172,9 @@ pub async fn check_restored_files(driver: &Driver, survey: &Survey, restored: &R
             let is_shortened = size < seen.size && shorten_when_idle(driver, seen, size).await?;
             match doubt {
                 Some(Doubt { is_found: true, .. }) => {}
-                _ if is_shortened => _ = verdicts.shortened.insert(seen.inode),
+                _ if is_shortened && doubt.is_none_or(|doubt| size < doubt.known_size) => {
+                    _ = verdicts.shortened.insert(seen.inode)
+                }
                 Some(_) => _ = verdicts.being_written.insert(seen.inode),
                 None => {}
             }
@@ -183,12 +184,6 @@ pub async fn check_restored_files(driver: &Driver, survey: &Survey, restored: &R
             }
         }
     }
-}
-
-fn size_of_doubtful(end_of_data: u64, Doubt { least_size, end, .. }: Doubt) -> u64 {
-    let block = BLOCK_BYTES as u64;
-    let exact = end.filter(|end| end.div_ceil(block) == end_of_data.div_ceil(block));
-    exact.unwrap_or(end_of_data).max(least_size)
 }
 
 /// The healer may be clearing up after the file's last writer.

@@ -2,7 +2,6 @@ use std::sync::Arc;
 
 use stripefs_kv::disk::SimulatedVolume;
 use stripefs_layout::Layout;
-use stripefs_wire::label::ObjectFacts;
 use stripefs_wire::marks::Mark;
 use stripefs_wire::meta::*;
 use stripefs_wire::node::NodeStatus;
@@ -244,7 +243,7 @@ async fn a_restore_keeps_the_data_of_files_made_since_its_backup() {
         (page, is_last) = packer.next_page().unwrap();
         restore.feed(&page).await.unwrap();
     }
-    let objects = [(later, ObjectFacts { object: later, label: None, writer: 0 })].into();
+    let objects = [(later, crate::Testimony::default())].into();
     let restored = restore.finish(&Survey { objects, ..Survey::default() }, Time::default()).await.unwrap();
     assert_eq!(restored.unplaced, [later].into());
     drop(engine);

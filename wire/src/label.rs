@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::ObjectId;
 use crate::map::Placement;
+use crate::{ObjectId, Timestamp};
 
 /// What a write says about its file's size.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -11,35 +11,52 @@ pub enum Reach {
     #[default]
     Unknown,
     AtLeast(u64),
-    /// The file is being cut to this size.
-    AtMost(u64),
+    /// The file is being cut to `size`, by a writer that has seen the metadata at `content_revision`.
+    AtMost {
+        size: u64,
+        content_revision: u64,
+    },
+}
+
+/// A truncation that a node has heard of, because it had blocks to free. They are ordered by time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Cut {
+    /// The exclusive lock session.
+    pub writer: u64,
+    /// By the writer's clock.
+    pub nanos: u64,
+    pub content_revision: u64,
+    pub size: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
     pub placement: Placement,
-    /// The end of the last of the file's bytes that this node has a part in. The highest among the nodes is the
-    /// file's size, unless it ends in a hole.
+    /// Where the last of the file's bytes that this node has a part in ends, or 0 if it has been cut off since.
     pub end: u64,
-    /// The exclusive lock session under which the file was last cut.
-    pub cut_by: Option<u64>,
+    pub last_cut: Option<Cut>,
 }
 
 impl Label {
     pub fn new(placement: Placement) -> Self {
-        Self { placement, end: 0, cut_by: None }
+        Self { placement, end: 0, last_cut: None }
     }
 
-    pub fn after(self, reach: Reach, writer: u64) -> Self {
+    pub fn after(self, reach: Reach, writer: u64, Timestamp { nanos, .. }: Timestamp) -> Self {
         match reach {
             Reach::Unknown => self,
             Reach::AtLeast(end) => Self { end: self.end.max(end), ..self },
-            Reach::AtMost(end) => Self { end: self.end.min(end), cut_by: Some(writer), ..self },
+            // An end of `size` would outlast a further cut, if the node then had nothing to free.
+            Reach::AtMost { size, content_revision } => Self {
+                end: if self.end > size { 0 } else { self.end },
+                last_cut: Some(Cut { writer, nanos, content_revision, size }),
+                ..self
+            },
         }
     }
 }
 
-/// An object as one node has it, or as several have between them.
+/// An object as one node has it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ObjectFacts {
     pub object: ObjectId,
@@ -47,18 +64,6 @@ pub struct ObjectFacts {
     pub label: Option<Label>,
     /// The latest exclusive lock session that has touched it.
     pub writer: u64,
-}
-
-impl ObjectFacts {
-    pub fn merge(&mut self, other: Self) {
-        self.writer = self.writer.max(other.writer);
-        self.label = match (self.label, other.label) {
-            (Some(one), Some(other)) => {
-                Some(Label { end: one.end.max(other.end), cut_by: one.cut_by.max(other.cut_by), ..one })
-            }
-            (one, other) => one.or(other),
-        };
-    }
 }
 
 /// One sound block of an object that has no label.

@@ -27,6 +27,7 @@ impl Bench {
             annotation: None,
             syncs_writes: false,
             reach: Default::default(),
+            content_revision: 0,
         };
         let mut bench = Self {
             access: Access::Reading,

@@ -7,10 +7,11 @@ use stripefs_kv::{Key, Records};
 use stripefs_layout::Layout;
 use stripefs_wire::ObjectId;
 use stripefs_wire::block::BLOCK_BYTES;
-use stripefs_wire::label::{Label, ObjectFacts};
-use stripefs_wire::meta::{Kind, MAX_FILE_BYTES, MetaError, Name, NewInode, ROOT, Time};
+use stripefs_wire::map::Placement;
+use stripefs_wire::meta::{Kind, MetaError, Name, NewInode, ROOT, Time};
 
 use super::Restored;
+use super::sizes::{Doubt, Testimony};
 use crate::memory::Memory;
 use crate::namespace::{Namespace, numbers};
 use crate::records::{Inode, Writers};
@@ -19,17 +20,6 @@ use crate::{Cluster, Engine, Result, keys};
 
 pub const LOST_AND_FOUND: &str = "lost+found";
 const OBJECTS_PER_COMMIT: usize = 256;
-
-/// What to do if a file's data turns out to end before its size.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Doubt {
-    /// It is cut no further than this.
-    pub least_size: u64,
-    /// Where the labels say that it ends, which is exact if that is in its last block.
-    pub end: Option<u64>,
-    /// Its name is not known, so it has been put into [`LOST_AND_FOUND`].
-    pub is_found: bool,
-}
 
 pub struct Recovery<'a> {
     pub engine: &'a dyn Engine,
@@ -40,7 +30,7 @@ pub struct Recovery<'a> {
 }
 
 impl Recovery<'_> {
-    pub async fn run(&self, objects: &BTreeMap<ObjectId, ObjectFacts>) -> Result<Restored> {
+    pub async fn run(&self, objects: &BTreeMap<ObjectId, Testimony>) -> Result<Restored> {
         let (mut restored, mut folder, mut memory) = (Restored::default(), None, Memory::default());
         let garbage = self
             .engine
@@ -48,22 +38,22 @@ impl Recovery<'_> {
             .load_range::<Range<ObjectId>>(Key::table(keys::GARBAGE).prefixed(), usize::MAX)?;
         // An earlier restore may have made a file of one, which has been deleted since.
         let deleted = BTreeSet::from_iter(garbage.into_iter().map(|(_, objects)| objects.start));
-        for some in Vec::from_iter(objects.values()).chunks(OBJECTS_PER_COMMIT) {
+        for some in Vec::from_iter(objects).chunks(OBJECTS_PER_COMMIT) {
             transact(self.engine, &mut memory, self.cluster, self.now, |namespace| {
-                for facts in some {
-                    let is_unknown = numbers::is_unknown(namespace.inodes.txn, facts.object)?;
-                    let doubt = match (namespace.inodes.find(facts.object)?, facts.label) {
-                        (Some(inode), _) => self.bring_up_to_date(namespace, inode, facts)?,
-                        _ if !is_unknown || self.is_site || deleted.contains(&facts.object) => None,
-                        (None, Some(label)) if self.is_possible(label) => {
-                            Some(adopt(namespace, &mut folder, facts, label)?)
+                for &(&object, testimony) in some {
+                    let is_unknown = numbers::is_unknown(namespace.inodes.txn, object)?;
+                    let doubt = match (namespace.inodes.find(object)?, testimony.placement) {
+                        (Some(inode), _) => self.bring_up_to_date(namespace, inode, testimony)?,
+                        _ if !is_unknown || self.is_site || deleted.contains(&object) => None,
+                        (None, Some(placement)) if self.is_possible(placement) => {
+                            Some(adopt(namespace, &mut folder, object, placement, testimony)?)
                         }
                         (None, _) => {
-                            restored.unplaced.insert(facts.object);
+                            restored.unplaced.insert(object);
                             None
                         }
                     };
-                    restored.doubts.extend(doubt.map(|doubt| (facts.object, doubt)));
+                    restored.doubts.extend(doubt.map(|doubt| (object, doubt)));
                 }
                 Ok(())
             })?;
@@ -74,7 +64,7 @@ impl Recovery<'_> {
         Ok(restored)
     }
 
-    fn is_possible(&self, Label { placement, .. }: Label) -> bool {
+    fn is_possible(&self, placement: Placement) -> bool {
         let width = self.cluster.map.group(placement.group).map(<[_]>::len);
         Layout::from_spec(placement.layout).is_ok_and(|layout| Some(layout.width()) == width)
     }
@@ -84,20 +74,18 @@ impl Recovery<'_> {
         &self,
         namespace: &mut Namespace,
         mut inode: Inode,
-        facts: &ObjectFacts,
+        testimony: &Testimony,
     ) -> Result<Option<Doubt>> {
-        let (file, writers) = (&mut inode.attributes, namespace.inodes.writers(facts.object)?);
-        let last_writer = file.lock_session.exclusive;
-        if file.kind != Kind::File || writers.is_none() && facts.writer <= last_writer {
+        let (file, object) = (&inode.attributes, inode.attributes.inode);
+        let writers = namespace.inodes.writers(object)?;
+        if file.kind != Kind::File || writers.is_none() && testimony.writer <= file.lock_session.exclusive {
             return Ok(None);
+        } else if testimony.placement.is_none() {
+            return Ok(Doubt::of_unlabelled_file(file));
         }
-        // A sparse file may have ended in a hole all along.
-        let is_dense = file.blocks == file.size.div_ceil(BLOCK_BYTES as u64);
-        let Some(label) = facts.label else {
-            return Ok(is_dense.then_some(Doubt { least_size: 0, end: None, is_found: false }));
-        };
-        let (known_size, end) = (namespace.inodes.durable_size(file)?, label.end.min(MAX_FILE_BYTES));
-        if end > known_size && !self.is_site {
+        let doubt = testimony.of_known_file(file, namespace.inodes.durable_size(file)?);
+        let (file, end) = (&mut inode.attributes, doubt.most_size());
+        if end > doubt.known_size && !self.is_site {
             file.blocks += (end.saturating_sub(file.size)).div_ceil(BLOCK_BYTES as u64);
             file.size = file.size.max(end);
             file.blocks = file.blocks.min(file.size.div_ceil(BLOCK_BYTES as u64));
@@ -107,17 +95,10 @@ impl Recovery<'_> {
                 namespace
                     .inodes
                     .txn
-                    .save(keys::of(keys::WRITER, facts.object), &Writers::One { session, durable_size: end });
+                    .save(keys::of(keys::WRITER, object), &Writers::One { session, durable_size: end });
             }
         }
-        // A cut by the last writer that the store knows of may be one that it knows of too.
-        let may_be_cut =
-            label.cut_by.is_some_and(|writer| writer > last_writer || writer == last_writer && is_dense);
-        Ok(Some(Doubt {
-            least_size: if may_be_cut { 0 } else { known_size },
-            end: Some(end),
-            is_found: false,
-        }))
+        Ok(Some(doubt))
     }
 }
 
@@ -125,8 +106,9 @@ impl Recovery<'_> {
 fn adopt(
     namespace: &mut Namespace,
     folder: &mut Option<ObjectId>,
-    facts: &ObjectFacts,
-    label: Label,
+    object: ObjectId,
+    placement: Placement,
+    testimony: &Testimony,
 ) -> Result<Doubt> {
     let root = namespace.inodes.attributes(ROOT)?;
     let owner = (root.uid, root.gid);
@@ -134,16 +116,17 @@ fn adopt(
         Some(directory) => directory,
         None => *folder.insert(find_folder(namespace, owner)?),
     };
-    let at = free_name(namespace, directory, &facts.object.to_string())?;
-    namespace.names().create(&at, NewInode::plain(Kind::File, 0o600, owner), None, Some(facts.object))?;
-    namespace.inodes.place(facts.object, label.placement)?;
-    let size = label.end.min(MAX_FILE_BYTES);
-    namespace.inodes.update(facts.object, |Inode { attributes: file, .. }| {
+    let at = free_name(namespace, directory, &object.to_string())?;
+    namespace.names().create(&at, NewInode::plain(Kind::File, 0o600, owner), None, Some(object))?;
+    namespace.inodes.place(object, placement)?;
+    let doubt = testimony.of_found_file();
+    let size = doubt.most_size();
+    namespace.inodes.update(object, |Inode { attributes: file, .. }| {
         file.size = size;
-        (file.blocks, file.lock_session.exclusive) = (size.div_ceil(BLOCK_BYTES as u64), facts.writer);
+        (file.blocks, file.lock_session.exclusive) = (size.div_ceil(BLOCK_BYTES as u64), testimony.writer);
         Ok(())
     })?;
-    Ok(Doubt { least_size: 0, end: Some(size), is_found: true })
+    Ok(doubt)
 }
 
 /// A folder of that name which anyone else can enter would show them the files.

@@ -2,6 +2,7 @@
 
 mod files;
 mod nodes;
+mod sizes;
 mod unlabelled;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,13 +10,13 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use stripefs_kv::{Key, Records};
-use stripefs_wire::label::ObjectFacts;
 use stripefs_wire::map::Roster;
 use stripefs_wire::marks::{Mark, PeerMarks};
 use stripefs_wire::meta::Time;
 use stripefs_wire::{Boot, Epoch, NodeId, ObjectId};
 
-pub use self::files::{Doubt, LOST_AND_FOUND};
+pub use self::files::LOST_AND_FOUND;
+pub use self::sizes::{Doubt, Testimony};
 pub use self::unlabelled::Samples;
 use crate::counts::MAX_COUNT;
 use crate::marks::{HISTORY, load_node_marks, next_history, node_key};
@@ -35,7 +36,7 @@ pub struct Survey {
     pub epoch: Epoch,
     pub roster: Roster,
     pub marks: Vec<PeerMarks>,
-    pub objects: BTreeMap<ObjectId, ObjectFacts>,
+    pub objects: BTreeMap<ObjectId, Testimony>,
 }
 
 #[derive(Debug, Default)]
@@ -51,16 +52,16 @@ impl Restored {
     pub async fn place(
         &mut self,
         engine: &dyn Engine,
-        facts: ObjectFacts,
+        object: ObjectId,
+        mut testimony: Testimony,
         samples: &Samples,
         now: Time,
     ) -> Result<()> {
-        let (cluster, object) = (Cluster::load(&*engine.begin()?)?, facts.object);
+        let cluster = Cluster::load(&*engine.begin()?)?;
         let Some(label) = unlabelled::infer_label(&cluster, object, samples) else { return Ok(()) };
+        testimony.add(label);
         let recovery = files::Recovery { engine, cluster: &cluster, is_site: false, now };
-        self.doubts.extend(
-            recovery.run(&[(object, ObjectFacts { label: Some(label), ..facts })].into()).await?.doubts,
-        );
+        self.doubts.extend(recovery.run(&[(object, testimony)].into()).await?.doubts);
         self.unplaced.remove(&object);
         Ok(engine.sync().await?)
     }

@@ -64,7 +64,7 @@ impl Node {
         let repaired_blocks = self.transact(&mut state, |index, txn| {
             if let Some(label) = label {
                 let writer = promise.annotation.map_or(0, |annotation| annotation.update.exclusive);
-                store::note_write(txn, object, label, writer)?;
+                store::note_write(txn, object, label, writer, timestamp)?;
             }
             let mut repaired_blocks = 0;
             for (extent, bytes) in placed {

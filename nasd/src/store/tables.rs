@@ -47,9 +47,10 @@ pub fn note_write(
     object: ObjectId,
     (placement, reach): (Placement, Reach),
     writer: u64,
+    timestamp: Timestamp,
 ) -> Result<()> {
     let old = load_label(txn, object)?;
-    let new = old.unwrap_or(Label::new(placement)).after(reach, writer);
+    let new = old.unwrap_or(Label::new(placement)).after(reach, writer, timestamp);
     if old != Some(new) {
         txn.save(keys::object(keys::LABEL, object), &new);
     }

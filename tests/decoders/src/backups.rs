@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use crc_fast::crc32_iscsi;
-use stripefs_meta::{Restore, Survey};
-use stripefs_wire::label::{Label, ObjectFacts};
+use stripefs_meta::{Restore, Survey, Testimony};
+use stripefs_wire::label::{Cut, Label, ObjectFacts};
 use stripefs_wire::marks::{Mark, PeerMarks};
 use stripefs_wire::meta::Time;
 use stripefs_wire::{Boot, Epoch, NodeId, ObjectId};
@@ -37,8 +37,12 @@ pub fn pages(input: &[u8]) -> bool {
         restore.feed_changes(&bytes).await.ok()?;
         // The nodes' answers come from the wire, so they too are as high as can be.
         let facts = |object| {
-            let label = Label { end: u64::MAX, ..Label::new(samples::placement()) };
-            (object, ObjectFacts { object, label: Some(label), writer: u64::MAX })
+            let [writer, nanos, content_revision, size, end] = [u64::MAX; 5];
+            let last_cut = Some(Cut { writer, nanos, content_revision, size });
+            let label = Some(Label { placement: samples::placement(), end, last_cut });
+            let mut testimony = Testimony::default();
+            testimony.hear(ObjectFacts { object, label, writer });
+            (object, testimony)
         };
         let survey = Survey {
             boots: BTreeMap::from([(NodeId(0), Boot(u64::MAX))]),

@@ -10,7 +10,7 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use stripefs_files::Tasks;
 use stripefs_wire::meta::{MetaOperation, MetaRequest};
-use stripefs_wire::node::NodeRequest;
+use stripefs_wire::node::{AdminOperation, NodeRequest, Operation};
 use stripefs_wire::{
     CallError, Caller, Frame, FrameError, Identity, Message, NodeId, Peer, Service, Transport,
 };
@@ -57,6 +57,8 @@ pub struct State {
     pub held: BTreeMap<Host, Instant>,
     /// Of ten thousand messages, how many are lost, and how many more are very late.
     pub mishaps: u32,
+    /// No copy of the metadata or of its changes reaches a node.
+    pub loses_backups: bool,
     pub tripwire: Option<Tripwire>,
     awaited: Option<(RequestFilter, oneshot::Sender<Host>)>,
     /// Sums up every message, to show that a seed replays.
@@ -78,6 +80,12 @@ impl State {
         let luck = if from == to { u32::MAX } else { self.random.u32(..10_000) };
         let longest_millis = match luck {
             _ if self.cuts.contains(&(from, to)) || luck < self.mishaps => return None,
+            _ if self.loses_backups
+                && matches!((from, to), (Host::Meta, Host::Node(_)))
+                && is_backup(frame) =>
+            {
+                return None;
+            }
             _ if luck < 2 * self.mishaps => [300, 3000, 20_000][self.random.usize(..3)],
             ..9000 => 2,
             _ => 20,
@@ -108,6 +116,7 @@ impl Network {
             cuts,
             held: BTreeMap::new(),
             mishaps: 0,
+            loses_backups: false,
             tripwire: None,
             awaited: None,
             fingerprint: 0,
@@ -234,6 +243,13 @@ impl Network {
             }
         }
     }
+}
+
+fn is_backup(request: &Frame) -> bool {
+    matches!(
+        NodeRequest::from_frame(request.clone()).map(|request| request.operation),
+        Ok(Operation::Admin(AdminOperation::PutBackup { .. } | AdminOperation::AppendChanges { .. }))
+    )
 }
 
 /// A request to a node, without its blocks.

@@ -140,7 +140,8 @@ pub async fn inject(machines: &Machines) -> Verdict {
                 machines.meta_starts.fetch_add(1, Relaxed);
                 past.put_back(world);
                 world.expect_rewound_metadata().await?;
-                world.restore_and_check().await?;
+                let verdicts = world.restore_and_check().await?;
+                machines.listed_by_restores.lock().extend(verdicts.being_written);
                 for _ in mounts {
                     machines.mount().await;
                 }

@@ -1,5 +1,6 @@
 //! The machines that have the filesystem mounted, and the record of when things went wrong.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -7,7 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use stripefs_files::Filesystem;
 use stripefs_mountd::Requests;
-use stripefs_wire::SessionId;
+use stripefs_wire::{ObjectId, SessionId};
 use tokio::time::{Instant, sleep};
 
 use super::kernel::{Errno, Notices, Paths, SysResult, Vfs};
@@ -29,6 +30,8 @@ pub struct Machines {
     /// Each from its start, to its end if it has had one.
     troubles: Mutex<Vec<(Instant, Option<Instant>)>>,
     pub meta_starts: AtomicU64,
+    /// The files that a restore has listed as written in the last moment.
+    pub listed_by_restores: Mutex<BTreeSet<ObjectId>>,
     pub is_over: AtomicBool,
     /// How many results were compared with the model, and how many calls failed or were cut short.
     pub checks: AtomicU64,
@@ -65,6 +68,7 @@ impl Machines {
             mounts: Mutex::default(),
             troubles: Mutex::default(),
             meta_starts: AtomicU64::new(0),
+            listed_by_restores: Mutex::default(),
             is_over: AtomicBool::new(false),
             checks: AtomicU64::new(0),
             failures: AtomicU64::new(0),

@@ -103,7 +103,7 @@ async fn run(machines: &Machines, mounts: usize, faults: usize) -> Verdict<Mount
         }
     }
     for file in files.iter().flatten() {
-        file.judge(&judge).await?;
+        file.judge(machines, &judge).await?;
     }
     for document in &documents {
         document.judge(&judge).await?;

@@ -9,6 +9,7 @@ mod lost_ends;
 mod masking;
 mod missed_writes;
 mod mounts;
+mod restored_sizes;
 mod seeds;
 mod sites;
 mod transactions;

@@ -19,14 +19,6 @@ fn a_seed_of_mounts_replays_message_for_message() {
     }
 }
 
-/// In these seeds a file has no extent left, but still counts a block, when the metadata is restored.
-#[test]
-fn a_restore_keeps_the_size_of_a_file_that_was_cut_back_to_a_hole() {
-    for seed in [6756, 7463, 7503, 7524] {
-        assert_eq!(run_mounts_seed(seed).err(), None, "seed {seed}");
-    }
-}
-
 fn assert_missed(safeguard: Safeguard, symptom: &str) {
     SWITCHED_OFF.set(Some(safeguard));
     let caught = (0..300)

@@ -8,8 +8,9 @@ use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 
+use rustix::process::Signal;
 use serde_json::json;
-use stripefs_system_tests::{Cluster, eventually};
+use stripefs_system_tests::{Cluster, eventually, signal};
 
 use crate::redundancy::{compare, fill};
 
@@ -57,6 +58,25 @@ fn scrub_and_fsck_raise_no_alarm_beside_a_busy_writer() {
     (0..3).for_each(|_| cluster.assert_sound());
     fs::write(cluster.beside("stop"), "").unwrap();
     assert!(writer.wait().unwrap().success());
+}
+
+#[test]
+fn fsck_takes_no_hole_for_lost_data_after_a_mount_died_in_a_truncation() {
+    let cluster = Cluster::new("--nodes 2 --layout raid1");
+    cluster.shell("dd if=/dev/urandom of=mnt/sparse bs=8K seek=2 count=1 conv=fsync status=none");
+    let (mount, status) = (cluster.mount_pid("mnt"), cluster.status());
+    let signal_nodes = |which| (0..2).for_each(|node| signal(&status["nodes"][node]["pid"], which));
+    signal_nodes(Signal::STOP);
+    let mut cut = cluster.script("truncate -s 920 mnt/sparse 2> /dev/null").spawn().unwrap();
+    // By then it has published the size, and waits for the nodes.
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    signal(&mount, Signal::KILL);
+    signal_nodes(Signal::CONT);
+    cut.wait().unwrap();
+    cluster.shell("stripefs unmount mnt; stripefs mount mnt --daemon; truncate -s 920 mnt/sparse");
+    eventually("the blocks were freed", || cluster.total("used_bytes") == 0);
+    assert_eq!(cluster.report("fsck --repair").1["files_without_data"], json!([]));
+    assert_eq!(fs::read(cluster.path("sparse")).unwrap(), [0; 920]);
 }
 
 #[test]

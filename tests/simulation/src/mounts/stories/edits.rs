@@ -313,10 +313,14 @@ impl Edited {
     }
 
     /// For a mount that starts when all is over.
-    pub async fn judge(&self, mount: &Mount) -> Verdict {
-        let found = read_in_the_end(mount, &self.path).await?;
+    pub async fn judge(&self, machines: &Machines, mount: &Mount) -> Verdict {
+        let (found, path) = (read_in_the_end(mount, &self.path).await?, self.path.clone());
+        let object = mount.run(|paths| async move { Ok(paths.find(&path).await?.1.object()) }).await;
+        let object = object.map_err(|error| format!("cannot find {}: {error:?}", self.path))?;
+        // A restore keeps all that reached the nodes, since it may have been synced.
+        let may_have_gaps = self.history.was_told || machines.listed_by_restores.lock().contains(&object);
         // After a failure the program knows not to trust the end of the file, and sharers can leave zeros there.
-        let is_all_checked = !self.history.was_told && self.owner.is_some() || !self.history.may_have_lost();
+        let is_all_checked = !may_have_gaps && self.owner.is_some() || !self.history.may_have_lost();
         check_mixture(&self.history.versions, &found, is_all_checked)
             .map_err(|why| format!("in the end, {}: {why}", self.path))
     }

@@ -135,6 +135,10 @@ fn a_cut_back_to_a_hole_keeps_the_hole_wherever_the_mount_dies() {
             let cut = file.files.sizes.truncate(&file.handle, SIZE as u64);
             let is_done = timeout(Duration::from_micros(micros), cut).await.is_ok();
             file.world.crash(MOUNT);
+            if seed % 3 == 0 {
+                // Once the healer has cleared up, only a label tells the file from a deleted one.
+                sleep(Duration::from_secs(40)).await;
+            }
             file.begin_last_moment().await;
             let found = file.restore().await;
             assert!(

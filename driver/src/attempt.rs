@@ -112,7 +112,7 @@ impl<'a> Attempt<'a> {
             return Ok(());
         }
         let (File { object, syncs_writes: syncs, .. }, timestamp) = (*self.file, self.timestamp);
-        let label = Some(self.file.label(self.rows, position));
+        let label = Some(self.file.label());
         let written =
             self.call(position, Operation::Write { object, timestamp, linkage, runs, syncs, label }).await;
         if written.is_err() {

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use stripefs_layout::{Edit, StripeRead, StripeWrite};
 use stripefs_wire::Timestamp;
 use stripefs_wire::block::BLOCK_BYTES;
-use stripefs_wire::label::Reach;
+use stripefs_wire::label::SizeNote;
 use stripefs_wire::meta::MAX_FILE_BYTES;
 use stripefs_wire::node::Room;
 use tokio::time::Instant;
@@ -25,6 +25,17 @@ use crate::{Error, Result};
 
 /// How much is read at a time in search of the last block.
 const PROBE_BYTES: u64 = 256 << 10;
+
+/// Where a file's data ends. All is 0 if it has none.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct DataEnd {
+    /// The end of the last block that does not read as a hole.
+    pub block: u64,
+    /// The file reaches at least this far, since the byte before it is not zero.
+    pub byte: u64,
+    /// No more blocks than this are stored.
+    pub most_blocks: u64,
+}
 
 pub(crate) struct Contents {
     pub retries: Arc<Retries>,
@@ -62,27 +73,33 @@ impl Contents {
     }
 
     /// A survey also counts blocks whose freeing is unsettled, and any that an absent node might have.
-    pub async fn exact_end(&self, file: &File, size: u64) -> Result<u64> {
+    pub async fn exact_end(&self, file: &File, size: u64) -> Result<DataEnd> {
         let mut ranges = self.surveyor.survey_all(file, size).await?;
         while let Some(Range { start, end }) = ranges.pop() {
             let from = start.max((end - 1) / PROBE_BYTES * PROBE_BYTES);
-            let pieces = match self.read_pieces(file, from..end).await {
+            let found = match self.read_pieces(file, from..end).await {
                 // What cannot be read may be data.
-                Err(Error::Damaged | Error::Unavailable | Error::Conflict) => return Ok(end),
-                read => read?,
+                Err(Error::Damaged | Error::Unavailable | Error::Conflict) => Some((end, 0)),
+                read => read?.iter().rfind(|piece| piece.stamp != Timestamp::ZERO).map(|last| {
+                    let bytes = &last.bytes[..last.bytes.len().min((end - last.offset) as usize)];
+                    let byte = bytes.iter().rposition(|byte| *byte != 0);
+                    (last.offset + bytes.len() as u64, byte.map_or(0, |at| last.offset + at as u64 + 1))
+                }),
             };
-            if let Some(last) = pieces.iter().rfind(|piece| piece.stamp != Timestamp::ZERO) {
-                return Ok(end.min(last.offset + last.bytes.len() as u64));
+            if let Some((block, byte)) = found {
+                ranges.push(start..block);
+                let blocks = ranges.iter().map(|held| (held.end - held.start).div_ceil(BLOCK_BYTES as u64));
+                return Ok(DataEnd { block, byte, most_blocks: blocks.sum() });
             }
             ranges.extend((from > start).then_some(start..from));
         }
-        Ok(0)
+        Ok(DataEnd::default())
     }
 
     pub async fn write(&self, file: &File, offset: u64, bytes: Bytes) -> Result<i64> {
         let range = offset..offset + bytes.len() as u64;
-        let reach = if file.reach == Reach::Unknown { Reach::AtLeast(range.end) } else { file.reach };
-        let file = &File { reach, ..*file };
+        let size = file.note.size.max(range.end - file.padding);
+        let file = &File { note: SizeNote { size, ..file.note }, ..*file };
         let bands = file.layout.map_write(range.clone(), Some(bytes.clone())).collect();
         match for_all(bands, |band| self.edit(file, band, Room::Ordinary)).await {
             Err(Error::Interrupted) => {
@@ -96,9 +113,9 @@ impl Contents {
     }
 
     pub async fn punch(&self, file: &File, mut range: Range<u64>) -> Result<i64> {
-        let cut = Reach::AtMost { size: range.start, content_revision: file.content_revision };
-        let reach = if range.end >= MAX_FILE_BYTES { cut } else { Reach::Unknown };
-        let (file, layout, mut gained) = (&File { reach, ..*file }, file.layout, 0);
+        let cut = SizeNote { cuts: file.note.cuts + 1, size: range.start, ..file.note };
+        let note = if range.end >= MAX_FILE_BYTES { cut } else { file.note };
+        let (file, layout, mut gained) = (&File { note, ..*file }, file.layout, 0);
         while !range.is_empty() {
             let occupancy = self.surveyor.survey(file, range.clone()).await?;
             let stripe_of = |offset: u64| offset / layout.stripe_bytes();

@@ -10,7 +10,7 @@ use stripefs_wire::{HybridClock, ObjectId, Transport};
 use tokio::time::sleep;
 
 use crate::capacity::{Capacity, Usage};
-use crate::contents::Contents;
+use crate::contents::{Contents, DataEnd};
 use crate::copy::Copier;
 use crate::fate::Inquest;
 use crate::file::File;
@@ -232,8 +232,8 @@ impl Driver {
         Ok(self.surveyor.survey_all(file, size).await?.last().map_or(0, |range| range.end))
     }
 
-    /// Where the last block ends that does not read as a hole.
-    pub async fn exact_end_of_data(&self, file: &File, size: u64) -> Result<u64> {
+    /// Unlike [`Self::end_of_data`], this reads the last blocks below `size`.
+    pub async fn exact_end_of_data(&self, file: &File, size: u64) -> Result<DataEnd> {
         self.contents.exact_end(file, size).await
     }
 

@@ -3,7 +3,7 @@
 use stripefs_layout::{Layout, Positions};
 use stripefs_wire::block::Rows;
 use stripefs_wire::health::Damage;
-use stripefs_wire::label::Reach;
+use stripefs_wire::label::{Label, SizeNote};
 use stripefs_wire::map::{ClusterMap, Placement};
 use stripefs_wire::meta::{Attributes, MetaError};
 use stripefs_wire::node::{Annotation, LockSession};
@@ -23,10 +23,10 @@ pub struct File {
     pub annotation: Option<Annotation>,
     /// Has the nodes sync each write as it comes, which saves a round trip if a sync follows it.
     pub syncs_writes: bool,
-    /// For the nodes' labels. Unless it is given, the file reaches the end of each write.
-    pub reach: Reach,
-    /// The latest that the caller has seen. With it, a restore can tell whether the metadata knows of a cut.
-    pub content_revision: u64,
+    /// For the nodes' labels. Writes and cuts amend it.
+    pub note: SizeNote,
+    /// How many bytes at the end of a write only fill its last block.
+    pub padding: u64,
 }
 
 impl File {
@@ -41,8 +41,8 @@ impl File {
             session: None,
             annotation: None,
             syncs_writes: false,
-            reach: Reach::Unknown,
-            content_revision: attributes.content_revision,
+            note: SizeNote::of(attributes),
+            padding: 0,
         })
     }
 
@@ -74,20 +74,10 @@ impl File {
         }
     }
 
-    /// What a write of `rows` tells the node at `position`. That hears of no bytes but those it has a part in,
-    /// since it would not hear of their being cut off.
-    pub(crate) fn label(&self, rows: Rows, position: usize) -> (Placement, Reach) {
-        let data_units = self.layout.data_units();
-        let covered = if position < data_units { position..position + 1 } else { 0..data_units };
-        let reach = match self.reach {
-            Reach::AtLeast(end) => {
-                let held = covered.map(|position| self.layout.bytes_of(rows, position));
-                let last = held.take_while(|held| held.start < end).last();
-                last.map_or(Reach::Unknown, |held| Reach::AtLeast(held.end.min(end)))
-            }
-            other => other,
-        };
-        (Placement { layout: self.layout.spec(), group: self.group }, reach)
+    pub(crate) fn label(&self) -> Label {
+        let writer = self.annotation.map_or(self.note.writer, |annotation| annotation.update.exclusive);
+        let placement = Placement { layout: self.layout.spec(), group: self.group };
+        Label { placement, note: SizeNote { writer, ..self.note } }
     }
 
     pub(crate) fn is_exclusive(&self) -> bool {

@@ -42,6 +42,7 @@ mod witnesses;
 mod write;
 
 pub use capacity::Usage;
+pub use contents::DataEnd;
 pub use driver::Driver;
 pub use error::{Error, Result};
 pub use file::File;

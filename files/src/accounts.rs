@@ -4,7 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use stripefs_driver::{Driver, Error as DriverError};
+use stripefs_driver::{Driver, Error as DriverError, File};
+use stripefs_wire::label::SizeNote;
 use stripefs_wire::meta::{Attributes, Change, Progress};
 use stripefs_wire::{ObjectId, SessionId};
 
@@ -171,8 +172,10 @@ impl Accounts {
             Some(writer)
                 if matches!(state.access.phase(), Some(Phase::Leaving { .. } | Phase::Overtaken)) =>
             {
-                let (file, has_sites) =
-                    (writer.file.shared(attributes.lock_session), self.driver.session.sites().is_some());
+                let (file, has_sites) = (
+                    File { note: SizeNote::of(attributes), ..writer.file }.shared(attributes.lock_session),
+                    self.driver.session.sites().is_some(),
+                );
                 Event::Left((attributes.sharers > 0).then(|| Box::new(Sharer::new(file, has_sites))))
             }
             _ => Event::Writer(WriterEvent::AccountAccepted(account)),

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
-use stripefs_driver::Session;
+use stripefs_driver::{File, Session};
 use stripefs_wire::meta::{Attributes, Kind, ROOT};
 use stripefs_wire::node::LockSession;
 use stripefs_wire::safeguard::Safeguard;
@@ -105,6 +105,12 @@ impl Inode {
 }
 
 impl InodeState {
+    /// A lone writer's `file`, whose labels then show whether the metadata knows of its size.
+    pub fn with_revision(&self, mut file: File) -> File {
+        file.note.content_revision = self.published.content_revision;
+        file
+    }
+
     /// With what this client has written and not yet published.
     pub fn attributes(&self) -> Attributes {
         let mut attributes = self.published.clone();

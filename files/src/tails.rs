@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use stripefs_driver::{Driver, File};
+use stripefs_driver::Driver;
 use stripefs_wire::meta::MAX_FILE_BYTES;
 
 use crate::accounts::Accounts;
@@ -75,8 +75,8 @@ impl Tails {
 
     pub async fn punch(&self, inode: &Arc<Inode>, range: Range<u64>, _turn: &Turn<'_>) -> Result<()> {
         self.deferrals.await_placement(inode).await?;
-        let content_revision = inode.state.lock().published.content_revision;
-        let file = File { content_revision, ..look(inode, |writer| writer.file)? };
+        let file = look(inode, Writer::noted_file)?;
+        let file = inode.state.lock().with_revision(file);
         let gained = self.driver.punch(&file, range.clone()).await;
         let state = &mut *inode.state.lock();
         state.read_aheads.clear();

@@ -7,7 +7,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use parking_lot::Mutex;
 use stripefs_driver::{Driver, File};
 use stripefs_wire::ObjectId;
-use stripefs_wire::label::Reach;
 use tokio::sync::Notify;
 
 use crate::inodes::{Inode, InodeState};
@@ -60,7 +59,7 @@ impl WriteBack {
         let (before, is_write) = (charged(state), matches!(event, Event::Writer(WriterEvent::Write { .. })));
         for action in state.access.apply(event) {
             match action {
-                Action::Send(file, flight) => self.send(inode.clone(), file, flight),
+                Action::Send(file, flight) => self.send(inode.clone(), state.with_revision(file), flight),
                 Action::Report(error) => {
                     self.losses.note_writes(inode.id, error);
                     state.forget_contents();
@@ -86,8 +85,8 @@ impl WriteBack {
     }
 
     fn send(self: &Arc<Self>, inode: Arc<Inode>, file: File, flight: Flight) {
-        let (this, file) =
-            (self.clone(), File { syncs_writes: flight.syncs, reach: Reach::AtLeast(flight.end), ..file });
+        let padding = flight.offset + flight.bytes.len() as u64 - flight.end;
+        let (this, file) = (self.clone(), File { syncs_writes: flight.syncs, padding, ..file });
         self.tasks.spawn(async move {
             let result = this.driver.write(&file, flight.offset, flight.bytes).await;
             this.tell_writer(&inode, WriterEvent::Landed(flight.number, result));

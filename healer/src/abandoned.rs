@@ -54,6 +54,10 @@ impl Abandoned {
     }
 
     async fn trim(&self, inode: ObjectId) -> Result<()> {
+        // What lies past its end may have been synced.
+        if self.meta.is_unchecked(inode)? {
+            return Ok(());
+        }
         let session = &self.driver.session;
         let Some(file) = self.driver.maintenance().file(inode).await? else { return Ok(()) };
         // Holding the file while waiting for nodes would keep its users out.
@@ -65,14 +69,18 @@ impl Abandoned {
             Err(Error::Meta(MetaError::Busy | MetaError::Contended | MetaError::Gone)) => return Ok(()),
             opened => opened?,
         };
-        let file = File { session: Some(opened_in), content_revision: attributes.content_revision, ..file }
-            .exclusive(attributes.lock_session);
+        let file = File { session: Some(opened_in), ..file }.exclusive(attributes.lock_session);
         let mut trimmed = self.driver.punch(&file, attributes.size..MAX_FILE_BYTES).await.map(drop);
         trimmed = trimmed.and(self.driver.sync_one(inode).await);
+        let mut account = Progress::unchanged(&attributes);
+        // A writer that dies in a truncation leaves the freed blocks in the count, and a hole would pass for a loss.
+        if trimmed.is_ok() && account.blocks > 0 {
+            let end = self.driver.exact_end_of_data(&file, attributes.size).await;
+            trimmed = end.map(|end| account.blocks = account.blocks.min(end.most_blocks));
+        }
         if trimmed.is_ok() {
             self.meta.forget_abandoned(inode)?;
         }
-        let account = Progress::unchanged(&attributes);
         // Until this gets through, nobody else can write the file.
         while let Err(error) = session.change(Change::Publish(vec![account.clone()])).await {
             report("trim a file", Err(error));

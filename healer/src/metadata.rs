@@ -44,6 +44,7 @@ pub trait Metadata: Send + Sync {
     fn reclaimed(&self, by_those_up: u64, by_all: u64) -> Result<()>;
     /// Files whose writer died, and which may have data past their end.
     fn abandoned_files(&self, after: ObjectId) -> Result<Vec<ObjectId>>;
+    fn is_unchecked(&self, inode: ObjectId) -> Result<bool>;
     fn forget_abandoned(&self, inode: ObjectId) -> Result<()>;
     /// The redo logs of sessions that have ended.
     fn abandoned_logs(&self) -> Result<Vec<ObjectId>>;
@@ -130,6 +131,10 @@ impl Metadata for Meta {
 
     fn abandoned_files(&self, after: ObjectId) -> Result<Vec<ObjectId>> {
         Meta::abandoned_files(self, after)
+    }
+
+    fn is_unchecked(&self, inode: ObjectId) -> Result<bool> {
+        Meta::is_unchecked(self, inode)
     }
 
     fn forget_abandoned(&self, inode: ObjectId) -> Result<()> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use stripefs_driver::{DEFAULT_PATIENCE, Driver, Error, File, Result};
 use stripefs_meta::{Doubt, Engine, Restore, Restored, Samples, Survey};
-use stripefs_wire::meta::{Attributes, Change, Hold, Kind, MetaError, Progress, Time};
+use stripefs_wire::meta::{Attributes, Change, Hold, Kind, MAX_FILE_BYTES, MetaError, Progress, Time};
 use stripefs_wire::node::{AdminOperation, BackupId, NodeReply, NodeRequest};
 use stripefs_wire::node_calls::{self, NodeCall};
 use stripefs_wire::sharing::Claim;
@@ -111,7 +111,7 @@ impl<'a> Sources<'a> {
             for (node, peer) in &self.peers {
                 samples.insert(*node, self.ask(peer, node_calls::sample(object)).await?);
             }
-            restored.place(engine, object, self.survey.objects[&object].clone(), &samples, now).await?;
+            restored.place(engine, object, self.survey.objects[&object], &samples, now).await?;
         }
         for peer in self.peers.values() {
             self.reinstate(peer, &restored).await?;
@@ -150,63 +150,79 @@ pub async fn check_restored_files(driver: &Driver, survey: &Survey, restored: &R
         let page = inodes_after(&driver.session, after).await?;
         let Some(last) = page.last() else { return Ok(verdicts) };
         after = last.inode;
-        for seen in page.iter().filter(|seen| seen.kind == Kind::File && seen.size > 0) {
-            let (file, doubt) = (File::new(seen)?, restored.doubts.get(&seen.inode));
+        let is_of_interest = |seen: &&Attributes| seen.size > 0 || restored.doubts.contains_key(&seen.inode);
+        for seen in page.iter().filter(|seen| seen.kind == Kind::File).filter(is_of_interest) {
+            let doubt = restored.doubts.get(&seen.inode);
             if doubt.is_some_and(|doubt| doubt.is_found) {
                 verdicts.found.insert(seen.inode);
             }
-            if !driver.can_reach(&file) {
+            if seen.placement.is_some() && !driver.can_reach(&File::new(seen)?) {
                 verdicts.unchecked.insert(seen.inode);
                 continue;
             }
-            let size = match doubt {
-                Some(doubt) => doubt.size(driver.exact_end_of_data(&file, seen.size).await?),
-                None if seen.blocks > 0
-                    && !survey.objects.contains_key(&seen.inode)
-                    && driver.end_of_data(&file, seen.size).await? == 0 =>
-                {
-                    0
-                }
-                None => seen.size,
-            };
-            let is_shortened = size < seen.size && shorten_when_idle(driver, seen, size).await?;
+            let size = settle_size(driver, seen, doubt, survey.objects.contains_key(&seen.inode)).await?;
             match doubt {
                 Some(Doubt { is_found: true, .. }) => {}
-                _ if is_shortened && doubt.is_none_or(|doubt| size < doubt.known_size) => {
-                    _ = verdicts.shortened.insert(seen.inode)
+                _ if size < doubt.map_or(seen.size, |doubt| doubt.known_size.min(seen.size)) => {
+                    verdicts.shortened.insert(seen.inode);
                 }
                 Some(_) => _ = verdicts.being_written.insert(seen.inode),
                 None => {}
             }
             // This comes second, since a file that has changed is not shortened.
-            if driver.session.sites().is_some() {
+            if driver.session.sites().is_some() && seen.size > 0 {
                 report_later_writer(driver, seen).await?;
             }
         }
     }
 }
 
-/// The healer may be clearing up after the file's last writer.
-async fn shorten_when_idle(driver: &Driver, seen: &Attributes, size: u64) -> Result<bool> {
+/// Returns the size that the file then has.
+async fn settle_size(
+    driver: &Driver,
+    seen: &Attributes,
+    doubt: Option<&Doubt>,
+    has_object: bool,
+) -> Result<u64> {
+    let is_deleted =
+        seen.blocks > 0 && !has_object && driver.end_of_data(&File::new(seen)?, seen.size).await? == 0;
+    let (size, blocks) = match doubt {
+        _ if is_deleted => (0, 0),
+        None => return Ok(seen.size),
+        Some(_) if seen.placement.is_none() => (seen.size, 0),
+        Some(doubt) => {
+            let limit = if doubt.may_grow { MAX_FILE_BYTES } else { seen.size };
+            let end = driver.exact_end_of_data(&File::new(seen)?, limit).await?;
+            (doubt.size(end.block, end.byte), end.most_blocks)
+        }
+    };
+    // A site gets later sizes from the others. Elsewhere even the same size is published, to end the doubt.
+    if driver.session.sites().is_some() && size >= seen.size {
+        return Ok(seen.size);
+    }
+    // The healer may be clearing up after the file's last writer.
     for _ in 0..IDLE_LOOKS {
-        if shorten(driver, seen, size).await? {
-            return Ok(true);
+        if resize(driver, seen, size, blocks).await? {
+            return Ok(size);
         }
         sleep(IDLE_PAUSE).await;
     }
-    Ok(false)
+    Ok(seen.size)
 }
 
 /// Returns whether it did: a file that has changed since `seen` is left alone.
-pub async fn shorten(driver: &Driver, seen: &Attributes, size: u64) -> Result<bool> {
+pub async fn resize(driver: &Driver, seen: &Attributes, size: u64, blocks: u64) -> Result<bool> {
     let hold = Hold { inode: seen.inode, token: driver.session.next_number() };
     let now = match driver.session.send_change(meta_calls::open_for_writing(hold, Claim::IfIdle)).await {
         Err(Error::Meta(MetaError::Busy | MetaError::Gone)) => return Ok(false),
         opened => opened?,
     };
     let is_unchanged = now.content_revision == seen.content_revision;
-    let (size, changed) = if is_unchanged { (size, Some(driver.session.now())) } else { (now.size, None) };
-    let account = Progress { size, durable_size: size, changed, ..Progress::unchanged(&now) };
+    let mut account = Progress::unchanged(&now);
+    if is_unchanged {
+        account =
+            Progress { size, durable_size: size, blocks, changed: Some(driver.session.now()), ..account };
+    }
     driver.session.change(Change::Publish(vec![account])).await?;
     driver.session.close(vec![hold]).await?;
     Ok(is_unchanged)

@@ -13,6 +13,7 @@ pub const CENSUS: u8 = b'f';
 pub const GARBAGE: u8 = b'g';
 pub const HISTORY: u8 = b'h';
 pub const INODE: u8 = b'i';
+pub const UNCHECKED: u8 = b'j';
 pub const DAMAGE: u8 = b'k';
 pub const LINK_TARGET: u8 = b'l';
 pub const CLUSTER: u8 = b'm';

@@ -2,58 +2,35 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::ObjectId;
 use crate::map::Placement;
-use crate::{ObjectId, Timestamp};
+use crate::meta::Attributes;
 
-/// What a write says about its file's size.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Reach {
-    #[default]
-    Unknown,
-    AtLeast(u64),
-    /// The file is being cut to `size`, by a writer that has seen the metadata at `content_revision`.
-    AtMost {
-        size: u64,
-        content_revision: u64,
-    },
-}
-
-/// A truncation that a node has heard of, because it had blocks to free. They are ordered by time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Cut {
+/// A file's size as some writer knew it. Of two notes the greater is the later, wherever each was heard.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct SizeNote {
     /// The exclusive lock session.
     pub writer: u64,
-    /// By the writer's clock.
-    pub nanos: u64,
+    /// The latest that the writer had seen.
     pub content_revision: u64,
+    /// Rises whenever the writer makes the file shorter.
+    pub cuts: u64,
     pub size: u64,
 }
 
+impl SizeNote {
+    pub fn of(file: &Attributes) -> Self {
+        // Sharers see different revisions, but only ever add to the size.
+        let content_revision = if file.sharers > 0 { u64::MAX } else { file.content_revision };
+        Self { writer: file.lock_session.exclusive, content_revision, cuts: 0, size: file.size }
+    }
+}
+
+/// Each write carries one, and its node keeps that with the latest note.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
     pub placement: Placement,
-    /// Where the last of the file's bytes that this node has a part in ends, or 0 if it has been cut off since.
-    pub end: u64,
-    pub last_cut: Option<Cut>,
-}
-
-impl Label {
-    pub fn new(placement: Placement) -> Self {
-        Self { placement, end: 0, last_cut: None }
-    }
-
-    pub fn after(self, reach: Reach, writer: u64, Timestamp { nanos, .. }: Timestamp) -> Self {
-        match reach {
-            Reach::Unknown => self,
-            Reach::AtLeast(end) => Self { end: self.end.max(end), ..self },
-            // An end of `size` would outlast a further cut, if the node then had nothing to free.
-            Reach::AtMost { size, content_revision } => Self {
-                end: if self.end > size { 0 } else { self.end },
-                last_cut: Some(Cut { writer, nanos, content_revision, size }),
-                ..self
-            },
-        }
-    }
+    pub note: SizeNote,
 }
 
 /// An object as one node has it.

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::block::{BLOCK_BYTES, Linkage, MAX_REQUEST_ROWS, Rows, Run, Version};
-use crate::label::{ObjectFacts, Reach, Sample};
-use crate::map::{Placement, Roster};
+use crate::label::{Label, ObjectFacts, Sample};
+use crate::map::Roster;
 use crate::marks::{Mark, PeerMarks, StartOver};
 use crate::masking::{CachedRun, PeerOperation, Redirect, Report, RunName};
 use crate::{Boot, Epoch, Message, NodeId, ObjectId, Timestamp};
@@ -133,7 +133,7 @@ pub enum Operation {
         runs: Vec<Run>,
         /// The answer waits until all that was acknowledged is durable, this included.
         syncs: bool,
-        label: Option<(Placement, Reach)>,
+        label: Option<Label>,
     },
     /// Withdraws a pre-write.
     Release {

@@ -133,7 +133,7 @@ impl Access {
                 actions.push(Action::ForgetContents);
             }
             Self::Alone(Fencing | Writing | Draining, writer) => {
-                let file = writer.file;
+                let file = writer.noted_file();
                 actions.extend(
                     std::iter::from_fn(|| writer.flights.take_off()).map(|flight| Action::Send(file, flight)),
                 );

@@ -26,8 +26,8 @@ impl Bench {
             session: Some(SESSION),
             annotation: None,
             syncs_writes: false,
-            reach: Default::default(),
-            content_revision: 0,
+            note: Default::default(),
+            padding: 0,
         };
         let mut bench = Self {
             access: Access::Reading,

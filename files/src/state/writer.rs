@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use stripefs_driver::{Error as DriverError, File};
 use stripefs_wire::block::BLOCK_BYTES;
+use stripefs_wire::label::SizeNote;
 use stripefs_wire::meta::{Attributes, Progress, Time};
 use tokio::time::Instant;
 
@@ -99,6 +100,8 @@ pub struct Writer {
     /// Whatever lies past this, this writer has added at the places that its callers named.
     pub inherited_size: u64,
     pub flights: Flights,
+    /// How far the flights that have landed reach.
+    landed_size: u64,
     /// What a sync that is under way will make durable.
     syncing: Mark,
     /// The stored and durable marks that the metadata service has.
@@ -133,6 +136,7 @@ impl Writer {
             size_ceiling: mark.size,
             inherited_size: mark.size,
             flights: Flights::default(),
+            landed_size: 0,
             syncing: mark,
             published: (mark, mark),
             is_size_synced: false,
@@ -153,6 +157,14 @@ impl Writer {
             tail: Tail::Clean,
             created: Some(attributes.modified),
             ..Self::new(file, attributes, has_sites)
+        }
+    }
+
+    /// The file, with the size that its nodes' labels are to get.
+    pub fn noted_file(&self) -> File {
+        File {
+            note: SizeNote { size: self.stored.size.max(self.landed_size), ..self.file.note },
+            ..self.file
         }
     }
 
@@ -280,6 +292,7 @@ impl Writer {
             WriterEvent::Landed(number, result) => return self.land(number, result),
             WriterEvent::Punched(range, gained) => {
                 self.blocks += gained;
+                self.file.note.cuts += 1;
                 self.note_overwrite(range);
                 self.now.change += 1;
             }
@@ -363,6 +376,8 @@ impl Writer {
             mark.size = mark.size.min(size);
         }
         self.inherited_size = self.inherited_size.min(size);
+        self.landed_size = self.landed_size.min(size);
+        self.file.note.cuts += 1;
         if self.tail != Tail::Trimming {
             self.tail = Tail::Debris;
         }
@@ -397,7 +412,10 @@ impl Writer {
         let range = self.flights.land(number);
         match &result {
             // A write that was tried twice finds its own blocks there, and counts none.
-            Ok(gained) => self.blocks = (self.blocks + gained).max(1),
+            Ok(gained) => {
+                self.blocks = (self.blocks + gained).max(1);
+                self.landed_size = self.landed_size.max(range.end.min(self.now.size));
+            }
             Err(error) => {
                 self.lose(&range);
                 // Only these say nothing of how other writes will fare.

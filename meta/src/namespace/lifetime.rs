@@ -77,7 +77,7 @@ impl<'t> Lifetime<'_, 't> {
         self.inodes.effects.drafts.extend([(inode, DraftNews::Ended), (inode, DraftNews::Renewed)]);
         let attributes = self.inodes.attributes(inode)?;
         let tables: &[u8] = match attributes.kind {
-            Kind::File => &[keys::INODE, keys::ORPHAN, keys::WRITER, keys::ABANDONED],
+            Kind::File => &[keys::INODE, keys::ORPHAN, keys::WRITER, keys::ABANDONED, keys::UNCHECKED],
             Kind::Symlink => &[keys::INODE, keys::LINK_TARGET],
             _ => &[keys::INODE],
         };

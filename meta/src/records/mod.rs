@@ -15,6 +15,6 @@ mod tickets;
 mod upkeep;
 
 pub use format::{Format2, decode, encode};
-pub use namespace::{Batches, Binding, Counters, Inode, Writers};
+pub use namespace::{Batches, Binding, Counters, Inode, Unchecked, Writers};
 pub use tickets::{Outcome, TicketRow};
 pub use upkeep::ScrubRecord;

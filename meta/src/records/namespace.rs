@@ -40,6 +40,16 @@ impl Writers {
     }
 }
 
+/// What the metadata knew of a file when it was restored. It is kept until the size has been checked.
+#[derive(Clone, Copy, Default)]
+pub struct Unchecked {
+    /// The exclusive lock session.
+    pub writer: u64,
+    pub content_revision: u64,
+    pub size: u64,
+    pub durable_size: u64,
+}
+
 #[derive(Default)]
 pub struct Batches {
     pub unused_numbers: Range<ObjectId>,
@@ -65,6 +75,7 @@ record! { Format2:
         0 => One { session: SessionId, durable_size: u64 },
         1 => Several(sessions: BTreeSet<SessionId>),
     };
+    struct Unchecked { writer: u64, content_revision: u64, size: u64, durable_size: u64 };
     struct Batches { unused_numbers: Range<ObjectId>, count: u64, touched: Vec<Attributes> };
     struct Counters { next_inode: u64, inode_limit: u64, inodes: u64, last_session: u64, last_garbage: u64 };
 

@@ -18,7 +18,9 @@ use stripefs_wire::sites::{ActiveView, Claim, Cut, Edition, Entry, Spans, Update
 use stripefs_wire::{Ballot, Boot, Epoch, GroupId, NodeId, ObjectId, Serial, SessionId, SiteId};
 
 use super::format::Format2;
-use super::{Batches, Binding, Counters, Inode, Outcome, ScrubRecord, TicketRow, Writers, decode, encode};
+use super::{
+    Batches, Binding, Counters, Inode, Outcome, ScrubRecord, TicketRow, Unchecked, Writers, decode, encode,
+};
 use crate::cluster::{Cluster, Standing, StoreFacts};
 use crate::sites::{Debt, Position, Record};
 
@@ -206,6 +208,7 @@ fn the_cluster_keeps_its_bytes() {
     pin(Damage { rows: Rows::new(1, 300), depth: 2, slots: 5, is_beyond_repair: true }, "01ac02020501");
     let since = Time { seconds: 1, nanos: 3 };
     pin(ScrubRecord { since, has_ever_ended: false, cursor: Some((ObjectId(4), 5)) }, "020300010405");
+    pin(Unchecked { writer: 1, content_revision: 2, size: 300, durable_size: 4 }, "0102ac0204");
     pin(Mark { start: 1, id: 300, changes: 2 }, "01ac0202");
     pin_extended(
         cluster,

@@ -1,6 +1,6 @@
 //! The files of a restored store that were made or written in its last moments, from the nodes' labels.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use stripefs_kv::{Key, Records};
@@ -14,7 +14,7 @@ use super::Restored;
 use super::sizes::{Doubt, Testimony};
 use crate::memory::Memory;
 use crate::namespace::{Namespace, numbers};
-use crate::records::{Inode, Writers};
+use crate::records::{Inode, Unchecked, Writers};
 use crate::service::transact;
 use crate::{Cluster, Engine, Result, keys};
 
@@ -30,7 +30,18 @@ pub struct Recovery<'a> {
 }
 
 impl Recovery<'_> {
-    pub async fn run(&self, objects: &BTreeMap<ObjectId, Testimony>) -> Result<Restored> {
+    /// The files that were open for writing, or that an earlier restore could not check.
+    pub fn unsettled_files(&self) -> Result<Vec<ObjectId>> {
+        let (txn, mut files) = (self.engine.begin()?, Vec::new());
+        for table in [keys::WRITER, keys::UNCHECKED] {
+            for (key, _) in txn.scan(Key::table(table).prefixed(), usize::MAX)? {
+                files.push(key.numbers().map(|[inode]| ObjectId(inode))?);
+            }
+        }
+        Ok(files)
+    }
+
+    pub async fn run(&self, objects: &[(ObjectId, &Testimony)]) -> Result<Restored> {
         let (mut restored, mut folder, mut memory) = (Restored::default(), None, Memory::default());
         let garbage = self
             .engine
@@ -38,9 +49,9 @@ impl Recovery<'_> {
             .load_range::<Range<ObjectId>>(Key::table(keys::GARBAGE).prefixed(), usize::MAX)?;
         // An earlier restore may have made a file of one, which has been deleted since.
         let deleted = BTreeSet::from_iter(garbage.into_iter().map(|(_, objects)| objects.start));
-        for some in Vec::from_iter(objects).chunks(OBJECTS_PER_COMMIT) {
+        for some in objects.chunks(OBJECTS_PER_COMMIT) {
             transact(self.engine, &mut memory, self.cluster, self.now, |namespace| {
-                for &(&object, testimony) in some {
+                for &(object, testimony) in some {
                     let is_unknown = numbers::is_unknown(namespace.inodes.txn, object)?;
                     let doubt = match (namespace.inodes.find(object)?, testimony.placement) {
                         (Some(inode), _) => self.bring_up_to_date(namespace, inode, testimony)?,
@@ -77,15 +88,22 @@ impl Recovery<'_> {
         testimony: &Testimony,
     ) -> Result<Option<Doubt>> {
         let (file, object) = (&inode.attributes, inode.attributes.inode);
-        let writers = namespace.inodes.writers(object)?;
-        if file.kind != Kind::File || writers.is_none() && testimony.writer <= file.lock_session.exclusive {
+        let (writers, key) = (namespace.inodes.writers(object)?, keys::of(keys::UNCHECKED, object));
+        let (earlier, writer) = (namespace.inodes.txn.load(&key)?, file.lock_session.exclusive);
+        if file.kind != Kind::File || writers.is_none() && earlier.is_none() && testimony.writer <= writer {
             return Ok(None);
-        } else if testimony.placement.is_none() {
-            return Ok(Doubt::of_unlabelled_file(file));
         }
-        let doubt = testimony.of_known_file(file, namespace.inodes.durable_size(file)?);
-        let (file, end) = (&mut inode.attributes, doubt.most_size());
-        if end > doubt.known_size && !self.is_site {
+        let (content_revision, durable_size) = (file.content_revision, namespace.inodes.durable_size(file)?);
+        let known = earlier.unwrap_or(Unchecked { writer, content_revision, size: file.size, durable_size });
+        let is_dense = file.blocks == file.size.div_ceil(BLOCK_BYTES as u64);
+        let mut doubt = testimony.weigh(known, is_dense);
+        if self.is_site {
+            doubt.may_grow = false;
+            return Ok(Some(doubt));
+        }
+        namespace.inodes.txn.save(key, &known);
+        let (file, end) = (&mut inode.attributes, doubt.first_size());
+        if end > durable_size {
             file.blocks += (end.saturating_sub(file.size)).div_ceil(BLOCK_BYTES as u64);
             file.size = file.size.max(end);
             file.blocks = file.blocks.min(file.size.div_ceil(BLOCK_BYTES as u64));
@@ -119,8 +137,10 @@ fn adopt(
     let at = free_name(namespace, directory, &object.to_string())?;
     namespace.names().create(&at, NewInode::plain(Kind::File, 0o600, owner), None, Some(object))?;
     namespace.inodes.place(object, placement)?;
-    let doubt = testimony.of_found_file();
-    let size = doubt.most_size();
+    namespace.inodes.txn.save(keys::of(keys::UNCHECKED, object), &Unchecked::default());
+    let mut doubt = testimony.weigh(Unchecked::default(), true);
+    doubt.is_found = true;
+    let size = doubt.first_size();
     namespace.inodes.update(object, |Inode { attributes: file, .. }| {
         file.size = size;
         (file.blocks, file.lock_session.exclusive) = (size.div_ceil(BLOCK_BYTES as u64), testimony.writer);

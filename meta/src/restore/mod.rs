@@ -53,15 +53,17 @@ impl Restored {
         &mut self,
         engine: &dyn Engine,
         object: ObjectId,
-        mut testimony: Testimony,
+        testimony: Testimony,
         samples: &Samples,
         now: Time,
     ) -> Result<()> {
         let cluster = Cluster::load(&*engine.begin()?)?;
-        let Some(label) = unlabelled::infer_label(&cluster, object, samples) else { return Ok(()) };
-        testimony.add(label);
+        let Some((placement, inferred_end)) = unlabelled::infer_placement(&cluster, object, samples) else {
+            return Ok(());
+        };
+        let testimony = Testimony { placement: Some(placement), inferred_end, ..testimony };
         let recovery = files::Recovery { engine, cluster: &cluster, is_site: false, now };
-        self.doubts.extend(recovery.run(&[(object, testimony)].into()).await?.doubts);
+        self.doubts.extend(recovery.run(&[(object, &testimony)]).await?.doubts);
         self.unplaced.remove(&object);
         Ok(engine.sync().await?)
     }
@@ -148,7 +150,11 @@ impl<'a> Restore<'a> {
             (cluster, site.is_some())
         };
         let recovery = files::Recovery { engine: self.engine, cluster: &cluster, is_site, now };
-        let restored = recovery.run(&survey.objects).await?;
+        let (mut unheard, silence) = (BTreeSet::from_iter(recovery.unsettled_files()?), Testimony::default());
+        unheard.retain(|file| !survey.objects.contains_key(file));
+        let heard = survey.objects.iter().map(|(object, testimony)| (*object, testimony));
+        let objects = Vec::from_iter(heard.chain(unheard.into_iter().map(|file| (file, &silence))));
+        let restored = recovery.run(&objects).await?;
         self.engine.sync().await?;
         Ok(restored)
     }

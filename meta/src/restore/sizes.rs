@@ -3,93 +3,80 @@
 use std::cmp::Ordering;
 
 use stripefs_wire::block::BLOCK_BYTES;
-use stripefs_wire::label::{Cut, Label, ObjectFacts};
+use stripefs_wire::label::{Label, ObjectFacts, SizeNote};
 use stripefs_wire::map::Placement;
-use stripefs_wire::meta::{Attributes, MAX_FILE_BYTES};
+use stripefs_wire::meta::MAX_FILE_BYTES;
+
+use crate::records::Unchecked;
 
 const BLOCK: u64 = BLOCK_BYTES as u64;
 
 /// What the nodes know of an object between them.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Testimony {
-    /// Absent if no node has a label.
     pub(super) placement: Option<Placement>,
     /// The latest exclusive lock session.
     pub(super) writer: u64,
-    /// The highest need not be right, since a node may have missed a cut.
-    ends: Vec<u64>,
-    last_cut: Option<Cut>,
+    /// The latest. Format 1 wrote none.
+    pub(super) note: Option<SizeNote>,
+    /// Where an object without a note ends at the most, if its placement has been inferred.
+    pub(super) inferred_end: u64,
 }
 
 impl Testimony {
     pub fn hear(&mut self, facts: ObjectFacts) {
         self.writer = self.writer.max(facts.writer);
-        facts.label.into_iter().for_each(|label| self.add(label));
-    }
-
-    pub(super) fn add(&mut self, Label { placement, end, last_cut }: Label) {
-        self.placement.get_or_insert(placement);
-        let (end, limit) =
-            (end.min(MAX_FILE_BYTES), |cut: Cut| Cut { size: cut.size.min(MAX_FILE_BYTES), ..cut });
-        self.last_cut = self.last_cut.max(last_cut.map(limit));
-        if !self.ends.contains(&end) {
-            self.ends.push(end);
+        if let Some(Label { placement, note }) = facts.label {
+            self.placement.get_or_insert(placement);
+            self.note = self.note.max(Some(SizeNote { size: note.size.min(MAX_FILE_BYTES), ..note }));
         }
     }
 
-    /// For a file that the metadata has never heard of.
-    pub(super) fn of_found_file(&self) -> Doubt {
-        let least_size = self.last_cut.map_or(0, |cut| cut.size);
-        Doubt { known_size: 0, least_size, ends: self.ends.clone(), is_found: true }
-    }
-
-    /// `known_size` is the one that the metadata has as durable.
-    pub(super) fn of_known_file(&self, file: &Attributes, known_size: u64) -> Doubt {
-        let mut doubt =
-            Doubt { known_size, least_size: known_size, ends: self.ends.clone(), is_found: false };
-        if let Some(cut) = self.last_cut {
-            // A writer publishes before it cuts below the durable size, which raises the revision.
-            match (cut.writer, cut.content_revision)
-                .cmp(&(file.lock_session.exclusive, file.content_revision))
-            {
-                Ordering::Greater => doubt.least_size = cut.size,
-                Ordering::Equal => doubt.least_size = known_size.max(cut.size),
-                Ordering::Less => doubt.ends.push(cut.size.min(file.size)),
-            }
-        }
-        doubt
+    /// Without a note, only a file that `is_dense` shows a cut by its data.
+    pub(super) fn weigh(&self, known: Unchecked, is_dense: bool) -> Doubt {
+        let known_size = known.durable_size;
+        let unchanged = Doubt { known_size, least_size: known_size, ..Doubt::default() };
+        let Some(SizeNote { writer, content_revision, size, .. }) = self.note else {
+            let least_size = if is_dense { 0 } else { known_size };
+            return Doubt { least_size, noted_size: self.inferred_end, ..unchanged };
+        };
+        // A writer publishes before it cuts below the durable size, which raises the revision.
+        let least_size = match (writer, content_revision).cmp(&(known.writer, known.content_revision)) {
+            _ if writer < known.writer => return unchanged,
+            Ordering::Greater => size,
+            Ordering::Equal => known_size.max(size),
+            // No node hears of a later cut that frees nothing.
+            Ordering::Less => known_size.max(size.min(known.size)),
+        };
+        Doubt { least_size, noted_size: size, may_grow: true, ..unchanged }
     }
 }
 
 /// A file whose size only its data can settle.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Doubt {
-    /// What the metadata had.
+    /// What the metadata had as durable.
     pub known_size: u64,
     /// It is cut no further than this.
     least_size: u64,
-    /// Where its last block may end.
-    ends: Vec<u64>,
+    /// This holds if the data ends in the same block.
+    noted_size: u64,
+    /// Data past the size that it has been given belongs to it.
+    pub may_grow: bool,
     /// Its name is not known, so it has been put into `lost+found`.
     pub is_found: bool,
 }
 
 impl Doubt {
-    /// For a file without labels, which format 1 may have cut to any size.
-    pub(super) fn of_unlabelled_file(file: &Attributes) -> Option<Self> {
-        // A sparse file may have ended in a hole all along.
-        (file.blocks == file.size.div_ceil(BLOCK)).then(|| Self { known_size: file.size, ..Self::default() })
+    /// The size that it has until its data has been looked at.
+    pub(super) fn first_size(&self) -> u64 {
+        self.least_size.max(self.noted_size)
     }
 
-    /// No data lies past this.
-    pub(super) fn most_size(&self) -> u64 {
-        self.ends.iter().copied().fold(self.least_size, u64::max)
-    }
-
-    /// `end_of_data` is only as exact as a block.
-    pub fn size(&self, end_of_data: u64) -> u64 {
-        let in_last_block = |end: &u64| end.div_ceil(BLOCK) == end_of_data.div_ceil(BLOCK);
-        let exact = self.ends.iter().copied().chain([self.least_size]).filter(in_last_block).max();
-        exact.unwrap_or(end_of_data).max(self.least_size)
+    /// Given the end of the last stored block, and that of the last byte that is not zero.
+    pub fn size(&self, last_block: u64, last_byte: u64) -> u64 {
+        let fits = |size: &u64| size.div_ceil(BLOCK) == last_block.div_ceil(BLOCK) && *size >= last_byte;
+        let exact = [self.noted_size, self.least_size].into_iter().find(fits);
+        exact.unwrap_or(last_block).max(self.least_size)
     }
 }

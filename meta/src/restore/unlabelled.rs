@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use stripefs_layout::Layout;
 use stripefs_wire::block::Rows;
-use stripefs_wire::label::{Label, Sample};
+use stripefs_wire::label::Sample;
 use stripefs_wire::map::Placement;
 use stripefs_wire::{GroupId, NodeId, ObjectId};
 
@@ -13,8 +13,8 @@ use crate::Cluster;
 /// The samples of each node that answers.
 pub type Samples = BTreeMap<NodeId, Vec<Sample>>;
 
-/// `None` if no layout fits, or if several do. The label ends with the last stripe that has anything.
-pub fn infer_label(cluster: &Cluster, object: ObjectId, samples: &Samples) -> Option<Label> {
+/// `None` if no layout fits, or if several do. With it comes the end of the last stripe that has anything.
+pub fn infer_placement(cluster: &Cluster, object: ObjectId, samples: &Samples) -> Option<(Placement, u64)> {
     let last_row = samples.values().flatten().map(|sample| sample.row).max()?;
     let mut fitting = Vec::new();
     for layout in cluster.layouts.iter().filter_map(|spec| Layout::from_spec(*spec).ok()) {
@@ -31,7 +31,7 @@ pub fn infer_label(cluster: &Cluster, object: ObjectId, samples: &Samples) -> Op
     }
     let [(_, layout, group)] = fitting[..] else { return None };
     let end = layout.bytes_of(Rows::new(last_row, last_row + 1), layout.data_units() - 1).end;
-    Some(Label { end, ..Label::new(Placement { layout: layout.spec(), group }) })
+    Some((Placement { layout: layout.spec(), group }, end))
 }
 
 fn fits(layout: Layout, nodes: &[NodeId], samples: &Samples) -> bool {
@@ -85,13 +85,13 @@ mod tests {
         for (object, layout) in (2..200).map(ObjectId).zip(layouts.into_iter().cycle()) {
             let (group, units) =
                 (cluster.place(object, layout.spec()).unwrap(), [1, 2, 7, 30][object.0 as usize % 4]);
-            let label =
-                infer_label(&cluster, object, &samples(layout, cluster.map.group(group).unwrap(), units));
-            if let Some(label) = label {
-                assert_eq!(label.placement, Placement { layout: layout.spec(), group });
-                assert!(label.end > (units - 1) * layout.unit_bytes());
+            let found =
+                infer_placement(&cluster, object, &samples(layout, cluster.map.group(group).unwrap(), units));
+            if let Some((placement, end)) = found {
+                assert_eq!(placement, Placement { layout: layout.spec(), group });
+                assert!(end > (units - 1) * layout.unit_bytes());
             }
-            (placed, cases) = (placed + usize::from(label.is_some()), cases + 1);
+            (placed, cases) = (placed + usize::from(found.is_some()), cases + 1);
         }
         assert!(placed * 10 >= cases * 9, "{placed} of {cases}");
     }

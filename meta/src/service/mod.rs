@@ -458,6 +458,12 @@ impl Meta {
         self.store.transact(|namespace| namespace.inodes.listed(keys::ABANDONED, after, SWEEP_BATCH))
     }
 
+    /// Whether a restore has yet to find out where the file ends.
+    pub fn is_unchecked(&self, inode: ObjectId) -> Result<bool> {
+        self.store
+            .transact(|namespace| Ok(namespace.inodes.txn.get(&keys::of(keys::UNCHECKED, inode))?.is_some()))
+    }
+
     pub fn forget_abandoned(&self, inode: ObjectId) -> Result<()> {
         self.store.transact(|namespace| namespace.departures().forget_abandoned(inode))
     }

@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use stripefs_wire::block::{Content, Linkage, Rows, Run};
-use stripefs_wire::label::Reach;
-use stripefs_wire::map::Placement;
+use stripefs_wire::label::Label;
 use stripefs_wire::node::{Answer, Missed, Refusal, Room, Route, Settled};
 use stripefs_wire::safeguard::Safeguard;
 use stripefs_wire::{ObjectId, Timestamp};
@@ -25,7 +24,7 @@ impl Node {
         timestamp: Timestamp,
         linkage: Linkage,
         runs: Vec<Run>,
-        label: Option<(Placement, Reach)>,
+        label: Option<Label>,
     ) -> Outcome {
         let (promise, placed) = {
             let mut state = self.state.lock();
@@ -63,8 +62,7 @@ impl Node {
         let (is_one_allocation, mut unsynced_bytes) = (placed.len() == 1, self.store.unwritten_bytes());
         let repaired_blocks = self.transact(&mut state, |index, txn| {
             if let Some(label) = label {
-                let writer = promise.annotation.map_or(0, |annotation| annotation.update.exclusive);
-                store::note_write(txn, object, label, writer, timestamp)?;
+                store::note_write(txn, object, label)?;
             }
             let mut repaired_blocks = 0;
             for (extent, bytes) in placed {

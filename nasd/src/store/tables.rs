@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use stripefs_kv::{Key, Records};
 use stripefs_wire::block::Rows;
-use stripefs_wire::label::{Label, Reach};
-use stripefs_wire::map::{Placement, Roster};
+use stripefs_wire::label::Label;
+use stripefs_wire::map::Roster;
 use stripefs_wire::node::{LockSession, MAX_LIST_ENTRIES, Missed, Settled};
 use stripefs_wire::{NodeId, ObjectId, Timestamp};
 
@@ -41,18 +41,9 @@ pub fn labelled_objects(txn: &Txn, after: ObjectId) -> Result<Vec<ObjectId>> {
     page.into_iter().map(|(key, _)| key.numbers().map(|[object]| ObjectId(object))).collect()
 }
 
-/// `writer` is the write's exclusive lock session.
-pub fn note_write(
-    txn: &mut Txn,
-    object: ObjectId,
-    (placement, reach): (Placement, Reach),
-    writer: u64,
-    timestamp: Timestamp,
-) -> Result<()> {
-    let old = load_label(txn, object)?;
-    let new = old.unwrap_or(Label::new(placement)).after(reach, writer, timestamp);
-    if old != Some(new) {
-        txn.save(keys::object(keys::LABEL, object), &new);
+pub fn note_write(txn: &mut Txn, object: ObjectId, label: Label) -> Result<()> {
+    if load_label(txn, object)?.is_none_or(|old| old.note < label.note) {
+        txn.save(keys::object(keys::LABEL, object), &label);
     }
     Ok(())
 }

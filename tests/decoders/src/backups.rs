@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crc_fast::crc32_iscsi;
 use stripefs_meta::{Restore, Survey, Testimony};
-use stripefs_wire::label::{Cut, Label, ObjectFacts};
+use stripefs_wire::label::{Label, ObjectFacts, SizeNote};
 use stripefs_wire::marks::{Mark, PeerMarks};
 use stripefs_wire::meta::Time;
 use stripefs_wire::{Boot, Epoch, NodeId, ObjectId};
@@ -37,9 +37,9 @@ pub fn pages(input: &[u8]) -> bool {
         restore.feed_changes(&bytes).await.ok()?;
         // The nodes' answers come from the wire, so they too are as high as can be.
         let facts = |object| {
-            let [writer, nanos, content_revision, size, end] = [u64::MAX; 5];
-            let last_cut = Some(Cut { writer, nanos, content_revision, size });
-            let label = Some(Label { placement: samples::placement(), end, last_cut });
+            let [writer, content_revision, cuts, size] = [u64::MAX; 4];
+            let note = SizeNote { writer, content_revision, cuts, size };
+            let label = Some(Label { placement: samples::placement(), note });
             let mut testimony = Testimony::default();
             testimony.hear(ObjectFacts { object, label, writer });
             (object, testimony)

@@ -13,7 +13,7 @@ use stripefs_nasd::{DiskProfile, Node, NodeConfig};
 use stripefs_wire::GroupId;
 use stripefs_wire::block::{Blocks, Content, Linkage, Rows, Run, Version};
 use stripefs_wire::health::{Damage, Inspection};
-use stripefs_wire::label::Reach;
+use stripefs_wire::label::{Label, SizeNote};
 use stripefs_wire::map::Placement;
 use stripefs_wire::map::{Duty, Roster};
 use stripefs_wire::marks::{Mark, PeerMarks};
@@ -150,7 +150,7 @@ fn node_fillers() -> Vec<NodeRequest> {
     let send = |operation| to_node(1, vec![], operation);
     let write = |rows, timestamp| {
         let runs = vec![blocks(rows, vec![timestamp])];
-        let label = Some((placement(), Reach::AtLeast(9)));
+        let label = Some(Label { placement: placement(), note: SizeNote { size: 9, ..SizeNote::default() } });
         [
             send(Operation::PreWrite(access(rows, timestamp), Room::Ordinary)),
             send(Operation::Write {

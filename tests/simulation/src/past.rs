@@ -99,7 +99,11 @@ impl World {
 
     /// The whole of `stripefs restore`.
     pub async fn restore_and_check(&self) -> Verdict<Verdicts> {
-        let (survey, restored) = self.restore().await?;
+        self.check_restore(self.restore().await?).await
+    }
+
+    /// Starts all servers, and checks the files as `stripefs restore` does.
+    pub async fn check_restore(&self, (survey, restored): (Survey, Restored)) -> Verdict<Verdicts> {
         self.heal().await?;
         let driver = self.connect(Host::Meta, SessionKind::Tool, DEFAULT_PATIENCE).await;
         let checked = tokio::select! {

@@ -9,7 +9,7 @@ use serde::Serialize;
 use stripefs_driver::{Driver, File};
 use stripefs_wire::meta::Kind;
 use stripefs_wire::meta::{Attributes, MetaOperation};
-use stripefs_wire::{Identity, NodeId, ObjectId, meta_calls, node_calls};
+use stripefs_wire::{Identity, NodeId, ObjectId, meta_calls};
 
 use super::inventory::{self, Inodes};
 use crate::cli::Check;
@@ -78,7 +78,7 @@ async fn check(remote: &Remote<'_>, driver: &Driver, repair: bool) -> Result<Rep
     }
     let mut without_data = BTreeSet::new();
     for seen in &empty {
-        if has_lost_its_data(driver, seen).await? && !was_cut_to_a_hole(remote, &present, seen).await? {
+        if has_lost_its_data(driver, seen).await? {
             without_data.insert(seen.inode);
         }
     }
@@ -101,21 +101,11 @@ async fn check(remote: &Remote<'_>, driver: &Driver, repair: bool) -> Result<Rep
 
 async fn has_lost_its_data(driver: &Driver, seen: &Attributes) -> Result<bool> {
     let file = File::new(seen)?;
-    Ok(driver.can_reach(&file)
+    // The healer has yet to count the blocks of a file whose writer died.
+    Ok(!seen.is_abandoned
+        && driver.can_reach(&file)
         && driver.end_of_data(&file, seen.size).await? == 0
         && inventory::current(driver, seen.inode).await?.is_some_and(|now| now.revision == seen.revision))
-}
-
-/// A writer that dies in a truncation leaves the blocks that it freed in the file's count.
-async fn was_cut_to_a_hole(remote: &Remote<'_>, nodes: &[NodeId], file: &Attributes) -> Result<bool> {
-    let mut last_cut = None;
-    for node in nodes {
-        let from_it = node_calls::describe_objects(ObjectId(file.inode.0.saturating_sub(1)));
-        let facts =
-            remote.ask_node(*node, from_it).await?.into_iter().find(|facts| facts.object == file.inode);
-        last_cut = last_cut.max(facts.and_then(|facts| facts.label?.last_cut));
-    }
-    Ok(last_cut.is_some_and(|cut| cut.size >= file.size))
 }
 
 fn print(report: &Report) {

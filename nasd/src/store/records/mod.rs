@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use stripefs_kv::{Decode, Encode, RecordFormat, Records, StorageError, Transaction, record};
 use stripefs_wire::block::{Linkage, Rows};
-use stripefs_wire::label::{Cut, Label};
+use stripefs_wire::label::{Label, SizeNote};
 use stripefs_wire::map::{LayoutSpec, Placement, Roster};
 use stripefs_wire::marks::{Mark, PeerMarks};
 use stripefs_wire::meta::Time;
@@ -63,8 +63,8 @@ record! { Format2:
     struct BackupId { epoch: Epoch, sequence: u64, taken: Time };
     struct Time { seconds: i64, nanos: u32 };
 
-    struct Label { placement: Placement, end: u64, last_cut: Option<Cut> };
-    struct Cut { writer: u64, nanos: u64, content_revision: u64, size: u64 };
+    struct Label { placement: Placement, note: SizeNote };
+    struct SizeNote { writer: u64, content_revision: u64, cuts: u64, size: u64 };
     struct Placement { layout: LayoutSpec, group: GroupId };
     struct LayoutSpec { scheme: u8, data_units: u8, check_units: u8, width: u16, unit_rows: u16 };
     struct PeerMarks { metadata: Mark, nodes: BTreeMap<NodeId, Mark> };

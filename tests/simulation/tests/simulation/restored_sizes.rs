@@ -4,21 +4,26 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use stripefs_driver::File;
-use stripefs_files::{Filesystem, Handle, Place, Write};
+use stripefs_files::{Allocation, Filesystem, Handle, Place, Write};
 use stripefs_layout::Layout;
 use stripefs_simulation::{Host, WINDOW, World, simulate};
 use stripefs_wire::map::Policy;
-use stripefs_wire::meta_calls;
+use stripefs_wire::{NodeId, meta_calls};
 use tokio::time::{sleep, timeout};
 
 use crate::mount;
 
 const CLUSTERS: [(&str, usize); 4] = [("raid0", 3), ("raid1", 4), ("raid5", 3), ("raid6", 6)];
+/// Seeds that choose these clusters.
+const RAID0: u64 = 0;
+const RAID5: u64 = 2;
 const MOUNT: Host = Host::Client(1);
+const READER: Host = Host::Client(2);
 
 #[derive(Clone, Copy, Debug)]
 enum Step {
     Write(usize, usize),
+    Punch(usize, usize),
     Truncate(usize),
 }
 
@@ -52,6 +57,15 @@ impl OpenFile {
                     let write = Write { place, bytes, is_direct: false };
                     self.files.writes.write(&self.handle, write).await.unwrap();
                 }
+                Step::Punch(start, end) => {
+                    self.contents.iter_mut().take(end).skip(start).for_each(|byte| *byte = 0);
+                    let hole = Allocation { zeroes: true, keeps_size: true, checks_space: false };
+                    self.files
+                        .sizes
+                        .allocate(&self.handle, start as u64, (end - start) as u64, hole)
+                        .await
+                        .unwrap();
+                }
                 Step::Truncate(size) => {
                     self.contents.resize(size, 0);
                     self.files.sizes.truncate(&self.handle, size as u64).await.unwrap();
@@ -69,13 +83,38 @@ impl OpenFile {
         self.world.network.0.lock().loses_backups = true;
     }
 
-    async fn restore(&self) -> Vec<u8> {
+    fn crash(&self) {
         [Host::Meta, MOUNT].into_iter().for_each(|host| self.world.crash(host));
         self.world.network.0.lock().loses_backups = false;
+    }
+
+    async fn restore(&self) -> Vec<u8> {
+        self.crash();
         self.world.restore_and_check().await.unwrap();
-        let driver = self.world.client(Host::Client(2)).await;
+        self.read().await
+    }
+
+    async fn read(&self) -> Vec<u8> {
+        let driver = self.world.client(READER).await;
         let found = driver.session.call(meta_calls::attributes(self.handle.inode.id)).await.unwrap();
-        driver.read(&File::new(&found).unwrap(), 0..found.size).await.unwrap().concat()
+        let bytes = driver.read(&File::new(&found).unwrap(), 0..found.size).await.unwrap().concat();
+        driver.session.end().await.unwrap();
+        self.world.crash(READER);
+        bytes
+    }
+
+    async fn reopen(&mut self) {
+        self.files = mount(&self.world, MOUNT).await;
+        self.handle = self.files.openings.open(self.handle.inode.id, true).await.unwrap();
+    }
+
+    /// Takes the steps while `node` is down, and lets it catch up.
+    async fn take_without(&mut self, node: NodeId, steps: &[Step]) {
+        self.world.crash(Host::Node(node));
+        sleep(WINDOW).await;
+        self.take(steps).await;
+        self.world.start(Host::Node(node)).await.unwrap();
+        sleep(3 * WINDOW).await;
     }
 }
 
@@ -84,6 +123,7 @@ fn some_steps(random: &mut fastrand::Rng) -> Vec<Step> {
     let place = |random: &mut fastrand::Rng| [0, 9000, 20_000, 41_000][random.usize(..4)] + random.usize(..3);
     Vec::from_iter((0..random.usize(..6)).map(|_| match (place(random), place(random)) {
         (size, _) if random.bool() => Step::Truncate(size),
+        (one, other) if random.u8(..4) == 0 => Step::Punch(one.min(other), one.max(other) + 4096),
         (one, other) => Step::Write(one.min(other), one.max(other) + 1),
     }))
 }
@@ -93,20 +133,26 @@ fn a_restore_keeps_all_data_and_makes_up_no_size() {
     for seed in 0..200 {
         simulate(async {
             let (mut file, mut random) = (OpenFile::new(seed).await, fastrand::Rng::with_seed(seed));
-            let known = some_steps(&mut random);
-            let later = if seed % 3 == 0 { Vec::new() } else { some_steps(&mut random) };
-            file.take(&known).await;
-            file.begin_last_moment().await;
-            let mut sizes = vec![file.contents.len()];
-            sizes.extend(file.take(&later).await);
-            let (found, case) = (file.restore().await, format!("seed {seed}: {known:?}, then {later:?}"));
+            let mut case = format!("seed {seed}");
+            for _ in 0..2 {
+                let known = some_steps(&mut random);
+                let later = if random.u8(..3) == 0 { Vec::new() } else { some_steps(&mut random) };
+                case += &format!(": {known:?}, then {later:?}");
+                file.take(&known).await;
+                file.begin_last_moment().await;
+                let mut sizes = vec![file.contents.len()];
+                sizes.extend(file.take(&later).await);
+                let found = file.restore().await;
 
-            // No node hears of a size that only moves within a hole.
-            let end_of_data = file.contents.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
-            sizes.extend((!later.is_empty()).then_some(end_of_data));
-            assert!(sizes.contains(&found.len()) && found.len() >= end_of_data, "{case}: {}", found.len());
-            file.contents.resize(found.len(), 0);
-            assert!(found == file.contents, "{case}");
+                // No node hears of a size that only moves within a hole, until the next write.
+                let last_write = later.iter().rposition(|step| matches!(step, Step::Write(..)));
+                let possible = &sizes[last_write.map_or(0, |index| index + 1)..];
+                assert!(possible.contains(&found.len()), "{case}: {} bytes", found.len());
+                assert!(file.contents.iter().skip(found.len()).all(|byte| *byte == 0), "{case}");
+                file.contents.resize(found.len(), 0);
+                assert!(found == file.contents, "{case}");
+                file.reopen().await;
+            }
         });
     }
 }
@@ -147,5 +193,56 @@ fn a_cut_back_to_a_hole_keeps_the_hole_wherever_the_mount_dies() {
                 found.len()
             );
         });
+    }
+}
+
+#[test]
+fn a_node_that_missed_a_cut_adds_no_zeros() {
+    for node in 0..3 {
+        simulate(async {
+            let mut file = OpenFile::new(RAID5).await;
+            file.take(&[Step::Write(0, 3000)]).await;
+            file.take_without(NodeId(node), &[Step::Truncate(0), Step::Write(0, 6)]).await;
+            file.begin_last_moment().await;
+            assert_eq!(file.restore().await, [1; 6], "node {node}");
+        });
+    }
+}
+
+#[test]
+fn a_node_that_has_caught_up_knows_the_size_as_well_as_one_that_is_away() {
+    for (behind, away) in [(0, 1), (0, 2), (1, 0), (1, 2), (2, 0), (2, 1)] {
+        simulate(async {
+            let mut file = OpenFile::new(RAID5).await;
+            file.take(&[Step::Write(0, 5000)]).await;
+            file.begin_last_moment().await;
+            file.take_without(NodeId(behind), &[Step::Write(5000, 8000)]).await;
+            file.crash();
+            let present = Vec::from_iter((0..3).filter(|node| *node != away).map(NodeId));
+            file.world.check_restore(file.world.restore_from(&present).await.unwrap()).await.unwrap();
+            assert_eq!(file.read().await.len(), 8000, "node {behind} was behind, and node {away} away");
+        });
+    }
+}
+
+/// The first restore lacks a node, and is interrupted before it has checked the files.
+#[test]
+fn a_second_restore_finishes_what_the_first_could_not() {
+    for away in 0..3 {
+        for (step, size) in [(Step::Write(9000, 20_000), 20_000), (Step::Truncate(100), 100)] {
+            simulate(async {
+                let mut file = OpenFile::new(RAID0).await;
+                file.take(&[Step::Write(0, 9000)]).await;
+                file.begin_last_moment().await;
+                file.take(&[step]).await;
+                file.crash();
+                let present = Vec::from_iter((0..3).filter(|node| *node != away).map(NodeId));
+                file.world.restore_from(&present).await.unwrap();
+                file.world.start(Host::Meta).await.unwrap();
+                sleep(Duration::from_secs(90)).await;
+                let found = file.restore().await;
+                assert!(found == vec![1; size], "{step:?} without node {away}: {} bytes", found.len());
+            });
+        }
     }
 }

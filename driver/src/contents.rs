@@ -99,7 +99,7 @@ impl Contents {
     pub async fn write(&self, file: &File, offset: u64, bytes: Bytes) -> Result<i64> {
         let range = offset..offset + bytes.len() as u64;
         let size = file.note.size.max(range.end - file.padding);
-        let file = &File { note: SizeNote { size, ..file.note }, ..*file };
+        let file = &file.with_note(SizeNote { size, ..file.note });
         let bands = file.layout.map_write(range.clone(), Some(bytes.clone())).collect();
         match for_all(bands, |band| self.edit(file, band, Room::Ordinary)).await {
             Err(Error::Interrupted) => {
@@ -115,7 +115,7 @@ impl Contents {
     pub async fn punch(&self, file: &File, mut range: Range<u64>) -> Result<i64> {
         let cut = SizeNote { cuts: file.note.cuts + 1, size: range.start, ..file.note };
         let note = if range.end >= MAX_FILE_BYTES { cut } else { file.note };
-        let (file, layout, mut gained) = (&File { note, ..*file }, file.layout, 0);
+        let (file, layout, mut gained) = (&file.with_note(note), file.layout, 0);
         while !range.is_empty() {
             let occupancy = self.surveyor.survey(file, range.clone()).await?;
             let stripe_of = |offset: u64| offset / layout.stripe_bytes();

@@ -25,6 +25,8 @@ pub struct File {
     pub syncs_writes: bool,
     /// For the nodes' labels. Writes and cuts amend it.
     pub note: SizeNote,
+    /// Whether a mend keeps `note` from the nodes. After a writer's death they may know better, which a restore needs.
+    pub hides_note: bool,
     /// How many bytes at the end of a write only fill its last block.
     pub padding: u64,
 }
@@ -42,6 +44,7 @@ impl File {
             annotation: None,
             syncs_writes: false,
             note: SizeNote::of(attributes),
+            hides_note: attributes.is_abandoned,
             padding: 0,
         })
     }
@@ -74,10 +77,15 @@ impl File {
         }
     }
 
+    /// For a write or a punch, whose maker knows the size.
+    pub(crate) fn with_note(&self, note: SizeNote) -> Self {
+        let writer = self.annotation.map_or(note.writer, |annotation| annotation.update.exclusive);
+        Self { note: SizeNote { writer, ..note }, hides_note: false, ..*self }
+    }
+
     pub(crate) fn label(&self) -> Label {
-        let writer = self.annotation.map_or(self.note.writer, |annotation| annotation.update.exclusive);
         let placement = Placement { layout: self.layout.spec(), group: self.group };
-        Label { placement, note: SizeNote { writer, ..self.note } }
+        Label { placement, note: if self.hides_note { SizeNote::default() } else { self.note } }
     }
 
     pub(crate) fn is_exclusive(&self) -> bool {
@@ -85,7 +93,7 @@ impl File {
     }
 
     /// Whether every stripe has enough nodes in `map`.
-    pub(crate) fn is_reachable(&self, map: &ClusterMap) -> bool {
+    pub fn is_reachable(&self, map: &ClusterMap) -> bool {
         self.slots(map).is_some_and(|slots| {
             self.layout
                 .survives(|slot| !map.presence(slots[slot], self.layout.check_units()).state.is_readable())

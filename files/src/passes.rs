@@ -94,12 +94,14 @@ impl Passes {
 
     fn seal(&self, inode: &Arc<Inode>, now: Instant) {
         let state = &mut *inode.state.lock();
-        let Some(tail) = state.access.writer().map(|writer| writer.tail) else { return };
-        if self.write_back.is_in_use(state) {
-            return self.write_back.apply(inode, state, Event::Writer(WriterEvent::Pass(now)));
-        }
-        self.write_back.apply(inode, state, Event::Writer(WriterEvent::Seal));
-        if tail == Tail::Debris {
+        let Some((tail, file)) = state.access.writer().map(|writer| (writer.tail, writer.file)) else {
+            return;
+        };
+        let is_in_use = self.write_back.is_in_use(state);
+        let event = if is_in_use { WriterEvent::Pass(now) } else { WriterEvent::Seal };
+        self.write_back.apply(inode, state, Event::Writer(event));
+        // A restore would take debris for synced data. The file's users must not wait for nodes on its account.
+        if tail == Tail::Debris && (!is_in_use || self.tails.driver.can_reach(&file)) {
             self.tasks.spawn(self.tails.clone().clear_debris(inode.clone()));
         }
     }

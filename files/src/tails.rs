@@ -61,7 +61,7 @@ impl Tails {
         Ok(())
     }
 
-    /// Frees what a failed write left.
+    /// Frees what a failed write, or a writer that died, has left.
     pub async fn clear_debris(self: Arc<Self>, inode: Arc<Inode>) {
         let Ok(turn) = inode.turn.try_lock() else { return };
         if !matches!(inode.state.lock().access.phase(), Some(Phase::Writing | Phase::Draining)) {

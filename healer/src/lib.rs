@@ -19,6 +19,7 @@ pub mod restore;
 mod rewinds;
 mod scrubs;
 mod shelves;
+mod sizes;
 mod tails;
 mod wave;
 
@@ -42,6 +43,8 @@ use crate::repair::Repairer;
 use crate::rewinds::Rewinds;
 use crate::scrubs::Scrubs;
 use crate::shelves::Shelves;
+use crate::sizes::Sizes;
+pub use crate::sizes::resize;
 use crate::tails::Tails;
 use crate::wave::Mover;
 
@@ -57,6 +60,7 @@ pub struct Healer {
     tails: Arc<Tails>,
     rewinds: Rewinds,
     shelves: Shelves,
+    sizes: Sizes,
     scrubs: Scrubs,
 }
 
@@ -112,6 +116,7 @@ impl Healer {
             abandoned: Abandoned { meta: meta.clone(), driver: driver.clone() },
             rewinds: Rewinds { meta: meta.clone(), nodes: nodes.clone(), monitor: monitor.clone() },
             shelves: Shelves { meta: meta.clone(), nodes: nodes.clone(), monitor: monitor.clone() },
+            sizes: Sizes { meta: meta.clone(), driver: driver.clone(), nodes: nodes.clone() },
             scrubs: Scrubs { meta: meta.clone(), driver: driver.clone(), monitor: monitor.clone() },
             backups: Backups::new(meta, nodes, tails.clone()),
             tails,
@@ -135,6 +140,7 @@ impl Healer {
             self.tails.run(),
             self.rewinds.run(),
             self.shelves.run(),
+            self.sizes.run(),
             self.scrubs.run_on_schedule(),
             self.scrubs.recheck_known_damage()
         );

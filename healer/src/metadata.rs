@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use stripefs_meta::{Cluster, Logbook, Marks, Meta, Packer};
+use stripefs_meta::{Cluster, Logbook, Marks, Meta, Packer, Unchecked};
 use stripefs_wire::meta::{Attributes, MetaError};
 use stripefs_wire::node::BackupId;
 use stripefs_wire::{Epoch, NodeId, ObjectId};
@@ -44,8 +44,11 @@ pub trait Metadata: Send + Sync {
     fn reclaimed(&self, by_those_up: u64, by_all: u64) -> Result<()>;
     /// Files whose writer died, and which may have data past their end.
     fn abandoned_files(&self, after: ObjectId) -> Result<Vec<ObjectId>>;
-    fn is_unchecked(&self, inode: ObjectId) -> Result<bool>;
     fn forget_abandoned(&self, inode: ObjectId) -> Result<()>;
+    /// Restored files whose end has yet to be found.
+    fn unchecked_files(&self, after: ObjectId) -> Result<Vec<(Attributes, Unchecked)>>;
+    fn is_unchecked(&self, inode: ObjectId) -> Result<bool>;
+    fn forget_unchecked(&self, inodes: &[ObjectId]) -> Result<()>;
     /// The redo logs of sessions that have ended.
     fn abandoned_logs(&self) -> Result<Vec<ObjectId>>;
 
@@ -131,6 +134,14 @@ impl Metadata for Meta {
 
     fn abandoned_files(&self, after: ObjectId) -> Result<Vec<ObjectId>> {
         Meta::abandoned_files(self, after)
+    }
+
+    fn unchecked_files(&self, after: ObjectId) -> Result<Vec<(Attributes, Unchecked)>> {
+        Meta::unchecked_files(self, after)
+    }
+
+    fn forget_unchecked(&self, inodes: &[ObjectId]) -> Result<()> {
+        Meta::forget_unchecked(self, inodes)
     }
 
     fn is_unchecked(&self, inode: ObjectId) -> Result<bool> {

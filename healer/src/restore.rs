@@ -1,18 +1,18 @@
-//! Getting the metadata back from the nodes, and then making the files' sizes agree with their data.
+//! Getting the metadata back from the nodes, and saying what became of each file.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use stripefs_driver::{DEFAULT_PATIENCE, Driver, Error, File, Result};
 use stripefs_meta::{Doubt, Engine, Restore, Restored, Samples, Survey};
-use stripefs_wire::meta::{Attributes, Change, Hold, Kind, MAX_FILE_BYTES, MetaError, Progress, Time};
+use stripefs_wire::meta::{Attributes, Change, Kind, MetaError, Progress, Time};
 use stripefs_wire::node::{AdminOperation, BackupId, NodeReply, NodeRequest};
 use stripefs_wire::node_calls::{self, NodeCall};
-use stripefs_wire::sharing::Claim;
-use stripefs_wire::{Call, NodeId, ObjectId, Peer, Transport, meta_calls};
+use stripefs_wire::{Call, NodeId, ObjectId, Peer, Transport};
 use tokio::time::sleep;
 
 use crate::inodes::inodes_after;
+use crate::sizes::{amend_if_idle, find_size, resize};
 
 const BANDS_PER_REQUEST: usize = 512;
 const IDLE_LOOKS: usize = 25;
@@ -150,8 +150,7 @@ pub async fn check_restored_files(driver: &Driver, survey: &Survey, restored: &R
         let page = inodes_after(&driver.session, after).await?;
         let Some(last) = page.last() else { return Ok(verdicts) };
         after = last.inode;
-        let is_of_interest = |seen: &&Attributes| seen.size > 0 || restored.doubts.contains_key(&seen.inode);
-        for seen in page.iter().filter(|seen| seen.kind == Kind::File).filter(is_of_interest) {
+        for seen in page.iter().filter(|seen| seen.kind == Kind::File) {
             let doubt = restored.doubts.get(&seen.inode);
             if doubt.is_some_and(|doubt| doubt.is_found) {
                 verdicts.found.insert(seen.inode);
@@ -160,46 +159,52 @@ pub async fn check_restored_files(driver: &Driver, survey: &Survey, restored: &R
                 verdicts.unchecked.insert(seen.inode);
                 continue;
             }
-            let size = settle_size(driver, seen, doubt, survey.objects.contains_key(&seen.inode)).await?;
+            let is_site = driver.session.sites().is_some();
+            let (earlier_size, size) = match doubt {
+                Some(doubt) if !is_site => (doubt.known_size, await_size(driver, seen).await),
+                _ => (
+                    doubt.map_or(seen.size, |doubt| doubt.known_size.min(seen.size)),
+                    shorten(driver, seen, doubt, survey.objects.contains_key(&seen.inode)).await,
+                ),
+            };
+            let size = match size {
+                // The healer has lost a node that it needs.
+                Err(Error::Meta(MetaError::Contended)) if !is_site => {
+                    verdicts.unchecked.insert(seen.inode);
+                    continue;
+                }
+                size => size?,
+            };
             match doubt {
                 Some(Doubt { is_found: true, .. }) => {}
-                _ if size < doubt.map_or(seen.size, |doubt| doubt.known_size.min(seen.size)) => {
-                    verdicts.shortened.insert(seen.inode);
-                }
+                _ if size < earlier_size => _ = verdicts.shortened.insert(seen.inode),
                 Some(_) => _ = verdicts.being_written.insert(seen.inode),
                 None => {}
             }
             // This comes second, since a file that has changed is not shortened.
-            if driver.session.sites().is_some() && seen.size > 0 {
+            if is_site && seen.size > 0 {
                 report_later_writer(driver, seen).await?;
             }
         }
     }
 }
 
-/// Returns the size that the file then has.
-async fn settle_size(
-    driver: &Driver,
-    seen: &Attributes,
-    doubt: Option<&Doubt>,
-    has_object: bool,
-) -> Result<u64> {
-    let is_deleted =
-        seen.blocks > 0 && !has_object && driver.end_of_data(&File::new(seen)?, seen.size).await? == 0;
-    let (size, blocks) = match doubt {
-        _ if is_deleted => (0, 0),
-        None => return Ok(seen.size),
-        Some(_) if seen.placement.is_none() => (seen.size, 0),
-        Some(doubt) => {
-            let limit = if doubt.may_grow { MAX_FILE_BYTES } else { seen.size };
-            let end = driver.exact_end_of_data(&File::new(seen)?, limit).await?;
-            (doubt.size(end.block, end.byte), end.most_blocks)
+/// Nobody else becomes a file's writer until the healer has checked its size.
+async fn await_size(driver: &Driver, seen: &Attributes) -> Result<u64> {
+    for _ in 0..IDLE_LOOKS {
+        if let Some(checked) = amend_if_idle(driver, seen.inode, Progress::unchanged).await? {
+            return Ok(checked.size);
         }
-    };
-    // A site gets later sizes from the others. Elsewhere even the same size is published, to end the doubt.
-    if driver.session.sites().is_some() && size >= seen.size {
-        return Ok(seen.size);
+        sleep(IDLE_PAUSE).await;
     }
+    Ok(seen.size)
+}
+
+/// For a file whose data has been deleted, or for one of a site, which gets larger sizes from the others.
+/// Returns the size that it then has.
+async fn shorten(driver: &Driver, seen: &Attributes, doubt: Option<&Doubt>, has_object: bool) -> Result<u64> {
+    let found = if seen.size > 0 { find_size(driver, seen, doubt, has_object).await? } else { None };
+    let Some((size, blocks)) = found.filter(|(size, _)| *size < seen.size) else { return Ok(seen.size) };
     // The healer may be clearing up after the file's last writer.
     for _ in 0..IDLE_LOOKS {
         if resize(driver, seen, size, blocks).await? {
@@ -208,24 +213,6 @@ async fn settle_size(
         sleep(IDLE_PAUSE).await;
     }
     Ok(seen.size)
-}
-
-/// Returns whether it did: a file that has changed since `seen` is left alone.
-pub async fn resize(driver: &Driver, seen: &Attributes, size: u64, blocks: u64) -> Result<bool> {
-    let hold = Hold { inode: seen.inode, token: driver.session.next_number() };
-    let now = match driver.session.send_change(meta_calls::open_for_writing(hold, Claim::IfIdle)).await {
-        Err(Error::Meta(MetaError::Busy | MetaError::Gone)) => return Ok(false),
-        opened => opened?,
-    };
-    let is_unchanged = now.content_revision == seen.content_revision;
-    let mut account = Progress::unchanged(&now);
-    if is_unchanged {
-        account =
-            Progress { size, durable_size: size, blocks, changed: Some(driver.session.now()), ..account };
-    }
-    driver.session.change(Change::Publish(vec![account])).await?;
-    driver.session.close(vec![hold]).await?;
-    Ok(is_unchanged)
 }
 
 /// The nodes' guards show whether the file has had a writer since the backup. A site then fetches it again.

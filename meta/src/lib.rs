@@ -37,6 +37,7 @@ pub use margin::{Margin, Margins, loss_warning};
 pub use marks::check_not_rewound;
 pub use namespace::{COMPARED_TABLES, Fill};
 pub use placement::first_map;
+pub use records::Unchecked;
 pub use restore::{Doubt, LOST_AND_FOUND, Restore, Restored, Samples, Survey, Testimony};
 pub use service::{EngineInspector, Logbook, Marks, Meta, Outlook, Replica, SiteLinks, Snapshot};
 pub use sites::SiteSettings;

@@ -172,6 +172,10 @@ impl Sessions {
         self.live.get(&id).is_some_and(|session| session.kind == SessionKind::Mount)
     }
 
+    pub fn is_healer(&self, id: SessionId) -> bool {
+        self.live.get(&id).is_some_and(|session| session.kind == SessionKind::Healer)
+    }
+
     /// Whether the session must see what mounts have done and not yet told.
     pub fn is_coherent(&self, id: SessionId) -> bool {
         self.live

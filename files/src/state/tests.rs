@@ -27,6 +27,7 @@ impl Bench {
             annotation: None,
             syncs_writes: false,
             note: Default::default(),
+            hides_note: false,
             padding: 0,
         };
         let mut bench = Self {

@@ -36,7 +36,7 @@ pub enum Tail {
     Clean,
     /// A crash can have left something.
     Unknown,
-    /// A truncation or a failed write has.
+    /// A truncation, a failed write or a writer that died has.
     Debris,
     /// It is being removed, and meanwhile the file must not grow.
     Trimming,
@@ -132,7 +132,7 @@ impl Writer {
             now: mark,
             stored: mark,
             durable: mark,
-            tail: Tail::Unknown,
+            tail: if attributes.is_abandoned { Tail::Debris } else { Tail::Unknown },
             size_ceiling: mark.size,
             inherited_size: mark.size,
             flights: Flights::default(),

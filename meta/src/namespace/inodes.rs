@@ -13,7 +13,7 @@ use stripefs_wire::{ObjectId, SessionId};
 use super::effects::Effects;
 use crate::control::{ControlTree, Holding, Use};
 use crate::counts::check_counts;
-use crate::records::{Binding, Counters, Inode, Writers};
+use crate::records::{Binding, Counters, Inode, Unchecked, Writers};
 use crate::sessions::MAX_OPEN_FILES;
 use crate::sites::Debt;
 use crate::{Result, Txn, census, invalid, keys, rules};
@@ -116,6 +116,15 @@ impl Inodes<'_> {
     pub fn listed(&self, table: u8, after: ObjectId, limit: usize) -> Result<Vec<ObjectId>> {
         let inode = |(key, _): (Key, _)| Ok(ObjectId(key.numbers::<1>()?[0]));
         self.txn.scan(keys::after(table, after.0), limit)?.into_iter().map(inode).collect()
+    }
+
+    pub fn unchecked(&self, file: ObjectId) -> Result<Option<Unchecked>> {
+        Ok(self.txn.load(&keys::of(keys::UNCHECKED, file))?)
+    }
+
+    pub fn unchecked_files(&self, after: ObjectId, limit: usize) -> Result<Vec<(Attributes, Unchecked)>> {
+        let records = self.txn.load_range(keys::after(keys::UNCHECKED, after.0), limit)?.into_iter();
+        records.map(|(key, known)| Ok((self.attributes(ObjectId(key.numbers::<1>()?[0]))?, known))).collect()
     }
 
     pub fn orphans(&self) -> Result<BTreeSet<ObjectId>> {

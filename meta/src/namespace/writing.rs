@@ -92,12 +92,11 @@ impl<'t> Writing<'_, 't> {
             self.inodes.set_writers(file, writers);
             file.content_revision = file.content_revision.saturating_add(account.changed.is_some().into());
             // A file's first writer has met no restore.
-            let unchecked = keys::of(keys::UNCHECKED, file.inode);
             if account.changed.is_some()
                 && file.lock_session.exclusive > 0
-                && self.inodes.txn.get(&unchecked)?.is_some()
+                && self.inodes.unchecked(file.inode)?.is_some()
             {
-                self.inodes.txn.delete(unchecked);
+                self.inodes.txn.delete(keys::of(keys::UNCHECKED, file.inode));
             }
             file.changed = file.changed.max(account.changed.unwrap_or(file.changed));
             file.modified = account.modified.unwrap_or(file.modified);

@@ -48,6 +48,10 @@ pub struct Unchecked {
     pub content_revision: u64,
     pub size: u64,
     pub durable_size: u64,
+    /// It had no holes.
+    pub is_dense: bool,
+    /// It had a writer then, or is known to have had one since.
+    pub was_open: bool,
 }
 
 #[derive(Default)]
@@ -75,7 +79,7 @@ record! { Format2:
         0 => One { session: SessionId, durable_size: u64 },
         1 => Several(sessions: BTreeSet<SessionId>),
     };
-    struct Unchecked { writer: u64, content_revision: u64, size: u64, durable_size: u64 };
+    struct Unchecked { writer: u64, content_revision: u64, size: u64, durable_size: u64, is_dense: bool, was_open: bool };
     struct Batches { unused_numbers: Range<ObjectId>, count: u64, touched: Vec<Attributes> };
     struct Counters { next_inode: u64, inode_limit: u64, inodes: u64, last_session: u64, last_garbage: u64 };
 

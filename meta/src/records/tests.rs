@@ -208,7 +208,17 @@ fn the_cluster_keeps_its_bytes() {
     pin(Damage { rows: Rows::new(1, 300), depth: 2, slots: 5, is_beyond_repair: true }, "01ac02020501");
     let since = Time { seconds: 1, nanos: 3 };
     pin(ScrubRecord { since, has_ever_ended: false, cursor: Some((ObjectId(4), 5)) }, "020300010405");
-    pin(Unchecked { writer: 1, content_revision: 2, size: 300, durable_size: 4 }, "0102ac0204");
+    pin(
+        Unchecked {
+            writer: 1,
+            content_revision: 2,
+            size: 300,
+            durable_size: 4,
+            is_dense: true,
+            was_open: false,
+        },
+        "0102ac02040100",
+    );
     pin(Mark { start: 1, id: 300, changes: 2 }, "01ac0202");
     pin_extended(
         cluster,

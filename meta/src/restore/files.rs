@@ -5,10 +5,10 @@ use std::ops::Range;
 
 use stripefs_kv::{Key, Records};
 use stripefs_layout::Layout;
-use stripefs_wire::ObjectId;
 use stripefs_wire::block::BLOCK_BYTES;
 use stripefs_wire::map::Placement;
-use stripefs_wire::meta::{Kind, MetaError, Name, NewInode, ROOT, Time};
+use stripefs_wire::meta::{Attributes, Kind, MetaError, Name, NewInode, ROOT, Time};
+use stripefs_wire::{NodeId, ObjectId};
 
 use super::Restored;
 use super::sizes::{Doubt, Testimony};
@@ -75,6 +75,42 @@ impl Recovery<'_> {
         Ok(restored)
     }
 
+    /// Leaves to the healer each file that can have been written without any of the nodes that `has_answered`.
+    pub async fn note_unheard_files(&self, has_answered: impl Fn(NodeId) -> bool) -> Result<()> {
+        let (map, mut memory, mut after) = (&self.cluster.map, Memory::default(), Some(ObjectId(0)));
+        if self.is_site || map.groups.iter().flatten().all(|node| has_answered(*node)) {
+            return Ok(());
+        }
+        let is_unheard =
+            |placement: Placement| match (Layout::from_spec(placement.layout), map.group(placement.group)) {
+                (Ok(layout), Some(group)) if self.is_possible(placement) => {
+                    !layout.survives(|slot| !has_answered(group[slot]))
+                }
+                _ => false,
+            };
+        while let Some(from) = after {
+            transact(self.engine, &mut memory, self.cluster, self.now, |namespace| {
+                let page = namespace.inodes.listed(keys::INODE, from, OBJECTS_PER_COMMIT)?;
+                after = page.last().copied();
+                for inode in page {
+                    let file = namespace.inodes.attributes(inode)?;
+                    if file.kind == Kind::File
+                        && file.placement.is_some_and(is_unheard)
+                        && namespace.inodes.unchecked(inode)?.is_none()
+                    {
+                        let known = as_known(namespace, &file)?;
+                        namespace.inodes.txn.save(keys::of(keys::UNCHECKED, inode), &known);
+                    }
+                }
+                Ok(())
+            })?;
+            if self.engine.is_backlogged() {
+                self.engine.sync().await?;
+            }
+        }
+        Ok(())
+    }
+
     fn is_possible(&self, placement: Placement) -> bool {
         let width = self.cluster.map.group(placement.group).map(<[_]>::len);
         Layout::from_spec(placement.layout).is_ok_and(|layout| Some(layout.width()) == width)
@@ -88,20 +124,19 @@ impl Recovery<'_> {
         testimony: &Testimony,
     ) -> Result<Option<Doubt>> {
         let (file, object) = (&inode.attributes, inode.attributes.inode);
-        let (writers, key) = (namespace.inodes.writers(object)?, keys::of(keys::UNCHECKED, object));
-        let (earlier, writer) = (namespace.inodes.txn.load(&key)?, file.lock_session.exclusive);
-        if file.kind != Kind::File || writers.is_none() && earlier.is_none() && testimony.writer <= writer {
+        if file.kind != Kind::File {
             return Ok(None);
         }
-        let (content_revision, durable_size) = (file.content_revision, namespace.inodes.durable_size(file)?);
-        let known = earlier.unwrap_or(Unchecked { writer, content_revision, size: file.size, durable_size });
-        let is_dense = file.blocks == file.size.div_ceil(BLOCK_BYTES as u64);
-        let mut doubt = testimony.weigh(known, is_dense);
+        let (writers, key) = (namespace.inodes.writers(object)?, keys::of(keys::UNCHECKED, object));
+        let now_known = as_known(namespace, file)?;
+        let (known, durable_size) =
+            (namespace.inodes.unchecked(object)?.unwrap_or(now_known), now_known.durable_size);
+        let Some(mut doubt) = testimony.weigh(known) else { return Ok(None) };
         if self.is_site {
             doubt.may_grow = false;
             return Ok(Some(doubt));
         }
-        namespace.inodes.txn.save(key, &known);
+        namespace.inodes.txn.save(key, &Unchecked { was_open: true, ..known });
         let (file, end) = (&mut inode.attributes, doubt.first_size());
         if end > durable_size {
             file.blocks += (end.saturating_sub(file.size)).div_ceil(BLOCK_BYTES as u64);
@@ -118,6 +153,17 @@ impl Recovery<'_> {
         }
         Ok(Some(doubt))
     }
+}
+
+fn as_known(namespace: &Namespace, file: &Attributes) -> Result<Unchecked> {
+    Ok(Unchecked {
+        writer: file.lock_session.exclusive,
+        content_revision: file.content_revision,
+        size: file.size,
+        durable_size: namespace.inodes.durable_size(file)?,
+        is_dense: file.blocks == file.size.div_ceil(BLOCK_BYTES as u64),
+        was_open: namespace.inodes.writers(file.inode)?.is_some(),
+    })
 }
 
 /// Only the root's owner can look into `folder`, since nothing says whose its files were.
@@ -137,8 +183,9 @@ fn adopt(
     let at = free_name(namespace, directory, &object.to_string())?;
     namespace.names().create(&at, NewInode::plain(Kind::File, 0o600, owner), None, Some(object))?;
     namespace.inodes.place(object, placement)?;
-    namespace.inodes.txn.save(keys::of(keys::UNCHECKED, object), &Unchecked::default());
-    let mut doubt = testimony.weigh(Unchecked::default(), true);
+    let known = Unchecked { is_dense: true, was_open: true, ..Unchecked::default() };
+    namespace.inodes.txn.save(keys::of(keys::UNCHECKED, object), &known);
+    let mut doubt = testimony.doubt(known);
     doubt.is_found = true;
     let size = doubt.first_size();
     namespace.inodes.update(object, |Inode { attributes: file, .. }| {

@@ -155,6 +155,7 @@ impl<'a> Restore<'a> {
         let heard = survey.objects.iter().map(|(object, testimony)| (*object, testimony));
         let objects = Vec::from_iter(heard.chain(unheard.into_iter().map(|file| (file, &silence))));
         let restored = recovery.run(&objects).await?;
+        recovery.note_unheard_files(|node| survey.boots.contains_key(&node)).await?;
         self.engine.sync().await?;
         Ok(restored)
     }

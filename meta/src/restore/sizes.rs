@@ -16,7 +16,7 @@ const BLOCK: u64 = BLOCK_BYTES as u64;
 pub struct Testimony {
     pub(super) placement: Option<Placement>,
     /// The latest exclusive lock session.
-    pub(super) writer: u64,
+    pub writer: u64,
     /// The latest. Format 1 wrote none.
     pub(super) note: Option<SizeNote>,
     /// Where an object without a note ends at the most, if its placement has been inferred.
@@ -32,12 +32,17 @@ impl Testimony {
         }
     }
 
-    /// Without a note, only a file that `is_dense` shows a cut by its data.
-    pub(super) fn weigh(&self, known: Unchecked, is_dense: bool) -> Doubt {
+    /// `None` if the file has not been written since it was `known`.
+    pub fn weigh(&self, known: Unchecked) -> Option<Doubt> {
+        (known.was_open || self.writer > known.writer).then(|| self.doubt(known))
+    }
+
+    pub(super) fn doubt(&self, known: Unchecked) -> Doubt {
         let known_size = known.durable_size;
         let unchanged = Doubt { known_size, least_size: known_size, ..Doubt::default() };
         let Some(SizeNote { writer, content_revision, size, .. }) = self.note else {
-            let least_size = if is_dense { 0 } else { known_size };
+            // Only a file without holes shows a cut by its data.
+            let least_size = if known.is_dense { 0 } else { known_size };
             return Doubt { least_size, noted_size: self.inferred_end, ..unchanged };
         };
         // A writer publishes before it cuts below the durable size, which raises the revision.

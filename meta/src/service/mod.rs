@@ -55,6 +55,7 @@ use crate::marks::load_node_marks;
 use crate::memory::Memory;
 use crate::opening::{self, Opened};
 use crate::records::Counters;
+use crate::records::Unchecked;
 use crate::sites::SiteSettings;
 use crate::{Cluster, Engine, Packer, Result, invalid, keys};
 
@@ -458,10 +459,20 @@ impl Meta {
         self.store.transact(|namespace| namespace.inodes.listed(keys::ABANDONED, after, SWEEP_BATCH))
     }
 
-    /// Whether a restore has yet to find out where the file ends.
+    /// Restored files whose end has yet to be found.
+    pub fn unchecked_files(&self, after: ObjectId) -> Result<Vec<(Attributes, Unchecked)>> {
+        self.store.transact(|namespace| namespace.inodes.unchecked_files(after, SWEEP_BATCH))
+    }
+
     pub fn is_unchecked(&self, inode: ObjectId) -> Result<bool> {
-        self.store
-            .transact(|namespace| Ok(namespace.inodes.txn.get(&keys::of(keys::UNCHECKED, inode))?.is_some()))
+        self.store.transact(|namespace| Ok(namespace.inodes.unchecked(inode)?.is_some()))
+    }
+
+    pub fn forget_unchecked(&self, inodes: &[ObjectId]) -> Result<()> {
+        self.store.transact(|namespace| {
+            inodes.iter().for_each(|inode| namespace.inodes.txn.delete(keys::of(keys::UNCHECKED, *inode)));
+            Ok(())
+        })
     }
 
     pub fn forget_abandoned(&self, inode: ObjectId) -> Result<()> {

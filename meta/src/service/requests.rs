@@ -115,6 +115,13 @@ impl Requests {
             {
                 return Err(MetaError::Contended);
             }
+            // A writer would overwrite or cut off synced data that the restored size does not yet cover.
+            if let Change::OpenForWriting(hold, _) = change
+                && !namespace.memory.sessions.is_healer(session)
+                && namespace.inodes.unchecked(hold.inode)?.is_some()
+            {
+                return Err(MetaError::Contended);
+            }
             namespace.inodes.now = now;
             let claims = namespace.admit(&change)?;
             let outcome = namespace.change(change.clone());

@@ -91,5 +91,5 @@ pub fn is_dense(file: &Attributes) -> bool {
 /// Returns whether it did: a file that has changed since `seen` is left alone.
 pub async fn cut_to_data(driver: &Driver, seen: &Attributes) -> Result<bool> {
     let size = driver.end_of_data(&File::new(seen)?, seen.size).await?;
-    Ok(size < seen.size && stripefs_healer::restore::resize(driver, seen, size, seen.blocks).await?)
+    Ok(size < seen.size && stripefs_healer::resize(driver, seen, size, seen.blocks).await?)
 }

@@ -19,7 +19,7 @@ mod upkeep;
 
 use std::sync::Arc;
 
-use stripefs_files::{Filesystem, Tasks};
+use stripefs_files::Filesystem;
 use stripefs_simulation::{Host, World};
 
 /// As in the product.
@@ -28,8 +28,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// The file core at work, without a kernel.
 async fn mount(world: &World, host: Host) -> Arc<Filesystem> {
-    let files = Filesystem::new(world.client(host).await, Tasks::default());
+    let files = Filesystem::new(world.client(host).await, world.network.tasks(host));
     let running = files.clone();
-    tokio::spawn(async move { running.run().await });
+    world.network.spawn(host, async move { running.run().await });
     files
 }

@@ -246,3 +246,69 @@ fn a_second_restore_finishes_what_the_first_could_not() {
         }
     }
 }
+
+#[test]
+fn a_file_whose_nodes_missed_the_restore_has_its_size_before_it_is_written() {
+    for (away, known_size) in (0..3).flat_map(|away| [(away, 0), (away, 1000)]) {
+        simulate(async {
+            let mut file = OpenFile::new(RAID0).await;
+            file.take(&[Step::Write(0, 1000), Step::Truncate(known_size)]).await;
+            file.crash();
+            file.world.start(Host::Meta).await.unwrap();
+            sleep(Duration::from_secs(90)).await;
+            file.begin_last_moment().await;
+            file.reopen().await;
+            file.take(&[Step::Write(known_size, 2500)]).await;
+            file.crash();
+            let present = Vec::from_iter((0..3).filter(|node| *node != away).map(NodeId));
+            file.world.restore_from(&present).await.unwrap();
+            file.world.heal().await.unwrap();
+            file.reopen().await;
+            let append = Write { place: Place::End(known_size as u64), bytes: &[2], is_direct: false };
+            file.files.writes.write(&file.handle, append).await.unwrap();
+            file.files.syncs.fsync(&file.handle, false).await.unwrap();
+            let found = file.read().await;
+            assert!(found == [&[1; 2500][..], &[2]].concat(), "without node {away}: {} bytes", found.len());
+        });
+    }
+}
+
+#[test]
+fn what_a_dead_mount_left_past_the_end_stays_gone_while_another_has_the_file_open() {
+    simulate(async {
+        let mut file = OpenFile::new(RAID5).await;
+        file.take(&[Step::Write(0, 1000)]).await;
+        let (heir, inode) = (mount(&file.world, Host::Client(3)).await, file.handle.inode.id);
+        let unsynced = Write { place: Place::At(1000), bytes: &[2; 100_000], is_direct: true };
+        file.files.writes.write(&file.handle, unsynced).await.unwrap();
+        file.world.crash(MOUNT);
+        (file.handle, file.files) = (heir.openings.open(inode, true).await.unwrap(), heir);
+        file.take(&[Step::Write(1000, 1040)]).await;
+        file.begin_last_moment().await;
+        assert_eq!(file.handle.inode.attributes().size, 1040);
+        file.world.crash(Host::Client(3));
+        assert_eq!(file.restore().await.len(), 1040);
+    });
+}
+
+#[test]
+fn what_failed_writes_left_stays_gone_while_the_file_is_open() {
+    for full in (0..3).map(NodeId) {
+        simulate(async {
+            let mut file = OpenFile::new(RAID0).await;
+            file.take(&[Step::Write(0, 1000)]).await;
+            file.world.set_full(Host::Node(full), true);
+            sleep(Duration::from_secs(5)).await;
+            let mut outcome = Ok(());
+            for start in (1000..50_000).step_by(8192) {
+                let write = Write { place: Place::At(start), bytes: &[2; 4000], is_direct: false };
+                outcome = outcome.and(file.files.writes.write(&file.handle, write).await.map(drop));
+            }
+            outcome.and(file.files.syncs.fsync(&file.handle, false).await).unwrap_err();
+            file.world.set_full(Host::Node(full), false);
+            file.begin_last_moment().await;
+            let size = file.handle.inode.attributes().size;
+            assert_eq!(file.restore().await.len() as u64, size, "node {full} was full");
+        });
+    }
+}

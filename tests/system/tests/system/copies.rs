@@ -45,6 +45,19 @@ fn old_nodes_that_cannot_be_rebuilt_serve_only_once_they_are_trusted() {
 }
 
 #[test]
+fn an_old_mirror_that_holds_up_a_restored_cluster_is_replaced_as_status_says() {
+    let cluster = Cluster::new("--nodes 2 --layout raid1");
+    cluster.shell(&format!(
+        "echo old > mnt/file; stripefs down; cp -a cluster/nodes/0 copy; {UP}; echo new 1<> mnt/file
+         stripefs down; {UP}; stripefs down; rm -r cluster/meta cluster/nodes/0; mv copy cluster/nodes/0
+         stripefs restore; {UP}"
+    ));
+    cluster.follow(&cluster.expect_problem("failed", "other nodes wait for the right one"));
+    assert_eq!(cluster.shell("stripefs wait; cat mnt/file"), "new\n");
+    cluster.assert_sound();
+}
+
+#[test]
 fn a_file_without_redundancy_gives_errors_until_its_old_blocks_are_trusted() {
     let cluster = Cluster::without_bypass("--nodes 3 --layout raid5");
     cluster.shell(&format!(
@@ -173,6 +186,16 @@ fn a_restore_from_a_few_nodes_takes_force() {
     assert!(told.contains("only 1 of 3 nodes answer"), "{told}");
     let restore = format!("mv away/* cluster/nodes; stripefs restore > /dev/null; {UP}; cat mnt/file");
     assert_eq!(cluster.shell(&restore), "kept\n");
+}
+
+#[test]
+fn a_restore_lists_even_an_empty_file_that_it_cannot_check() {
+    let cluster = Cluster::new("--nodes 3 --layout raid0");
+    cluster.shell("touch mnt/empty; stripefs down; rm -r cluster/meta; mv cluster/nodes/1 away");
+    let told = cluster.shell("stripefs restore");
+    assert!(told.contains("not checked, for want of nodes: /empty"), "{told}");
+    let write = format!("mv away cluster/nodes/1; {UP}; echo later >> mnt/empty; cat mnt/empty");
+    assert_eq!(cluster.shell(&write), "later\n");
 }
 
 #[test]

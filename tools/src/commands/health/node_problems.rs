@@ -40,6 +40,11 @@ fn down(node: &NodeReport, trouble: &Trouble, is_local: bool) -> Problem {
             "the store is an old copy, and the others cannot rebuild it".into(),
             "Bring the others up, or put the right disk back. If that is gone, see `stripefs node trust {node}`.".into(),
         ),
+        Trouble::AwaitedOldCopy => (
+            "the store is an old copy, and other nodes wait for the right one".into(),
+            "Put the right disk back. If that is gone, run `stripefs node replace {node} --force`, which gives up any writes \
+             that only it had.".into(),
+        ),
         Trouble::Replaced => (
             "replaced, and still running on the old store".into(),
             "Stop `stripefs nasd {node}`, empty nodes/{node} in its cluster folder, and start it again.".into(),

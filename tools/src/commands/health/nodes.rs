@@ -31,6 +31,8 @@ pub enum Trouble {
     /// It is an old copy, and is about to be rebuilt.
     Shelving,
     OldCopy,
+    /// It is an old copy, and others wait to learn from its true store which writes they missed.
+    AwaitedOldCopy,
     Replaced,
     OtherStore,
     Awaits(Vec<NodeId>),
@@ -47,6 +49,10 @@ impl Trouble {
             Self::OldCopy => format!(
                 "its store is an old copy, and the others cannot rebuild it; bring them up, put the right disk back, or \
                  see `stripefs node trust {node}`"
+            ),
+            Self::AwaitedOldCopy => format!(
+                "its store is an old copy, and other nodes wait for the right one; put that back, or see `stripefs node \
+                 replace {node}`"
             ),
             Self::Replaced => {
                 "it has been replaced; stop it, empty its store's folder, and start it again".into()
@@ -174,6 +180,14 @@ fn find_trouble(
         (overview.replaced.contains(&node), status.boot < overview.map.node(node)?.boot);
     match (overview.rewound.contains(&node), is_replaced) {
         (true, true) => Some(Trouble::Shelving),
+        (true, false)
+            if overview
+                .awaiting
+                .iter()
+                .any(|(waiter, others)| others.contains(&node) && !overview.rewound.contains(waiter)) =>
+        {
+            Some(Trouble::AwaitedOldCopy)
+        }
         (true, false) => Some(Trouble::OldCopy),
         (false, true) if is_behind && !is_local => Some(Trouble::Replaced),
         _ if is_behind => Some(Trouble::OtherStore),

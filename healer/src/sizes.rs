@@ -11,7 +11,8 @@ use stripefs_wire::meta::{Attributes, Change, Hold, MAX_FILE_BYTES, MetaError, P
 use stripefs_wire::node::LockSession;
 use stripefs_wire::sharing::Claim;
 use stripefs_wire::{ObjectId, meta_calls, node_calls};
-use tokio::time::sleep;
+use tokio::sync::Notify;
+use tokio::time::timeout;
 
 use crate::metadata::Metadata;
 use crate::nodes::Nodes;
@@ -23,13 +24,16 @@ pub(crate) struct Sizes {
     pub meta: Arc<dyn Metadata>,
     pub driver: Arc<Driver>,
     pub nodes: Arc<Nodes>,
+    pub repair_wanted: Arc<Notify>,
 }
 
 impl Sizes {
     pub async fn run(&self) {
         loop {
+            // Until its check, a file is read with its old size.
+            let joined = self.repair_wanted.notified();
             report("check a restored file", self.check_all().await);
-            sleep(LOOK_INTERVAL).await;
+            let _joined_or_due = timeout(LOOK_INTERVAL, joined).await;
         }
     }
 

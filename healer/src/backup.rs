@@ -20,6 +20,8 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 const BACKUP_INTERVAL: Duration = Duration::from_secs(60);
 /// For when a node lacks the last backup, or some of the changes since.
 const SHORT_INTERVAL: Duration = Duration::from_secs(5);
+/// For when no node gets the changes.
+const SHORTEST_INTERVAL: Duration = Duration::from_secs(1);
 /// A large store is backed up less often, so that backups cost each node no more than this.
 const AVERAGE_BYTES_PER_SECOND: u64 = 1 << 20;
 /// A backup that nobody waits for rests this many times as long as it works.
@@ -84,6 +86,7 @@ impl Backups {
         let interval = match readers.iter().all(|node| holders.contains(node)) {
             true if changed_bytes == 0 => return false,
             true => BACKUP_INTERVAL,
+            false if holders.is_empty() => SHORTEST_INTERVAL,
             false => SHORT_INTERVAL,
         };
         last.ended.elapsed() >= interval.max(Duration::from_secs(last.bytes / AVERAGE_BYTES_PER_SECOND))
@@ -128,12 +131,14 @@ impl Backups {
                     AdminOperation::PutBackup { id, offset: *offset, bytes: bytes.clone(), is_last };
                 self.nodes.administer_member(map, node, operation).await.is_ok().then_some(node)
             };
+            let asked = holders.len();
             holders = join_all(holders.into_iter().map(put)).await.into_iter().flatten().collect();
             *offset += bytes.len() as u64;
             if is_last && !holders.is_empty() {
                 return Ok(holders);
             }
-            if rest_factor > 0 {
+            // Waiting for a node that has gone was no work.
+            if rest_factor > 0 && holders.len() == asked {
                 sleep(began.elapsed() * rest_factor).await;
             }
         }

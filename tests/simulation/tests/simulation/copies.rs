@@ -307,3 +307,23 @@ fn a_node_that_was_away_during_a_restore_shows_up_the_old_copy_that_it_used() {
         assert_eq!(read(&*world.client(Host::Client(1)).await, &file).await.unwrap(), [2; BYTES]);
     });
 }
+
+#[test]
+fn backups_resume_soon_after_no_node_took_them() {
+    for seconds in 8..24 {
+        simulate(async {
+            let (world, driver) = cluster("raid1", 2).await;
+            sleep(WINDOW).await;
+            world.network.0.lock().loses_backups = true;
+            world.create_file(&driver, "during").await;
+            sleep(Duration::from_secs(seconds)).await;
+            world.network.0.lock().loses_backups = false;
+            sleep(2 * WINDOW).await;
+            [Host::Meta, Host::Client(0)].into_iter().for_each(|host| world.crash(host));
+            world.restore_and_check().await.unwrap();
+            let driver = world.client(Host::Client(1)).await;
+            let found = driver.session.call(meta_calls::lookup(name(ROOT, "during"))).await;
+            assert!(found.is_ok(), "after {seconds} s: {found:?}");
+        });
+    }
+}

@@ -128,7 +128,9 @@ impl Mend {
                 let histories: Vec<Option<History>> = (0..self.kept.len())
                     .map(|position| self.history(position, rows, doubted_before))
                     .collect();
-                self.candidates(&histories).into_iter().find_map(|state| self.judge(rows, state, &histories))
+                self.candidates(&histories, doubted_before > Timestamp::ZERO)
+                    .into_iter()
+                    .find_map(|state| self.judge(rows, state, &histories))
             };
             let verdict = self.marks_to_doubt(rows).into_iter().filter(|_| !is_undecided).find_map(choose);
             self.states.extend(verdict.as_ref().map(|verdict| (rows, verdict.state.clone())));
@@ -199,7 +201,7 @@ impl Mend {
     }
 
     /// Newest first: each state that a check records, and the one that the newest data forms.
-    fn candidates(&self, histories: &[Option<History>]) -> Vec<RowState> {
+    fn candidates(&self, histories: &[Option<History>], doubts_marks: bool) -> Vec<RowState> {
         let (data, checks) = histories.split_at(self.layout.data_units());
         let real = |(written, stamps): &(Timestamp, Option<RowState>)| Some((*written, stamps.clone()?));
         let recorded = checks.iter().flatten().flatten().filter_map(real);
@@ -214,6 +216,13 @@ impl Mend {
                 .flat_map(|history| history.iter().take_while(|(_, stamps)| stamps.is_none()));
             let written = newest.iter().map(|(written, _)| *written).max().unwrap_or_default();
             let rank = lacked.map(|(lacked, _)| (*lacked, false)).fold((written, true), Ord::min);
+            // Only a mend marks a block wrongly, and a check then records its state. That may be a hole, which has no age.
+            let is_hidden_block = |(history, (_, stamps)): (&Option<History>, &(Timestamp, RowState))| {
+                !column::is_hole(stamps)
+                    && history.iter().flatten().next().is_some_and(|(_, shown)| shown.is_none())
+            };
+            let is_unlikely = doubts_marks && data.iter().zip(&newest).any(is_hidden_block);
+            let rank = if is_unlikely { (Timestamp::ZERO, false) } else { rank };
             candidates.push((rank, newest.into_iter().flat_map(|(_, stamps)| stamps).collect()));
         }
         candidates.sort_by_key(|(rank, _)| Reverse(*rank));
@@ -324,5 +333,33 @@ impl Mend {
 
     pub fn findings(&self) -> &Findings {
         &self.findings
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use stripefs_wire::SessionId;
+
+    use super::*;
+
+    /// The row has been punched. Three nodes missed that, and a fourth was then told of an old write.
+    #[test]
+    fn a_hidden_hole_outranks_a_hidden_block_that_no_check_agrees_with() {
+        let (layout, rows) = (Layout::parse("rs:2+3", 5, 8192).unwrap(), Rows::new(0, 1));
+        let (at, hole) = (|nanos| Timestamp { nanos, client: SessionId(1) }, Timestamp::ZERO);
+        let kept = [
+            (vec![at(1)], at(1), Some(at(3))),
+            (vec![hole], hole, None),
+            (vec![hole, hole], hole, Some(at(2))),
+            (vec![hole, at(1)], at(3), Some(at(4))),
+            (vec![hole, at(1)], at(3), Some(at(4))),
+        ];
+        let mut mend = Mend::new(layout, ObjectId(2), rows, false);
+        for (position, (stamps, written, outdated_by)) in kept.into_iter().enumerate() {
+            let run = column::seal(ObjectId(2), position, rows, &stamps, column::zeros(rows.bytes()));
+            mend.inspected(position, vec![Version { run, written, linkage: None, outdated_by }]);
+        }
+        mend.choose(&[0, 1, 2, 3, 4].map(NodeId));
+        assert_eq!(mend.states(), [(rows, vec![hole, hole])]);
     }
 }

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use crc_fast::crc32_iscsi;
-use stripefs_meta::{Restore, Survey, Testimony};
+use stripefs_kv::Key;
+use stripefs_meta::{Engine, Restore, Survey, Testimony};
 use stripefs_wire::label::{Label, ObjectFacts, SizeNote};
 use stripefs_wire::marks::{Mark, PeerMarks};
 use stripefs_wire::meta::Time;
@@ -54,7 +55,15 @@ pub fn pages(input: &[u8]) -> bool {
             objects: [2, 1 << 20, u64::MAX].map(ObjectId).map(facts).into(),
             ..Survey::default()
         };
-        restore.finish(&survey, Time::default()).await.ok()
+        restore.finish(&survey, Time::default()).await.ok()?;
+        // There is no healer here, and writers would wait for it to check the files.
+        {
+            let mut txn = engine.begin().ok()?;
+            let unchecked = txn.scan(Key::table(b'j').prefixed(), usize::MAX).ok()?;
+            unchecked.into_iter().for_each(|(key, _)| txn.delete(key));
+            txn.commit().ok()?;
+        }
+        engine.sync().await.ok()
     });
     restored.is_some() && services::ask_meta(&volume, &samples::probing_a_restore())
 }

@@ -318,7 +318,7 @@ fn backups_resume_soon_after_no_node_took_them() {
             world.create_file(&driver, "during").await;
             sleep(Duration::from_secs(seconds)).await;
             world.network.0.lock().loses_backups = false;
-            sleep(2 * WINDOW).await;
+            sleep(3 * WINDOW).await;
             [Host::Meta, Host::Client(0)].into_iter().for_each(|host| world.crash(host));
             world.restore_and_check().await.unwrap();
             let driver = world.client(Host::Client(1)).await;

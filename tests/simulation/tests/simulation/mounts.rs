@@ -51,5 +51,4 @@ noticed! {
     the_checks_notice_what_the_service_forgot: RememberedChanges, "";
     the_checks_notice_a_holder_that_lost_its_lock: FencedHandles, "the count";
     the_checks_notice_the_loss_of_a_sleeper_s_file: KeptFiles, "without a name";
-    the_checks_notice_a_file_that_was_made_unheard: LatePlacement, "and a new mount";
 }

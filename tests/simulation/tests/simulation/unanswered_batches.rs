@@ -8,6 +8,7 @@ use stripefs_layout::Layout;
 use stripefs_simulation::{Host, World, simulate};
 use stripefs_wire::map::Policy;
 use stripefs_wire::meta::{AttributeChanges, Kind, Name, NewInode, ROOT, RenameMode};
+use stripefs_wire::safeguard::{SWITCHED_OFF, Safeguard};
 use tokio::time::sleep;
 
 use crate::mount;
@@ -96,6 +97,15 @@ async fn names_after_the_session_s_end(is_made: bool) -> Vec<String> {
 fn what_the_service_made_unheard_can_be_used_by_the_mount_that_asked() {
     let names = simulate(names_after_the_session_s_end(true));
     assert_eq!(names, ["closed", "moved", "new folder", "open", "protected"]);
+}
+
+/// Random faults seldom meet this case.
+#[test]
+fn the_checks_notice_a_file_that_was_made_unheard() {
+    SWITCHED_OFF.set(Some(Safeguard::LatePlacement));
+    let outcome = std::panic::catch_unwind(|| simulate(names_after_the_session_s_end(true)));
+    SWITCHED_OFF.set(None);
+    assert!(outcome.is_err());
 }
 
 #[test]

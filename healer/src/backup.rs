@@ -131,15 +131,16 @@ impl Backups {
                     AdminOperation::PutBackup { id, offset: *offset, bytes: bytes.clone(), is_last };
                 self.nodes.administer_member(map, node, operation).await.is_ok().then_some(node)
             };
-            let asked = holders.len();
             holders = join_all(holders.into_iter().map(put)).await.into_iter().flatten().collect();
             *offset += bytes.len() as u64;
             if is_last && !holders.is_empty() {
                 return Ok(holders);
             }
-            // Waiting for a node that has gone was no work.
-            if rest_factor > 0 && holders.len() == asked {
-                sleep(began.elapsed() * rest_factor).await;
+            if rest_factor > 0 && !holders.is_empty() {
+                let rest = began.elapsed() * rest_factor;
+                // One slow answer must not leave the changes without a copy for long.
+                let is_urgent = self.tails.holders().await.0.is_empty();
+                sleep(if is_urgent { rest.min(SHORTEST_INTERVAL) } else { rest }).await;
             }
         }
         Err(Error::Unavailable)

@@ -15,6 +15,8 @@ pub enum Safeguard {
     FollowedSize,
     /// A short read into the kernel's pages waits until the kernel has the smaller size.
     CheckedEnd,
+    /// Zeros that the kernel writes back while its size is being raised do not cover the new bytes.
+    DoubtedZeros,
     /// The kernel's truncation after a failed write is ignored.
     KeptEnd,
     AppendOrder,

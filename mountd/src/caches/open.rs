@@ -23,6 +23,8 @@ pub struct OpenFile {
     /// Held while the kernel's copy is made current, and while its size is lowered.
     pub refreshing: tokio::sync::Mutex<()>,
     pub lowering: tokio::sync::Mutex<()>,
+    /// Held while pages are dropped and while the size is raised, since a drop would pad a page just then.
+    pub dropping: tokio::sync::Mutex<()>,
     /// The contents that the kernel's size was last made to fit.
     pub followed: AtomicU64,
     pub is_being_followed: AtomicBool,
@@ -79,6 +81,7 @@ impl OpenFiles {
                 paging: RwLock::default(),
                 refreshing: Default::default(),
                 lowering: Default::default(),
+                dropping: Default::default(),
                 followed: AtomicU64::new(0),
                 is_being_followed: AtomicBool::new(false),
                 has_stray_pages: AtomicBool::new(false),

@@ -17,6 +17,7 @@ use futures_util::stream::FuturesUnordered;
 use stripefs_files::Error::Withheld;
 use stripefs_files::{Filesystem, Inode, OuterCache};
 use stripefs_wire::ObjectId;
+use stripefs_wire::safeguard::Safeguard;
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
 use super::known::{KnownInodes, SizeLimit, Terms};
@@ -77,10 +78,10 @@ impl Pages {
         let _turn = file.refreshing.lock().await;
         let terms = terms_for(file);
         if self.lower_size(file, sequel).await {
-            match self.growth(file) {
-                Some(size) => Box::pin(self.raise_size(file, size)).await?,
-                None if self.known.with(&file.inode, |known, now| known.paged == now.contents) => {}
-                None => self.drop_pages(file).await?,
+            let contents = file.inode.describe().contents;
+            self.follow_growth(file).await?;
+            if self.known.with(&file.inode, |known, _| known.paged < contents) {
+                self.drop_pages(file).await?;
             }
         }
         Ok(terms)
@@ -90,25 +91,49 @@ impl Pages {
     pub async fn prepare_answer(&self, inode: &Inode) -> Result<Terms> {
         let Some(file) = self.open.file(inode.id) else { return Ok(Terms::ANY) };
         let terms = terms_for(&file);
-        Box::pin(self.follow_growth(&file)).await.map(|()| terms)
+        self.follow_growth(&file).await.map(|()| terms)
     }
 
     pub async fn follow_growth(&self, file: &OpenFile) -> Result<()> {
         match self.growth(file) {
-            Some(size) => self.raise_size(file, size).await,
+            Some(size) => Box::pin(self.raise_size(file, size)).await,
             None => Ok(()),
         }
     }
 
-    /// The file's size, if the kernel may have a smaller one.
+    /// The file's size, if the kernel may have a smaller one, or a page that is padded from a smaller one.
     pub fn growth(&self, file: &OpenFile) -> Option<u64> {
-        self.known
-            .with(&file.inode, |known, now| Some(now.attributes.size).filter(|size| *size > known.size.least))
+        let (size, least) =
+            self.known.with(&file.inode, |known, now| (now.attributes.size, known.size.least));
+        (size > least || file.seams.lock().rise.is_some()).then_some(size)
     }
 
     pub async fn raise_size(&self, file: &OpenFile, size: u64) -> Result<()> {
+        let _turn = file.dropping.lock().await;
+        let before = self.known.size(file.inode.id);
+        let raised = if size <= before.least {
+            Ok(())
+        } else if size <= before.floor {
+            // The bytes came through the pages. A drop could pad over those of the next such write.
+            self.send_size(file, size).await
+        } else {
+            self.raise_past_padding(file, size).await
+        };
+        file.seams.lock().rise = None;
+        raised
+    }
+
+    async fn raise_past_padding(&self, file: &OpenFile, size: u64) -> Result<()> {
         // A reader would take the last page's padding for data.
-        self.drop_pages(file).await?;
+        self.drop_pages_in_turn(file).await?;
+        let rise = self.known.size(file.inode.id).likely..size;
+        file.seams.lock().rise = Safeguard::DoubtedZeros.is_on().then_some(rise);
+        self.send_size(file, size).await?;
+        // A page that was written back meanwhile has been padded anew.
+        self.drop_pages_in_turn(file).await
+    }
+
+    async fn send_size(&self, file: &OpenFile, size: u64) -> Result<()> {
         self.known.note_size(file.inode.id, |known| known.most = known.most.max(size));
         self.kernel().map_err(stale)?.raise_size(file.inode.id, size).await.map_err(stale)?;
         self.known.with(&file.inode, |known, now| match size <= now.attributes.size {
@@ -116,8 +141,7 @@ impl Pages {
             // A truncation has come between, before or after the kernel took the size.
             false => known.size.most = known.size.most.max(size),
         });
-        // A page that was written back meanwhile has been padded anew.
-        self.drop_pages(file).await
+        Ok(())
     }
 
     /// Says no if the kernel's size is surely too large still. The next answer then brings the new size,
@@ -171,6 +195,11 @@ impl Pages {
     }
 
     async fn drop_pages(&self, file: &OpenFile) -> Result<()> {
+        let _turn = file.dropping.lock().await;
+        self.drop_pages_in_turn(file).await
+    }
+
+    async fn drop_pages_in_turn(&self, file: &OpenFile) -> Result<()> {
         let contents = file.inode.describe().contents;
         // A thread that waits on this process's own reads would keep it from being killed.
         let quiet = file.paging.write().await;

@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use stripefs_driver::Scope;
+use stripefs_driver::{Error, Scope};
 use stripefs_layout::{Findings, Layout};
 use stripefs_wire::map::Policy;
 use stripefs_wire::masking::Masking;
+use stripefs_wire::node::LockSession;
 use stripefs_wire::{ObjectId, meta_calls};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -124,7 +125,14 @@ async fn check_the_healed_cluster(workload: &Arc<Workload>) -> Verdict {
         if findings != Findings::default() {
             return Err(format!("after healing, a scrub of file {index} found {findings:?}"));
         }
-        client.read(index, 0..workload.cells()).await.map_err(failed)?;
+        let mut read = client.read(index, 0..workload.cells()).await;
+        // These clients make up their lock sessions. Only the service's have a shared part: a healer that
+        // crashed in its check of a restored file leaves the next one to take that over.
+        if let Err(Error::Superseded(healer_s @ LockSession { shared: 1.., .. })) = read {
+            workload.lock_sessions.lock()[index] = healer_s;
+            read = client.read(index, 0..workload.cells()).await;
+        }
+        read.map_err(failed)?;
         client.write(index, 1..2, false).await.map_err(failed)?;
         client.sync(index).await.map_err(failed)?;
     }

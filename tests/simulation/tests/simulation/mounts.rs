@@ -42,6 +42,7 @@ macro_rules! noticed {
 noticed! {
     the_checks_notice_a_stale_end: FollowedSize, "sendfile";
     the_checks_notice_zeros_past_the_end: CheckedEnd, "is 0, which it never was";
+    the_checks_notice_padding_over_an_append: DoubtedZeros, "under a map";
     the_checks_notice_the_truncation_after_a_failed_write: KeptEnd, "byte";
     the_checks_notice_scrambled_appends: AppendOrder, "byte";
     the_checks_notice_a_folder_s_old_place: StandIns, "Stale file handle";

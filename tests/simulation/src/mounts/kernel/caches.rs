@@ -284,14 +284,21 @@ impl Vfs {
     }
 
     async fn write_page_back(&self, id: KernelId, number: u64) {
+        let length = |inode: &mut Inode| inode.size.saturating_sub(number * PAGE).min(PAGE) as usize;
         let dirty = self.with(id, |inode| {
+            let length = length(inode);
             let page = inode.pages.get_mut(&number).filter(|page| page.is_dirty)?;
             page.is_dirty = false;
-            let length = inode.size.saturating_sub(number * PAGE).min(PAGE) as usize;
             page.bytes[length..].fill(0);
-            Some((*inode.mapped_through.last()?, page.bytes[..length].to_vec()))
+            Some((*inode.mapped_through.last()?, page.bytes.clone()))
         });
-        let Some((handle, bytes)) = dirty.filter(|(_, bytes)| !bytes.is_empty()) else { return };
+        let Some((handle, mut bytes)) = dirty else { return };
+        // The request's length comes from a second look at the size.
+        self.lag().await;
+        bytes.truncate(self.with(id, length));
+        if bytes.is_empty() {
+            return;
+        }
         let request =
             WriteRequest { handle, offset: number * PAGE, is_write_back: true, ..WriteRequest::default() };
         let written = self.send_write(request, &bytes).await;
@@ -408,7 +415,10 @@ impl Kernel for Notices {
     fn raise_size(&self, inode: ObjectId, size: u64) -> BoxFuture<'_, io::Result<()>> {
         Box::pin(async move {
             let Ok(pin) = self.pin(inode) else { return Ok(()) };
-            pin.0.lag().await;
+            // Long enough, at times, for a page to be read, changed and written back.
+            for _ in 0..4 {
+                pin.0.lag().await;
+            }
             tracing::trace!(%inode, size, "the kernel raises a size");
             if pin.0.with(pin.1, |inode| inode.size < size) {
                 pin.0.outdate(pin.1, |inode| inode.size = size);

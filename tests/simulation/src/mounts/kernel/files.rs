@@ -206,9 +206,14 @@ impl Descriptor {
         answer.map(drop)
     }
 
+    /// `sync_file_range`, or the kernel's own cleaning.
+    pub async fn write_back(&self) -> SysResult {
+        self.vfs.write_back(self.id()).await
+    }
+
     /// `fsync`, or `msync`.
     pub async fn sync(&self, data_only: bool) -> SysResult {
-        self.vfs.write_back(self.id()).await?;
+        self.write_back().await?;
         self.vfs.ask(self.vfs.requests.contents.fsync(self.opened.handle, data_only)).await
     }
 

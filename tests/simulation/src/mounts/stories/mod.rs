@@ -4,6 +4,7 @@ pub mod appends;
 pub mod copies;
 pub mod counter;
 pub mod edits;
+pub mod mapped;
 pub mod saves;
 pub mod tree;
 pub mod unnamed;

@@ -178,7 +178,9 @@ fn assert_shows_no_zeros(path: &Path, appender_s_path: &Path) {
     };
     let read = || {
         let mut found = [1; 4096];
-        assert!(reader.read_at(&mut found, 0).unwrap() >= 8 && !found.contains(&0));
+        let count = reader.read_at(&mut found, 0).unwrap();
+        let zero = found.iter().position(|byte| *byte == 0);
+        assert!(count >= 8 && zero.is_none(), "{path:?} gave {count} bytes, with a zero at {zero:?}");
     };
     std::thread::scope(|threads| {
         threads.spawn(|| with_map(&file, 1, |fill| repeat(&|| fill(1))));

@@ -4,7 +4,7 @@ use parking_lot::Mutex;
 use stripefs_layout::{Action, Positions, Workspace};
 use stripefs_wire::Timestamp;
 use stripefs_wire::block::{Linkage, Rows, Run, Version};
-use stripefs_wire::node::{Access, Operation, Room};
+use stripefs_wire::node::{Access, LoggedWrite, Operation, Room};
 use stripefs_wire::node_calls::{self, Found, NodeCall};
 
 use crate::failure::Failure;
@@ -119,6 +119,29 @@ impl<'a> Attempt<'a> {
             self.release(position).await;
         }
         written
+    }
+
+    /// Returns how many of the rows were not holes, and the time of their latest version outside the log.
+    pub async fn log(
+        &self,
+        position: usize,
+        linkage: Linkage,
+        (owner, run): (usize, Run),
+    ) -> Result<(u64, Timestamp), Failure> {
+        let write = LoggedWrite {
+            access: self.access(),
+            is_pre_written: self.promised.lock().has(position),
+            record_of: (owner != position).then_some(owner as u8),
+            linkage,
+            run,
+            syncs: self.file.syncs_writes,
+            label: self.file.label(),
+        };
+        let logged = self.call(position, node_calls::log(write)).await;
+        if logged.is_err() {
+            self.release(position).await;
+        }
+        logged
     }
 
     async fn release(&self, position: usize) {

@@ -5,13 +5,18 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use stripefs_wire::NodeId;
-use stripefs_wire::map::{Duty, NodeState};
+use stripefs_wire::map::{ClusterMap, Duty, NodeState};
+use stripefs_wire::node::NodeStatus;
+use tokio::time::{Instant, sleep};
 
 use crate::file::File;
 use crate::links::Links;
 use crate::session::Session;
 
 const STATUS_PATIENCE: Duration = Duration::from_secs(2);
+/// How long logs may take to shrink at all.
+const FOLDING_PATIENCE: Duration = Duration::from_secs(3);
+const FOLDING_POLL: Duration = Duration::from_millis(200);
 
 /// The space on all nodes together, before redundancy.
 #[derive(Clone, Copy, Debug, Default)]
@@ -35,21 +40,41 @@ impl Capacity {
             && self.links.are_all_roomy()
     }
 
-    /// Nodes that do not answer are taken to be like those that do.
-    pub async fn usage(&self) -> Usage {
-        self.links.flush_notices().await;
-        let map = &self.session.latest().map;
+    /// Waits while the healer is freeing room by folding the logs of nodes that need it.
+    pub async fn await_folding(&self, deadline: Instant) {
+        let (mut least, mut given_up_at) = (u64::MAX, deadline);
+        loop {
+            let statuses = self.statuses(&self.session.latest().map).await;
+            let filling = statuses.iter().filter(|status| status.is_log_filling());
+            let logged = filling.map(|status| status.logged_bytes).fold(0, u64::saturating_add);
+            if logged < least {
+                (least, given_up_at) = (logged, deadline.min(Instant::now() + FOLDING_PATIENCE));
+            }
+            if logged == 0 || Instant::now() >= given_up_at {
+                return;
+            }
+            sleep(FOLDING_POLL).await;
+        }
+    }
+
+    async fn statuses(&self, map: &ClusterMap) -> Vec<NodeStatus> {
         let peers: Vec<_> = map
             .serving()
             .filter(|node| map.state(*node) != NodeState::Down)
             .filter_map(|node| map.peer(node))
             .collect();
-        let statuses: Vec<_> =
-            join_all(peers.iter().map(|peer| self.links.status(peer, None, STATUS_PATIENCE)))
-                .await
-                .into_iter()
-                .flatten()
-                .collect();
+        join_all(peers.iter().map(|peer| self.links.status(peer, None, STATUS_PATIENCE)))
+            .await
+            .into_iter()
+            .flatten()
+            .collect()
+    }
+
+    /// Nodes that do not answer are taken to be like those that do.
+    pub async fn usage(&self) -> Usage {
+        self.links.flush_notices().await;
+        let map = &self.session.latest().map;
+        let statuses = self.statuses(map).await;
         let scaled = |sum: u128| {
             (sum * map.serving().count() as u128 / statuses.len().max(1) as u128).min(u64::MAX.into()) as u64
         };

@@ -9,7 +9,7 @@ use stripefs_wire::node::Settled;
 use crate::attempt::Attempt;
 use crate::failure::Failure;
 use crate::file::File;
-use crate::links::Links;
+use crate::links::{Links, Notice};
 use crate::mend::{Depth, Mender};
 use crate::retry::Retries;
 use crate::{Error, Result};
@@ -41,7 +41,11 @@ impl Copier {
             match attempt.write_alone(position, runs.clone()).await {
                 Ok(()) => {
                     let notice = Settled { object: file.object, rows, timestamp: attempt.timestamp };
-                    self.links.queue_notice(moving.to, map.nodes[moving.to.0 as usize].boot, notice);
+                    self.links.queue_notice(
+                        moving.to,
+                        map.nodes[moving.to.0 as usize].boot,
+                        Notice::Settled(notice),
+                    );
                     return Ok(());
                 }
                 Err(Failure::NoSpace) => return Err(Error::NoSpace),

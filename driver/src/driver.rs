@@ -48,7 +48,7 @@ pub struct Driver {
     settler: Arc<Settler>,
     reader: Arc<Reader>,
     surveyor: Arc<Surveyor>,
-    capacity: Capacity,
+    capacity: Arc<Capacity>,
     scrubber: Scrubber,
     maintenance: Maintenance,
     // A transaction is run by its caller, on these.
@@ -81,7 +81,9 @@ impl Driver {
             ledger: ledger.clone(),
             mender: mender.clone(),
         });
+        let capacity = Arc::new(Capacity { session: session.clone(), links: links.clone() });
         let remedies = Arc::new(Remedies {
+            capacity: capacity.clone(),
             session: session.clone(),
             links: links.clone(),
             retries: retries.clone(),
@@ -116,6 +118,7 @@ impl Driver {
             ledger: ledger.clone(),
             settler: settler.clone(),
             inquest,
+            small_writes: Default::default(),
         });
 
         let blocks = Arc::new(Blocks {
@@ -142,7 +145,6 @@ impl Driver {
             recovery: recovery.clone(),
         };
 
-        let capacity = Capacity { session: session.clone(), links: links.clone() };
         let scrubber =
             Scrubber { retries: retries.clone(), surveyor: surveyor.clone(), mender: mender.clone() };
         let copier =

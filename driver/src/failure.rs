@@ -14,6 +14,8 @@ pub(crate) enum Failure {
     Late,
     OldEpoch(Epoch),
     NoSpace,
+    /// Write in place instead.
+    LogFull,
     /// The rows hold a write that may be torn.
     Doubt,
     Flaw(Flaw),
@@ -30,6 +32,7 @@ impl From<LinkError> for Failure {
             LinkError::Refused(Refusal::OldEpoch(epoch)) => Self::OldEpoch(epoch),
             LinkError::WrongAnswer(wrong) => Self::Fatal(wrong.into()),
             LinkError::Refused(Refusal::NoSpace) => Self::NoSpace,
+            LinkError::Refused(Refusal::LogFull) => Self::LogFull,
             LinkError::Refused(Refusal::Fenced(owner)) => Self::Fatal(Error::Superseded(owner)),
             LinkError::Refused(refusal @ (Refusal::Forbidden | Refusal::Invalid(_))) => {
                 Self::Fatal(Error::Protocol(refusal.to_string()))

@@ -7,12 +7,13 @@ use parking_lot::Mutex;
 use stripefs_layout::Positions;
 use stripefs_wire::block::Rows;
 
-use stripefs_wire::node::Settled;
+use stripefs_wire::node::{Secured, Settled};
 use stripefs_wire::{ObjectId, Timestamp};
 use tokio::sync::Notify;
 
 use crate::Result;
 use crate::file::File;
+use crate::links::Notice;
 use crate::session::Lease;
 use crate::stripe::Stripe;
 
@@ -28,11 +29,21 @@ pub(crate) struct Entry {
     pub lease: Arc<Lease>,
     pub written: Positions,
     pub missed: Positions,
+    /// Only a logged write has this: the time of its rows' latest checks.
+    pub covered_through: Option<Timestamp>,
 }
 
 impl Entry {
-    pub fn notice(&self) -> Settled {
+    pub fn place(&self) -> Settled {
         Settled { object: self.file.object, rows: self.rows, timestamp: self.timestamp }
+    }
+
+    /// What its nodes are told once they have all synced it.
+    pub fn notice(&self) -> Notice {
+        match self.covered_through {
+            Some(covered_through) => Notice::Secured(Secured { write: self.place(), covered_through }),
+            None => Notice::Settled(self.place()),
+        }
     }
 
     /// As it was when the write was made.

@@ -13,7 +13,7 @@ use stripefs_wire::marks::Mark;
 use stripefs_wire::masking::Masking;
 use stripefs_wire::meta::{LeaveOut, MetaOperation};
 use stripefs_wire::node::{
-    Answer, MAX_LIST_ENTRIES, NodeReply, NodeRequest, NodeStatus, Operation, Refusal, Route, Settled,
+    Answer, MAX_LIST_ENTRIES, NodeReply, NodeRequest, NodeStatus, Operation, Refusal, Route, Secured, Settled,
 };
 use stripefs_wire::node_calls::{self, NodeCall};
 use stripefs_wire::{
@@ -43,6 +43,13 @@ pub(crate) enum LinkError {
     Bypassed,
     Refused(Refusal),
     WrongAnswer(WrongAnswer),
+}
+
+/// News of a write, which rides along with any request.
+#[derive(Clone, Copy)]
+pub(crate) enum Notice {
+    Settled(Settled),
+    Secured(Secured),
 }
 
 pub(crate) struct Links {
@@ -76,10 +83,11 @@ struct Link {
 struct LinkState {
     credits: [usize; 2],
     /// Notices mean something only to the start that took the writes.
-    notices: Vec<(Boot, Settled)>,
+    notices: Vec<(Boot, Notice)>,
     suspicion: Option<Suspicion>,
     /// As its last answer had it.
     is_roomy: bool,
+    log_share: u8,
 }
 
 #[derive(Clone, Copy)]
@@ -101,10 +109,20 @@ impl Link {
         }
     }
 
-    fn take_notices(&self, boot: Boot) -> Vec<Settled> {
+    fn take_notices(&self, boot: Boot, request: &mut NodeRequest) {
         let notices = &mut self.state.lock().notices;
         let taken = notices.drain(..notices.len().min(MAX_LIST_ENTRIES));
-        taken.filter(|(meant_for, _)| *meant_for == boot).map(|(_, notice)| notice).collect()
+        for (_, notice) in taken.filter(|(meant_for, _)| *meant_for == boot) {
+            match notice {
+                Notice::Settled(notice) => request.settled.push(notice),
+                Notice::Secured(notice) => request.secured.push(notice),
+            }
+        }
+    }
+
+    fn note_room(&self, reply: &NodeReply) {
+        let state = &mut *self.state.lock();
+        (state.is_roomy, state.log_share) = (reply.is_roomy, reply.log_share);
     }
 }
 
@@ -197,9 +215,10 @@ impl Links {
                 }
                 None => None,
             };
+            let mut request =
+                NodeRequest { route: Some(route), seen: self.session.mark_of(node), ..operation.into() };
             // Notices that do not arrive only leave work for the healer.
-            let (settled, seen) = (link.take_notices(route.boot), self.session.mark_of(node));
-            let mut request = NodeRequest { route: Some(route), settled, operation, seen };
+            link.take_notices(route.boot, &mut request);
             let (mut may_reconnect, mut pause) = (true, Duration::from_millis(1));
             loop {
                 let sent = Instant::now();
@@ -208,7 +227,7 @@ impl Links {
                 {
                     Ok(reply) => {
                         link.set_credit(reply.credit_bytes);
-                        link.state.lock().is_roomy = reply.is_roomy;
+                        link.note_room(&reply);
                         self.clock.observe(Timestamp { nanos: reply.newest_nanos, ..Timestamp::ZERO });
                         if let Err(Refusal::Late(newest)) = reply.result {
                             self.clock.observe(newest);
@@ -316,6 +335,11 @@ impl Links {
             && links.iter().all(|(node, link)| link.state.lock().is_roomy || !map.state(*node).is_readable())
     }
 
+    /// How many of every 255 small writes to log, by the fullest of `nodes`. None until each has been heard from.
+    pub fn log_share(&self, nodes: &[NodeId]) -> u8 {
+        nodes.iter().map(|node| self.link(*node).state.lock().log_share).min().unwrap_or(0)
+    }
+
     pub fn is_suspected(&self, map: &ClusterMap, node: NodeId) -> bool {
         let suspicion = self.links.lock().get(&node).and_then(|link| link.state.lock().suspicion);
         suspicion.is_some_and(|suspicion| {
@@ -357,7 +381,7 @@ impl Links {
         }
     }
 
-    pub fn queue_notice(&self, node: NodeId, boot: Boot, notice: Settled) {
+    pub fn queue_notice(&self, node: NodeId, boot: Boot, notice: Notice) {
         self.link(node).state.lock().notices.push((boot, notice));
     }
 

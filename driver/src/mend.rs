@@ -1,6 +1,6 @@
 //! Running the mend graph, and settling what it leaves.
 //!
-//! One graph serves for recovery from a torn write, for catching up, rebuilding, repair and scrub.
+//! One graph serves for recovery from a torn write, for folding, catching up, rebuilding, repair and scrub.
 //! Its timestamp fences whoever wrote the rows before, and running it again does no harm.
 
 use std::collections::VecDeque;
@@ -21,7 +21,7 @@ use tokio::time::Instant;
 use crate::attempt::Attempt;
 use crate::failure::Failure;
 use crate::file::File;
-use crate::links::Links;
+use crate::links::{Links, Notice};
 use crate::mending::Mending;
 use crate::parallel::for_all;
 use crate::retry::Retries;
@@ -200,7 +200,7 @@ impl Mender {
         }
     }
 
-    async fn mend_piece(&self, piece: Piece, depth: Depth, deadline: Instant) -> Result<Mended> {
+    async fn mend_piece(&self, piece: Piece, mut depth: Depth, deadline: Instant) -> Result<Mended> {
         let Piece { band, file, rows } = piece;
         let mut retry = self.retries.until(deadline);
         loop {
@@ -216,7 +216,7 @@ impl Mender {
             let memory = self.blocks.acquire_many(blocks as u32).await;
             let mend = Mutex::new(Mend::new(file.layout, file.object, rows, depth != Depth::Versions));
             if let Depth::Copy(position) = depth {
-                mend.lock().copy(position);
+                mend.lock().copy(Positions::one(position));
             }
             let mut attempt = Attempt::new(&self.links, &file, &stripe, rows);
             attempt.timestamp.client.0 |= MENDER;
@@ -224,6 +224,10 @@ impl Mender {
             let outcome = mending.run(&graph).await;
             drop(memory);
             let failures = match outcome.into_result() {
+                Ok(()) if mending.mend.lock().needs_all_blocks() => {
+                    depth = Depth::Blocks;
+                    continue;
+                }
                 Ok(())
                     if !stripe.bypassed().is_empty() && !mending.mend.lock().findings().lost.is_empty() =>
                 {
@@ -236,7 +240,9 @@ impl Mender {
                     let (notices, missed) = mending.to_settle();
                     let mut mend = mending.mend.into_inner();
                     let (findings, states) = (mend.findings().clone(), mend.states().to_vec());
-                    let report = Report { findings, states, absent: stripe.absent(), copy: mend.take_copy() };
+                    let copy =
+                        if let Depth::Copy(position) = depth { mend.take_copy(position) } else { Vec::new() };
+                    let report = Report { findings, states, absent: stripe.absent(), copy };
                     return Ok(Mended { band, file, rows, stripe, report, notices, missed });
                 }
                 Err(failures) => failures,
@@ -281,7 +287,7 @@ impl Mender {
         for band in &unsettled {
             for node in present(band) {
                 band.notices.iter().for_each(|notice| {
-                    self.links.queue_notice(node, map.nodes[node.0 as usize].boot, *notice)
+                    self.links.queue_notice(node, map.nodes[node.0 as usize].boot, Notice::Settled(*notice))
                 });
             }
         }

@@ -2,7 +2,7 @@
 
 use parking_lot::Mutex;
 use stripefs_layout::{Action, Computation, Graph, Mend, Positions};
-use stripefs_wire::block::{Linkage, Rows};
+use stripefs_wire::block::{Linkage, MAX_REQUEST_ROWS, Rows, Version};
 use stripefs_wire::node::{Missed, Settled};
 use stripefs_wire::node_calls;
 
@@ -10,7 +10,7 @@ use crate::attempt::Attempt;
 use crate::engine::{self, Outcome, Performer};
 use crate::failure::Failure;
 
-/// An attempt at the mend graph.
+/// An attempt at the mend graph, or at a logged read, which is its first half.
 pub(crate) struct Mending<'a> {
     pub attempt: Attempt<'a>,
     pub mend: Mutex<Mend>,
@@ -35,10 +35,7 @@ impl Mending<'_> {
         let Attempt { file, stripe, rows, timestamp, .. } = self.attempt;
         let has_rewritten = !self.rewritten().is_empty();
         let mend = self.mend.lock();
-        let unsettled = || {
-            mend.versions()
-                .filter_map(|version| Some((version.run.rows.intersect(rows), version.linkage.as_ref()?)))
-        };
+        let unsettled = || mend.versions().filter(|version| version.linkage.is_some());
         if !self.repairs || !has_rewritten && unsettled().next().is_none() {
             return (Vec::new(), Vec::new());
         }
@@ -53,14 +50,34 @@ impl Mending<'_> {
                 timestamp,
             })
         };
-        let missed_by = |node| {
-            let naming_it = unsettled().filter(|(_, linkage)| linkage.nodes().any(|named| named == node));
-            notices(naming_it.map(|(rows, _)| rows).collect()).map(move |write| Missed { node, write })
+        let missed_by = |position: usize| {
+            let (node, is_check) = (stripe.nodes[position], file.layout.check_positions().has(position));
+            // The data's node has a secured write as it is. Only the checks change when that is folded.
+            let concerns_it = |version: &&Version| {
+                is_check && version.is_secured()
+                    || version.linkage.iter().flat_map(Linkage::nodes).any(|named| named == node)
+            };
+            let concerned = unsettled().filter(concerns_it).map(|version| version.run.rows.intersect(rows));
+            notices(concerned.collect()).map(move |write| Missed { node, write })
         };
-        (
-            notices(vec![rows]).collect(),
-            stripe.nodes_at(stripe.absent()).into_iter().flat_map(missed_by).collect(),
-        )
+        (notices(vec![rows]).collect(), stripe.absent().iter().flat_map(missed_by).collect())
+    }
+
+    /// With its log, a position may have several versions of a row, and more than one reply can carry.
+    async fn fetch(&self, position: usize) -> Result<(), Failure> {
+        let mut wanted = self.mend.lock().wanted(position);
+        while !wanted.is_empty() {
+            let mut total_rows = 0;
+            let fitting = wanted.iter().take_while(|(rows, _)| {
+                total_rows += rows.len();
+                total_rows <= MAX_REQUEST_ROWS
+            });
+            let rest = wanted.split_off(fitting.count().max(1));
+            let fetch = node_calls::fetch(self.attempt.file.object, std::mem::replace(&mut wanted, rest));
+            let (versions, _) = self.attempt.versions(position, fetch).await?;
+            self.mend.lock().fetched(position, versions);
+        }
+        Ok(())
     }
 }
 
@@ -70,21 +87,17 @@ impl Performer for Mending<'_> {
     async fn perform(&self, action: Action) -> Result<(), Failure> {
         let attempt = &self.attempt;
         match action {
-            Action::Inspect(position) => {
-                let (versions, _) = attempt.versions(position, node_calls::inspect(attempt.access())).await?;
+            Action::Inspect(position) | Action::Describe(position) => {
+                let list = if action == Action::Inspect(position) {
+                    node_calls::inspect
+                } else {
+                    node_calls::describe
+                };
+                let (versions, _) = attempt.versions(position, list(attempt.access())).await?;
                 self.mend.lock().inspected(position, versions);
             }
             Action::Compute(Computation::Choose) => self.mend.lock().choose(&attempt.stripe.nodes),
-            Action::Fetch(position) => {
-                let versions = self.mend.lock().wanted(position);
-                if !versions.is_empty() {
-                    let (versions, _) =
-                        attempt.versions(position, node_calls::fetch(attempt.file.object, versions)).await?;
-                    self.mend
-                        .lock()
-                        .fetched(position, versions.into_iter().map(|version| version.run).collect());
-                }
-            }
+            Action::Fetch(position) => self.fetch(position).await?,
             Action::Compute(_) => self.mend.lock().rebuild(),
             Action::Write(position) => {
                 let runs = if self.repairs { self.mend.lock().runs_to_write(position) } else { Vec::new() };
@@ -93,7 +106,11 @@ impl Performer for Mending<'_> {
                 attempt.write(position, linkage, runs).await?;
             }
             Action::Start | Action::Commit | Action::Finish => {}
-            Action::LeaveOut(_) | Action::Read(_) | Action::PreWrite(_) | Action::ReadAndPreWrite(_) => {
+            Action::LeaveOut(_)
+            | Action::Log(_)
+            | Action::Read(_)
+            | Action::PreWrite(_)
+            | Action::ReadAndPreWrite(_) => {
                 unreachable!("not a step of the mend graph")
             }
         }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use stripefs_layout::{Graph, Positions, StripeRead, Workspace};
+use stripefs_layout::{Findings, Flaw, Graph, Mend, Positions, StripeRead, Workspace};
 use stripefs_wire::Timestamp;
 use stripefs_wire::block::{Linkage, Rows};
 use stripefs_wire::masking::Masking;
@@ -15,11 +15,12 @@ use stripefs_wire::node::Room;
 use tokio::time::{Instant, timeout};
 
 use crate::Result;
-use crate::engine::Outcome;
+use crate::attempt::Attempt;
 use crate::failure::Failure;
 use crate::file::File;
 use crate::hedge::Hedges;
 use crate::links::Links;
+use crate::mending::Mending;
 use crate::parallel::for_all;
 use crate::remedy::Remedies;
 use crate::row_locks::RowLocks;
@@ -133,12 +134,51 @@ impl Reading<'_> {
         self.reader.transfers.begin(self.file, self.stripe, self.rows, Linkage::default(), &[], Room::None)
     }
 
+    async fn read(&self, transfer: &Transfer<'_>, graph: &Graph) -> std::result::Result<(), Vec<Failure>> {
+        match transfer.run(graph).await.into_result() {
+            Err(failures)
+                if failures.iter().all(|failure| matches!(failure, Failure::Flaw(Flaw::Unfolded(_)))) =>
+            {
+                Box::pin(self.consult_logs(transfer, graph.read())).await
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Works the blocks out as a mend would, but from `sources` alone, and without changing anything.
+    async fn consult_logs(
+        &self,
+        transfer: &Transfer<'_>,
+        sources: Positions,
+    ) -> std::result::Result<(), Vec<Failure>> {
+        let (file, rows) = (self.file, self.rows);
+        let mut mend = Mend::new(file.layout, file.object, rows, true);
+        mend.copy(self.wanted);
+        let attempt = Attempt::new(&self.reader.links, file, self.stripe, rows);
+        let mending = Mending { attempt, mend: Mutex::new(mend), repairs: false };
+        mending.run(&file.layout.select_logged_read(sources)).await.into_result()?;
+        let mut mend = mending.mend.into_inner();
+        if !mend.versions().all(|version| self.reader.transfers.trust.trusts(version)) {
+            return Err(vec![Failure::Doubt]);
+        }
+        match mend.findings() {
+            findings if *findings == Findings::default() => {}
+            Findings { suspects, .. } if suspects.is_empty() => return Err(vec![Failure::Doubt]),
+            Findings { suspects, .. } => {
+                return Err(suspects.iter().map(|position| Failure::Flaw(Flaw::Rotten(position))).collect());
+            }
+        }
+        let workspace = &mut *transfer.workspace.lock();
+        let accept = |position| workspace.accept(position, mend.take_copy(position));
+        self.wanted.iter().try_for_each(accept).map_err(|flaw| vec![Failure::Flaw(flaw)])
+    }
+
     async fn run(&self, graph: &Graph) -> std::result::Result<Workspace, Vec<Failure>> {
         let (first, began) = (self.transfer(), Instant::now());
         let can_hedge =
             self.stripe.lease.map.policy.masking == Masking::Full && self.file.layout.check_units() > 0;
         let outcome = {
-            let mut running = pin!(first.run(graph));
+            let mut running = pin!(self.read(&first, graph));
             let delay = self.reader.hedges.lock().delay(began);
             loop {
                 if !can_hedge {
@@ -153,7 +193,7 @@ impl Reading<'_> {
                 tokio::select! {
                     biased;
                     outcome = &mut running => break outcome,
-                    outcome = Box::pin(second.run(&other)) => if outcome != Outcome::Passed {
+                    outcome = Box::pin(self.read(&second, &other)) => if outcome.is_err() {
                         continue;
                     },
                 }
@@ -161,7 +201,7 @@ impl Reading<'_> {
                 return Ok(second.workspace.into_inner());
             }
         };
-        outcome.into_result()?;
+        outcome?;
         if can_hedge {
             self.reader.hedges.lock().note(began.elapsed(), Instant::now());
         }

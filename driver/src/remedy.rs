@@ -10,6 +10,7 @@ use stripefs_wire::map::NodeState;
 use stripefs_wire::meta::MetaOperation;
 use tokio::time::{Instant, sleep, timeout};
 
+use crate::capacity::Capacity;
 use crate::failure::Failure;
 use crate::file::File;
 use crate::ledger::Ledger;
@@ -34,6 +35,7 @@ pub(crate) struct Remedies {
     pub ledger: Arc<Ledger>,
     pub mender: Arc<Mender>,
     pub settler: Arc<Settler>,
+    pub capacity: Arc<Capacity>,
 }
 
 impl Remedies {
@@ -88,6 +90,8 @@ impl Remedy<'_> {
                     && stripe.lease.map.state(stripe.nodes[*position]) != NodeState::Up;
                 self.erased |= Positions::one(*position);
                 self.saw_rot |= !is_known;
+            } else if let Failure::Flaw(Flaw::Unfolded(position)) = failure {
+                self.erased |= Positions::one(*position);
             }
         }
         if failures.iter().any(|failure| matches!(failure, Failure::Doubt | Failure::Flaw(Flaw::Torn))) {
@@ -162,7 +166,7 @@ impl Remedy<'_> {
         }
     }
 
-    /// Frees kept versions and deleted files.
+    /// Frees kept versions, logs and deleted files.
     async fn make_room(&mut self) -> Result<()> {
         let written = self.remedies.ledger.recorded_count();
         let tries = if self.space_tries.0 == written { self.space_tries.1 } else { 0 };
@@ -174,6 +178,8 @@ impl Remedy<'_> {
         // What cannot be settled stays in the ledger, for its file's next sync to report.
         Box::pin(self.remedies.settler.settle(None, self.retry.deadline)).await;
         self.remedies.links.flush_notices().await;
-        self.remedies.session.call(MetaOperation::Reclaim).await.map(drop)
+        self.remedies.session.call(MetaOperation::Reclaim).await?;
+        Box::pin(self.remedies.capacity.await_folding(self.retry.deadline)).await;
+        Ok(())
     }
 }

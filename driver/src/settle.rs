@@ -1,6 +1,7 @@
 //! Making writes durable, and then telling the nodes that older versions may go.
 //!
-//! A write may build on the same client's earlier ones, so an object's writes are settled together.
+//! A write may build on the same client's earlier ones, so an object's writes are settled together. A logged
+//! write is only *secured* here: the healer settles it when it folds it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -112,7 +113,7 @@ impl Settler {
             }
             for node in stripe.nodes_at(entry.missed) {
                 for witness in stripe.nodes_at(entry.file.layout.all_positions() - stripe.absent()) {
-                    requests.entry(witness).or_default().push(Missed { node, write: entry.notice() });
+                    requests.entry(witness).or_default().push(Missed { node, write: entry.place() });
                 }
             }
         }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use stripefs_layout::{Action, Edit, Graph, Positions, Workspace};
+use stripefs_layout::{Action, Edit, Flaw, Graph, Positions, Workspace};
+use stripefs_wire::Timestamp;
 use stripefs_wire::block::{Linkage, Rows};
 use stripefs_wire::node::{Operation, Room};
 use stripefs_wire::node_calls::{self, Found, NodeCall};
@@ -38,7 +39,16 @@ impl Transfers {
         let attempt = Attempt::new(&self.links, file, stripe, rows);
         let workspace =
             Mutex::new(Workspace::new(file.layout, file.object, rows, attempt.timestamp, edits.to_vec()));
-        Transfer { transfers: self, attempt, workspace, linkage, edits, room, held_blocks: Mutex::new(0) }
+        Transfer {
+            transfers: self,
+            attempt,
+            workspace,
+            linkage,
+            edits,
+            room,
+            held_blocks: Mutex::new(0),
+            covered_through: Mutex::default(),
+        }
     }
 }
 
@@ -52,6 +62,8 @@ pub(crate) struct Transfer<'a> {
     room: Room,
     /// The blocks that the edited data positions held before.
     pub held_blocks: Mutex<u64>,
+    /// After a logged write, the time of the rows' latest checks.
+    pub covered_through: Mutex<Timestamp>,
 }
 
 impl Transfer<'_> {
@@ -83,13 +95,30 @@ impl Transfer<'_> {
         }
     }
 
+    async fn log(&self, position: usize) -> Result<(), Failure> {
+        let owner =
+            self.edits.iter().position(|edit| *edit != Edit::Keep).expect("a logged write edits a position");
+        let run =
+            self.workspace.lock().runs_to_write(owner).pop().expect("the record is made before the commit");
+        let (held_rows, covered) = self.attempt.log(position, self.linkage.clone(), (owner, run)).await?;
+        if position == owner {
+            *self.held_blocks.lock() = held_rows.min(self.attempt.rows.len());
+        } else {
+            let covered_through = &mut *self.covered_through.lock();
+            *covered_through = covered.max(*covered_through);
+        }
+        Ok(())
+    }
+
     async fn read(&self, position: usize, call: NodeCall<Found>) -> Result<(), Failure> {
         let reads = !matches!(call.request, Operation::PreWrite(..));
         let (versions, held_rows) = self.attempt.versions(position, call).await?;
         if self.edits.get(position).is_some_and(|edit| *edit != Edit::Keep) {
             *self.held_blocks.lock() += held_rows.min(self.attempt.rows.len());
         }
-        if !versions.iter().all(|version| self.transfers.trust.trusts(version)) {
+        if versions.iter().any(|version| version.record_of().is_some()) {
+            return Err(Failure::Flaw(Flaw::Unfolded(position)));
+        } else if !versions.iter().all(|version| self.transfers.trust.trusts(version)) {
             return Err(Failure::Doubt);
         }
         let runs = versions.into_iter().map(|version| version.run).collect();
@@ -115,9 +144,12 @@ impl Performer for Transfer<'_> {
                 let runs = self.workspace.lock().runs_to_write(position);
                 return self.attempt.write(position, self.linkage.clone(), runs).await;
             }
+            Action::Log(position) => return self.log(position).await,
             Action::LeaveOut(missed) => return self.leave_out(missed).await,
             Action::Start | Action::Commit | Action::Finish => return Ok(()),
-            Action::Inspect(_) | Action::Fetch(_) => unreachable!("only the mend graph has these steps"),
+            Action::Inspect(_) | Action::Describe(_) | Action::Fetch(_) => {
+                unreachable!("these steps are a mend's")
+            }
         };
         self.read(position, call).await
     }

@@ -1,4 +1,4 @@
-//! Which unsettled versions a client may use as they are: its own, unless one of those may be torn.
+//! Which unsettled versions a client may use as they are: the secured ones, and its own, unless one of those may be torn.
 
 use parking_lot::Mutex;
 use stripefs_wire::block::{Content, Version};
@@ -18,7 +18,7 @@ impl Trust {
     /// Whether a version may be built on and shown without first mending its rows.
     pub fn trusts(&self, version: &Version) -> bool {
         let is_own = version.written.follows_in_series(self.trusted_after());
-        version.linkage.is_none() || is_own && version.run.content != Content::Missing
+        version.linkage.is_none() || version.is_secured() || is_own && version.run.content != Content::Missing
     }
 
     pub fn trusted_after(&self) -> Timestamp {

@@ -1,9 +1,11 @@
 //! Writing a band: select a graph, run it, and select again if it fails.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
-use stripefs_layout::{Action, Edit, Positions, StripeWrite};
+use stripefs_layout::{Action, Availability, Edit, Graph, Positions, StripeWrite};
 use stripefs_wire::block::{Content, Linkage};
+use stripefs_wire::map::{NodeState, SmallWrites};
 use stripefs_wire::node::Room;
 
 use crate::engine::{Outcome, causes};
@@ -16,6 +18,7 @@ use crate::masking::Masker;
 use crate::remedy::Remedies;
 use crate::row_locks::RowLocks;
 use crate::settle::Settler;
+use crate::stripe::Stripe;
 use crate::transfer::{Transfer, Transfers};
 use crate::trust::Trust;
 use crate::{Error, Result};
@@ -31,11 +34,13 @@ pub(crate) struct Writer {
     pub ledger: Arc<Ledger>,
     pub settler: Arc<Settler>,
     pub inquest: Inquest,
+    /// Counts the writes that could be logged, to pick a share of them.
+    pub small_writes: AtomicU8,
 }
 
 impl Writer {
-    /// Returns how many blocks the file gained.
-    pub async fn write_band(&self, file: &File, band: &StripeWrite, room: Room) -> Result<i64> {
+    /// Returns how many blocks the file gained. With `Room::Log` it is logged if it can be.
+    pub async fn write_band(&self, file: &File, band: &StripeWrite, mut room: Room) -> Result<i64> {
         self.settler.make_ledger_room().await?;
         let (rows, mut remedy) = (band.rows, self.remedies.begin());
         let _lock = self.locks.lock(file.object, rows, true).await;
@@ -46,8 +51,12 @@ impl Writer {
                 continue;
             }
             let availability = self.links.availability(&stripe, remedy.erased);
-            let selected = file.layout.select_write(band, availability);
-            let Some(graph) = selected else {
+            let logged =
+                (room == Room::Log).then(|| self.select_logged(file, band, &stripe, availability)).flatten();
+            if room == Room::Log && logged.is_none() {
+                room = Room::Ordinary;
+            }
+            let Some(graph) = logged.or_else(|| file.layout.select_write(band, availability)) else {
                 remedy.unblock(file, &stripe, rows).await?;
                 continue;
             };
@@ -74,11 +83,17 @@ impl Writer {
                 lease: stripe.lease.clone(),
                 written: graph.written(),
                 missed,
+                covered_through: graph.logs().then(|| *transfer.covered_through.lock()),
             };
             let failures = match transfer.run(&graph).await {
                 Outcome::Passed => {
                     self.ledger.record(entry());
                     break blocks_gained(&transfer);
+                }
+                Outcome::RolledForward(failures)
+                    if file.is_exclusive() && is_refused_by_all(&graph, &failures) =>
+                {
+                    failures
                 }
                 Outcome::RolledForward(failures)
                     if Box::pin(self.stands(entry(), band, &failures)).await? =>
@@ -87,10 +102,30 @@ impl Writer {
                 }
                 Outcome::RolledForward(failures) | Outcome::RolledBack(failures) => failures,
             };
-            remedy.recover(file, &stripe, rows, &causes(failures)).await?;
+            let failures = causes(failures);
+            if failures.contains(&Failure::LogFull) {
+                room = Room::Ordinary;
+            }
+            remedy.recover(file, &stripe, rows, &failures).await?;
         };
         remedy.repair_rot(file, rows).await;
         Ok(gained)
+    }
+
+    fn select_logged(
+        &self,
+        file: &File,
+        band: &StripeWrite,
+        stripe: &Stripe,
+        availability: Availability,
+    ) -> Option<Graph> {
+        let graph = file.layout.select_logged_write(band, availability, !file.is_exclusive())?;
+        let are_whole = (graph.written() - stripe.positions_where(|state| state == NodeState::Up)).is_empty();
+        // Reversing the count's bits spreads the chosen writes evenly.
+        let turn = self.small_writes.fetch_add(1, Relaxed).reverse_bits().min(u8::MAX - 1);
+        let has_room = turn < self.links.log_share(&stripe.nodes_at(graph.written()));
+        (stripe.lease.map.policy.small_writes == SmallWrites::Logged && are_whole && has_room)
+            .then_some(graph)
     }
 
     /// Whether a torn write stands. If not it is to be tried again, and where that is unsafe this fails.
@@ -110,6 +145,15 @@ impl Writer {
             Fate::Unknown => Ok(false),
         }
     }
+}
+
+/// Such a logged write is not torn.
+fn is_refused_by_all(graph: &Graph, failures: &[(Action, Failure)]) -> bool {
+    let is_refusal = |(action, failure): &&(Action, Failure)| {
+        matches!(action, Action::Log(_))
+            && matches!(failure, Failure::Late | Failure::OldEpoch(_) | Failure::LogFull)
+    };
+    failures.iter().filter(is_refusal).count() == graph.written().len()
 }
 
 fn blocks_gained(transfer: &Transfer) -> i64 {

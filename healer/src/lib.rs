@@ -4,6 +4,7 @@
 
 mod abandoned;
 mod backup;
+mod folds;
 mod handover;
 mod inodes;
 mod join;
@@ -31,6 +32,7 @@ use tokio::sync::Notify;
 
 use crate::abandoned::Abandoned;
 use crate::backup::Backups;
+use crate::folds::Folds;
 use crate::handover::Handover;
 use crate::join::Admitter;
 pub use crate::metadata::{ClusterChange, Metadata};
@@ -62,6 +64,7 @@ pub struct Healer {
     shelves: Shelves,
     sizes: Sizes,
     scrubs: Scrubs,
+    folds: Folds,
 }
 
 impl Healer {
@@ -118,6 +121,12 @@ impl Healer {
             shelves: Shelves { meta: meta.clone(), nodes: nodes.clone(), monitor: monitor.clone() },
             sizes: Sizes { meta: meta.clone(), driver: driver.clone(), nodes: nodes.clone(), repair_wanted },
             scrubs: Scrubs { meta: meta.clone(), driver: driver.clone(), monitor: monitor.clone() },
+            folds: Folds {
+                meta: meta.clone(),
+                driver: driver.clone(),
+                nodes: nodes.clone(),
+                monitor: monitor.clone(),
+            },
             backups: Backups::new(meta, nodes, tails.clone()),
             tails,
             monitor,
@@ -141,6 +150,7 @@ impl Healer {
             self.rewinds.run(),
             self.shelves.run(),
             self.sizes.run(),
+            self.folds.run(),
             self.scrubs.run_on_schedule(),
             self.scrubs.recheck_known_damage()
         );

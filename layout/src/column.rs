@@ -12,6 +12,9 @@ pub(crate) type Column = Vec<Run>;
 /// The stamp of each data block in a row. Two versions of a row with one state have the same bytes.
 pub(crate) type RowState = Vec<Timestamp>;
 
+/// A position's versions of some rows, newest first. Missing versions have no stamps.
+pub(crate) type History = Vec<(Timestamp, Option<Vec<Timestamp>>)>;
+
 /// Up to a stripe unit of zeros, without allocating.
 pub fn zeros(length: usize) -> Bytes {
     static ZEROS: std::sync::LazyLock<Vec<u8>> = std::sync::LazyLock::new(|| vec![0; Frame::MAX_BULK_BYTES]);

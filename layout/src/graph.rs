@@ -15,6 +15,8 @@ pub enum Action {
     ReadAndPreWrite(usize),
     /// Pre-writes, and lists the versions that the position keeps.
     Inspect(usize),
+    /// Lists them, and promises nothing.
+    Describe(usize),
     /// Reads the versions that [`Computation::Choose`] asked for.
     Fetch(usize),
     Compute(Computation),
@@ -23,6 +25,8 @@ pub enum Action {
     Commit,
     /// Stores what was computed for the position, or withdraws the pre-write if that is nothing.
     Write(usize),
+    /// Stores the new data blocks in the position's log. Its node may refuse, unless there was a pre-write.
+    Log(usize),
     Finish,
 }
 
@@ -32,6 +36,8 @@ pub enum Computation {
     Decode(Positions),
     /// Makes the new data blocks from the caller's bytes and, for parts of blocks, the old ones.
     Merge,
+    /// The same for a log, which holds no holes.
+    Record,
     /// Makes checks from all the data.
     Encode,
     /// Makes checks from the old checks and the change in the data.
@@ -68,9 +74,9 @@ impl Graph {
     }
 
     /// Ends the graph with its commit step and its writes.
-    pub(crate) fn commit(mut self, after: &[usize], written: Positions) -> Self {
+    pub(crate) fn commit(mut self, after: &[usize], writes: impl IntoIterator<Item = Action>) -> Self {
         let commit = self.then(after, [Action::Commit]);
-        let writes = self.then(&commit, written.iter().map(Action::Write));
+        let writes = self.then(&commit, writes);
         self.then(&writes, [Action::Finish]);
         self
     }
@@ -84,9 +90,18 @@ impl Graph {
 
     /// The positions that the graph writes.
     pub fn written(&self) -> Positions {
-        let position =
-            |step: &Step| if let Action::Write(position) = step.action { Some(position) } else { None };
+        let position = |step: &Step| {
+            if let Action::Write(position) | Action::Log(position) = step.action {
+                Some(position)
+            } else {
+                None
+            }
+        };
         self.steps.iter().filter_map(position).collect()
+    }
+
+    pub fn logs(&self) -> bool {
+        self.steps.iter().any(|step| matches!(step.action, Action::Log(_)))
     }
 
     /// The positions that the graph should write, and does not.
@@ -124,6 +139,8 @@ fn describe(action: Action, layout: &Layout) -> (String, &'static str) {
         Action::PreWrite(position) => request("Pre-write", position),
         Action::ReadAndPreWrite(position) => request("Read and pre-write", position),
         Action::Inspect(position) => request("Inspect", position),
+        Action::Describe(position) => request("Describe", position),
+        Action::Log(position) => request("Log at", position),
         Action::Fetch(position) => request("Fetch", position),
         Action::Write(position) => request("Write", position),
         Action::LeaveOut(missed) => (format!("Leave out {}", names(missed)), "box"),

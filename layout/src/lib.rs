@@ -9,9 +9,11 @@ mod column;
 mod graph;
 mod mapping;
 mod mend;
+mod overlay;
 mod positions;
 mod scheme;
 mod select;
+mod verdict;
 mod workspace;
 
 pub use column::zeros;

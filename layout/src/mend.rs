@@ -8,15 +8,18 @@
 //! A mend tells each absent position that it may differ, and several mends can tell more positions
 //! than a row can spare. So the versions that such marks hide are a last resort, used only when
 //! every position is present with its own store: then the true state is sure to be among them.
+//!
+//! Logged writes may stand on top of that state. The mend then *folds* them: it writes checks that cover them.
 
 use std::cmp::Reverse;
 
-use bytes::Bytes;
 use stripefs_wire::block::{Content, Rows, Run, Version};
 use stripefs_wire::{NodeId, ObjectId, Timestamp};
 
-use crate::column::{self, Column, RowState};
-use crate::{Layout, Positions, code};
+use crate::column::{self, Column, History, RowState};
+use crate::overlay::Evidence;
+use crate::verdict::{Fetched, Verdict};
+use crate::{Layout, Positions};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Findings {
@@ -56,29 +59,20 @@ pub struct Mend {
     rows: Rows,
     /// Read and check every block, not just those needed for a rewrite.
     verify: bool,
-    /// `None` for a position that is absent.
+    /// Each position's own blocks, or `None` if it is absent.
     kept: Vec<Option<Vec<Version>>>,
+    /// What is in each position's log, records included.
+    logs: Vec<Vec<Version>>,
     verdicts: Vec<Verdict>,
     states: Vec<(Rows, RowState)>,
-    fetched: Vec<Column>,
+    fetched: Fetched,
     rewrites: Vec<Column>,
-    /// A position whose true runs are wanted, even if it is absent.
-    copied: Option<(usize, Column)>,
+    /// The positions whose true runs are wanted, even if they are absent.
+    copied: Positions,
+    copies: Vec<Column>,
+    needs_all_blocks: bool,
     findings: Findings,
 }
-
-/// The state that stands in some rows, which must be read.
-struct Verdict {
-    rows: Rows,
-    state: RowState,
-    /// For each position, the version that holds the state.
-    holders: Vec<Option<Timestamp>>,
-    /// For each position, whether it is present and shows readers something else.
-    outdated: Vec<bool>,
-}
-
-/// A position's versions of some rows, newest first. Missing versions have no stamps.
-type History = Vec<(Timestamp, Option<Vec<Timestamp>>)>;
 
 impl Mend {
     pub fn new(layout: Layout, object: ObjectId, rows: Rows, verify: bool) -> Self {
@@ -92,23 +86,28 @@ impl Mend {
             kept,
             verdicts: Vec::new(),
             states: Vec::new(),
-            fetched: empty.clone(),
-            rewrites: empty,
-            copied: None,
+            logs: vec![Vec::new(); layout.positions()],
+            fetched: Fetched::default(),
+            rewrites: empty.clone(),
+            copied: Positions::NONE,
+            copies: empty,
+            needs_all_blocks: false,
             findings,
         }
     }
 
-    /// Has a mend that verifies keep the runs that belong at `position`.
-    pub fn copy(&mut self, position: usize) {
-        self.copied = Some((position, Column::new()));
+    /// Has a mend that verifies keep the runs that belong at `positions`.
+    pub fn copy(&mut self, positions: Positions) {
+        self.copied = positions;
     }
 
-    pub fn take_copy(&mut self) -> Vec<Run> {
-        self.copied.take().map(|(_, runs)| runs).unwrap_or_default()
+    pub fn take_copy(&mut self, position: usize) -> Vec<Run> {
+        std::mem::take(&mut self.copies[position])
     }
 
     pub fn inspected(&mut self, position: usize, mut versions: Vec<Version>) {
+        self.logs[position] = versions.iter().filter(|version| version.logged.is_some()).cloned().collect();
+        versions.retain(|version| version.record_of().is_none());
         versions.sort_by_key(|version| {
             Reverse((version.outdated_by.unwrap_or(version.written), version.linkage.is_some()))
         });
@@ -117,7 +116,8 @@ impl Mend {
 
     /// Every version that the positions keep.
     pub fn versions(&self) -> impl Iterator<Item = &Version> {
-        self.kept.iter().flatten().flatten()
+        let records = self.logs.iter().flatten().filter(|version| version.record_of().is_some());
+        self.kept.iter().flatten().flatten().chain(records)
     }
 
     /// `nodes` has the node at each position.
@@ -133,9 +133,9 @@ impl Mend {
                     .find_map(|state| self.judge(rows, state, &histories))
             };
             let verdict = self.marks_to_doubt(rows).into_iter().filter(|_| !is_undecided).find_map(choose);
-            self.states.extend(verdict.as_ref().map(|verdict| (rows, verdict.state.clone())));
+            self.states.extend(verdict.as_ref().map(|verdict| (rows, verdict.final_state())));
             match verdict {
-                Some(verdict) if self.verify || verdict.outdated.contains(&true) => {
+                Some(verdict) if self.verify || !(verdict.outdated | verdict.unfolded).is_empty() => {
                     self.verdicts.push(verdict)
                 }
                 Some(_) => {}
@@ -230,7 +230,7 @@ impl Mend {
     }
 
     fn judge(&self, rows: Rows, state: RowState, histories: &[Option<History>]) -> Option<Verdict> {
-        let (mut holders, mut outdated) = (Vec::new(), Vec::new());
+        let (mut holders, mut outdated) = (Vec::new(), Positions::NONE);
         for (position, history) in histories.iter().enumerate() {
             let wanted = self.layout.stamps_in(&state, position);
             let found = history.iter().flatten().position(|(_, stamps)| stamps.as_deref() == Some(wanted));
@@ -240,82 +240,92 @@ impl Mend {
                 return None;
             }
             holders.push(found.zip(history.as_ref()).map(|(index, history)| history[index].0));
-            outdated.push(history.is_some() && found != Some(0));
+            if history.is_some() && found != Some(0) {
+                outdated |= Positions::one(position);
+            }
         }
-        let is_decodable = holders.iter().flatten().count() >= self.layout.data_units();
-        is_decodable.then_some(Verdict { rows, state, holders, outdated })
+        if holders.iter().flatten().count() < self.layout.data_units() {
+            return None;
+        }
+        let (present, checks) = (self.present(), self.layout.check_positions());
+        let evidence = Evidence { layout: self.layout, rows, histories, logs: &self.logs, holders: &holders };
+        let (overlays, unfolded) =
+            (evidence.overlays(), checks.iter().filter(|check| evidence.has_live_records(*check)).collect());
+        for overlay in &overlays {
+            let own = Positions::one(overlay.position);
+            let shown = histories[overlay.position].iter().flatten().next().map(|(written, _)| *written);
+            let lacking = |position: &usize| match overlay.copy_at(*position) {
+                Some(copy) => own.has(*position) && Some(copy) != shown,
+                None => true,
+            };
+            outdated = (outdated - own) | ((own | checks) & present).iter().filter(lacking).collect();
+        }
+        let has_all_data = (self.layout.data_positions() - present).is_empty();
+        let is_plain_fold = !self.verify && outdated.is_empty() && has_all_data;
+        Some(Verdict { rows, state, holders, overlays, present, outdated, unfolded, is_plain_fold })
     }
 
     /// The versions to fetch from a position.
     pub fn wanted(&self, position: usize) -> Vec<(Rows, Timestamp)> {
-        let has_bytes =
-            |verdict: &&Verdict| !column::is_hole(self.layout.stamps_in(&verdict.state, position));
-        let held = |verdict: &Verdict| Some((verdict.rows, verdict.holders[position]?));
-        self.verdicts.iter().filter(has_bytes).filter_map(held).collect()
+        let mut wanted: Vec<(Rows, Timestamp)> = Vec::new();
+        for verdict in &self.verdicts {
+            wanted.extend(verdict.wanted(&self.layout, position).map(|written| (verdict.rows, written)));
+        }
+        wanted
     }
 
-    pub fn fetched(&mut self, position: usize, mut runs: Vec<Run>) {
-        runs.retain(|run| self.rows.contains(run.rows) && !run.rows.is_empty() && run.is_whole());
-        runs.sort_by_key(|run| run.rows);
-        self.fetched[position] = runs;
+    /// Takes in some or all of what was wanted.
+    pub fn fetched(&mut self, position: usize, versions: Vec<Version>) {
+        for Version { run, written, logged, .. } in versions {
+            if self.rows.contains(run.rows) && !run.rows.is_empty() && run.is_whole() {
+                let owner = logged.and_then(|logged| logged.record_of).map_or(position, usize::from);
+                self.fetched.add(position, written, column::rotten_rows(self.object, owner, &run), run);
+            }
+        }
     }
 
     pub fn rebuild(&mut self) {
-        let rotten: Vec<Vec<u64>> = (self.fetched.iter().enumerate())
-            .map(|(position, runs)| {
-                runs.iter().flat_map(|run| column::rotten_rows(self.object, position, run)).collect()
-            })
-            .collect();
         for verdict in std::mem::take(&mut self.verdicts) {
-            for rows in verdict.rows.split_by(rotten.iter().flatten().map(|row| Rows::new(*row, row + 1))) {
-                let sound = |position: usize| {
-                    if column::is_hole(self.layout.stamps_in(&verdict.state, position)) {
-                        return Some(column::zeros(rows.bytes()));
-                    }
-                    let run = column::cell(&self.fetched[position], rows)
-                        .filter(|run| run.content != Content::Hole)?;
-                    column::bytes_of(&run).filter(|_| !rotten[position].contains(&rows.start))
-                };
-                let known: Vec<Option<Bytes>> = (0..rotten.len()).map(sound).collect();
-                if self.rebuild_rows(rows, &verdict, &known).is_none() {
-                    let is_bad =
-                        |position: &usize| self.kept[*position].is_some() && known[*position].is_none();
-                    self.findings.note_bad((0..known.len()).filter(is_bad).collect());
+            for rows in verdict.rows.split_by(self.fetched.rotten_rows()) {
+                let blocks = verdict.blocks(&self.layout, rows, &self.fetched);
+                self.needs_all_blocks |= verdict.is_plain_fold && blocks.right.is_none();
+                let bad = blocks.damaged | verdict.outdated;
+                let Some(right) = blocks.right else {
+                    self.findings.note_bad(blocks.unknown & self.present());
                     self.findings.lost.push(rows);
+                    continue;
+                };
+                let state = verdict.final_state();
+                let sealed = |position: usize| {
+                    column::seal(
+                        self.object,
+                        position,
+                        rows,
+                        self.layout.stamps_in(&state, position),
+                        right[position].clone(),
+                    )
+                };
+                for position in self.copied.iter() {
+                    self.copies[position].push(sealed(position));
                 }
+                for position in (bad | verdict.unfolded).iter() {
+                    self.rewrites[position].push(sealed(position));
+                }
+                self.findings.outdated_blocks += rows.len() * verdict.outdated.len() as u64;
+                self.findings.damaged_blocks += rows.len() * (bad - verdict.outdated).len() as u64;
+                self.findings.note_bad(bad);
             }
         }
         self.findings.lost = Rows::union(std::mem::take(&mut self.findings.lost));
     }
 
-    fn rebuild_rows(&mut self, rows: Rows, verdict: &Verdict, known: &[Option<Bytes>]) -> Option<()> {
-        let unknown: Vec<usize> =
-            (0..self.layout.data_units()).filter(|position| known[*position].is_none()).collect();
-        let mut decoded = code::decode(&self.layout, known, &unknown)?.into_iter();
-        let data =
-            known[..self.layout.data_units()].iter().map(|bytes| bytes.clone().or_else(|| decoded.next()));
-        let mut right: Vec<Bytes> = data.collect::<Option<_>>()?;
-        right.extend(code::encode(&self.layout, &right));
+    fn present(&self) -> Positions {
+        (0..self.kept.len()).filter(|position| self.kept[*position].is_some()).collect()
+    }
 
-        if let Some((position, runs)) = &mut self.copied {
-            let stamps = self.layout.stamps_in(&verdict.state, *position);
-            runs.push(column::seal(self.object, *position, rows, stamps, right[*position].clone()));
-        }
-        let mut bad = Positions::NONE;
-        for (position, bytes) in right.into_iter().enumerate() {
-            if verdict.outdated[position] {
-                self.findings.outdated_blocks += rows.len();
-            } else if self.kept[position].is_some() && known[position].as_ref() != Some(&bytes) {
-                self.findings.damaged_blocks += rows.len();
-            } else {
-                continue;
-            }
-            bad |= Positions::one(position);
-            let stamps = self.layout.stamps_in(&verdict.state, position);
-            self.rewrites[position].push(column::seal(self.object, position, rows, stamps, bytes));
-        }
-        self.findings.note_bad(bad);
-        Some(())
+    /// Whether a fold has met a bad block, and a mend that verifies may do better.
+    pub fn needs_all_blocks(&self) -> bool {
+        self.needs_all_blocks
     }
 
     pub fn rewrites(&self, position: usize) -> bool {
@@ -357,7 +367,10 @@ mod tests {
         let mut mend = Mend::new(layout, ObjectId(2), rows, false);
         for (position, (stamps, written, outdated_by)) in kept.into_iter().enumerate() {
             let run = column::seal(ObjectId(2), position, rows, &stamps, column::zeros(rows.bytes()));
-            mend.inspected(position, vec![Version { run, written, linkage: None, outdated_by }]);
+            mend.inspected(
+                position,
+                vec![Version { run, written, linkage: None, outdated_by, logged: None }],
+            );
         }
         mend.choose(&[0, 1, 2, 3, 4].map(NodeId));
         assert_eq!(mend.states(), [(rows, vec![hole, hole])]);

@@ -1,9 +1,9 @@
 //! Which graph serves a request, given which positions can be used.
 
 use bytes::Bytes;
-use stripefs_wire::block::{MAX_POSITIONS, Rows};
+use stripefs_wire::block::{MAX_LOGGED_ROWS, MAX_POSITIONS, Rows};
 
-use crate::Computation::{Choose, Decode, Encode, Merge, Rebuild, Update};
+use crate::Computation::{Choose, Decode, Encode, Merge, Rebuild, Record, Update};
 use crate::{Action, Edit, Graph, Layout, Positions, StripeWrite};
 
 const START: &[usize] = &[0];
@@ -60,7 +60,48 @@ impl Layout {
         let mut graph = Graph::new(if lost.is_empty() { "read" } else { "degraded-read" });
         let reads = graph.then(START, sources.iter().map(Action::Read));
         let known = graph.then(&reads, decoding(lost));
-        Some(graph.commit(&known, Positions::NONE))
+        Some(graph.commit(&known, []))
+    }
+
+    /// Takes over from a degraded read whose `sources` have writes in their logs.
+    pub fn select_logged_read(&self, sources: Positions) -> Graph {
+        let mut graph = Graph::new("logged-read");
+        let rebuilt = put_together(&mut graph, sources, Action::Describe);
+        graph.commit(&rebuilt, [])
+    }
+
+    /// `None` unless the write is of a few blocks of one position, and all that it touches are in use.
+    ///
+    /// A writer that may simply write again needs no pre-writes. For any other, a refusal must come before the commit.
+    pub fn select_logged_write(
+        &self,
+        write: &StripeWrite,
+        availability: Availability,
+        pre_writes: bool,
+    ) -> Option<Graph> {
+        let edited = write.positions_where(|edit| *edit != Edit::Keep);
+        let loggable = write.positions_where(|edit| matches!(edit, Edit::Replace(_) | Edit::Patch { .. }));
+        let (patched, touched) = (
+            write.positions_where(|edit| matches!(edit, Edit::Patch { .. })),
+            edited | self.check_positions(),
+        );
+        let is_small = edited.len() == 1 && loggable == edited && write.rows.len() <= MAX_LOGGED_ROWS;
+        let is_in_use = (touched & (availability.absent | availability.unreadable)).is_empty();
+        if !(self.has_parity() && is_small && is_in_use) || availability.absent.len() > self.check_units() {
+            return None;
+        }
+        let mut graph = Graph::new("logged-write");
+        let promised =
+            graph.then(START, (touched - patched).iter().filter(|_| pre_writes).map(Action::PreWrite));
+        let read = graph.then(START, patched.iter().map(Action::ReadAndPreWrite));
+        let mut ready = graph.then(&read, [Action::Compute(Record)]);
+        ready.extend(promised.into_iter().filter(|step| !START.contains(step)));
+        Some(graph.commit(&ready, touched.iter().map(Action::Log)))
+    }
+
+    /// A copy needs no old blocks, so a mirror has nothing to put off.
+    fn has_parity(&self) -> bool {
+        self.data_units() > 1 && self.check_units() > 0
     }
 
     pub fn select_write(&self, write: &StripeWrite, availability: Availability) -> Option<Graph> {
@@ -108,33 +149,34 @@ impl Layout {
         ready.extend(promised.into_iter().filter(|step| !START.contains(step)));
         // This comes last, because a node that is left out must wait for the others before it can return.
         let ready = graph.then(&ready, (!missed.is_empty()).then_some(Action::LeaveOut(missed)));
-        Some(graph.commit(&ready, written))
+        Some(graph.commit(&ready, written.iter().map(Action::Write)))
     }
 
     /// The graph that finds a stripe's true state and brings every present position to it.
     pub fn select_mend(&self, absent: Positions) -> Option<Graph> {
         let present = self.all_positions() - absent;
         let mut graph = Graph::new("mend");
-        let inspected = graph.then(START, present.iter().map(Action::Inspect));
-        let chosen = graph.then(&inspected, [Action::Compute(Choose)]);
-        let fetched = graph.then(&chosen, present.iter().map(Action::Fetch));
-        let rebuilt = graph.then(&fetched, [Action::Compute(Rebuild)]);
-        (present.len() >= self.data_units()).then(|| graph.commit(&rebuilt, present))
+        let rebuilt = put_together(&mut graph, present, Action::Inspect);
+        (present.len() >= self.data_units())
+            .then(|| graph.commit(&rebuilt, present.iter().map(Action::Write)))
     }
 
     /// One of each kind of graph that this layout runs, chosen as for a real request.
     pub fn example_graphs(&self) -> Vec<Graph> {
         let without = |count| Availability { absent: (0..count).collect(), ..Availability::default() };
-        let write = |edit: Edit, count: usize, absent: usize| {
+        let band = |edit: Edit, count: usize| {
             let mut edits = vec![Edit::Keep; self.data_units()];
             edits[..count].fill(edit);
-            self.select_write(&StripeWrite { rows: Rows::new(0, 1), edits }, without(absent))
+            StripeWrite { rows: Rows::new(0, 1), edits }
         };
+        let write = |edit, count, absent| self.select_write(&band(edit, count), without(absent));
         let (whole, part) = (Edit::Replace(Bytes::new()), Edit::Patch { offset: 0, bytes: Bytes::new() });
         let candidates = [
             self.select_read(self.data_positions(), without(0)),
             self.select_read(self.data_positions(), without(1)),
+            self.has_parity().then(|| self.select_logged_read((1..=self.data_units()).collect())),
             write(whole.clone(), self.data_units(), 0),
+            self.select_logged_write(&band(whole.clone(), 1), without(0), false),
             write(part.clone(), 1, 0),
             write(whole, (self.data_units() - 1).max(1), 0),
             write(part, 1, 1),
@@ -148,6 +190,14 @@ impl Layout {
         }
         graphs
     }
+}
+
+/// Adds the steps that find the true blocks among all that `sources` keep.
+fn put_together(graph: &mut Graph, sources: Positions, list: fn(usize) -> Action) -> Vec<usize> {
+    let listed = graph.then(START, sources.iter().map(list));
+    let chosen = graph.then(&listed, [Action::Compute(Choose)]);
+    let fetched = graph.then(&chosen, sources.iter().map(Action::Fetch));
+    graph.then(&fetched, [Action::Compute(Rebuild)])
 }
 
 fn decoding(lost: Positions) -> Option<Action> {

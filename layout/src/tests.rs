@@ -36,7 +36,7 @@ impl Array {
 
     fn versions(&self, position: usize, row: u64) -> Vec<Version> {
         let run = Run { rows: Rows::new(row, row + 1), content: Content::Hole };
-        let hole = Version { run, written: Timestamp::ZERO, linkage: None, outdated_by: None };
+        let hole = Version { run, written: Timestamp::ZERO, linkage: None, outdated_by: None, logged: None };
         let written = self.blocks.get(&(position, row)).cloned().unwrap_or_default();
         // Only a settled version is marked, and that has replaced the hole.
         let has_hole = written.iter().all(|version| version.outdated_by.is_none());
@@ -53,6 +53,7 @@ impl Array {
             for row in run.rows.start..run.rows.end {
                 let version = Version {
                     outdated_by: None,
+                    logged: None,
                     run: run.slice(Rows::new(row, row + 1)),
                     written,
                     linkage: Some(Linkage::default()),
@@ -131,7 +132,6 @@ impl Array {
                     .into_iter()
                     .find(|version| version.written == written)
                     .unwrap()
-                    .run
             };
             mend.fetched(position, mend.wanted(position).into_iter().map(fetch).collect());
         }

@@ -14,6 +14,8 @@ pub enum Flaw {
     Missing(usize),
     /// They fail their checksums or are malformed.
     Rotten(usize),
+    /// They are checks that lack some writes, which are in their node's log.
+    Unfolded(usize),
     /// They are not from one version of the row.
     Torn,
     /// The block to be swapped has another stamp.
@@ -102,7 +104,8 @@ impl Workspace {
     pub fn compute(&mut self, computation: Computation) -> Result<(), Flaw> {
         match computation {
             Computation::Decode(lost) => self.decode(lost),
-            Computation::Merge => self.check_edits().map(|()| self.merge())?,
+            Computation::Merge => self.check_edits().map(|()| self.merge(true))?,
+            Computation::Record => self.check_edits().map(|()| self.merge(false))?,
             Computation::Encode => self.encode(),
             Computation::Update => self.update(),
             Computation::Choose | Computation::Rebuild => unreachable!("only the mend graph has these steps"),
@@ -149,7 +152,7 @@ impl Workspace {
         Some(())
     }
 
-    fn merge(&mut self) -> Option<()> {
+    fn merge(&mut self, makes_holes: bool) -> Option<()> {
         for (position, edit) in self.edits.iter().enumerate() {
             let (stamp, bytes) = match edit {
                 Edit::Keep => continue,
@@ -163,7 +166,7 @@ impl Workspace {
                     let mut block = self.bytes(position).next()?.to_vec();
                     block[*offset..][..bytes.len()].copy_from_slice(bytes);
                     // So punching part of a hole leaves a hole.
-                    let is_empty = block.iter().all(|byte| *byte == 0);
+                    let is_empty = makes_holes && block.iter().all(|byte| *byte == 0);
                     (if is_empty { Timestamp::ZERO } else { self.timestamp }, block.into())
                 }
             };

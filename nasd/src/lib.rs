@@ -12,4 +12,4 @@ mod ordering;
 mod store;
 
 pub use disk_model::DiskProfile;
-pub use node::{Node, NodeConfig};
+pub use node::{LOG_BYTES, Node, NodeConfig};

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use stripefs_nasd::DiskProfile;
+use stripefs_wire::map::SmallWrites;
 use stripefs_wire::masking::Masking;
 use stripefs_wire::sites::{Durability, Grain};
 
@@ -101,6 +102,11 @@ pub fn parse_masking(text: &str) -> Result<Masking, String> {
         "paper" => Ok(Masking::Paper),
         _ => Err(format!("unknown masking {text:?}; use off, cache or full")),
     }
+}
+
+pub fn parse_small_writes(text: &str) -> Result<SmallWrites, String> {
+    let spell = |way| if way == SmallWrites::Logged { "logged" } else { "in-place" };
+    parse_either(text, "way for small writes", [SmallWrites::Logged, SmallWrites::InPlace], spell)
 }
 
 fn parse_either<T: Copy>(

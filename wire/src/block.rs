@@ -11,6 +11,8 @@ use crate::{NodeId, ObjectId, Timestamp};
 pub const BLOCK_BYTES: usize = 4096;
 /// The most rows that one device request may touch, and so the largest stripe unit.
 pub const MAX_REQUEST_ROWS: u64 = 256;
+/// The most rows in a logged write. A longer one pays little for its parity, and would fill the log.
+pub const MAX_LOGGED_ROWS: u64 = 16;
 /// The most positions that a codeword may have.
 pub const MAX_POSITIONS: usize = 32;
 
@@ -167,6 +169,28 @@ pub struct Version {
     pub linkage: Option<Linkage>,
     /// A settled write that the node missed, and that may have replaced this version. Only a mend sees one.
     pub outdated_by: Option<Timestamp>,
+    /// Present for a write that has yet to be folded into the checks. Such a version is unsettled.
+    pub logged: Option<Logged>,
+}
+
+impl Version {
+    /// The data position whose blocks these are, if another node keeps them in its log.
+    pub fn record_of(&self) -> Option<usize> {
+        self.logged?.record_of.map(usize::from)
+    }
+
+    pub fn is_secured(&self) -> bool {
+        self.logged.is_some_and(|logged| logged.is_secured)
+    }
+}
+
+/// One node's part in a logged write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Logged {
+    /// A check's node has a *record* of the blocks of this position. The data's own node has `None`.
+    pub record_of: Option<u8>,
+    /// It is known to be synced on all its nodes, so anyone may read it. Its linkage is then empty.
+    pub is_secured: bool,
 }
 
 /// The checksums of consecutive blocks from `first_row` on.

@@ -55,7 +55,17 @@ pub enum Duty {
     Retired,
 }
 
-/// How slow and absent nodes are dealt with.
+/// How an overwrite of a few blocks reaches the parity.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum SmallWrites {
+    /// The checks' nodes log the new blocks, and the healer folds them in later.
+    #[default]
+    Logged,
+    /// The writer reads the old blocks and checks, and writes new ones.
+    InPlace,
+}
+
+/// How writes are made, and how slow and absent nodes are dealt with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Policy {
     pub masking: Masking,
@@ -63,11 +73,17 @@ pub struct Policy {
     pub min_spare: u8,
     /// A node that stays down this long has its slots rebuilt on the others.
     pub rebuild_after: Option<Duration>,
+    pub small_writes: SmallWrites,
 }
 
 impl Default for Policy {
     fn default() -> Self {
-        Self { masking: Masking::default(), min_spare: 1, rebuild_after: Some(Duration::from_secs(600)) }
+        Self {
+            masking: Masking::default(),
+            min_spare: 1,
+            rebuild_after: Some(Duration::from_secs(600)),
+            small_writes: SmallWrites::default(),
+        }
     }
 }
 

@@ -22,6 +22,7 @@ pub struct NodeRequest {
     pub route: Option<Route>,
     /// Applied before the operation.
     pub settled: Vec<Settled>,
+    pub secured: Vec<Secured>,
     pub operation: Operation,
     /// The latest mark that the node is known to have shown. If it has never been there, it is rewound.
     pub seen: Option<Mark>,
@@ -29,7 +30,13 @@ pub struct NodeRequest {
 
 impl From<Operation> for NodeRequest {
     fn from(operation: Operation) -> Self {
-        Self { route: None, settled: Vec::new(), operation, seen: None }
+        Self { route: None, settled: Vec::new(), secured: Vec::new(), operation, seen: None }
+    }
+}
+
+impl NodeRequest {
+    pub fn has_notices(&self) -> bool {
+        !self.settled.is_empty() || !self.secured.is_empty()
     }
 }
 
@@ -46,6 +53,14 @@ pub struct Settled {
     pub object: ObjectId,
     pub rows: Rows,
     pub timestamp: Timestamp,
+}
+
+/// A logged write is synced on all its nodes. The version that the checks cover must stay.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Secured {
+    pub write: Settled,
+    /// No check covers a later write than this, so those that were logged in between may go.
+    pub covered_through: Timestamp,
 }
 
 /// `node` lacks a settled write.
@@ -103,6 +118,22 @@ pub enum Room {
     Ordinary,
     /// For repairs and for freeing space, which must work on a full node.
     Reserve,
+    /// As `Ordinary`, and in the log.
+    Log,
+}
+
+/// One node's part in a write that leaves the checks as they are.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LoggedWrite {
+    pub access: Access,
+    /// Otherwise it is its own pre-write, and may be refused as one.
+    pub is_pre_written: bool,
+    /// For a check's node, the position that the blocks belong to.
+    pub record_of: Option<u8>,
+    pub linkage: Linkage,
+    pub run: Run,
+    pub syncs: bool,
+    pub label: Label,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -121,7 +152,9 @@ pub enum Operation {
     ReadAndPreWrite(Access, Room),
     /// A pre-write that also describes every kept version, without its bytes.
     Inspect(Access),
-    /// The versions with the given timestamps, under an inspection's pre-write.
+    /// The same as a read, which promises nothing.
+    Describe(Access),
+    /// The versions with the given timestamps, if they are still kept.
     Fetch {
         object: ObjectId,
         versions: Vec<(Rows, Timestamp)>,
@@ -135,6 +168,7 @@ pub enum Operation {
         syncs: bool,
         label: Option<Label>,
     },
+    Log(LoggedWrite),
     /// Withdraws a pre-write.
     Release {
         object: ObjectId,
@@ -179,6 +213,10 @@ pub enum AdminOperation {
     ListUnsettled {
         after: Option<Settled>,
         only_abandoned: bool,
+    },
+    /// The rows after these that have secured writes in the log.
+    ListLogged {
+        after: Option<(ObjectId, Rows)>,
     },
     ListMissed {
         node: NodeId,
@@ -316,7 +354,14 @@ impl Operation {
             Self::Peer(PeerOperation::Place { runs, .. }) => {
                 Some((Lane::Write, bytes(total_rows(runs.iter().map(|run| run.name.rows)))))
             }
-            Self::PreWrite(..) | Self::Inspect(_) | Self::Survey { .. } => Some((Lane::Read, bytes(0))),
+            Self::PreWrite(..) | Self::Inspect(_) | Self::Describe(_) | Self::Survey { .. } => {
+                Some((Lane::Read, bytes(0)))
+            }
+            // Without a pre-write it may have to wait its turn, as a read does.
+            Self::Log(write) => Some((
+                if write.is_pre_written { Lane::Write } else { Lane::Read },
+                bytes(write.run.rows.len()),
+            )),
             Self::Fetch { versions, .. } => {
                 Some((Lane::Write, bytes(total_rows(versions.iter().map(|(rows, _)| *rows)))))
             }
@@ -347,6 +392,8 @@ pub struct NodeReply {
     pub newest_nanos: u64,
     /// The node has room for all that its clients can have unwritten.
     pub is_roomy: bool,
+    /// How many of every 255 small writes the caller should log here. It falls as the log fills.
+    pub log_share: u8,
     pub result: Result<Answer, Refusal>,
 }
 
@@ -358,6 +405,11 @@ pub enum Answer {
         versions: Vec<Version>,
         held_rows: u64,
         redirects: Vec<Redirect>,
+    },
+    /// No version that the node had of the rows, outside its log, is later than `covered_through`.
+    Logged {
+        held_rows: u64,
+        covered_through: Timestamp,
     },
     Cached(Vec<CachedRun>),
     Reports(Vec<Report>),
@@ -414,6 +466,8 @@ pub enum Refusal {
     Invalid(String),
     #[error("the node's store is an old copy")]
     Rewound,
+    #[error("the node's log is full")]
+    LogFull,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -457,6 +511,9 @@ pub struct NodeStatus {
     pub metadata_mark: Option<Mark>,
     /// Part of `used_bytes` that nobody may read.
     pub shelved_bytes: u64,
+    /// Part of `used_bytes` that awaits folding, and the most that the log may hold just now.
+    pub logged_bytes: u64,
+    pub log_limit_bytes: u64,
     /// The release that it runs.
     pub version: String,
 }
@@ -464,6 +521,11 @@ pub struct NodeStatus {
 impl NodeStatus {
     pub fn is_slow(&self) -> bool {
         self.slowness.is_some() || self.seems_slow
+    }
+
+    /// Whether the log should be folded even while clients are busy.
+    pub fn is_log_filling(&self) -> bool {
+        self.logged_bytes > self.log_limit_bytes / 2
     }
 }
 
@@ -490,6 +552,7 @@ impl Message for NodeRequest {
     fn bulk_parts(&mut self) -> Vec<(&mut Bytes, usize)> {
         match &mut self.operation {
             Operation::Write { runs, .. } => runs.iter_mut().filter_map(Run::bulk_part).collect(),
+            Operation::Log(write) => Vec::from_iter(write.run.bulk_part()),
             Operation::Peer(PeerOperation::Place { runs, .. }) => {
                 runs.iter_mut().map(CachedRun::bulk_part).collect()
             }

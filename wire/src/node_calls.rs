@@ -12,8 +12,8 @@ use crate::marks::{Mark, PeerMarks, StartOver};
 use crate::masking::{CachedRun, Redirect, RunName};
 use crate::node::Operation::Admin;
 use crate::node::{
-    Access, AdminOperation, Answer, BackupId, Missed, NodeReply, NodeRequest, NodeStatus, Operation, Room,
-    Settled, Unsettled,
+    Access, AdminOperation, Answer, BackupId, LoggedWrite, Missed, NodeReply, NodeRequest, NodeStatus,
+    Operation, Room, Settled, Unsettled,
 };
 use crate::{Call, NodeId, ObjectId, Peer, Timestamp, Transport};
 
@@ -66,6 +66,10 @@ pub fn inspect(access: Access) -> NodeCall<Found> {
     finding(Operation::Inspect(access))
 }
 
+pub fn describe(access: Access) -> NodeCall<Found> {
+    finding(Operation::Describe(access))
+}
+
 pub fn fetch(object: ObjectId, versions: Vec<(Rows, Timestamp)>) -> NodeCall<Found> {
     finding(Operation::Fetch { object, versions })
 }
@@ -89,6 +93,9 @@ calls! { NodeCall:
     /// Replies with the rows that may hold something, and the row from which nothing is said.
     survey(access: Access, limit: u32) -> (Vec<Rows>, u64) =
         Operation::Survey { access, limit }, Answer::Occupied { ranges, surveyed_to } => (ranges, surveyed_to);
+    /// Replies with the rows that were not holes, and the time of their latest version outside the log.
+    log(write: LoggedWrite) -> (u64, Timestamp) =
+        Operation::Log(write), Answer::Logged { held_rows, covered_through } => (held_rows, covered_through);
     status() -> NodeStatus = Operation::Status, Answer::Status(status) => *status;
 
     list_unsettled(after: Option<Settled>, only_abandoned: bool) -> Vec<Unsettled> =
@@ -97,6 +104,8 @@ calls! { NodeCall:
         Admin(AdminOperation::ListMissed { node, after }), Answer::Missed(page) => page;
     list_stale(after: Option<(ObjectId, Rows)>) -> Vec<(ObjectId, Rows)> =
         Admin(AdminOperation::ListStale { after }), Answer::Rows(page) => page;
+    list_logged(after: Option<(ObjectId, Rows)>) -> Vec<(ObjectId, Rows)> =
+        Admin(AdminOperation::ListLogged { after }), Answer::Rows(page) => page;
     list_shelved(after: Option<(ObjectId, Rows)>) -> Vec<(ObjectId, Rows)> =
         Admin(AdminOperation::ListShelved { after }), Answer::Rows(page) => page;
     sample(object: ObjectId) -> Vec<Sample> = Admin(AdminOperation::Sample(object)), Answer::Samples(found) => found;

@@ -6,6 +6,8 @@
 pub enum Safeguard {
     TimestampCheck,
     KeptVersions,
+    /// A logged write frees no version that a check may cover.
+    Pins,
     CommitBarrier,
     Guard,
     Votes,

@@ -75,6 +75,7 @@ impl Servers {
                 host_sharers: 1,
                 disk: DiskProfile::NONE,
                 checkpoint_bytes: CHECKPOINT_BYTES,
+                log_bytes: 0,
             };
             let volume = Arc::new(SimulatedVolume::instant());
             Node::create(volume.clone(), &config, 0, Boot(0)).await?;
@@ -200,13 +201,26 @@ fn plain_reply(operation: &Operation, is_granted: bool) -> Result<Frame, CallErr
         _ if !is_granted => Err(Refusal::Expired),
         Operation::Read(access) | Operation::ReadAndPreWrite(access, _) => {
             let run = Run { rows: access.rows, content: Content::Hole };
-            Ok(versions(vec![Version { run, written: Timestamp::ZERO, linkage: None, outdated_by: None }]))
+            Ok(versions(vec![Version {
+                run,
+                written: Timestamp::ZERO,
+                linkage: None,
+                outdated_by: None,
+                logged: None,
+            }]))
         }
         Operation::PreWrite(..) => Ok(versions(Vec::new())),
         _ => Ok(Answer::Done),
     };
-    Ok(NodeReply { credit_bytes: 0, slow_nodes: Vec::new(), newest_nanos: 0, is_roomy: true, result }
-        .to_frame()?)
+    Ok(NodeReply {
+        credit_bytes: 0,
+        slow_nodes: Vec::new(),
+        newest_nanos: 0,
+        is_roomy: true,
+        log_share: 0,
+        result,
+    }
+    .to_frame()?)
 }
 
 impl Transport for Link {

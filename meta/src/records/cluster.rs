@@ -52,7 +52,7 @@ record! { Format2:
     enum Duty { 0 => Serving, 1 => Draining, 2 => Retired };
     enum NodeState { 0 => Down, 1 => Joining, 2 => CatchingUp, 3 => Up };
     struct Bypass { since: Epoch, min_spare: u8 };
-    struct Policy { masking: Masking, min_spare: u8, rebuild_after: Option<Duration> };
+    struct Policy { masking: Masking, min_spare: u8, rebuild_after: Option<Duration> } unstored { small_writes };
     enum Masking { 0 => Off, 1 => Cache, 2 => Full, 3 => Paper };
     struct Move { group: GroupId, slot: u16, from: NodeId, to: NodeId };
 }

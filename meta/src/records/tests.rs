@@ -182,7 +182,12 @@ fn the_cluster_keeps_its_bytes() {
         epoch: Epoch(300),
         nodes: vec![node],
         groups: vec![vec![NodeId(6), NodeId(700)], vec![]],
-        policy: Policy { masking: Masking::Full, min_spare: 208, rebuild_after: Some(Duration::new(600, 9)) },
+        policy: Policy {
+            masking: Masking::Full,
+            min_spare: 208,
+            rebuild_after: Some(Duration::new(600, 9)),
+            ..Policy::default()
+        },
         lapses: 10,
         moves: vec![Move { group: GroupId(11), slot: 312, from: NodeId(13), to: NodeId(14) }],
         are_moves_closing: true,

@@ -71,6 +71,8 @@ impl Node {
             is_rewound,
             metadata_mark: state.marks.peers.as_ref().map(|peers| peers.metadata),
             shelved_bytes: state.index.shelf.rows() * BLOCK_BYTES as u64,
+            logged_bytes: state.index.log.blocks() * BLOCK_BYTES as u64,
+            log_limit_bytes: state.log_limit_blocks() * BLOCK_BYTES as u64,
             version: env!("CARGO_PKG_VERSION").into(),
         }
     }
@@ -105,6 +107,9 @@ impl Node {
             AdminOperation::GetRoster => Ok(Answer::Roster(Roster::clone(&self.roster.get()))),
             AdminOperation::ListMissed { node, after } => {
                 transact(&mut |_, txn| Index::list_missed(txn, node, after).map(Answer::Missed))
+            }
+            AdminOperation::ListLogged { after } => {
+                transact(&mut |index, _| Ok(Answer::Rows(index.log.list_secured(after))))
             }
             AdminOperation::ListStale { after } => {
                 transact(&mut |_, txn| Index::list_stale(txn, after).map(Answer::Rows))

@@ -28,7 +28,7 @@ impl Node {
         via: Via,
     ) -> Outcome<(Vec<Version>, Vec<Redirect>)> {
         let (mut versions, mut redirects) = (Vec::with_capacity(found.len()), Vec::new());
-        for Kept { extent, linkage } in found {
+        for Kept { extent, linkage, logged } in found {
             let began = Instant::now();
             let parts = match extent.addresses() {
                 Some(_) if via != Via::Disk => {
@@ -57,7 +57,7 @@ impl Node {
                     }
                     _ => self.read_disk(object, &mut extent, via).await?,
                 };
-                versions.push(Kept { extent, linkage: linkage.clone() }.into_version(bytes));
+                versions.push(Kept { extent, linkage: linkage.clone(), logged: *logged }.into_version(bytes));
             }
         }
         Ok((versions, redirects))

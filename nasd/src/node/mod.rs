@@ -20,6 +20,7 @@ use parking_lot::Mutex;
 use stripefs_cache::{GlobalCache, Gossip};
 use stripefs_kv::disk::Volume;
 use stripefs_kv::{Format, Logging, Owner, Settings, StorageError, Store};
+use stripefs_wire::block::BLOCK_BYTES;
 use stripefs_wire::map::Roster;
 use stripefs_wire::masking::{Masking, Report};
 use stripefs_wire::node::{Answer, CacheStatus, NodeReply, NodeRequest, Operation, Refusal, Route, Served};
@@ -39,6 +40,9 @@ use crate::store::{self, Backups, Copies, Index, Marks, NodeRecord, Segments, Tx
 
 const INDEX_FORMAT: Format = Format { magic: *b"SFSNODEX", version: 2 };
 
+/// The log of a real node. A larger one folds more writes together, and takes about 100 bytes of memory a block.
+pub const LOG_BYTES: u64 = 512 << 20;
+
 type Outcome<T = Answer> = Result<T, Refusal>;
 
 #[derive(Clone, Copy, Debug)]
@@ -54,6 +58,8 @@ pub struct NodeConfig {
     pub host_sharers: u64,
     pub disk: DiskProfile,
     pub checkpoint_bytes: u64,
+    /// The most that awaits folding. A node that is short of room allows less.
+    pub log_bytes: u64,
 }
 
 impl NodeConfig {
@@ -101,6 +107,7 @@ struct State {
     readers: BTreeMap<u64, usize>,
     capacity_blocks: u64,
     size_bytes: u64,
+    most_log_blocks: u64,
     changes: changes::Changes,
     failure: Option<String>,
     gossip: Gossip,
@@ -184,6 +191,7 @@ impl Node {
             readers: BTreeMap::new(),
             capacity_blocks: 0,
             size_bytes: 0,
+            most_log_blocks: config.log_bytes / BLOCK_BYTES as u64,
             changes: changes::Changes::default(),
             failure: None,
             gossip: Gossip::new(
@@ -238,8 +246,9 @@ impl Node {
             state.epoch = state.epoch.max(route.epoch);
             state.client_requests +=
                 u64::from(caller.identity == Identity::Client && request.operation.cost().is_some());
-            if !request.settled.is_empty() {
+            if request.has_notices() {
                 self.transact(&mut state, |index, txn| {
+                    request.secured.iter().try_for_each(|notice| index.secure(txn, *notice))?;
                     request.settled.iter().try_for_each(|notice| index.settle(txn, *notice))
                 })?;
             }
@@ -254,9 +263,11 @@ impl Node {
             Operation::ReadCached { owner, runs } => Ok(self.read_hosted(owner, runs)),
             Operation::PreWrite(access, room) => self.pre_write(route, access, room).await,
             Operation::Inspect(access) => self.inspect(route, access).await,
+            Operation::Describe(access) => self.describe(route, access).await,
+            Operation::Log(write) => self.log(route, write).await,
             Operation::Fetch { object, versions } => self.fetch(object, &versions).await,
             Operation::Write { object, timestamp, linkage, runs, syncs, label } => {
-                let answer = self.write(object, timestamp, linkage, runs, label).await?;
+                let answer = self.write(object, timestamp, (linkage, None), runs, label).await?;
                 if syncs { self.sync().await.map(|()| answer) } else { Ok(answer) }
             }
             Operation::Release { object, timestamp } => self.release(object, timestamp),
@@ -373,6 +384,7 @@ impl Service for Node {
                 slow_nodes: Vec::new(),
                 newest_nanos: 0,
                 is_roomy: false,
+                log_share: 0,
                 result,
             };
             moved_bytes += reply.bulk_parts().iter().map(|(_, length)| length).sum::<usize>();
@@ -391,6 +403,7 @@ impl Service for Node {
             reply.credit_bytes = state.credits.grant(self.disk.perceived_bandwidth());
             reply.slow_nodes.clone_from(&state.slow_nodes);
             (reply.newest_nanos, reply.is_roomy) = (state.newest_nanos, state.is_roomy());
+            reply.log_share = state.log_share();
             drop(state);
             reply.to_frame()
         })

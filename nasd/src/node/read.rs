@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use stripefs_wire::block::Rows;
-use stripefs_wire::node::{Access, Annotation, Answer, Refusal, Room, Route};
+use stripefs_wire::node::{Access, Annotation, Answer, LoggedWrite, Refusal, Room, Route};
 use stripefs_wire::safeguard::Safeguard;
 use stripefs_wire::{ObjectId, Timestamp};
 use tokio::time::{Instant, timeout_at};
@@ -27,6 +27,7 @@ enum Intent {
     Read,
     PreWrite,
     Inspect,
+    Describe,
 }
 
 /// Versions that were looked up. Until this is dropped, their blocks are not reused.
@@ -49,9 +50,24 @@ fn held_rows(kept: &[Kept]) -> u64 {
     kept.iter().filter(|kept| kept.extent.held != Held::Hole).map(|kept| kept.extent.rows.len()).sum()
 }
 
+fn described(mut found: Found) -> Answer {
+    let versions = found.kept.drain(..).map(|kept| kept.into_version(None)).collect();
+    Answer::Versions { versions, held_rows: 0, redirects: Vec::new() }
+}
+
+fn logged_over(newest: &[Kept]) -> Answer {
+    let unlogged = newest.iter().filter(|kept| kept.logged.is_none());
+    let covered_through = unlogged.map(|kept| kept.extent.written).max().unwrap_or_default();
+    Answer::Logged { held_rows: held_rows(newest), covered_through }
+}
+
 impl Node {
     pub(super) async fn read(&self, route: Route, access: Access, room: Option<Room>, via: Via) -> Outcome {
         let found = self.take_turn(route, access, Intent::Read, room).await?;
+        // Checks that lack some writes are of no use by themselves.
+        if found.kept.iter().any(Kept::is_record) {
+            return Ok(described(found));
+        }
         let (versions, redirects) = self.load(access.object, &found.kept, via).await?;
         Ok(Answer::Versions { versions, held_rows: held_rows(&found.kept), redirects })
     }
@@ -66,12 +82,29 @@ impl Node {
     }
 
     pub(super) async fn inspect(&self, route: Route, access: Access) -> Outcome {
-        let mut found = self.take_turn(route, access, Intent::Inspect, Some(Room::None)).await?;
-        Ok(Answer::Versions {
-            versions: found.kept.drain(..).map(|kept| kept.into_version(None)).collect(),
-            held_rows: 0,
-            redirects: Vec::new(),
-        })
+        self.take_turn(route, access, Intent::Inspect, Some(Room::None)).await.map(described)
+    }
+
+    pub(super) async fn describe(&self, route: Route, access: Access) -> Outcome {
+        self.take_turn(route, access, Intent::Describe, None).await.map(described)
+    }
+
+    /// Pre-writes for a logged write, unless that has been done. Returns what the write is to answer.
+    pub(super) async fn admit_to_log(&self, route: Route, write: &LoggedWrite) -> Outcome {
+        let Access { object, rows, timestamp, .. } = write.access;
+        {
+            let mut state = self.state.lock();
+            // A write is sent again when its answer is lost.
+            if write.is_pre_written
+                || state.ordering.promised(object, timestamp).is_some()
+                || state.index.has_write(object, rows, timestamp)
+            {
+                return Ok(logged_over(
+                    &self.transact(&mut state, |index, txn| index.newest(txn, object, rows))?,
+                ));
+            }
+        }
+        Ok(logged_over(&self.take_turn(route, write.access, Intent::PreWrite, Some(Room::Log)).await?.kept))
     }
 
     /// Reads past the cache, since the caller may be asking whether the disk is sound.
@@ -170,7 +203,7 @@ impl Node {
         self.pass_guard(state, object, annotation)?;
         state.newest_nanos = state.newest_nanos.max(timestamp.nanos);
         let kept = self.transact(state, |index, txn| match intent {
-            Intent::Inspect => index.kept(txn, object, rows),
+            Intent::Inspect | Intent::Describe => index.kept(txn, object, rows),
             Intent::Read | Intent::PreWrite => index.newest(txn, object, rows),
         })?;
         if let Some(room) = room {
@@ -182,7 +215,7 @@ impl Node {
             }
             let reserved_blocks = if room == Room::None { 0 } else { rows.len() };
             if reserved_blocks > state.room_blocks(room) {
-                return Err(Refusal::NoSpace);
+                return Err(if room == Room::Log { Refusal::LogFull } else { Refusal::NoSpace });
             }
             let promise = Promise {
                 rows,

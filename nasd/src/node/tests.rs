@@ -9,6 +9,7 @@ use super::*;
 
 const OBJECT: ObjectId = ObjectId(2);
 const CONFIG: NodeConfig = NodeConfig {
+    log_bytes: 1 << 20,
     cluster: ClusterId(1),
     id: NodeId(0),
     masking: Masking::Full,
@@ -45,7 +46,7 @@ impl Bench {
     async fn send(&self, epoch: u64, settled: Vec<Settled>, operation: Operation) -> Outcome {
         let route = Some(Route { epoch: Epoch(epoch), boot: self.node.status(None).boot });
         let caller = Caller { identity: Identity::Client, connection: 0 };
-        self.node.answer(caller, NodeRequest { route, settled, operation, seen: None }).await
+        self.node.answer(caller, NodeRequest { route, settled, ..operation.into() }).await
     }
 
     async fn write(&self, rows: Rows, nanos: u64, fill: u8) -> Outcome<Settled> {
@@ -214,7 +215,7 @@ async fn garbled_requests_do_not_stop_the_node() {
             Operation::Admin(AdminOperation::Mark { doubted: vec![], stale: vec![write] }),
         ] {
             let route = Some(Route { epoch: Epoch(1), boot: bench.node.status(None).boot });
-            let mut header = NodeRequest { route, settled: vec![write], operation, seen: None }
+            let mut header = NodeRequest { route, settled: vec![write], ..operation.into() }
                 .to_frame()
                 .unwrap()
                 .header

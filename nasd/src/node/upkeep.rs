@@ -19,6 +19,8 @@ const TRICKLE_BLOCKS: u64 = 256;
 const AMPLE_BYTES: u64 = 512 << 20;
 /// Left on the host for the indexes, the logs and everyone else.
 const HOST_MARGIN_BYTES: u64 = 64 << 20;
+/// The log takes at most one part in this many of the room that it could.
+const ROOM_FOR_EACH_LOGGED: u64 = 8;
 
 impl Node {
     /// The node's background work. Never returns.
@@ -116,9 +118,25 @@ impl State {
         self.room_blocks(Room::Ordinary) >= AMPLE_BYTES / BLOCK_BYTES as u64
     }
 
+    /// It shrinks as the node fills, so that the log is folded before its space is needed.
+    pub(super) fn log_limit_blocks(&self) -> u64 {
+        ((self.room_blocks(Room::Ordinary) + self.index.log.blocks()) / ROOM_FOR_EACH_LOGGED)
+            .min(self.most_log_blocks)
+    }
+
+    /// All writes are logged until the log's last quarter, and ever fewer from there on.
+    pub(super) fn log_share(&self) -> u8 {
+        let (room, limit) = (self.room_blocks(Room::Log), self.log_limit_blocks());
+        (4 * room * u64::from(u8::MAX) / limit.max(1)).try_into().unwrap_or(u8::MAX)
+    }
+
     pub(super) fn room_blocks(&self, room: Room) -> u64 {
         let space = &self.index.space;
-        let withheld = if room == Room::Ordinary { self.reserve_blocks() } else { 0 };
+        let withheld = match room {
+            Room::Log => return self.log_limit_blocks().saturating_sub(self.index.log.blocks()),
+            Room::Ordinary => self.reserve_blocks(),
+            Room::None | Room::Reserve => 0,
+        };
         let taken =
             space.used_blocks() + space.quarantined_blocks() + self.ordering.reserved_blocks() + withheld;
         self.capacity_blocks.saturating_sub(taken)

@@ -1,12 +1,14 @@
 //! Refuses requests that make no sense, so that nothing further in need doubt them.
 
 use stripefs_wire::Identity;
-use stripefs_wire::block::{BLOCK_BYTES, Content, Linkage, MAX_POSITIONS, MAX_REQUEST_ROWS, Rows, Run};
+use stripefs_wire::block::{
+    BLOCK_BYTES, Content, Linkage, MAX_LOGGED_ROWS, MAX_POSITIONS, MAX_REQUEST_ROWS, Rows, Run,
+};
 use stripefs_wire::map::MAX_NODES;
 use stripefs_wire::masking::{MAX_REPORTS, PeerOperation};
 use stripefs_wire::meta::MAX_FILE_BYTES;
 use stripefs_wire::node::{
-    Access, AdminOperation, MAX_LIST_ENTRIES, NodeRequest, Operation, Refusal, Settled,
+    Access, AdminOperation, LoggedWrite, MAX_LIST_ENTRIES, NodeRequest, Operation, Refusal, Settled,
 };
 
 /// Past the last stripe of the largest file.
@@ -37,13 +39,26 @@ fn run(run: &Run) -> bool {
     has_content && rows(run.rows) && run.is_whole()
 }
 
+fn logged(write: &LoggedWrite) -> bool {
+    let is_stamped =
+        matches!(&write.run.content, Content::Blocks(blocks) if blocks.stamps == [write.access.timestamp]);
+    is_stamped
+        && run(&write.run)
+        && write.run.rows == write.access.rows
+        && write.run.rows.len() <= MAX_LOGGED_ROWS
+        && write.record_of.is_none_or(|position| usize::from(position) < MAX_POSITIONS)
+        && linkage(&write.linkage)
+}
+
 pub fn request(request: &NodeRequest) -> Result<(), Refusal> {
     let is_valid = match &request.operation {
         Operation::Read(access)
         | Operation::ReadHere(access)
         | Operation::PreWrite(access, _)
         | Operation::ReadAndPreWrite(access, _)
-        | Operation::Inspect(access) => rows(access.rows),
+        | Operation::Inspect(access)
+        | Operation::Describe(access) => rows(access.rows),
+        Operation::Log(write) => logged(write),
         Operation::Fetch { versions, .. } => {
             list(versions, |(wanted, _)| rows(*wanted))
                 && versions.iter().map(|(wanted, _)| wanted.len()).sum::<u64>() <= MAX_REQUEST_ROWS
@@ -90,7 +105,8 @@ pub fn request(request: &NodeRequest) -> Result<(), Refusal> {
         | Operation::Status
         | Operation::Admin(_) => true,
     };
-    if is_valid && list(&request.settled, notice) {
+    if is_valid && list(&request.settled, notice) && list(&request.secured, |secured| notice(&secured.write))
+    {
         return Ok(());
     }
     Err(Refusal::Invalid("a range or a list is empty, too long or out of order".into()))
@@ -100,7 +116,7 @@ pub fn is_allowed(caller: Identity, request: &NodeRequest) -> bool {
     use AdminOperation::{AddFault, ClearFaults, Corrupt};
     match (&request.operation, caller) {
         (Operation::Peer(_) | Operation::Status, Identity::Node(_)) => {
-            request.route.is_none() && request.settled.is_empty()
+            request.route.is_none() && !request.has_notices()
         }
         (_, Identity::Node(_)) | (Operation::Peer(_), _) => false,
         (Operation::Admin(AddFault(_) | ClearFaults | Corrupt { .. }), _) => caller == Identity::Admin,
@@ -137,11 +153,11 @@ pub fn needs_route(request: &NodeRequest) -> bool {
                     | GetRoster
             )
     );
-    !is_about_the_node || !request.settled.is_empty()
+    !is_about_the_node || request.has_notices()
 }
 
 /// A rewound node refuses these.
 pub fn needs_current_store(request: &NodeRequest) -> bool {
     let starts_over = matches!(request.operation, Operation::Admin(AdminOperation::StartOver(_)));
-    needs_route(request) && !(starts_over && request.settled.is_empty())
+    needs_route(request) && (!starts_over || request.has_notices())
 }

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use stripefs_wire::block::{Content, Linkage, Rows, Run};
+use stripefs_wire::block::{Content, Linkage, Logged, Rows, Run};
 use stripefs_wire::label::Label;
-use stripefs_wire::node::{Answer, Missed, Refusal, Room, Route, Settled};
+use stripefs_wire::node::{Answer, LoggedWrite, Missed, Refusal, Room, Route, Settled};
 use stripefs_wire::safeguard::Safeguard;
 use stripefs_wire::{ObjectId, Timestamp};
 use tokio::time::Instant;
@@ -18,11 +18,19 @@ use crate::store::{self, Extent, Held, Index, Txn};
 type Placed = (Extent, Bytes);
 
 impl Node {
+    pub(super) async fn log(&self, route: Route, write: LoggedWrite) -> Outcome {
+        let answer = self.admit_to_log(route, &write).await?;
+        let LoggedWrite { access, record_of, linkage, run, syncs, label, .. } = write;
+        let logged = Some(Logged { record_of, is_secured: false });
+        self.write(access.object, access.timestamp, (linkage, logged), vec![run], Some(label)).await?;
+        if syncs { self.sync().await.map(|()| answer) } else { Ok(answer) }
+    }
+
     pub(super) async fn write(
         &self,
         object: ObjectId,
         timestamp: Timestamp,
-        linkage: Linkage,
+        (linkage, logged): (Linkage, Option<Logged>),
         runs: Vec<Run>,
         label: Option<Label>,
     ) -> Outcome {
@@ -74,10 +82,13 @@ impl Node {
                     index.copies.secure(txn, &self.disk.segments, (blocks.start, &bytes), unsynced_bytes)?;
                     unsynced_bytes += bytes.len();
                 }
-                if is_one_allocation && !bytes.is_empty() {
+                if is_one_allocation
+                    && !bytes.is_empty()
+                    && logged.is_none_or(|logged| logged.record_of.is_none())
+                {
                     index.cache.insert_written(extent.name(object), bytes);
                 }
-                index.add(txn, object, extent, &linkage, Instant::now())?;
+                index.add(txn, object, extent, (&linkage, logged), Instant::now())?;
                 if !Safeguard::KeptVersions.is_on() {
                     index.settle(txn, Settled { object, rows, timestamp })?;
                 }

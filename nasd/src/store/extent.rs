@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use stripefs_kv::StorageError;
-use stripefs_wire::block::{Blocks, Content, Linkage, MAX_REQUEST_ROWS, Rows, Run, Version};
+use stripefs_wire::block::{Blocks, Content, Linkage, Logged, MAX_REQUEST_ROWS, Rows, Run, Version};
 use stripefs_wire::masking::RunName;
 use stripefs_wire::{ObjectId, Timestamp};
 
@@ -29,6 +29,7 @@ pub enum Held {
 pub struct Kept {
     pub extent: Extent,
     pub linkage: Option<Linkage>,
+    pub logged: Option<Logged>,
 }
 
 impl Extent {
@@ -98,6 +99,19 @@ impl Extent {
 }
 
 impl Kept {
+    pub fn settled(extent: Extent) -> Self {
+        Self { extent, linkage: None, logged: None }
+    }
+
+    pub fn clip(&self, rows: Rows) -> Self {
+        Self { extent: self.extent.clip(rows), linkage: self.linkage.clone(), logged: self.logged }
+    }
+
+    /// Whether the blocks are another position's.
+    pub fn is_record(&self) -> bool {
+        self.logged.is_some_and(|logged| logged.record_of.is_some())
+    }
+
     /// Without `bytes`, the version is only described.
     pub fn into_version(self, bytes: Option<Bytes>) -> Version {
         let content = match (self.extent.held, bytes) {
@@ -115,6 +129,7 @@ impl Kept {
             written: self.extent.written,
             linkage: self.linkage,
             outdated_by: self.extent.outdated_by,
+            logged: self.logged,
         }
     }
 }

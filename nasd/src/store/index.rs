@@ -1,7 +1,7 @@
 //! The versions of each object's blocks.
 //!
 //! Settled extents never overlap, and rows that none covers are holes. Unsettled extents lie on top
-//! of them and of each other, in timestamp order, until a notice folds them in.
+//! of them and of each other, in timestamp order, until a notice folds them in. So do the log's entries.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -10,12 +10,13 @@ use std::time::Duration;
 
 use stripefs_cache::GlobalCache;
 use stripefs_kv::{Key, Records};
-use stripefs_wire::block::{Linkage, MAX_REQUEST_ROWS, Rows};
-use stripefs_wire::node::{MAX_LIST_ENTRIES, Settled, Unsettled};
+use stripefs_wire::block::{Linkage, Logged, MAX_REQUEST_ROWS, Rows};
+use stripefs_wire::node::{MAX_LIST_ENTRIES, Secured, Settled, Unsettled};
 use stripefs_wire::{NodeId, ObjectId, Timestamp};
 use tokio::time::Instant;
 
 use super::extents::{SETTLED, SHELVED};
+use super::log::{Log, Taken};
 use super::space::Space;
 use super::{Copies, Extent, Held, Kept, Result, Shelf, Txn, keys};
 
@@ -33,6 +34,7 @@ pub struct Index {
     pub copies: Copies,
     pub cache: GlobalCache,
     pub shelf: Shelf,
+    pub log: Log,
     /// A copy of the table of that name, by object, first row and timestamp.
     unsettled: BTreeMap<UnsettledKey, Layer>,
     stale_rows: u64,
@@ -47,6 +49,7 @@ impl Index {
             copies: Copies::default(),
             cache,
             shelf: Shelf::load(txn)?,
+            log: Log::load(txn)?,
             unsettled: BTreeMap::new(),
             stale_rows: 0,
             missed_rows: Self::count_missed(txn)?,
@@ -72,7 +75,7 @@ impl Index {
     }
 
     pub fn unsettled_count(&self) -> usize {
-        self.unsettled.len()
+        self.unsettled.len() + self.log.open_count()
     }
 
     /// The settled version of every one of `rows`, holes included.
@@ -98,28 +101,40 @@ impl Index {
 
     /// Every version of `rows`.
     pub fn kept(&self, txn: &Txn, object: ObjectId, rows: Rows) -> Result<Vec<Kept>> {
-        let settled =
-            Self::bottom(txn, object, rows)?.into_iter().map(|extent| Kept { extent, linkage: None });
-        let on_top =
-            |layer: &Layer| Kept { extent: layer.extent.clip(rows), linkage: Some(layer.linkage.clone()) };
-        Ok(settled.chain(self.layers(object, rows).map(on_top)).collect())
+        let settled = Self::bottom(txn, object, rows)?.into_iter().map(Kept::settled);
+        Ok(settled.chain(self.on_top(object, rows)).collect())
     }
 
-    /// The newest version of each of `rows`, in row order.
+    fn on_top(&self, object: ObjectId, rows: Rows) -> impl Iterator<Item = Kept> {
+        let kept = move |layer: &Layer| Kept {
+            extent: layer.extent.clip(rows),
+            linkage: Some(layer.linkage.clone()),
+            logged: None,
+        };
+        self.layers(object, rows).map(kept).chain(self.log.kept(object, rows))
+    }
+
+    /// The newest version of each of `rows`, in row order, and with them any records that are newer still.
     pub fn newest(&self, txn: &Txn, object: ObjectId, rows: Rows) -> Result<Vec<Kept>> {
-        let bottom: Vec<_> = Self::bottom(txn, object, rows)?.into_iter().map(Extent::shown).collect();
-        let mut all: Vec<_> =
-            self.layers(object, rows).map(|layer| (&layer.extent, Some(&layer.linkage))).collect();
+        let bottom = Self::bottom(txn, object, rows)?.into_iter().map(Extent::shown).map(Kept::settled);
+        let mut all = Vec::from_iter(self.on_top(object, rows));
         if all.is_empty() {
-            return Ok(bottom.into_iter().map(|extent| Kept { extent, linkage: None }).collect());
+            return Ok(bottom.collect());
         }
-        all.extend(bottom.iter().map(|extent| (extent, None)));
-        all.sort_by_key(|(extent, linkage)| Reverse((extent.written, linkage.is_some())));
-        let (mut uncovered, mut newest) = (vec![rows], Vec::new());
-        for (extent, linkage) in all {
-            let showing = uncovered.iter().filter(|part| part.overlaps(extent.rows));
-            newest.extend(showing.map(|part| Kept { extent: extent.clip(*part), linkage: linkage.cloned() }));
-            uncovered = uncovered.into_iter().flat_map(|part| part.without(extent.rows)).collect();
+        all.extend(bottom);
+        all.sort_by_key(|kept| Reverse((kept.extent.written, kept.linkage.is_some())));
+        let (mut is_covered, mut newest) = (vec![false; rows.len() as usize], Vec::new());
+        for kept in all {
+            let (mut row, own) = (kept.extent.rows.start, kept.extent.rows);
+            let is_covered = &mut is_covered[(own.start - rows.start) as usize..][..own.len() as usize];
+            for part in is_covered.chunk_by(bool::eq) {
+                let showing = Rows::new(row, row + part.len() as u64);
+                newest.extend((!part[0]).then(|| kept.clip(showing)));
+                row = showing.end;
+            }
+            if !kept.is_record() {
+                is_covered.fill(true);
+            }
         }
         newest.sort_by_key(|kept| kept.extent.rows);
         Ok(newest)
@@ -138,8 +153,16 @@ impl Index {
         if let Some(last) = settled.get(limit - 1) {
             rows.end = rows.end.min(last.rows.end);
         }
-        let covered =
-            Rows::union(self.layers(object, rows).map(|layer| layer.extent.rows.intersect(rows)).collect());
+        let mut logged: Vec<Rows> = Vec::new();
+        for row in self.log.rows(object, rows) {
+            if logged.len() == limit {
+                rows.end = logged[limit - 1].end;
+                break;
+            }
+            logged.extend((logged.last() != Some(&row)).then_some(row));
+        }
+        let covered = self.layers(object, rows).map(|layer| layer.extent.rows.intersect(rows));
+        let covered = Rows::union(covered.chain(logged).collect());
         if let Some(last) = covered.get(limit - 1) {
             rows.end = last.end;
         }
@@ -161,6 +184,7 @@ impl Index {
     pub fn has_write(&self, object: ObjectId, rows: Rows, timestamp: Timestamp) -> bool {
         self.layers(object, rows)
             .any(|layer| layer.extent.written == timestamp && layer.extent.held != Held::Missing)
+            || self.log.has_write(object, rows, timestamp)
     }
 
     /// Adds a version whose blocks have been written.
@@ -169,7 +193,7 @@ impl Index {
         txn: &mut Txn,
         object: ObjectId,
         extent: Extent,
-        linkage: &Linkage,
+        (linkage, logged): (&Linkage, Option<Logged>),
         now: Instant,
     ) -> Result<()> {
         // The write may come after a note that it might be missing.
@@ -179,8 +203,22 @@ impl Index {
         if let Some(blocks) = extent.addresses() {
             self.space.count_owners(txn, blocks, 1)?;
         }
-        self.put_layer(txn, object, Layer { extent, linkage: linkage.clone(), arrived: Some(now) });
+        match logged {
+            Some(logged) => self.log.add(txn, object, &extent, logged.record_of, linkage, now),
+            None => {
+                self.put_layer(txn, object, Layer { extent, linkage: linkage.clone(), arrived: Some(now) })
+            }
+        }
         Ok(())
+    }
+
+    pub fn secure(&mut self, txn: &mut Txn, notice: Secured) -> Result<()> {
+        let needless = self.log.secure(txn, notice);
+        self.discard_all(txn, needless)
+    }
+
+    fn discard_all(&mut self, txn: &mut Txn, taken: Vec<Taken>) -> Result<()> {
+        taken.into_iter().try_for_each(|taken| self.discard(txn, taken.object, &taken.extent))
     }
 
     fn put_layer(&mut self, txn: &mut Txn, object: ObjectId, layer: Layer) {
@@ -216,6 +254,10 @@ impl Index {
     /// Folds in every version up to the notice's, dropping those that it covers.
     pub fn settle(&mut self, txn: &mut Txn, notice: Settled) -> Result<()> {
         let object = notice.object;
+        // These go first, since a hole that has been folded in has no age to compare them with.
+        for Taken { extent, is_record, .. } in self.log.settle(txn, notice) {
+            if is_record { self.discard(txn, object, &extent) } else { self.fold(txn, object, extent) }?;
+        }
         for Layer { extent, .. } in
             self.lift(txn, object, notice.rows, |layer| layer.written <= notice.timestamp)
         {
@@ -274,7 +316,7 @@ impl Index {
     /// The parts of `rows` in which this node neither has the write nor has settled a later one.
     fn lacking(&self, txn: &Txn, object: ObjectId, rows: Rows, write: Timestamp) -> Result<Vec<Rows>> {
         let mut lacking = vec![rows];
-        for Kept { extent, linkage } in self.kept(txn, object, rows)? {
+        for Kept { extent, linkage, .. } in self.kept(txn, object, rows)? {
             let is_the_write = extent.written == write && extent.held != Held::Missing;
             if is_the_write || linkage.is_none() && extent.rank() >= write {
                 lacking = lacking.into_iter().flat_map(|part| part.without(extent.rows)).collect();
@@ -331,7 +373,11 @@ impl Index {
             timestamp,
             linkage: layer.linkage.clone(),
         };
-        old.take(MAX_LIST_ENTRIES).map(describe).collect()
+        let logged = self.log.open_after(after, min_age, now).take(MAX_LIST_ENTRIES);
+        let mut page = Vec::from_iter(old.take(MAX_LIST_ENTRIES).map(describe).chain(logged));
+        page.sort_by_key(|write| (write.object, write.rows.start, write.timestamp));
+        page.truncate(MAX_LIST_ENTRIES);
+        page
     }
 
     /// Deletes from `objects` until `budget` runs out, and takes what it used from it.
@@ -346,6 +392,9 @@ impl Index {
             self.unsettled.remove(&key).map(|layer| self.discard(txn, key.0, &layer.extent)).transpose()?;
             *budget -= 1;
         }
+        let logged = self.log.take_objects(txn, objects, *budget);
+        *budget -= logged.len();
+        self.discard_all(txn, logged)?;
         for (object, extent) in self.shelf.take_objects(txn, objects, *budget)? {
             self.discard(txn, object, &extent)?;
             *budget -= 1;
@@ -380,10 +429,20 @@ impl Index {
             }
             *budget -= 1;
         }
+        // The log goes and returns with the versions beneath it. Where that is a hole, the shelf must still list the row.
+        for (object, row, written) in self.log.shelve(txn, objects, *budget) {
+            let rows = Rows::new(row, row + 1);
+            if SHELVED.overlapping(txn, object, rows, 1)?.is_empty() {
+                self.shelf.put(txn, object, &Extent::new(rows, written, Held::Hole));
+            }
+            *budget -= 1;
+        }
         Ok(())
     }
 
     fn clear_shelf(&mut self, txn: &mut Txn, object: ObjectId, rows: Rows) -> Result<()> {
+        let logged = self.log.take_shelved(txn, object, rows);
+        self.discard_all(txn, logged)?;
         self.shelf.take(txn, object, rows)?.iter().try_for_each(|extent| self.discard(txn, object, extent))
     }
 
@@ -403,6 +462,7 @@ impl Index {
     ) -> Result<()> {
         for lacking in Self::bottom(txn, object, rows)? {
             if lacking.held == *in_place_of && lacking.outdated_by.is_none() {
+                self.log.unshelve(txn, object, lacking.rows);
                 let shelved = self.shelf.take(txn, object, lacking.rows)?;
                 shelved.into_iter().try_for_each(|extent| self.fold(txn, object, extent))?;
             }
@@ -418,7 +478,11 @@ impl Index {
         {
             let (settled, shelved) = (SETTLED.next_object(txn, next)?, SHELVED.next_object(txn, next)?);
             let unsettled = self.unsettled.range((next, 0, Timestamp::ZERO)..).next().map(|(key, _)| key.0);
-            let Some(found) = [settled, shelved, unsettled].into_iter().flatten().min() else { break };
+            let Some(found) =
+                [settled, shelved, unsettled, self.log.next_object(next)].into_iter().flatten().min()
+            else {
+                break;
+            };
             after = *objects.push_mut(found);
         }
         Ok(objects)
@@ -443,6 +507,7 @@ impl Index {
     pub fn sample(&self, txn: &Txn) -> Result<Vec<(ObjectId, Extent)>> {
         let mut found = SETTLED.load(txn, SETTLED.all(), 8 * MAX_LIST_ENTRIES)?;
         found.extend(self.unsettled.iter().map(|(key, layer)| (key.0, layer.extent.clone())));
+        found.extend(self.log.extents());
         found.retain(|(_, extent)| extent.addresses().is_some());
         Ok(found)
     }

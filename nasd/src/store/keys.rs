@@ -5,6 +5,7 @@ use stripefs_wire::block::Rows;
 use stripefs_wire::{NodeId, ObjectId, Timestamp};
 
 pub const SETTLED: u8 = b'b';
+pub const LOG: u8 = b'd';
 pub const GUARD: u8 = b'g';
 pub const HISTORY: u8 = b'h';
 pub const COPY: u8 = b'j';

@@ -9,6 +9,7 @@ mod extent;
 mod extents;
 mod index;
 mod keys;
+mod log;
 mod marks;
 mod records;
 mod samples;

@@ -94,7 +94,7 @@ pub fn mend(input: &[u8]) -> bool {
     mend.choose(&(0..stripe.replies.len() as u32).map(NodeId).collect::<Vec<_>>());
     for position in present.iter() {
         assert!(mend.wanted(position).iter().all(|(rows, _)| ROWS.contains(*rows)));
-        mend.fetched(position, stripe.runs(position));
+        mend.fetched(position, stripe.replies[position].clone().unwrap_or_default());
     }
     mend.rebuild();
     present.iter().for_each(|position| assert_writable(&mend.runs_to_write(position)));

@@ -58,6 +58,7 @@ fn node_config() -> NodeConfig {
         host_sharers: 1,
         disk: DiskProfile::NONE,
         checkpoint_bytes: CHECKPOINT_BYTES,
+        log_bytes: 1 << 20,
     }
 }
 
@@ -141,6 +142,7 @@ fn to_node(boot: u64, settled: Vec<Settled>, operation: Operation) -> NodeReques
     NodeRequest {
         route: Some(route).filter(|_| !matches!(operation, Operation::Peer(_))),
         settled,
+        secured: Vec::new(),
         operation,
         seen: Some(Mark::default()),
     }
@@ -168,7 +170,25 @@ fn node_fillers() -> Vec<NodeRequest> {
     let stale = vec![write_of(Rows::new(8, 10), timestamp(1, 4))];
     let backup =
         AdminOperation::PutBackup { id: BACKUP, offset: 0, bytes: BACKUP_BODY.into(), is_last: true };
+    let log = |row, record_of| {
+        let (rows, written) = (Rows::new(row, row + 1), timestamp(1, 5));
+        let label = Label { placement: placement(), note: SizeNote::default() };
+        let (access, run) = (access(rows, written), blocks(rows, vec![written]));
+        send(Operation::Log(LoggedWrite {
+            access,
+            is_pre_written: false,
+            record_of,
+            linkage: linkage(),
+            run,
+            syncs: false,
+            label,
+        }))
+    };
+    let secured =
+        Secured { write: write_of(Rows::new(11, 12), timestamp(1, 5)), covered_through: Timestamp::ZERO };
     let rest = [
+        log(11, None),
+        NodeRequest { secured: vec![secured], ..log(12, Some(1)) },
         send(Operation::Admin(AdminOperation::Mark { doubted: vec![doubted], stale })),
         send(Operation::Admin(backup)),
         send(Operation::Admin(AdminOperation::AppendChanges {
@@ -229,12 +249,14 @@ fn node_probes(boot: u64) -> Vec<NodeRequest> {
         },
         Operation::Probe { seems_slow: true },
         Operation::Survey { access: access(all, at(11)), limit: 2 },
+        Operation::Describe(access(all, at(11))),
         Operation::Inspect(access(all, at(12))),
         Operation::Fetch { object: OBJECT, versions: vec![(ROWS, timestamp(1, 1))] },
         Operation::Release { object: OBJECT, timestamp: at(12) },
         admin(AdminOperation::ClearFaults),
         admin(AdminOperation::ListUnsettled { after: None, only_abandoned: false }),
         admin(AdminOperation::ListMissed { node: NodeId(2), after: None }),
+        admin(AdminOperation::ListLogged { after: None }),
         admin(AdminOperation::ListStale { after: None }),
         admin(AdminOperation::ListChanges { after: None }),
         admin(AdminOperation::ListObjects { after: ObjectId(0) }),
@@ -468,12 +490,19 @@ pub fn stripe_replies() -> Vec<Vec<u8>> {
             Run { rows: Rows::new(5, 6), content: Content::Hole },
         ];
         let versions = runs
-            .map(|run| Version { run, written, linkage: Some(Linkage::default()), outdated_by: None })
+            .map(|run| Version {
+                run,
+                written,
+                linkage: Some(Linkage::default()),
+                outdated_by: None,
+                logged: None,
+            })
             .into();
         encode(&NodeReply {
             credit_bytes: 0,
             slow_nodes: vec![(NodeId(1), 3)],
             newest_nanos: 1,
+            log_share: 9,
             is_roomy: true,
             result: Ok(Answer::Versions { versions, held_rows: 1, redirects: Vec::new() }),
         })

@@ -19,6 +19,8 @@ use crate::{Host, Verdict, World, simulate};
 /// The healer's longest rest between two looks at known damage, and time for the look.
 const RECHECK_PATIENCE: Duration = Duration::from_secs(65);
 
+const FOLDING_TIME: Duration = Duration::from_secs(6);
+
 const CLUSTERS: [(&str, usize); 12] = [
     ("raid0", 3),
     ("raid1", 2),
@@ -59,7 +61,8 @@ pub fn run_seed(seed: u64) -> Verdict<Summary> {
     let (masking, min_spare) = POLICIES[(seed / CLUSTERS.len() as u64 % POLICIES.len() as u64) as usize];
     // A node that the layout can do without lets slots move, also from one that is away.
     let nodes = nodes + (seed / (CLUSTERS.len() * POLICIES.len()) as u64 % 2) as usize;
-    let policy = Policy { masking, min_spare, rebuild_after: Some(Duration::from_secs(2)) };
+    let policy =
+        Policy { masking, min_spare, rebuild_after: Some(Duration::from_secs(2)), ..Policy::default() };
     let run = async {
         let world = World::new(seed, layout, nodes, policy).await;
         // Not in every seed, since it would mend what the healer has wrongly left.
@@ -152,10 +155,16 @@ async fn check_the_healed_cluster(workload: &Arc<Workload>) -> Verdict {
         }
         sleep(Duration::from_secs(1)).await;
     }
+    sleep(FOLDING_TIME).await;
     for node in &world.nodes {
-        let kept = world.status(*node).await.map(|status| (status.unsettled_writes, status.shelved_bytes));
-        if kept != Some((0, 0)) {
-            return Err(format!("node {node} still keeps {kept:?} unsettled writes and shelved bytes"));
+        let kept = world
+            .status(*node)
+            .await
+            .map(|status| (status.unsettled_writes, status.shelved_bytes, status.logged_bytes));
+        if kept != Some((0, 0, 0)) {
+            return Err(format!(
+                "node {node} still keeps {kept:?} unsettled writes, shelved and logged bytes"
+            ));
         }
     }
     world.nodes.iter().take(world.layout.check_units()).for_each(|node| world.crash(Host::Node(*node)));

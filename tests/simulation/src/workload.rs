@@ -134,7 +134,11 @@ impl Client {
         let Workload { world, history, .. } = &*self.workload;
         let tag = history.lock().begin_write(index, cells.clone(), is_punch, world.now());
 
-        let file = File { syncs_writes: tag.is_multiple_of(3), ..self.open(index) };
+        let mut file = File { syncs_writes: tag.is_multiple_of(3), ..self.open(index) };
+        // Only writes within the file's size are logged.
+        if !is_punch && !tag.is_multiple_of(5) {
+            file.note.size = cells.end * CELL_BYTES;
+        }
         let bytes = cells.start * CELL_BYTES..cells.end * CELL_BYTES;
         let losses = || self.losses.lock().get(&index).copied();
         let losses_before = losses();

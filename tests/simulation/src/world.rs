@@ -17,7 +17,7 @@ use stripefs_sites::Agent;
 use stripefs_wire::map::{Duty, NodeState, Policy};
 use stripefs_wire::meta::{Change, Kind, MetaError, MetaOperation, Name, NewInode, ROOT, SessionKind, Time};
 use stripefs_wire::node::{
-    AdminOperation, Answer, Fault, FaultEffect, NodeReply, NodeRequest, NodeStatus, Operation,
+    AdminOperation, Answer, Fault, FaultEffect, NodeReply, NodeRequest, NodeStatus, Operation, Route,
 };
 use stripefs_wire::{Boot, Clock, ClusterId, Identity, NodeId, Peer, SessionId, meta_calls};
 use tokio::time::{Instant, sleep};
@@ -31,6 +31,8 @@ const CLUSTER: ClusterId = ClusterId(1);
 const CHECKPOINT_BYTES: u64 = 32 << 10;
 /// Less than a node's share of the files, so that blocks are evicted.
 const CACHE_BYTES: u64 = 32 << 10;
+/// The first is folded only at rest or by other mends. The second fills, and is folded beside the writes.
+const LOG_BYTES: [u64; 2] = [16 << 20, 24 << 10];
 const START_OF_TIME_NANOS: u64 = 1_800_000_000_000_000_000;
 const YEAR_NANOS: i64 = 365 * 86_400 * 1_000_000_000;
 const HEALING_PATIENCE: Duration = Duration::from_secs(300);
@@ -74,7 +76,10 @@ pub struct World {
     pub policy: Policy,
     /// Until then some running node cannot read its disk.
     pub unreadable_until: Mutex<Instant>,
+    /// For each node, from its next start on.
+    pub capacity_bytes: Mutex<u64>,
     began: Instant,
+    log_bytes: u64,
     scrub_interval: Mutex<Option<Duration>>,
     years_ahead: Mutex<BTreeMap<Host, i64>>,
     volumes: Mutex<BTreeMap<Host, SimulatedVolume>>,
@@ -93,10 +98,11 @@ impl World {
             id,
             masking: self.policy.masking,
             cache_bytes: CACHE_BYTES,
-            capacity_bytes: 1 << 30,
+            capacity_bytes: *self.capacity_bytes.lock(),
             host_sharers: 1,
             disk: DiskProfile::NONE,
             checkpoint_bytes: CHECKPOINT_BYTES,
+            log_bytes: self.log_bytes,
         }
     }
 
@@ -120,6 +126,8 @@ impl World {
             policy,
             unreadable_until: Mutex::new(Instant::now()),
             began: Instant::now(),
+            capacity_bytes: Mutex::new(1 << 30),
+            log_bytes: LOG_BYTES[(seed % 11 % 2) as usize],
             years_ahead: Mutex::default(),
             scrub_interval: Mutex::default(),
             volumes: Mutex::default(),
@@ -398,6 +406,19 @@ impl World {
         let mut request = NodeRequest::from(operation);
         let (transport, peer) = (self.network.admin_transport(), peer(Identity::Node(node)));
         stripefs_wire::call(&*transport, &peer, &mut request, DEFAULT_PATIENCE).await.ok()
+    }
+
+    /// For an order that needs a route.
+    pub async fn order(&self, node: NodeId, order: AdminOperation) {
+        let map = &self.meta().cluster().map;
+        let route = Some(Route { epoch: map.epoch, boot: map.nodes[node.0 as usize].boot });
+        let (mut request, transport) =
+            (NodeRequest { route, ..Operation::Admin(order).into() }, self.network.admin_transport());
+        let reply: NodeReply =
+            stripefs_wire::call(&*transport, &peer(Identity::Node(node)), &mut request, DEFAULT_PATIENCE)
+                .await
+                .unwrap();
+        reply.result.unwrap();
     }
 
     pub async fn status(&self, node: NodeId) -> Option<NodeStatus> {

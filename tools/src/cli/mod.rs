@@ -20,7 +20,7 @@ pub use self::sites::{SitePolicy, SitesCommand, SitesUp};
 use crate::address::{NODE_PORT, NodePlace, parse_address, parse_host, parse_rack};
 use crate::units::{
     parse_bandwidth, parse_capacity, parse_disk, parse_duration, parse_masking, parse_rebuild_delay,
-    parse_size,
+    parse_size, parse_small_writes,
 };
 
 /// A filesystem that stripes files with parity over storage nodes.
@@ -93,7 +93,7 @@ pub enum Command {
     #[command(after_help = "Example:\n  stripefs graph raid6 small-write | dot -Tsvg > small-write.svg")]
     Graph {
         layout: String,
-        /// read, degraded-read, write, mirrored-write, small-write, reconstruct-write, large-write, degraded-write or mend
+        /// read, degraded-read, logged-read, write, mirrored-write, logged-write, small-write, reconstruct-write, large-write, degraded-write or mend
         operation: String,
         /// The nodes that a layout without numbers spans [default: 6, or as many as it needs]
         #[arg(long)]
@@ -232,6 +232,9 @@ pub struct Up {
     /// Writes leave a slow node out only if their stripes can then lose this many more [default: as last time, at first 1]
     #[arg(long, value_parser = clap::value_parser!(u8).range(0..=4), value_name = "NODES")]
     pub min_spare: Option<u8>,
+    /// How overwrites of a few blocks reach the parity: logged, or in-place [default: as last time, at first logged]
+    #[arg(long, value_parser = |text: &str| parse_small_writes(text).map(|_| text.trim().to_ascii_lowercase()), value_name = "WAY")]
+    pub small_writes: Option<String>,
     /// Rebuild a node onto the others once it has been down this long, or never [default: as last time, at first 10m]
     #[arg(long, value_parser = |text: &str| parse_rebuild_delay(text).map(|_| text.trim().to_ascii_lowercase()), value_name = "DURATION")]
     pub rebuild_after: Option<String>,

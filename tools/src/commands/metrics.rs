@@ -26,7 +26,7 @@ const MAX_REQUEST_BYTES: usize = 16 << 10;
 /// A name that ends in `_total` is a counter's, which starts over with the node.
 type NodeMetric = (&'static str, &'static str, fn(&NodeReport) -> f64);
 
-const NODE_METRICS: [NodeMetric; 14] = [
+const NODE_METRICS: [NodeMetric; 15] = [
     ("used_bytes", "Space that its blocks take.", |node| node.status.used_bytes as f64),
     ("capacity_bytes", "The most that it can store.", |node| node.status.capacity_bytes as f64),
     ("missing_bytes", "What it has yet to copy from the others.", |node| node.missing_bytes as f64),
@@ -38,6 +38,9 @@ const NODE_METRICS: [NodeMetric; 14] = [
     ("cache_global_bytes", "Its peers' blocks in its cache.", |node| node.status.cache.global_bytes as f64),
     ("cache_local_hits_total", "Reads answered from its cache.", |node| node.status.cache.local_hits as f64),
     ("cache_global_hits_total", "Reads answered for its peers.", |node| node.status.cache.global_hits as f64),
+    ("logged_bytes", "Small writes that are not yet folded into parity.", |node| {
+        node.status.logged_bytes as f64
+    }),
     ("cache_misses_total", "Reads that went to its disk.", |node| node.status.cache.misses as f64),
     ("requests_total", "Requests that moved blocks.", |node| node.status.served.requests as f64),
     ("served_bytes_total", "The bytes of those requests.", |node| node.status.served.bytes as f64),

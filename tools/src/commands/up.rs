@@ -174,6 +174,7 @@ fn configure(stored: Option<Config>, arguments: &Up) -> Result<Config> {
     config.capacity = arguments.capacity.or(config.capacity);
     config.rebuild_after = arguments.rebuild_after.clone().unwrap_or(config.rebuild_after);
     config.scrub_every = arguments.scrub_every.clone().or(config.scrub_every);
+    config.small_writes = arguments.small_writes.clone().or(config.small_writes);
     config.disk = arguments.disk.clone().unwrap_or(config.disk);
     config.masking = arguments.masking.clone().unwrap_or(config.masking);
     config.min_spare = arguments.min_spare.unwrap_or(config.min_spare);

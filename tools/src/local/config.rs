@@ -7,13 +7,16 @@ use serde::de::{DeserializeOwned, Error};
 use serde::{Deserialize, Deserializer};
 use stripefs_kv::CHECKPOINT_BYTES;
 use stripefs_layout::{DEFAULT_UNIT_BYTES, Layout};
-use stripefs_nasd::NodeConfig;
+use stripefs_nasd::{LOG_BYTES, NodeConfig};
 use stripefs_wire::block::MAX_POSITIONS;
 use stripefs_wire::map::{MAX_NODES, Policy};
 use stripefs_wire::{ClusterId, Identity, NodeId, Peer};
 
 use crate::address::{EtcdUrl, parse_address};
-use crate::units::{parse_capacity, parse_disk, parse_masking, parse_rebuild_delay, parse_size, spell_size};
+use crate::units::{
+    parse_capacity, parse_disk, parse_masking, parse_rebuild_delay, parse_size, parse_small_writes,
+    spell_size,
+};
 
 const MAGIC: &str = "stripefs-cluster";
 pub(super) const VERSION: u32 = 1;
@@ -56,6 +59,8 @@ pub struct Config {
     pub rebuild_after: String,
     #[serde(default, deserialize_with = "scrub_every")]
     pub scrub_every: Option<String>,
+    #[serde(default, deserialize_with = "small_writes")]
+    pub small_writes: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -145,6 +150,10 @@ fn scrub_every<'de, D: Deserializer<'de>>(value: D) -> Result<Option<String>, D:
     rebuild_after(value).map(Some)
 }
 
+fn small_writes<'de, D: Deserializer<'de>>(value: D) -> Result<Option<String>, D::Error> {
+    word(value, |text| parse_small_writes(text).map(|_| Some(text.into())))
+}
+
 fn etcd_url<'de, D: Deserializer<'de>>(value: D) -> Result<Option<EtcdUrl>, D::Error> {
     word(value, str::parse).map(Some)
 }
@@ -220,6 +229,7 @@ impl Config {
             min_spare: default_min_spare(),
             rebuild_after: default_rebuild_after(),
             scrub_every: None,
+            small_writes: None,
         }
     }
 
@@ -278,6 +288,7 @@ impl Config {
             min_spare = self.min_spare,
             rebuild_after = quoted(&self.rebuild_after),
             scrub_every = optional("scrub_every", self.scrub_every.clone(), DEFAULT_SCRUB_INTERVAL),
+            small_writes = optional("small_writes", self.small_writes.clone(), "logged"),
         )
     }
 
@@ -293,6 +304,13 @@ impl Config {
         Ok(Policy {
             masking: parse_masking(&self.masking).map_err(anyhow::Error::msg)?,
             min_spare: self.min_spare,
+            small_writes: self
+                .small_writes
+                .as_deref()
+                .map(parse_small_writes)
+                .transpose()
+                .map_err(anyhow::Error::msg)?
+                .unwrap_or_default(),
             rebuild_after: parse_rebuild_delay(&self.rebuild_after).map_err(anyhow::Error::msg)?,
         })
     }
@@ -321,6 +339,7 @@ impl Config {
             host_sharers: 1,
             disk: parse_disk(&self.disk).map_err(anyhow::Error::msg)?,
             checkpoint_bytes: CHECKPOINT_BYTES,
+            log_bytes: LOG_BYTES,
         })
     }
 

@@ -43,6 +43,16 @@ pub struct NodeRecord {
     pub ceiling_nanos: u64,
 }
 
+/// One block of a logged write. Its stamp is the write's timestamp, which is in the key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LogEntry {
+    pub address: u64,
+    pub checksum: u32,
+    /// The position that the block belongs to, unless that is this node's.
+    pub record_of: Option<u8>,
+    pub is_shelved: bool,
+}
+
 /// Pairs of a length and an owner count. More than one owner is room for snapshots.
 pub type Owners = Vec<(u16, u16)>;
 
@@ -54,6 +64,7 @@ record! { Format2:
         1 => Missing,
         2 => Blocks { address: u64, stamps: Vec<Timestamp>, checksums: Vec<u32> },
     };
+    struct LogEntry { address: u64, checksum: u32, record_of: Option<u8>, is_shelved: bool };
 
     struct Rows { start: u64, end: u64 };
     struct Timestamp { nanos: u64, client: SessionId };

@@ -7,7 +7,7 @@ use stripefs_wire::meta::Time;
 use stripefs_wire::node::{BackupId, LockSession};
 use stripefs_wire::{Boot, Epoch, NodeId, Serial, SessionId, Timestamp};
 
-use super::{Format2, NodeRecord, Owners, decode, encode};
+use super::{Format2, LogEntry, NodeRecord, Owners, decode, encode};
 use crate::store::extent::{Extent, Held};
 
 #[track_caller]
@@ -34,6 +34,13 @@ fn extents_keep_their_bytes() {
     );
     pin(extent(Held::Missing), "c801ca01808080808020010100");
     pin((extent(Held::Hole), linkage), "c801ca018080808080200100000205d8040107");
+}
+
+#[test]
+fn log_entries_keep_their_bytes() {
+    let entry = LogEntry { address: 300, checksum: 4, record_of: Some(3), is_shelved: false };
+    pin((entry, Some(Linkage { written: vec![NodeId(5)], missed: Vec::new() })), "ac020401030001010500");
+    pin((LogEntry { record_of: None, is_shelved: true, ..entry }, None::<Linkage>), "ac0204000100");
 }
 
 #[test]

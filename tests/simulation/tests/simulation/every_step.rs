@@ -4,40 +4,57 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use stripefs_driver::{DEFAULT_PATIENCE, Driver, File, Scope};
-use stripefs_layout::{Findings, Layout};
+use stripefs_layout::{Availability, Findings, Graph, Layout};
 use stripefs_simulation::{Host, Tripwire, World, simulate};
+use stripefs_wire::label::SizeNote;
 use stripefs_wire::map::Policy;
+use stripefs_wire::node::LockSession;
 
 const BLOCK: u64 = 4096;
 
 /// A request on the first stripe, made while its first position is down or not.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 struct Case {
     graph: &'static str,
     bytes: Range<u64>,
     is_degraded: bool,
+    /// The first two blocks have just had logged writes. A mend then folds them.
+    meets_log: bool,
+    /// Its writer makes no pre-writes to the logs.
+    is_exclusive: bool,
 }
 
 /// The requests that between them select every graph of `layout`.
 fn cases(layout: Layout) -> Vec<Case> {
-    let (whole, mut cases) =
-        (layout.stripe_bytes(), vec![Case { graph: "mend", bytes: 0..0, is_degraded: false }]);
+    let (whole, mut cases) = (layout.stripe_bytes(), vec![Case { graph: "mend", ..Case::default() }]);
+    let band = |bytes: &Range<u64>| {
+        layout
+            .map_write(bytes.clone(), Some(vec![0; (bytes.end - bytes.start) as usize].into()))
+            .next()
+            .unwrap()
+    };
     for is_degraded in [false, true] {
-        let availability = stripefs_layout::Availability {
-            absent: (0..usize::from(is_degraded)).collect(),
-            ..Default::default()
-        };
+        let availability =
+            Availability { absent: (0..usize::from(is_degraded)).collect(), ..Default::default() };
         let read =
             layout.select_read(layout.data_positions(), availability).map(|graph| (graph.name, 0..whole));
-        let writes = [0..whole, 100..200, 0..(whole - BLOCK).max(BLOCK)].map(|bytes| {
-            let band = layout.map_write(bytes.clone(), None).next().unwrap();
-            layout.select_write(&band, availability).map(|graph| (graph.name, bytes))
-        });
-        cases.extend(writes.into_iter().chain([read]).flatten().map(|(graph, bytes)| Case {
-            graph,
-            bytes,
-            is_degraded,
-        }));
+        let writes = [0..whole, 100..200, 0..(whole - BLOCK).max(BLOCK)]
+            .map(|bytes| layout.select_write(&band(&bytes), availability).map(|graph| (graph.name, bytes)));
+        let case = |(graph, bytes)| Case { graph, bytes, is_degraded, ..Case::default() };
+        cases.extend(writes.into_iter().chain([read]).flatten().map(case));
+    }
+    if let Some(Graph { name: graph, .. }) =
+        layout.select_logged_write(&band(&(0..BLOCK)), Availability::default(), true)
+    {
+        let over_log = |case: Case| Case {
+            graph: if case.graph == "degraded-read" { "logged-read" } else { case.graph },
+            meets_log: true,
+            ..case
+        };
+        cases.extend(cases.clone().into_iter().map(over_log));
+        for (bytes, is_exclusive) in [(0..BLOCK, true), (0..BLOCK, false), (100..200, true)] {
+            cases.push(Case { graph, bytes, is_degraded: false, meets_log: is_exclusive, is_exclusive });
+        }
     }
     let names = |graphs: Vec<&'static str>| graphs.into_iter().collect::<BTreeSet<_>>();
     let all = layout.example_graphs().iter().map(|graph| graph.name).collect();
@@ -69,6 +86,8 @@ async fn exhaust(layout: Layout, nodes: usize) -> usize {
         (world.create_file(&driver, "file").await, vec![0; layout.stripe_bytes() as usize]);
     write(&driver, &file, &mut model, 0..layout.stripe_bytes(), &mut random).await;
 
+    // Only writes within a file's size are logged.
+    let sized = File { note: SizeNote { size: layout.stripe_bytes(), ..file.note }, ..file };
     for case in cases(layout) {
         let spare = layout.check_units() - usize::from(case.is_degraded);
         let is_tolerated =
@@ -77,6 +96,9 @@ async fn exhaust(layout: Layout, nodes: usize) -> usize {
             for steps_before in 0.. {
                 let context =
                     format!("{layout} {case:?}, positions {set:b} failing after {steps_before} steps");
+                for bytes in [0..BLOCK, BLOCK..2 * BLOCK].into_iter().filter(|_| case.meets_log) {
+                    write(&driver, &sized, &mut model, bytes, &mut random).await;
+                }
                 if case.is_degraded {
                     world.crash(Host::Node(world.node_at(&file, 0)));
                     tokio::time::sleep(std::time::Duration::from_secs(5)).await;
@@ -91,10 +113,15 @@ async fn exhaust(layout: Layout, nodes: usize) -> usize {
                         [],
                         "{context}"
                     ),
-                    "read" | "degraded-read" => assert!(
+                    "read" | "degraded-read" | "logged-read" => assert!(
                         driver.read(&file, case.bytes.clone()).await.unwrap().concat() == model,
                         "{context}"
                     ),
+                    "logged-write" => {
+                        let file =
+                            if case.is_exclusive { sized.exclusive(LockSession::default()) } else { sized };
+                        write(&driver, &file, &mut model, case.bytes.clone(), &mut random).await
+                    }
                     _ => write(&driver, &file, &mut model, case.bytes.clone(), &mut random).await,
                 }
                 let is_past_the_last_step = world.network.0.lock().tripwire.take().is_some();

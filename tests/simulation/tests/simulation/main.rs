@@ -5,6 +5,7 @@ mod copies;
 mod delayed_writes;
 mod every_step;
 mod forgotten_changes;
+mod logged_writes;
 mod lost_ends;
 mod masking;
 mod missed_writes;

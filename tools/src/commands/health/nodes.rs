@@ -89,6 +89,8 @@ pub struct NodeReport {
     pub missing_bytes: u64,
     /// Old blocks that it keeps, and that nobody may read.
     shelved_bytes: u64,
+    /// Small writes that are not yet folded into parity.
+    logged_bytes: u64,
     repaired_blocks: u64,
     pub perceived_bandwidth: u64,
     pub slowness: Option<u16>,
@@ -141,10 +143,11 @@ impl NodeReport {
             .map(|left| format!("in maintenance for {}", show_time(Duration::from_secs(left))));
         let shelved = (self.shelved_bytes > 0)
             .then(|| format!("{} of old blocks shelved", show_size(self.shelved_bytes)));
+        let logged = (self.logged_bytes > 0).then(|| format!("{} logged", show_size(self.logged_bytes)));
         let repaired =
             (self.repaired_blocks > 0).then(|| format!("{} blocks repaired", self.repaired_blocks));
         let faults = self.faults.iter().map(|fault| format!("fault: {fault}"));
-        [draining, maintenance, shelved, repaired].into_iter().flatten().chain(faults).collect()
+        [draining, maintenance, shelved, logged, repaired].into_iter().flatten().chain(faults).collect()
     }
 
     /// All that is to be said of it, in few words.
@@ -248,6 +251,7 @@ pub fn describe_node(
         capacity_bytes: status.capacity_bytes,
         missing_bytes: status.stale_rows.saturating_add(missed_rows).saturating_mul(BLOCK_BYTES),
         shelved_bytes: status.shelved_bytes,
+        logged_bytes: status.logged_bytes,
         repaired_blocks: status.repaired_blocks,
         perceived_bandwidth: status.perceived_bandwidth,
         slowness,

@@ -107,6 +107,46 @@ async fn a_change_sent_again_after_a_restart_is_made_once() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_sync_puts_off_nothing_but_one_file_s_times_and_those_for_less_than_a_second() {
+    let mut bench = Bench::new().await;
+    let [file, other] =
+        [bench.create(name(ROOT, "a"), Kind::File).await, bench.create(name(ROOT, "b"), Kind::File).await];
+    let meta = bench.meta.clone();
+    tokio::spawn(async move { meta.run_upkeep().await });
+    let flushes = async |bench: &mut Bench, inode, size, syncs| {
+        let Ok(MetaAnswer::Attributes(found)) =
+            bench.send(MetaOperation::Query(Query::Attributes(inode))).await
+        else {
+            panic!()
+        };
+        let time = Some(Time { seconds: bench.sequence as i64, nanos: 0 });
+        let account = Progress {
+            size,
+            durable_size: size,
+            modified: time,
+            changed: time,
+            last: false,
+            syncs,
+            ..Progress::unchanged(&found)
+        };
+        bench.change(Change::Publish(vec![account])).await.unwrap();
+        bench.meta.is_synced()
+    };
+    assert!(flushes(&mut bench, file, 9, true).await);
+    assert!(!flushes(&mut bench, file, 9, true).await && !flushes(&mut bench, file, 9, true).await);
+    assert!(flushes(&mut bench, file, 10, true).await);
+
+    bench.create(name(ROOT, "c"), Kind::Directory).await;
+    assert!(flushes(&mut bench, file, 10, true).await);
+    flushes(&mut bench, other, 0, false).await;
+    assert!(flushes(&mut bench, file, 10, true).await);
+
+    assert!(!flushes(&mut bench, file, 10, true).await);
+    tokio::time::sleep(std::time::Duration::from_millis(600)).await;
+    assert!(bench.meta.is_synced());
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_watch_ends_with_its_session() {
     let mut bench = Bench::new().await;
     let Ok(MetaAnswer::Session(library)) = bench.send(MetaOperation::Start(SessionKind::Library)).await

@@ -64,6 +64,20 @@ impl<'t> Writing<'_, 't> {
         Ok(self.inodes.save(&mut inode))
     }
 
+    /// Whether publishing the account would leave all else as it is. A site also logs what was overwritten.
+    pub fn changes_only_times(&self, account: &Progress) -> Result<bool> {
+        let is_same_writer = matches!(
+            self.inodes.writers(account.inode)?,
+            Some(Writers::One { session, durable_size }) if (session, durable_size) == (self.session, account.durable_size)
+        );
+        let is_same = |file: Attributes| (file.size, file.blocks) == (account.size, account.blocks);
+        Ok(self.sites.is_none()
+            && !account.last
+            && is_same_writer
+            && self.inodes.peek(account.inode)?.is_some_and(is_same)
+            && self.inodes.unchecked(account.inode)?.is_none())
+    }
+
     /// Answers with the files that were still this session's to write.
     pub fn publish(&mut self, accounts: Vec<Progress>) -> Result<Vec<Attributes>> {
         let spans: usize = accounts.iter().map(|account| account.overwritten.iter().len()).sum();

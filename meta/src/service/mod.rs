@@ -14,6 +14,7 @@ mod requests;
 mod roles;
 mod sites;
 mod store;
+mod times;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -173,6 +174,7 @@ impl Meta {
             biased;
             Some(cause) = self.store.halted.wait_for(Option::is_some) => cause,
             error = self.keep_up() => error,
+            error = self.requests.times.run() => error,
         }
     }
 
@@ -377,6 +379,11 @@ impl Meta {
     pub async fn sync(&self) -> Result<()> {
         self.marks.save()?;
         self.store.sync_mark().await
+    }
+
+    #[cfg(test)]
+    pub(crate) fn is_synced(&self) -> bool {
+        self.store.synced_sequence() == self.store.engine.sequence()
     }
 
     pub fn cluster(&self) -> Arc<Cluster> {

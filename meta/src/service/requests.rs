@@ -1,7 +1,7 @@
 //! Queries and changes, each of which first waits for the rights in its way to be given back.
 
 use std::ops::ControlFlow;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use stripefs_kv::Records;
@@ -16,6 +16,7 @@ use super::clients::Clients;
 use super::cluster::ClusterKeeper;
 use super::sites::peers::Peers;
 use super::store::{RECALL_PATIENCE, Store, WATCH_HOLD};
+use super::times::LateTimes;
 use crate::namespace::{Manner, Namespace};
 use crate::records::TicketRow;
 use crate::{Result, invalid, keys};
@@ -42,6 +43,7 @@ pub struct Requests {
     keeper: Arc<ClusterKeeper>,
     clients: Arc<Clients>,
     peers: Arc<Peers>,
+    pub times: LateTimes,
 }
 
 impl Requests {
@@ -51,7 +53,7 @@ impl Requests {
         clients: Arc<Clients>,
         peers: Arc<Peers>,
     ) -> Self {
-        Self { store, keeper, clients, peers }
+        Self { times: LateTimes::new(store.clone()), store, keeper, clients, peers }
     }
 
     pub async fn query(&self, session: SessionId, query: Query) -> MetaReply {
@@ -99,7 +101,8 @@ impl Requests {
         if self.store.engine.is_backlogged() {
             self.store.sync().await?;
         }
-        let key = keys::ticket(session, ticket.slot);
+        let (key, before, only_timed) =
+            (keys::ticket(session, ticket.slot), self.store.engine.sequence(), OnceLock::new());
         let attempt = |namespace: &mut Namespace| {
             match namespace.inodes.txn.load::<TicketRow>(&key)? {
                 Some((sequence, reply)) if sequence == ticket.sequence => {
@@ -121,6 +124,12 @@ impl Requests {
                 && namespace.inodes.unchecked(hold.inode)?.is_some()
             {
                 return Err(MetaError::Contended);
+            }
+            if let Change::Publish(accounts) = &change
+                && let [account] = &accounts[..]
+                && namespace.writing().changes_only_times(account)?
+            {
+                only_timed.get_or_init(|| account.inode);
             }
             namespace.inodes.now = now;
             let claims = namespace.admit(&change)?;
@@ -154,8 +163,9 @@ impl Requests {
             Change::Publish(accounts) => accounts.iter().any(|account| account.syncs),
             _ => false,
         };
+        let only_timed = only_timed.into_inner().inspect(|file| self.times.note(*file, before));
         if must_sync {
-            self.store.sync().await?;
+            self.times.sync_all_but(only_timed).await?;
         }
         self.peers.secure_across_sites(session, &change, &answer).await.map(|()| answer)
     }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -37,6 +38,7 @@ pub struct Store {
     /// The latest that each node has shown.
     pub node_marks: Mutex<BTreeMap<NodeId, Mark>>,
     durable_mark: Mutex<Mark>,
+    synced_sequence: AtomicU64,
     /// Why the service must stop. It changes nothing and answers nobody from then on.
     pub halted: Latest<Option<MetaError>>,
 }
@@ -51,12 +53,21 @@ impl Store {
             news: Notify::new(),
             node_marks: Mutex::default(),
             durable_mark: Mutex::default(),
+            synced_sequence: AtomicU64::new(0),
             halted: Latest::new(None),
         }
     }
 
     pub async fn sync(&self) -> Result<()> {
-        Ok(self.engine.sync().await?)
+        let sequence = self.engine.sequence();
+        self.engine.sync().await?;
+        self.synced_sequence.fetch_max(sequence, SeqCst);
+        Ok(())
+    }
+
+    /// The commits through this number are durable.
+    pub fn synced_sequence(&self) -> u64 {
+        self.synced_sequence.load(SeqCst)
     }
 
     /// Syncs, and moves on the mark that peers may be shown.

@@ -1,6 +1,7 @@
 //! One method for each kernel request. None of them blocks: each replies from a task.
 
 use std::ffi::OsStr;
+use std::io::IoSlice;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -312,10 +313,7 @@ impl fuser::Filesystem for Adapter {
             self,
             reply,
             |fs| fs.contents.read(handle.0, offset, size.into(), is_direct, fills_pages).await,
-            |pieces| match &pieces[..] {
-                [only] => reply.data(only),
-                _ => reply.data(&pieces.concat()),
-            }
+            |pieces| reply.data_vectored(&Vec::from_iter(pieces.iter().map(|piece| IoSlice::new(piece))))
         );
     }
 

@@ -3,7 +3,7 @@
 
 use stripefs_decoders::input::join;
 use stripefs_decoders::*;
-use stripefs_kv::{decode, encode};
+use stripefs_kv::{Decode, Encode, RecordFormat, decode, encode};
 use stripefs_meta::Cluster;
 use stripefs_wire::meta::Attributes;
 
@@ -15,10 +15,13 @@ fn record(key: &[u8], value: impl serde::Serialize) -> Vec<u8> {
     join([key, &encode(&value)])
 }
 
-fn cluster_with(change: impl FnOnce(&mut Cluster)) -> Vec<u8> {
-    let mut cluster = decode(&(CLUSTER_RECORD.samples)()[0]).unwrap();
+fn cluster_with<Format: RecordFormat>(change: impl FnOnce(&mut Cluster)) -> Vec<u8>
+where
+    Cluster: Encode<Format> + Decode<Format>,
+{
+    let mut cluster = Format::decode(&(CLUSTER_RECORD.samples)()[0]).unwrap();
     change(&mut cluster);
-    encode(&cluster).into()
+    Format::encode(&cluster).into()
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Nodes that die, limp, come back and are replaced.
 
+mod logged;
 mod replacing;
 mod waits;
 

@@ -5,7 +5,6 @@ use std::io::IoSlice;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::task::{Context, Waker};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
@@ -50,12 +49,8 @@ macro_rules! respond {
 }
 
 impl Adapter {
-    /// A request that needs no waiting is answered on this thread, which saves waking another.
     fn start(&self, request: impl Future<Output = ()> + Send + 'static) {
-        let (_context, mut request) = (self.runtime.enter(), Box::pin(request));
-        if request.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
-            self.runtime.spawn(request);
-        }
+        super::starting::start(&self.runtime, Box::pin(request));
     }
 
     fn make(&self, parent: INodeNo, name: &OsStr, new: NewInode, reply: ReplyEntry) {

@@ -8,6 +8,7 @@ mod options;
 mod probe;
 mod raising;
 mod replies;
+mod starting;
 
 pub use mount::{Mount, check_fuse_access, detach, unmount};
 pub use options::MountOptions;

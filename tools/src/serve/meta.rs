@@ -60,7 +60,7 @@ pub async fn meta(cluster: &Cluster, address: Option<SocketAddr>, announce: impl
         served.as_ref().err().and_then(|error| error.downcast_ref())
     {
         tracing::warn!("Stopping, since {cause}.");
-        service.server.close().await;
+        service.server.close();
         return Err(start_afresh());
     }
     served?;
@@ -95,7 +95,7 @@ impl Service<'_> {
             error = tenure.ended() => Err(error.into()),
             served = self.run(Box::new(engine), patience, announce) => served,
         };
-        self.server.close().await;
+        self.server.close();
         let is_deposed = tenure.has_ended();
         if is_deposed && let Err(error) = &served {
             // Said first, since resigning takes long if etcd is the cause.
@@ -167,7 +167,7 @@ impl Service<'_> {
             Err(error) = watch_own_certificate(cluster, &meta) => return Err(error),
             stopped = heal_until_stopped => stopped?,
         }
-        server.close().await;
+        server.close();
         Ok(meta.sync().await?)
     }
 }

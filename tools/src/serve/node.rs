@@ -56,7 +56,7 @@ pub async fn node(
         () = node.run(&peers) => {}
         () = stop.received() => {}
     }
-    server.close().await;
+    server.close();
     node.stop().await?;
     Ok(presence.withdraw()?)
 }

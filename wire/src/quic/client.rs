@@ -8,11 +8,12 @@ use futures_util::future::{BoxFuture, Shared};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use parking_lot::Mutex;
-use quinn::{Connection, ConnectionError, TransportErrorCode};
+use quinn_proto::{ClientConfig, ConnectionError, TransportErrorCode};
 
+use super::connection::Connection;
 use super::renewal::{self, Renewing};
-use super::stream::{self, StreamError};
-use super::{PROTOCOL_VERSION, REVOKED, SetupError, holder_of, settings};
+use super::stream::StreamError;
+use super::{PROTOCOL_VERSION, REVOKED, SetupError, settings};
 use crate::credentials::Credentials;
 use crate::{CallError, Frame, Identity, Peer, Serial, Transport};
 
@@ -21,10 +22,10 @@ const STANDING_BY: &str = "is standing by";
 
 /// Shared, so that callers waiting on a dead peer all learn of it at once.
 type Attempt = Shared<BoxFuture<'static, Result<Connection, CallError>>>;
-type Edition = Arc<renewal::Edition<quinn::ClientConfig>>;
+type Edition = Arc<renewal::Edition<ClientConfig>>;
 
 pub struct QuicClient {
-    config: Renewing<quinn::ClientConfig>,
+    config: Renewing<ClientConfig>,
     revoked: Arc<Mutex<BTreeSet<Serial>>>,
     connections: Mutex<HashMap<Peer, (Attempt, Edition)>>,
 }
@@ -141,7 +142,7 @@ impl Dialer {
             (Identity::Node(_), Identity::Node(_)) => settings::LAX_SILENCE_LIMIT,
             _ => settings::SILENCE_LIMIT,
         };
-        config.transport_config(settings::transport(address.ip(), true, silence_limit));
+        config.transport_config(settings::transport(address, true, silence_limit));
         let local: IpAddr = match address.ip() {
             address if address.is_loopback() => address,
             IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
@@ -153,8 +154,8 @@ impl Dialer {
         // One handshake backs off until it would be slow to notice that the peer is there again.
         let handshake = async |number: u32| {
             tokio::time::sleep(REDIAL_INTERVAL * number).await;
-            let connecting = endpoint.connect_with(config.clone(), address, &self.identity.host_name());
-            Ok::<_, CallError>(connecting.map_err(unreachable)?.await)
+            let connecting = endpoint.connect(config.clone(), address, &self.identity.host_name());
+            Ok::<_, CallError>(connecting.map_err(unreachable)?.finish_handshake().await)
         };
         let count = settings::SILENCE_LIMIT.div_duration_f32(REDIAL_INTERVAL) as u32;
         let mut handshakes: FuturesUnordered<_> = (0..count).map(handshake).collect();
@@ -185,7 +186,7 @@ fn is_standing_by(error: &CallError) -> bool {
 }
 
 fn is_revoked(connection: &Connection, revoked: &BTreeSet<Serial>) -> bool {
-    holder_of(connection).is_none_or(|(_, certificate)| revoked.contains(&certificate))
+    connection.holder().is_none_or(|(_, certificate)| revoked.contains(&certificate))
 }
 
 impl Transport for QuicClient {
@@ -193,12 +194,12 @@ impl Transport for QuicClient {
         Box::pin(async move {
             let (attempt, edition) = self.connection(peer);
             let connection = attempt.await?;
-            let (mut sender, mut receiver) =
-                connection.open_bi().await.map_err(|error| self.classify(error, &edition))?;
+            let mut stream =
+                connection.open_stream().await.map_err(|error| self.classify(error, &edition))?;
             let reply = async {
-                stream::send(&mut sender, request).await?;
-                let lengths = stream::receive_lengths(&mut receiver).await?;
-                stream::receive_body(&mut receiver, lengths).await
+                stream.send(request).await?;
+                let lengths = stream.receive_lengths().await?;
+                stream.receive_body(lengths).await
             };
             reply.await.map_err(|error| match (error, connection.close_reason()) {
                 (StreamError::Frame(error), _) => error.into(),
@@ -214,7 +215,7 @@ impl Transport for QuicClient {
             let connections = self.connections.lock();
             let made = connections.values().filter_map(|(attempt, _)| attempt.peek()?.as_ref().ok());
             made.filter(|connection| is_revoked(connection, &revoked))
-                .for_each(|connection| connection.close(REVOKED, b""));
+                .for_each(|connection| connection.close(REVOKED, ""));
         }
     }
 }

@@ -1,17 +1,21 @@
 //! QUIC with mutual TLS. Each request and its reply take one stream.
+//!
+//! The protocol is quinn's, and the I/O around it ours, so that a request leaves from the thread
+//! that made it and as many packets as the kernel takes go in one call.
 
 mod allowance;
 mod client;
+mod connection;
+mod endpoint;
+mod outlet;
+mod pump;
 mod renewal;
 mod server;
 mod settings;
 mod socket;
 mod stream;
 
-use quinn::{Connection, VarInt};
-use rustls::pki_types::CertificateDer;
-
-use crate::{Identity, Serial, credentials};
+use quinn_proto::VarInt;
 
 pub use client::{Door, QuicClient};
 pub use server::QuicServer;
@@ -24,12 +28,8 @@ pub const PROTOCOL_VERSION: u32 = 2;
 const STOPPING: VarInt = VarInt::from_u32(0);
 const REVOKED: VarInt = VarInt::from_u32(1);
 const MISBEHAVED: VarInt = VarInt::from_u32(2);
-
-/// The role and the certificate of the other end.
-fn holder_of(connection: &Connection) -> Option<(Identity, Serial)> {
-    let chain = connection.peer_identity()?.downcast::<Vec<CertificateDer<'static>>>().ok()?;
-    credentials::holder_of(chain.first()?)
-}
+/// Why either side gives up a stream.
+const ABANDONED: VarInt = VarInt::from_u32(0);
 
 #[derive(Debug, thiserror::Error)]
 pub enum SetupError {

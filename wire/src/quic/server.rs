@@ -5,14 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use quinn::{Connection, ConnectionError, Endpoint, RecvStream, SendStream, TransportErrorCode};
+use quinn_proto::{ConnectionError, ServerConfig, TransportErrorCode};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::allowance::{Allowances, Seat};
+use super::connection::Connection;
+use super::endpoint::Endpoint;
 use super::renewal::Renewing;
-use super::stream::{self, StreamError};
-use super::{MISBEHAVED, REVOKED, STOPPING, SetupError, holder_of, settings};
+use super::stream::{Stream, StreamError};
+use super::{MISBEHAVED, REVOKED, STOPPING, SetupError, settings};
 use crate::credentials::Credentials;
 use crate::{Caller, Service};
 
@@ -22,7 +24,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 
 pub struct QuicServer {
     endpoint: Endpoint,
-    config: Renewing<quinn::ServerConfig>,
+    config: Renewing<ServerConfig>,
     allowances: Arc<Mutex<Allowances>>,
 }
 
@@ -39,7 +41,7 @@ struct CloseOnDrop(Connection);
 
 impl Drop for CloseOnDrop {
     fn drop(&mut self) {
-        self.0.close(STOPPING, b"stopping");
+        self.0.close(STOPPING, "stopping");
     }
 }
 
@@ -52,33 +54,33 @@ impl QuicServer {
     }
 
     pub fn address(&self) -> std::io::Result<SocketAddr> {
-        self.endpoint.local_addr()
+        self.endpoint.address()
     }
 
     /// Turns every caller away, so that it tries another address.
     pub async fn stand_by(&self) {
-        while let Some(incoming) = self.endpoint.accept().await {
-            incoming.refuse();
+        while let Some(incoming) = self.endpoint.next_caller().await {
+            self.endpoint.refuse(incoming);
         }
     }
 
     /// Serves until [`Self::close`]. Dropping the future closes its connections.
     pub async fn serve(&self, service: Arc<dyn Service>) {
         let (mut count, mut connections) = (0, JoinSet::new());
-        while let Some(incoming) = self.endpoint.accept().await {
+        while let Some(incoming) = self.endpoint.next_caller().await {
             while connections.try_join_next().is_some() {}
             if connections.len() >= MAX_CONNECTIONS {
-                incoming.refuse();
+                self.endpoint.refuse(incoming);
                 continue;
             }
             count += 1;
             let (service, allowances, from) =
                 (service.clone(), self.allowances.clone(), incoming.remote_address());
             let mut config = self.config.current().config.clone();
-            config.transport_config(settings::transport(from.ip(), false, settings::LAX_SILENCE_LIMIT));
-            let connecting = incoming.accept_with(Arc::new(config));
+            config.transport_config(settings::transport(from, false, settings::LAX_SILENCE_LIMIT));
+            let connecting = self.endpoint.admit(incoming, config);
             connections.spawn(async move {
-                match async { connecting?.await }.await {
+                match async { connecting?.finish_handshake().await }.await {
                     Ok(connection) => serve_connection(connection, count, service, &allowances).await,
                     // A caller may start several handshakes, and drops all but the first to finish.
                     Err(ConnectionError::ConnectionClosed(close))
@@ -90,10 +92,8 @@ impl QuicServer {
     }
 
     /// Tells every caller that this server is going, which spares them a timeout.
-    pub async fn close(&self) {
-        self.endpoint.close(STOPPING, b"stopping");
-        // Long enough to send the notices. Callers that miss theirs time out.
-        let _still_draining = timeout(Duration::from_millis(20), self.endpoint.wait_idle()).await;
+    pub fn close(&self) {
+        self.endpoint.close(STOPPING, "stopping");
     }
 }
 
@@ -103,31 +103,30 @@ async fn serve_connection(
     service: Arc<dyn Service>,
     allowances: &Mutex<Allowances>,
 ) {
-    let Some((identity, certificate)) = holder_of(&connection) else {
-        return connection.close(MISBEHAVED, b"the certificate names no role");
+    let Some((identity, certificate)) = connection.holder() else {
+        return connection.close(MISBEHAVED, "the certificate names no role");
     };
     let Some(seat) = allowances.lock().seat(certificate) else {
-        return connection.close(MISBEHAVED, b"the certificate has too many connections");
+        return connection.close(MISBEHAVED, "the certificate has too many connections");
     };
     if seat.wide.is_some() {
-        connection.set_receive_window(settings::WINDOW_BYTES.into());
-        connection.set_send_window(settings::WINDOW_BYTES.into());
+        connection.set_windows(settings::WINDOW_BYTES);
     }
     let _closer = CloseOnDrop(connection.clone());
     let visit =
         Arc::new(Visit { connection, caller: Caller { identity, connection: number }, seat, service });
-    while let Ok((sender, receiver)) = visit.connection.accept_bi().await {
+    while let Ok(stream) = visit.connection.accept_stream().await {
         if visit.service.is_revoked(certificate) {
-            return visit.connection.close(REVOKED, b"the certificate has been revoked");
+            return visit.connection.close(REVOKED, "the certificate has been revoked");
         }
         let visit = visit.clone();
         tokio::spawn(async move {
-            match visit.serve_request(sender, receiver).await {
+            match visit.serve_request(stream).await {
                 Err(StreamError::Frame(error)) => {
                     tracing::debug!(
                         "Closing a connection of {identity}, with certificate {certificate}: {error}."
                     );
-                    visit.connection.close(MISBEHAVED, error.to_string().as_bytes());
+                    visit.connection.close(MISBEHAVED, &error.to_string());
                 }
                 Err(error) => tracing::debug!("Dropped a request of {identity}: {error}."),
                 Ok(()) => {}
@@ -137,16 +136,12 @@ async fn serve_connection(
 }
 
 impl Visit {
-    async fn serve_request(
-        &self,
-        mut sender: SendStream,
-        mut receiver: RecvStream,
-    ) -> Result<(), StreamError> {
+    async fn serve_request(&self, mut stream: Stream) -> Result<(), StreamError> {
         let allowance = &self.seat.allowance;
         let receive = async {
-            let lengths = stream::receive_lengths(&mut receiver).await?;
+            let lengths = stream.receive_lengths().await?;
             let held = allowance.request_bytes.acquire_many(lengths.total()).await;
-            let request = stream::receive_body(&mut receiver, lengths).await?;
+            let request = stream.receive_body(lengths).await?;
             allowance.await_reply_room().await;
             Ok::<_, StreamError>((request, held))
         };
@@ -154,6 +149,6 @@ impl Visit {
         let reply = self.service.clone().handle(self.caller, request).await?;
         let _unsent = allowance.count_unsent(reply.header.len() + reply.bulk_bytes());
         drop(held);
-        timeout(PATIENCE, stream::send(&mut sender, reply)).await.map_err(|_| StreamError::Unfinished)?
+        timeout(PATIENCE, stream.send(reply)).await.map_err(|_| StreamError::Unfinished)?
     }
 }

@@ -1,25 +1,30 @@
 //! TLS and transport settings.
 
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
 use aws_lc_rs::hmac;
-use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
-use quinn::{Endpoint, EndpointConfig, MtuDiscoveryConfig, Runtime, TokioRuntime, TransportConfig, VarInt};
-use quinn_proto::HashedConnectionIdGenerator;
+use quinn_proto::congestion::CubicConfig;
+use quinn_proto::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn_proto::{
+    ClientConfig, EndpointConfig, HashedConnectionIdGenerator, MtuDiscoveryConfig, ServerConfig,
+    TransportConfig, VarInt,
+};
+use rustix::net::sockopt;
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::aws_lc_rs::{cipher_suite, default_provider};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, SupportedCipherSuite};
 
 use super::SetupError;
-use super::socket::{LeanSocket, RECEIVE_BYTES};
+use super::endpoint::Endpoint;
+use super::socket::{RECEIVE_BYTES, Socket};
 use crate::credentials::Credentials;
 
 /// Work per byte falls with packet size, and loopback carries packets this large.
 const LOOPBACK_PACKET_BYTES: u16 = 64_000;
-/// Ten of these fit one offloaded send. Such paths start at 1,200 bytes and probe upwards.
+/// Larger ones gain little. Such paths start at 1,200 bytes and probe upwards.
 pub const NETWORK_PACKET_BYTES: u16 = 6400;
 /// Holds a burst while the receiver is off the CPU. The kernel may grant less.
 pub const SOCKET_BUFFER_BYTES: usize = 8 << 20;
@@ -27,7 +32,7 @@ pub const SOCKET_BUFFER_BYTES: usize = 8 << 20;
 pub(super) const WINDOW_BYTES: u32 = 32 << 20;
 /// What a server allows until it knows who is calling.
 const NARROW_WINDOW_BYTES: u32 = 2 << 20;
-const MAX_STREAMS: u32 = 8192;
+pub(super) const MAX_STREAMS: u32 = 8192;
 /// A peer that is silent this long counts as gone. Shorter finds a dead node sooner, but takes
 /// more pauses for deaths.
 pub(super) const SILENCE_LIMIT: Duration = Duration::from_secs(3);
@@ -63,7 +68,7 @@ fn protocols(version: u32) -> Vec<Vec<u8>> {
     vec![format!("stripefs/{version}").into_bytes()]
 }
 
-pub(super) fn client(credentials: &Credentials, version: u32) -> Result<quinn::ClientConfig, SetupError> {
+pub(super) fn client(credentials: &Credentials, version: u32) -> Result<ClientConfig, SetupError> {
     let mut tls = rustls::ClientConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])
         .map_err(tls_error)?
@@ -71,10 +76,10 @@ pub(super) fn client(credentials: &Credentials, version: u32) -> Result<quinn::C
         .with_client_auth_cert(vec![credentials.certificate.clone()], credentials.key.clone_key())
         .map_err(tls_error)?;
     tls.alpn_protocols = protocols(version);
-    Ok(quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(tls_error)?)))
+    Ok(ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(tls_error)?)))
 }
 
-pub(super) fn server(credentials: &Credentials) -> Result<quinn::ServerConfig, SetupError> {
+pub(super) fn server(credentials: &Credentials) -> Result<ServerConfig, SetupError> {
     let verifier = WebPkiClientVerifier::builder_with_provider(roots(credentials)?, provider());
     let mut tls = rustls::ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])
@@ -84,13 +89,13 @@ pub(super) fn server(credentials: &Credentials) -> Result<quinn::ServerConfig, S
         .map_err(tls_error)?;
     tls.alpn_protocols = protocols(super::PROTOCOL_VERSION);
     let crypto = QuicServerConfig::try_from(tls).map_err(tls_error)?;
-    let mut config = quinn::ServerConfig::with_crypto(Arc::new(crypto));
+    let mut config = ServerConfig::with_crypto(Arc::new(crypto));
     config.max_incoming(256).incoming_buffer_size_total(16 << 20);
     Ok(config)
 }
 
 /// The settings for a connection with `peer`.
-pub(super) fn transport(peer: IpAddr, is_client: bool, silence_limit: Duration) -> Arc<TransportConfig> {
+pub(super) fn transport(peer: SocketAddr, is_client: bool, silence_limit: Duration) -> Arc<TransportConfig> {
     let (mut config, window_bytes) =
         (TransportConfig::default(), if is_client { WINDOW_BYTES } else { NARROW_WINDOW_BYTES });
     config
@@ -108,27 +113,36 @@ pub(super) fn transport(peer: IpAddr, is_client: bool, silence_limit: Duration) 
 
     let mut discovery = MtuDiscoveryConfig::default();
     discovery.black_hole_cooldown(Duration::from_secs(1));
-    if peer.to_canonical().is_loopback() {
-        // Offload sends ten packets a call, and one call carries at most 64 KiB.
-        config.enable_segmentation_offload(false);
-        discovery.upper_bound(LOOPBACK_PACKET_BYTES);
-    } else {
-        discovery.upper_bound(NETWORK_PACKET_BYTES);
+    discovery.upper_bound(NETWORK_PACKET_BYTES);
+    if let Some(packet_bytes) = loopback_packet_bytes(peer) {
+        let mut congestion = CubicConfig::default();
+        congestion.initial_window(10 * u64::from(packet_bytes));
+        config.initial_mtu(packet_bytes).congestion_controller_factory(Arc::new(congestion));
+        discovery.upper_bound(packet_bytes);
     }
     config.mtu_discovery_config(Some(discovery));
     Arc::new(config)
 }
 
+/// On loopback the kernel knows the whole path, so nothing need be probed. `None` for any other
+/// path, or if the kernel does not say.
+fn loopback_packet_bytes(peer: SocketAddr) -> Option<u16> {
+    const HEADER_BYTES: u32 = 48;
+    let host = Some(peer.ip().to_canonical()).filter(|host| host.is_loopback())?;
+    let socket = UdpSocket::bind((host, 0)).ok()?;
+    socket.connect((host, peer.port())).ok()?;
+    let mtu = if host.is_ipv4() { sockopt::ip_mtu(&socket) } else { sockopt::ipv6_mtu(&socket) }.ok()?;
+    Some(mtu.checked_sub(HEADER_BYTES)?.min(LOOPBACK_PACKET_BYTES.into()) as u16)
+}
+
 pub(super) fn endpoint(
     address: SocketAddr,
     credentials: &Credentials,
-    server: Option<quinn::ServerConfig>,
+    server: Option<ServerConfig>,
 ) -> Result<Endpoint, SetupError> {
     let socket = UdpSocket::bind(address)?;
-    rustix::net::sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES)
-        .map_err(std::io::Error::from)?;
-    rustix::net::sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER_BYTES)
-        .map_err(std::io::Error::from)?;
+    sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES).map_err(std::io::Error::from)?;
+    sockopt::set_socket_send_buffer_size(&socket, SOCKET_BUFFER_BYTES).map_err(std::io::Error::from)?;
 
     // Keys that outlive the process let a restarted server reset its old connections at once.
     let secret = hmac::Key::new(hmac::HMAC_SHA256, credentials.key.secret_der());
@@ -139,6 +153,5 @@ pub(super) fn endpoint(
         derive("connection ids").as_ref().iter().take(8).fold(0, |key, byte| key << 8 | u64::from(*byte));
     config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
     config.max_udp_payload_size(RECEIVE_BYTES).map_err(std::io::Error::other)?;
-    let socket = Arc::new(LeanSocket(TokioRuntime.wrap_udp_socket(socket)?));
-    Ok(Endpoint::new_with_abstract_socket(config, server, socket, Arc::new(TokioRuntime))?)
+    Ok(Endpoint::new(Socket::new(socket)?, config, server))
 }

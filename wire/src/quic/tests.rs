@@ -2,13 +2,16 @@ use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tempfile::TempDir;
 
 use super::*;
 use crate::authority::Authority;
 use crate::credentials::Credentials;
-use crate::{CallError, Caller, ClusterId, Frame, FrameError, Identity, NodeId, Peer, Service, Transport};
+use crate::{
+    CallError, Caller, ClusterId, Frame, FrameError, Identity, NodeId, Peer, Serial, Service, Transport,
+};
 
 const NODE: Identity = Identity::Node(NodeId(0));
 
@@ -112,6 +115,53 @@ async fn of_several_addresses_the_one_that_serves_is_used() {
     let address = format!("{},{}", standby.address().unwrap(), serve(&cluster).address);
     tokio::spawn(async move { standby.stand_by().await });
     send(&client(&cluster, PROTOCOL_VERSION), &Peer { address, identity: NODE }, 1).await.unwrap();
+}
+
+/// Each of many calls at once gets its own reply, whether it is cut into packets or shares one.
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn calls_of_all_sizes_at_once_are_kept_apart() {
+    let cluster = cluster();
+    let (peer, client) = (serve(&cluster), Arc::new(client(&cluster, PROTOCOL_VERSION)));
+    let mut calls = tokio::task::JoinSet::new();
+    for number in 0..400 {
+        let (peer, client, bytes) = (peer.clone(), client.clone(), (1 << (number % 20)) - 1 + number / 20);
+        calls
+            .spawn(async move { assert_eq!(send(&client, &peer, bytes).await.unwrap().bulk_bytes(), bytes) });
+    }
+    calls.join_all().await;
+}
+
+#[tokio::test]
+async fn calls_that_are_given_up_do_not_use_up_the_connection() {
+    let cluster = cluster();
+    let (peer, client) = (serve(&cluster), client(&cluster, PROTOCOL_VERSION));
+    for round in 0..settings::MAX_STREAMS / 100 + 2 {
+        send(&client, &peer, 1).await.unwrap();
+        let mut calls = Vec::from_iter((0..100).map(|_| Box::pin(send(&client, &peer, 100))));
+        assert!(calls.iter_mut().all(|call| call.now_or_never().is_none()));
+        // Some are given up only once the server has them.
+        for _ in 0..round % 4 {
+            tokio::task::yield_now().await;
+        }
+    }
+    let calls = (0..settings::MAX_STREAMS + 1).map(|_| send(&client, &peer, 1));
+    assert!(futures_util::future::join_all(calls).await.iter().all(Result::is_ok));
+}
+
+#[tokio::test]
+async fn a_server_that_closes_says_so() {
+    let cluster = cluster();
+    let credentials = Credentials::load(cluster.path(), NODE).unwrap();
+    let server = QuicServer::bind("127.0.0.1:0".parse().unwrap(), credentials).unwrap();
+    let peer = Peer { address: server.address().unwrap().to_string(), identity: NODE };
+    let client = client(&cluster, PROTOCOL_VERSION);
+    let calls = async {
+        send(&client, &peer, 1).await.unwrap();
+        server.close();
+        send(&client, &peer, 1).await.unwrap_err().to_string()
+    };
+    let ((), error) = tokio::join!(server.serve(Arc::new(Echo)), calls);
+    assert!(error.contains("stopping"), "{error}");
 }
 
 #[test]

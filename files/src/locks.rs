@@ -100,9 +100,7 @@ impl Locks {
     async fn restate(&self, session: SessionId, doubt: FileLock) -> Result<()> {
         self.service.await_session().await?;
         let _turn = self.turn.lock().await;
-        let mut kept = Vec::from_iter(self.held_in(session).table.of_file(doubt.inode));
-        kept.retain(|lock| lock.owner == doubt.owner && lock.first <= doubt.last && lock.last >= doubt.first);
-        kept.sort_by_key(|lock| lock.first);
+        let kept = self.held_in(session).table.owned_within(session, doubt);
         let (unlock, mut from) = (FileLock { kind: LockKind::Unlock, ..doubt }, Some(doubt.first));
         for lock in kept {
             if let Some(first) = from.filter(|first| *first < lock.first) {
@@ -172,11 +170,11 @@ impl Locks {
             return Err(Error::FENCED);
         }
         held.table.set(session, lock)?;
-        match held.table.of_file(lock.inode).any(|other| other.owner == lock.owner) {
+        match held.table.is_locked_by(lock.inode, (session, lock.owner)) {
             true => held.handles.insert((lock.inode, lock.owner), handle),
             false => held.handles.remove(&(lock.inode, lock.owner)),
         };
-        self.stakes.set_locked(session, lock.inode, held.table.of_file(lock.inode).next().is_some());
+        self.stakes.set_locked(session, lock.inode, held.table.is_locked(lock.inode));
         Ok(held.declarations)
     }
 

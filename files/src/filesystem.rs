@@ -26,6 +26,7 @@ use crate::reads::{READ_AHEAD_LIMIT_BYTES, Reads};
 use crate::recalls::Recalls;
 use crate::service::Service;
 use crate::shares::Shares;
+use crate::siblings::Siblings;
 use crate::sizes::Sizes;
 use crate::stakes::Stakes;
 use crate::stats::Stats;
@@ -90,12 +91,14 @@ impl Filesystem {
         let shares = part!(Shares: driver, losses, stakes, write_back, service);
         let claims = part!(Claims: driver, inodes, stakes, write_back, deferrals, service, accounts, holds, tails, shares; creating);
         let syncs = part!(Syncs: driver, caches, losses, stakes, write_back, service, accounts, stats, shares, claims, other_sites);
-        let names = part!(Names: session, inodes, stakes, write_back, deferrals, service, control, stats, holds, syncs);
+        let read_ahead_bytes = Arc::new(Semaphore::new(READ_AHEAD_LIMIT_BYTES));
+        let siblings = part!(Siblings: driver, tasks, inodes, write_back, read_ahead_bytes; order);
+        let names = part!(Names: session, inodes, stakes, write_back, deferrals, service, control, stats, holds, syncs,
+            siblings);
         let xattrs = part!(Xattrs: session, deferrals, stats, names; of_ghosts);
         let openings = part!(Openings: session, ties, service, stats, holds, claims, names);
-        let read_ahead_bytes = Arc::new(Semaphore::new(READ_AHEAD_LIMIT_BYTES));
         let reads = part!(Reads: driver, tasks, inodes, write_back, deferrals, service, accounts, stats, holds, claims,
-            other_sites, read_ahead_bytes);
+            other_sites, siblings, read_ahead_bytes);
         let writes = part!(Writes: session, losses, stakes, write_back, service, accounts, tails, shares, claims,
             other_sites);
         let sizes = part!(Sizes: session, write_back, accounts, stats, tails, claims);

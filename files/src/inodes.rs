@@ -40,6 +40,7 @@ pub(crate) struct InodeState {
     pub published: Attributes,
     /// The session that has the right to cache the inode.
     pub cached_in: Option<SessionId>,
+    tenure: Tenure,
     /// The number of the last change to it that was deferred.
     pub deferred: u64,
     /// A file that was made under our control, and whose nodes we have yet to hear of.
@@ -65,10 +66,15 @@ pub(crate) struct InodeState {
     is_forgotten: bool,
 }
 
+/// A stretch of time in which this client has had the right to cache an inode without a break.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Tenure(u64);
+
 /// An inode as this client sees it.
 pub struct Description {
     pub attributes: Attributes,
     cached_in: Option<SessionId>,
+    tenure: Tenure,
     /// Rises whenever the contents may have changed, other than by a write of ours at the place that it named.
     pub contents: u64,
 }
@@ -100,7 +106,12 @@ impl Inode {
 
     pub fn describe(&self) -> Description {
         let state = self.state.lock();
-        Description { attributes: state.attributes(), cached_in: state.cached_in, contents: state.contents }
+        Description {
+            attributes: state.attributes(),
+            cached_in: state.cached_in,
+            tenure: state.tenure,
+            contents: state.contents,
+        }
     }
 }
 
@@ -148,6 +159,7 @@ pub struct Inodes {
     /// Its order is the same in every run of a simulation.
     table: Mutex<FxHashMap<ObjectId, Arc<Inode>>>,
     admissions: AtomicU64,
+    tenures: AtomicU64,
     recalls: AtomicU64,
     /// How many inodes have been dropped, and what that was at the last drop of one with each remainder.
     drops: AtomicU64,
@@ -163,6 +175,7 @@ impl Inodes {
             session,
             table: Mutex::default(),
             admissions: AtomicU64::new(1),
+            tenures: AtomicU64::new(0),
             recalls: AtomicU64::new(0),
             drops: AtomicU64::new(0),
             last_drops: [const { AtomicU64::new(0) }; DROP_CLASSES],
@@ -182,6 +195,14 @@ impl Inodes {
     /// How long it may be used without asking, unless the [`crate::OuterCache`] is told otherwise.
     pub fn life_of(&self, description: &Description) -> Duration {
         description.cached_in.map_or(Duration::ZERO, |session| self.session.lease_left(session))
+    }
+
+    pub fn tenure_of(&self, description: &Description) -> Option<Tenure> {
+        (!self.life_of(description).is_zero()).then_some(description.tenure)
+    }
+
+    fn new_tenure(&self) -> Tenure {
+        Tenure(self.tenures.fetch_add(1, Ordering::Relaxed))
     }
 
     pub(crate) fn asking(&self) -> Asked {
@@ -236,6 +257,7 @@ impl Inodes {
             let state = InodeState {
                 published: attributes.clone(),
                 cached_in: None,
+                tenure: self.new_tenure(),
                 deferred: 0,
                 is_unplaced: false,
                 entries: Entries::new(self.entry_budget.clone()),
@@ -301,7 +323,7 @@ impl Inodes {
             && !may_be_old
         {
             state.entries.clear();
-            state.cached_in = Some(asked.session);
+            (state.cached_in, state.tenure) = (Some(asked.session), self.new_tenure());
         }
         // The service has the file and so its nodes, even if the answer to its creation was lost with a session.
         state.is_unplaced &= !Safeguard::LatePlacement.is_on();

@@ -18,6 +18,7 @@ use crate::error::Result;
 use crate::holds::Holds;
 use crate::inodes::{Asked, Inode, Inodes};
 use crate::service::Service;
+use crate::siblings::Siblings;
 use crate::stakes::{Stake, Stakes};
 use crate::state::{Event, SharerEvent, WriterEvent};
 use crate::stats::Stats;
@@ -38,6 +39,7 @@ pub struct Names {
     pub(crate) stats: Arc<Stats>,
     pub(crate) holds: Arc<Holds>,
     pub(crate) syncs: Arc<Syncs>,
+    pub(crate) siblings: Arc<Siblings>,
 }
 
 /// A page of a directory.
@@ -103,6 +105,7 @@ impl Names {
             let is_last = entries.len() < limit.min(MAX_PAGE_ENTRIES) as usize;
             inode.state.lock().entries.learn_page(after, page, is_last, version);
         }
+        self.siblings.note_listed(entries.iter().map(|entry| &entry.attributes));
         Ok(Listing { parent, entries: entries.into_iter(), inodes: self.inodes.clone(), asked })
     }
 

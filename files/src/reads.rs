@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use stripefs_driver::{Driver, Error as DriverError, File};
 use stripefs_wire::meta::{Change, MetaError};
-use tokio::sync::{Semaphore, SetOnce};
+use tokio::sync::Semaphore;
 
 use crate::accounts::Accounts;
 use crate::claims::Claims;
@@ -17,6 +17,7 @@ use crate::holds::Holds;
 use crate::inodes::{Inode, Inodes};
 use crate::other_sites::OtherSites;
 use crate::service::Service;
+use crate::siblings::{Siblings, fetch_chunk};
 use crate::state::{Chunk, ReadAhead, chunk_bytes};
 use crate::stats::Stats;
 use crate::tasks::Tasks;
@@ -38,6 +39,7 @@ pub struct Reads {
     pub(crate) holds: Arc<Holds>,
     pub(crate) claims: Arc<Claims>,
     pub(crate) other_sites: Arc<OtherSites>,
+    pub(crate) siblings: Arc<Siblings>,
     pub(crate) read_ahead_bytes: Arc<Semaphore>,
 }
 
@@ -116,6 +118,10 @@ impl Reads {
 
     /// Starts fetching what `read` suggests will come next, and returns the chunks that `read` can use.
     fn read_ahead(&self, handle: &Handle, file: File, read: &Range<u64>, size: u64) -> Vec<Arc<Chunk>> {
+        let fetched = self.siblings.note_read(&handle.inode, read);
+        if !fetched.is_empty() {
+            return fetched;
+        }
         let (state, chunk_bytes) = (&mut *handle.inode.state.lock(), chunk_bytes(&file.layout));
         if read.start == 0 && read.end == size || !self.inodes.is_current(state) {
             return Vec::new();
@@ -133,12 +139,7 @@ impl Reads {
             let Ok(memory) = self.read_ahead_bytes.clone().try_acquire_many_owned(chunk_bytes as u32) else {
                 break;
             };
-            let (chunk, driver) =
-                (Arc::new(Chunk { range, pieces: SetOnce::new(), _memory: memory }), self.driver.clone());
-            read_ahead.insert(chunk.clone());
-            self.tasks.spawn(async move {
-                _ = chunk.pieces.set(driver.read(&file, chunk.range.clone()).await.ok())
-            });
+            read_ahead.insert(fetch_chunk(&self.tasks, &self.driver, file, range, memory));
         }
         let usable = read_ahead.overlapping(read);
         self.write_back.activate(&handle.inode, state);

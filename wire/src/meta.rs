@@ -131,6 +131,9 @@ pub enum MetaOperation {
     /// A host whose rack has no name is taken out of its rack.
     SetRacks(Racks),
     SetFloor(u8),
+    /// For a mount that is emptying the directory. If others have no more than this many rights under it, and
+    /// all are to cache, they are recalled at once and not one removal at a time.
+    RecallBelow(ObjectId, u32),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

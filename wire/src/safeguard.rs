@@ -24,6 +24,8 @@ pub enum Safeguard {
     AppendOrder,
     /// A folder that another mount has moved can be renamed.
     StandIns,
+    /// The names that the kernel has been lent in a folder are checked after a recall.
+    LentNames,
     /// A file that lost writes does not replace another.
     WholeRename,
     /// A removed folder's attributes change only in memory.

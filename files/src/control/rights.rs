@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use stripefs_driver::Session;
-use stripefs_wire::meta::Change;
+use stripefs_wire::meta::{Change, MetaOperation};
+use stripefs_wire::sharing::Right;
 use stripefs_wire::{ObjectId, SessionId, meta_calls};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
@@ -23,6 +24,8 @@ const IDLE_LIFE: Duration = Duration::from_secs(1);
 const BURST_GAP: Duration = Duration::from_millis(100);
 /// After a refusal, the directory is not asked for again for this long.
 const REFUSAL_LIFE: Duration = Duration::from_millis(500);
+/// A run of removals that the service had to make may cost others this many cached inodes for each.
+const RECALLS_PER_REMOVAL: u32 = 128;
 
 pub struct Control {
     pub(crate) session: Arc<Session>,
@@ -40,6 +43,8 @@ pub(crate) struct Seeking {
     /// Renames that could put what others hold under our control.
     renames: AtomicUsize,
     last_change: Mutex<Option<Instant>>,
+    /// How many of the last changes of this burst were removals.
+    removals: AtomicU32,
     refused: Mutex<BTreeMap<ObjectId, Instant>>,
     taken: Notify,
 }
@@ -60,9 +65,12 @@ impl Control {
     }
 
     fn is_worth_seeking(&self, directories: &[ObjectId], now: Instant) -> bool {
-        let Seeking { is_off, renames, last_change, refused, .. } = &self.seeking;
+        let Seeking { is_off, renames, last_change, removals, refused, .. } = &self.seeking;
         let is_burst = !directories.is_empty()
             && last_change.lock().replace(now).is_some_and(|last| now < last + BURST_GAP);
+        if !is_burst {
+            removals.store(0, Ordering::Relaxed);
+        }
         let refused = &mut *refused.lock();
         refused.retain(|_, when| now < *when + REFUSAL_LIFE);
         is_burst
@@ -79,12 +87,17 @@ impl Control {
         if !self.is_worth_seeking(&directories, now) {
             return None;
         }
+        let removals = self.count_removal(change);
         let needs_numbers = self.deferrals.with_mandate(session, |mandate| {
-            directories.retain(|directory| mandate.controller(&self.inodes, *directory).is_none());
+            // Only deep control covers the files that are removed.
+            directories.retain(|directory| {
+                let control = mandate.controller(&self.inodes, *directory);
+                control.is_none_or(|(_, right)| right == Right::Shallow && removals.is_power_of_two())
+            });
             mandate.numbers.is_empty() && matches!(change, Change::Create { .. })
         })?;
         for directory in &directories {
-            let Ok(right) = self.service.request(session, meta_calls::control(*directory)).await else {
+            let Ok(right) = self.ask_for(session, *directory, removals).await else {
                 self.seeking.refused.lock().insert(*directory, now);
                 return None;
             };
@@ -97,6 +110,22 @@ impl Control {
             self.deferrals.with_mandate(session, |mandate| mandate.numbers = numbers)?;
         }
         (needs_numbers || !directories.is_empty()).then_some(directories)
+    }
+
+    /// The length of the run of removals that `change` ends.
+    fn count_removal(&self, change: &Change) -> u32 {
+        let run = self.seeking.removals.load(Ordering::Relaxed).saturating_add(1);
+        let run = if matches!(change, Change::Remove { .. }) { run } else { 0 };
+        self.seeking.removals.store(run, Ordering::Relaxed);
+        run
+    }
+
+    async fn ask_for(&self, session: SessionId, directory: ObjectId, removals: u32) -> Result<Right> {
+        if removals > 0 && !self.session.is_only_mount() {
+            let recall = MetaOperation::RecallBelow(directory, removals.saturating_mul(RECALLS_PER_REMOVAL));
+            self.session.call_within(Some(session), recall).await?;
+        }
+        self.service.request(session, meta_calls::control(directory)).await
     }
 
     /// Stops using control of the chosen directories, and returns them.

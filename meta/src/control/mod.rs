@@ -27,6 +27,8 @@ const CONTROL_PAUSE: Duration = Duration::from_secs(2);
 pub struct Rights {
     pub tree: ControlTree<SessionId>,
     recalls: BTreeMap<(SessionId, ObjectId, Right), (Recall, Instant)>,
+    /// The same, by serial.
+    queue: BTreeMap<(SessionId, u64), Recall>,
     pub last_serial: u64,
     /// Who last had something on each inode recalled, and when.
     contested: BTreeMap<ObjectId, (SessionId, Instant)>,
@@ -52,7 +54,10 @@ impl Rights {
         if !self.recalls.get(&(holder, inode, right)).is_some_and(is_waiting) {
             self.last_serial += 1;
             let recall = Recall { serial: self.last_serial, inode, right, offers_sharing };
-            self.recalls.insert((holder, inode, right), (recall, now));
+            if let Some((earlier, _)) = self.recalls.insert((holder, inode, right), (recall, now)) {
+                self.queue.remove(&(holder, earlier.serial));
+            }
+            self.queue.insert((holder, recall.serial), recall);
             self.has_news = true;
         }
     }
@@ -64,6 +69,28 @@ impl Rights {
         }
     }
 
+    /// Recalls what others cache in and under a directory, unless there is more than `most` below it, or
+    /// anything else. Says whether it did.
+    pub fn recall_below(
+        &mut self,
+        waiter: SessionId,
+        directory: ObjectId,
+        most: usize,
+        now: Instant,
+    ) -> bool {
+        if self.tree.count_others_below(directory, waiter) > most || !self.may_control(waiter, directory, now)
+        {
+            return false;
+        }
+        let mut holdings = self.tree.others_below(directory, waiter);
+        holdings.extend(self.tree.holdings(directory).filter(|holding| holding.holder != waiter));
+        let are_caches = holdings.iter().all(|holding| holding.right == Right::Cache);
+        if are_caches {
+            holdings.into_iter().for_each(|holding| self.recall(holding, waiter, false, now));
+        }
+        are_caches
+    }
+
     pub fn recall_all_caches(&mut self, now: Instant) {
         let holdings = self.tree.holders().flat_map(|holder| self.tree.held_by(holder)).collect();
         self.recall_caches(holdings, now);
@@ -71,13 +98,10 @@ impl Rights {
 
     /// The oldest of a session's recalls after `serial`.
     pub fn recalls(&self, session: SessionId, serial: u64) -> Vec<Recall> {
-        let mut found: Vec<Recall> =
-            self.recalls.range(all_of(session)).map(|(_, (recall, _))| *recall).collect();
         // A serial from the future is from before a restart.
-        found.retain(|recall| recall.serial > serial || serial > self.last_serial);
-        found.sort_unstable_by_key(|recall| recall.serial);
-        found.truncate(MAX_RECALLS_PER_ANSWER);
-        found
+        let first = if serial > self.last_serial { 0 } else { serial + 1 };
+        let found = self.queue.range((session, first)..=(session, u64::MAX));
+        found.map(|(_, recall)| *recall).take(MAX_RECALLS_PER_ANSWER).collect()
     }
 
     /// An answer that comes twice must not end a right that was granted again in between.
@@ -97,7 +121,10 @@ impl Rights {
 
     pub fn revoke(&mut self, holding: Holding<SessionId>) {
         self.tree.revoke(holding);
-        self.has_news |= self.recalls.remove(&(holding.holder, holding.object, holding.right)).is_some();
+        if let Some((recall, _)) = self.recalls.remove(&(holding.holder, holding.object, holding.right)) {
+            self.queue.remove(&(holding.holder, recall.serial));
+            self.has_news = true;
+        }
     }
 
     pub fn end_session(&mut self, session: SessionId) {
@@ -144,5 +171,29 @@ impl Rights {
 
     pub fn forget_old_contests(&mut self, now: Instant) {
         self.contested.retain(|_, (_, when)| now < *when + CONTROL_PAUSE);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn caches_under_a_directory_are_recalled_together_if_they_are_few_and_nothing_else_is_there() {
+        let (mut rights, now, [remover, reader]) = (Rights::default(), Instant::now(), [1, 2].map(SessionId));
+        for path in [[5, 3, 2], [6, 3, 2], [7, 4, 2]] {
+            rights.tree.grant(&path.map(ObjectId), reader, Right::Cache);
+        }
+        rights.tree.grant(&[8, 4].map(ObjectId), reader, Right::Write);
+        for (directory, most) in [(3, 1), (4, 9), (2, 9)] {
+            assert!(!rights.recall_below(remover, ObjectId(directory), most, now));
+        }
+        assert!(rights.recalls(reader, 0).is_empty());
+        assert!(rights.recall_below(remover, ObjectId(3), 2, now));
+        let recalls = rights.recalls(reader, 0);
+        assert_eq!(Vec::from_iter(recalls.iter().map(|recall| recall.inode.0)), [5, 6]);
+        assert_eq!(rights.recalls(reader, recalls[0].serial).len(), 1);
+        recalls.iter().for_each(|recall| rights.stop_caching(reader, recall.inode, recall.serial));
+        assert!(!rights.tree.has_others_below(ObjectId(3), remover) && rights.queue.is_empty());
     }
 }

@@ -32,12 +32,14 @@ struct Branch<Holder> {
 
 pub struct ControlTree<Holder> {
     branches: BTreeMap<ObjectId, Branch<Holder>>,
+    /// Each branch that has a parent, after that parent.
+    edges: BTreeSet<(ObjectId, ObjectId)>,
     by_holder: BTreeMap<Holder, BTreeSet<(ObjectId, Right)>>,
 }
 
 impl<Holder> Default for ControlTree<Holder> {
     fn default() -> Self {
-        Self { branches: BTreeMap::new(), by_holder: BTreeMap::new() }
+        Self { branches: BTreeMap::new(), edges: BTreeSet::new(), by_holder: BTreeMap::new() }
     }
 }
 
@@ -92,12 +94,22 @@ impl<Holder: Copy + Ord> ControlTree<Holder> {
         self.branches.get(&directory).is_some_and(|branch| branch.below.keys().any(|holder| *holder != user))
     }
 
-    /// This takes a walk from every holding, if there are any to find.
-    pub fn others_below(&self, directory: ObjectId, user: Holder) -> impl Iterator<Item = Holding<Holder>> {
-        let holders = self.branches.get(&directory).into_iter().flat_map(|branch| branch.below.keys());
-        let holdings =
-            holders.filter(move |holder| **holder != user).flat_map(|holder| self.held_by(*holder));
-        holdings.filter(move |holding| self.ancestors(holding.object).any(|above| above == directory))
+    pub fn count_others_below(&self, directory: ObjectId, user: Holder) -> usize {
+        let counts = self.branches.get(&directory).into_iter().flat_map(|branch| &branch.below);
+        counts.filter(|(holder, _)| **holder != user).map(|(_, count)| count).sum()
+    }
+
+    pub fn others_below(&self, directory: ObjectId, user: Holder) -> Vec<Holding<Holder>> {
+        let (mut found, mut unvisited) = (Vec::new(), vec![directory]);
+        while let Some(parent) = unvisited.pop() {
+            if self.has_others_below(parent, user) {
+                for (_, child) in self.edges.range((parent, ObjectId(0))..=(parent, ObjectId(u64::MAX))) {
+                    found.extend(self.holdings(*child).filter(|holding| holding.holder != user));
+                    unvisited.push(*child);
+                }
+            }
+        }
+        found
     }
 
     pub fn has_any_below(&self, directory: ObjectId) -> bool {
@@ -107,10 +119,9 @@ impl<Holder: Copy + Ord> ControlTree<Holder> {
     fn attach(&mut self, path: &[ObjectId]) {
         for (index, object) in path.iter().enumerate() {
             let parent = path.get(index + 1).copied();
-            self.branches.entry(*object).or_insert(Branch {
-                parent,
-                rights: Vec::new(),
-                below: BTreeMap::new(),
+            self.branches.entry(*object).or_insert_with(|| {
+                self.edges.extend(parent.map(|parent| (parent, *object)));
+                Branch { parent, rights: Vec::new(), below: BTreeMap::new() }
             });
         }
     }
@@ -149,9 +160,10 @@ impl<Holder: Copy + Ord> ControlTree<Holder> {
         self.attach(parents);
         let makes_loop = parents.contains(&object)
             || parents.last().is_some_and(|top| self.ancestors(*top).any(|above| above == object));
-        self.branches
-            .entry(object)
-            .and_modify(|branch| branch.parent = parents.first().copied().filter(|_| !makes_loop));
+        let parent = parents.first().copied().filter(|_| !makes_loop);
+        self.branches.entry(object).and_modify(|branch| branch.parent = parent);
+        old_parent.inspect(|old| _ = self.edges.remove(&(*old, object)));
+        self.edges.extend(parent.map(|parent| (parent, object)));
         counts.iter().for_each(|(holder, count)| self.count_above(object, *holder, *count));
         self.prune(old_parent);
     }
@@ -175,6 +187,7 @@ impl<Holder: Copy + Ord> ControlTree<Holder> {
                 .is_some_and(|branch| branch.rights.is_empty() && branch.below.is_empty())
         {
             next = self.branches.remove(&object).and_then(|branch| branch.parent);
+            next.inspect(|parent| _ = self.edges.remove(&(*parent, object)));
         }
     }
 }
@@ -229,9 +242,12 @@ mod tests {
                     other.holder != holder && up(other.object.0)[1..].contains(&directory)
                 };
                 assert_eq!(tree.has_others_below(directory, holder), held.iter().any(is_below));
+                let found = BTreeSet::from_iter(tree.others_below(directory, holder));
+                assert_eq!(found.len(), tree.count_others_below(directory, holder));
+                assert_eq!(found, held.iter().copied().filter(is_below).collect());
             }
         }
         held.into_iter().for_each(|holding| tree.revoke(holding));
-        assert!(tree.branches.is_empty() && tree.by_holder.is_empty());
+        assert!(tree.branches.is_empty() && tree.edges.is_empty() && tree.by_holder.is_empty());
     }
 }

@@ -241,6 +241,9 @@ impl Meta {
             MetaOperation::AwaitRecalls { after } => {
                 return self.requests.await_recalls(session, after).await;
             }
+            MetaOperation::RecallBelow(directory, most) => {
+                self.requests.recall_below(session, directory, most).await?
+            }
             MetaOperation::StopCaching(answered) => self.requests.stop_caching(session, &answered)?,
             MetaOperation::Lock(lock, operation) => return self.locks.lock(session, lock, operation).await,
             MetaOperation::Change(ticket, now, change) => {

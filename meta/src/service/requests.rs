@@ -197,6 +197,17 @@ impl Requests {
         applied
     }
 
+    pub async fn recall_below(&self, session: SessionId, directory: ObjectId, most: u32) -> Result<()> {
+        let recall = |namespace: &mut Namespace| {
+            Ok(namespace.memory.rights.recall_below(session, directory, most as usize, Instant::now()))
+        };
+        if self.store.transact_for(session, recall)? {
+            let is_clear = || !self.store.memory.lock().rights.tree.has_others_below(directory, session);
+            self.store.wait_until(Instant::now() + CONTROL_PATIENCE, is_clear).await;
+        }
+        Ok(())
+    }
+
     pub async fn await_recalls(&self, session: SessionId, after: u64) -> MetaReply {
         self.store.memory.lock().sessions.check(session)?;
         let recalls = || self.store.memory.lock().rights.recalls(session, after);

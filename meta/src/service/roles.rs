@@ -43,6 +43,7 @@ pub fn is_allowed(caller: Identity, session: SessionId, operation: &MetaOperatio
         | Batch(..)
         | AwaitRecalls { .. }
         | StopCaching(_)
+        | RecallBelow(..)
         | Lock(..)
         | Sites(_) => !is_node,
     }

@@ -8,10 +8,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use stripefs_files::{Description, Filesystem, Inode, NAME_LIFE};
-use stripefs_wire::meta::{Attributes, ROOT};
+use stripefs_wire::meta::{Attributes, Kind, ROOT};
 use stripefs_wire::{ObjectId, SessionId};
 use tokio::time::Instant;
 
+use super::loans::Loans;
 use super::size::KernelSize;
 
 /// The kernel ignores a notice about an inode that it has been sent and has not yet taken in.
@@ -94,6 +95,7 @@ pub struct KnownInodes {
     /// Its order is the same in every run of a simulation.
     table: Mutex<FxHashMap<ObjectId, Known>>,
     stand_ins: AtomicU16,
+    pub loans: Loans,
 }
 
 impl Known {
@@ -113,10 +115,15 @@ impl Known {
 
 impl KnownInodes {
     pub fn new(files: Arc<Filesystem>) -> Self {
-        Self { files, table: Mutex::default(), stand_ins: AtomicU16::new(0) }
+        Self {
+            loans: Loans::new(files.clone()),
+            files,
+            table: Mutex::default(),
+            stand_ins: AtomicU16::new(0),
+        }
     }
 
-    /// Taking a name back would need a lock of the kernel's, whose holder may be waiting for the service.
+    /// Beside other mounts, only [`Loans`] lets the kernel keep a name.
     pub fn name_life(&self) -> Duration {
         if self.files.driver.session.is_only_mount() { NAME_LIFE } else { Duration::ZERO }
     }
@@ -155,13 +162,16 @@ impl KnownInodes {
 
     fn offer(&self, known: &mut Known, description: Description, terms: Terms) -> Entry {
         let life = self.files.inodes.life_of(&description);
+        let tenure = self.files.inodes.tenure_of(&description);
         let Description { mut attributes, contents, .. } = description;
+        let hides_doubts =
+            attributes.kind == Kind::Directory && self.loans.has_doubts(attributes.inode, tenure);
         let size = match terms.size_limit {
             SizeLimit::None => attributes.size,
             SizeLimit::Raised(size) => attributes.size.min(size),
             SizeLimit::Held => attributes.size.min(known.size.most),
         };
-        let lasts = terms.may_last && known.paged == contents && size == attributes.size;
+        let lasts = terms.may_last && known.paged == contents && size == attributes.size && !hides_doubts;
         let life = if lasts { life } else { Duration::ZERO };
         // Whatever has raised the kernel's size since the terms were set makes it discard this one.
         known.size.offer(size.max(attributes.size.min(known.size.most)));

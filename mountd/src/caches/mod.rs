@@ -3,6 +3,7 @@
 pub mod appends;
 pub mod following;
 pub mod known;
+pub mod loans;
 pub mod open;
 pub mod pages;
 mod seams;

@@ -43,6 +43,7 @@ impl AttributeRequests {
     pub async fn get(&self, id: KernelId, handle: Option<u64>) -> Result<Entry> {
         let inode = self.files.stats.inode(id.object()).await?;
         self.files.stats.revalidate(&inode).await?;
+        self.known.loans.settle(inode.id).await;
         let terms = match handle.map(|handle| self.open.handle(handle)).transpose()? {
             Some(open) => {
                 open.handle.check()?;

@@ -49,12 +49,24 @@ impl NameRequests {
     }
 
     pub async fn lookup(&self, at: KernelName, thread: u32) -> Result<Entry> {
-        let (parent, found) = (at.parent, self.files.names.lookup(at.stored()).await?);
-        let needs_stand_in = self.known.is_elsewhere(found.id, parent)
-            && found.attributes().kind == Kind::Directory
+        let (parent, at) = (at.parent, at.stored());
+        let may_lend = self.known.name_life().is_zero() && !parent.is_stand_in();
+        let tenure = may_lend.then(|| self.known.loans.tenure(at.directory)).flatten();
+        let found = self.files.names.lookup(at.clone()).await?;
+        let is_directory = found.attributes().kind == Kind::Directory;
+        let needs_stand_in = is_directory
+            && self.known.is_elsewhere(found.id, parent)
             && Safeguard::StandIns.is_on()
             && self.pages.call_of(thread).await == Call::Rename;
-        if needs_stand_in { Ok(self.known.stand_in(&found)) } else { self.enter(parent, &found).await }
+        if needs_stand_in {
+            return Ok(self.known.stand_in(&found));
+        }
+        let mut entry = self.enter(parent, &found).await?;
+        // Files are replaced under their names too often, and are only a path's last step.
+        if let Some(tenure) = tenure.filter(|_| is_directory) {
+            entry.name_life = self.known.loans.lend(at, found.id, tenure);
+        }
+        Ok(entry)
     }
 
     /// For a probe. The kernel must ask again whoever uses its name next.
@@ -76,16 +88,23 @@ impl NameRequests {
     }
 
     pub async fn remove(&self, at: KernelName, is_directory: bool) -> Result<()> {
-        Ok(self.files.names.remove(at.stored(), is_directory).await?)
+        let at = at.stored();
+        self.files.names.remove(at.clone(), is_directory).await?;
+        self.known.loans.note_gone(&at);
+        Ok(())
     }
 
     pub async fn rename(&self, from: KernelName, to: KernelName, mode: RenameMode) -> Result<()> {
         let (old_parent, new_parent) = (from.parent, to.parent);
+        let (from, to) = (from.stored(), to.stored());
         let swapped = match mode {
-            RenameMode::Exchange => Some(self.files.names.lookup(to.clone().stored()).await?.id),
+            RenameMode::Exchange => Some(self.files.names.lookup(to.clone()).await?),
             _ => None,
         };
-        let moved = self.files.names.rename(from.stored(), to.stored(), mode).await?.id;
+        let moved = self.files.names.rename(from.clone(), to.clone(), mode).await?;
+        self.note_renamed(old_parent, from, swapped.as_deref());
+        self.note_renamed(new_parent, to, Some(&moved));
+        let (moved, swapped) = (moved.id, swapped.map(|inode| inode.id));
         // The kernel has made the changes to its stand-ins, and not to the directories that they stand for.
         let mut unaware = Vec::from_iter(
             [old_parent, new_parent].into_iter().filter(|id| id.is_stand_in()).map(KernelId::object),
@@ -101,6 +120,15 @@ impl NameRequests {
             self.pages.forget_attributes(Some(&unaware)).await;
         }
         Ok(())
+    }
+
+    fn note_renamed(&self, parent: KernelId, at: Name, arrival: Option<&Inode>) {
+        let directory = arrival.filter(|inode| inode.attributes().kind == Kind::Directory);
+        match directory.filter(|_| self.known.name_life().is_zero()) {
+            arrival if parent.is_stand_in() => self.known.loans.note_confused(at, arrival.is_some()),
+            Some(directory) => self.known.loans.note_arrival(at, directory.id),
+            None => self.known.loans.note_gone(&at),
+        }
     }
 
     /// The entries after the cursor `after`.

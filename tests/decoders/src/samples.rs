@@ -430,6 +430,7 @@ fn meta_probes(session: u64) -> Vec<MetaRequest> {
         ),
         MetaOperation::Batch(1, vec![deferred]),
         MetaOperation::StopCaching(vec![(FILE, 1)]),
+        MetaOperation::RecallBelow(FILE, 128),
         MetaOperation::End(SessionId(session)),
         MetaOperation::AcknowledgeEnd(SessionId(session)),
     ];

@@ -121,7 +121,7 @@ impl<'t> Applying<'_, 't> {
                 for (object, right) in &claim.targets {
                     self.inodes.effects.note(*object, Use::Change);
                     if *right == Right::Deep {
-                        let below = self.rights.tree.others_below(*object, SessionId(0)).collect();
+                        let below = self.rights.tree.others_below(*object, SessionId(0));
                         self.rights.recall_caches(below, Instant::now());
                     }
                 }

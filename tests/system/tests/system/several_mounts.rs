@@ -27,6 +27,52 @@ fn what_one_mount_has_closed_the_other_sees() {
 }
 
 #[test]
+fn a_folder_in_use_on_one_mount_is_gone_there_once_the_other_has_moved_it() {
+    let cluster = Cluster::with_two_mounts();
+    cluster.shell("for n in $(seq 20); do mkdir -p mnt/$n/old/inner mnt/$n/aside; done; sync mnt; ls -R other; sleep 1.5");
+    for number in 1..=20 {
+        let (here, there) = (cluster.path(&number.to_string()), cluster.beside(&format!("other/{number}")));
+        let mut name = "old";
+        assert!(there.join("old/inner").exists() && there.join("old/inner").exists());
+        // A name that this mount has moved itself is no different.
+        if number % 2 == 0 {
+            name = "aside/old";
+            fs::rename(there.join("old"), there.join(name)).unwrap();
+        }
+        fs::rename(here.join(name), here.join("new")).unwrap();
+        assert!(!there.join(name).join("inner").exists(), "{number}");
+        assert!(there.join("new/inner").exists());
+    }
+}
+
+#[test]
+fn small_files_that_were_fetched_ahead_show_later_changes() {
+    let cluster = Cluster::with_two_mounts();
+    cluster.shell("mkdir mnt/folder; for n in $(seq 40); do echo old $n > mnt/folder/$n; done; sync mnt");
+    let listed = fs::read_dir(cluster.beside("other/folder")).unwrap();
+    let names = Vec::from_iter(listed.map(|entry| entry.unwrap().file_name().into_string().unwrap()));
+    for (index, name) in names.iter().enumerate() {
+        let (here, there) = (cluster.path("folder").join(name), cluster.beside("other/folder").join(name));
+        let writer = [None, None, None, Some(&here), Some(&there)][index % 5];
+        if let Some(path) = writer {
+            OpenOptions::new().write(true).open(path).unwrap().write_all(b"new").unwrap();
+        }
+        let age = if writer.is_some() { "new" } else { "old" };
+        assert_eq!(fs::read_to_string(there).unwrap(), format!("{age} {name}\n"));
+    }
+}
+
+#[test]
+fn a_tree_that_one_mount_caches_and_holds_open_is_removed_on_the_other() {
+    let cluster = Cluster::with_two_mounts();
+    cluster.shell("for a in 1 2 3; do mkdir -p mnt/tree/$a; for n in $(seq 100); do echo $n > mnt/tree/$a/$n; done; done; sync mnt; ls -lR mnt");
+    let open = File::open(cluster.path("tree/2/50")).unwrap();
+    assert_eq!(cluster.shell("rm -r other/tree; ls mnt; test ! -e mnt/tree/3/99"), "");
+    cluster.assert_sound();
+    assert_eq!(std::io::read_to_string(open).unwrap(), "50\n");
+}
+
+#[test]
 fn a_file_removed_on_one_mount_stays_readable_where_it_is_open() {
     let (cluster, bytes) = (Cluster::with_two_mounts(), random_bytes(1, MIB));
     fs::write(cluster.path("file"), &bytes).unwrap();

@@ -59,8 +59,12 @@ impl Paths {
     async fn step(&self, parent: &Pin, name: &str, thread: u32, holds_rename_lock: bool) -> SysResult<Pin> {
         let key = (parent.1, name.to_owned());
         let cached =
-            self.0.state.lock().names.get(&key).copied().filter(|(_, until)| Instant::now() < *until);
-        if let Some(pin) = cached.and_then(|(id, _)| self.0.pin(id)) {
+            || self.0.state.lock().names.get(&key).copied().filter(|(_, until)| Instant::now() < *until);
+        // The kernel checks the parent's permissions at every step, which matters only here.
+        if cached().is_some() {
+            self.0.revalidate(parent.1, None).await?;
+        }
+        if let Some(pin) = cached().and_then(|(id, _)| self.0.pin(id)) {
             return Ok(pin);
         }
         let asked = self.0.version();

@@ -353,6 +353,10 @@ impl Links {
         (0..stripe.nodes.len()).filter(is_suspected).collect::<Positions>() - stripe.absent()
     }
 
+    pub fn is_leased(&self, stripe: &Stripe) -> bool {
+        self.session.is_valid(&stripe.lease)
+    }
+
     pub fn availability(&self, stripe: &Stripe, erased: Positions) -> Availability {
         let joining = stripe.positions_where(|state| state == NodeState::Joining);
         let (unreadable, costs) = (joining | erased | self.suspected(stripe), self.costs(&stripe.nodes));

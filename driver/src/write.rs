@@ -76,6 +76,10 @@ impl Writer {
             let linkage =
                 Linkage { written: stripe.nodes_at(graph.written()), missed: stripe.nodes_at(missed) };
             let transfer = self.transfers.begin(file, &stripe, rows, linkage, &band.edits, room);
+            // After a pause, the timestamp could be later than a successor's writes, and one node is enough to log it.
+            if !self.links.is_leased(&stripe) {
+                continue;
+            }
             let entry = || Entry {
                 file: *file,
                 rows,

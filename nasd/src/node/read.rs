@@ -214,7 +214,8 @@ impl Node {
                 return Err(Refusal::Busy);
             }
             let reserved_blocks = if room == Room::None { 0 } else { rows.len() };
-            if reserved_blocks > state.room_blocks(room) {
+            let is_crowded = room == Room::Log && state.index.log.is_crowded(object, rows);
+            if is_crowded || reserved_blocks > state.room_blocks(room) {
                 return Err(if room == Room::Log { Refusal::LogFull } else { Refusal::NoSpace });
             }
             let promise = Promise {

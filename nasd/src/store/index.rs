@@ -418,7 +418,13 @@ impl Index {
     /// As [`Self::delete`], but the newest blocks go onto the shelf.
     pub fn shelve(&mut self, txn: &mut Txn, objects: &Range<ObjectId>, budget: &mut usize) -> Result<()> {
         while let Some(key @ (object, _, timestamp)) = self.unsettled_keys(objects, 1.min(*budget)).pop() {
-            self.settle(txn, Settled { object, rows: self.unsettled[&key].extent.rows, timestamp })?;
+            let Extent { rows, ref held, .. } = self.unsettled[&key].extent;
+            // A write that this node lacks has not replaced what the log beneath it needs.
+            if *held == Held::Missing {
+                self.lift(txn, object, rows, |layer| layer.written == timestamp);
+            } else {
+                self.settle(txn, Settled { object, rows, timestamp })?;
+            }
             *budget -= 1;
         }
         for (object, extent) in SETTLED.load(txn, SETTLED.of(objects), *budget)? {

@@ -17,6 +17,9 @@ use tokio::time::Instant;
 use super::records::LogEntry;
 use super::{Extent, Held, Kept, Result, Txn, keys};
 
+/// Every request for a row goes through all its entries. A write in place clears them.
+const MAX_ROW_ENTRIES: usize = 128;
+
 /// An object, a row, and the write's timestamp.
 type Place = (ObjectId, u64, Timestamp);
 
@@ -147,6 +150,12 @@ impl Log {
             }
         }
         all
+    }
+
+    /// Whether one of `rows` has all the entries that it may.
+    pub fn is_crowded(&self, object: ObjectId, rows: Rows) -> bool {
+        let of_row = |row| self.entries.range(within(object, Rows::new(row, row + 1)));
+        (rows.start..rows.end).any(|row| of_row(row).nth(MAX_ROW_ENTRIES - 1).is_some())
     }
 
     /// Each of `rows` that has entries, in order, and once for each.

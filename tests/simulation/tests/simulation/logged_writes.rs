@@ -7,13 +7,13 @@ use futures_util::future::join_all;
 use stripefs_driver::{Driver, Error, File, Scope};
 use stripefs_layout::{Findings, Layout};
 use stripefs_simulation::{Host, World, simulate};
-use stripefs_wire::NodeId;
 use stripefs_wire::block::Rows;
 use stripefs_wire::label::SizeNote;
 use stripefs_wire::map::{Policy, SmallWrites};
 use stripefs_wire::masking::Masking;
-use stripefs_wire::node::{AdminOperation, LockSession, NodeStatus, Operation};
+use stripefs_wire::node::{AdminOperation, LockSession, NodeStatus, Operation, Unsettled};
 use stripefs_wire::safeguard::{SWITCHED_OFF, Safeguard};
+use stripefs_wire::{NodeId, Timestamp};
 use tokio::time::sleep;
 
 const BLOCK: u64 = 4096;
@@ -148,6 +148,20 @@ fn a_block_that_is_written_often_is_in_each_log_once() {
 }
 
 #[test]
+fn a_row_s_log_is_bounded_without_a_sync() {
+    simulate(async {
+        let (mut fixture, mut most) = (Fixture::new(ROOMY, "raid5", 5).await, 0);
+        for _ in 0..300 {
+            fixture.write(5, 1).await;
+            most = most.max(fixture.logged_blocks().await);
+        }
+        assert_eq!(most, 2 * 128);
+        fixture.sync().await;
+        fixture.assert_sound().await;
+    });
+}
+
+#[test]
 fn reads_without_any_two_nodes_consult_the_logs_and_fold_nothing() {
     for pair in (0..1_u32 << 6).filter(|set| set.count_ones() == 2) {
         simulate(async {
@@ -262,6 +276,28 @@ fn a_log_returns_from_the_shelf() {
             assert_eq!(fixture.logged_blocks().await, then_logged);
         }
         assert_eq!(fixture.total(|status| status.shelved_bytes).await, 0);
+        fixture.assert_sound().await;
+    });
+}
+
+#[test]
+fn a_doubted_write_takes_nothing_from_a_log_that_is_shelved() {
+    simulate(async {
+        let mut fixture = Fixture::new(ROOMY, "raid5", 5).await;
+        fixture.log_every_third_block().await;
+        let (object, rows, logged) =
+            (fixture.file.object, Rows::new(0, BLOCKS), fixture.logged_blocks().await);
+        let now = fixture.driver.session.now();
+        let timestamp = Timestamp { nanos: (now.seconds as u64 + 1) * 1_000_000_000, ..Timestamp::ZERO };
+        let doubted = vec![Unsettled { object, rows, timestamp, linkage: Default::default() }];
+        for order in [
+            AdminOperation::Mark { doubted, stale: Vec::new() },
+            AdminOperation::Shelve(object),
+            AdminOperation::Reinstate(vec![(object, rows)]),
+        ] {
+            fixture.world.order(NodeId(0), order).await;
+        }
+        assert_eq!(fixture.logged_blocks().await, logged);
         fixture.assert_sound().await;
     });
 }

@@ -18,17 +18,13 @@ fn overwrite(cluster: &Cluster, round: u64) {
     }
 }
 
-fn logged_bytes(cluster: &Cluster) -> u64 {
-    cluster.status()["logged_bytes"].as_u64().unwrap()
-}
-
 #[test]
 fn logged_writes_outlive_a_crash_and_a_node_and_are_folded() {
     let (cluster, mut rounds) = (Cluster::without_bypass("--nodes 4 --layout raid5"), 0..);
     fill(&cluster, &["files"]);
     eventually("writes are logged", || {
         overwrite(&cluster, rounds.next().unwrap());
-        logged_bytes(&cluster) > 0
+        cluster.total("logged_bytes") > 0
     });
     overwrite(&cluster, rounds.next().unwrap());
     cluster.kill_everything();
@@ -37,7 +33,7 @@ fn logged_writes_outlive_a_crash_and_a_node_and_are_folded() {
     compare(&cluster, &["files"]);
     overwrite(&cluster, rounds.next().unwrap());
     cluster.run("node start 1");
-    eventually("the logs are folded", || logged_bytes(&cluster) == 0);
+    eventually("the logs are folded", || cluster.total("logged_bytes") == 0);
     cluster.assert_sound();
     cluster.kill_node(2);
     compare(&cluster, &["files"]);
@@ -49,7 +45,7 @@ fn writes_in_place_log_nothing() {
     fill(&cluster, &["files"]);
     for round in 0..3 {
         overwrite(&cluster, round);
-        assert_eq!(logged_bytes(&cluster), 0);
+        assert_eq!(cluster.total("logged_bytes"), 0);
     }
     cluster.kill_node(1);
     compare(&cluster, &["files"]);

@@ -22,7 +22,7 @@ use tokio::time::{sleep, timeout};
 
 use self::machines::Machines;
 use self::programs::{put, read_in_the_end};
-use self::stories::{appends, copies, counter, edits, mapped, saves, tree, unnamed};
+use self::stories::{appends, copies, counter, edits, mapped, moves, saves, tree, unnamed};
 use crate::{Verdict, World, simulate};
 
 const CLUSTERS: [(&str, usize); 3] = [("raid5", 3), ("raid1", 2), ("raid6", 4)];
@@ -82,6 +82,7 @@ async fn run(machines: &Machines, mounts: usize, faults: usize) -> Verdict<Mount
         try_join_all([(); 2].map(|()| appends::tell(machines, &records))),
         appends::watch(machines),
         async { if faults == 0 { mapped::tell(machines).await } else { Ok(()) } },
+        async { if faults == 0 { moves::tell(machines).await } else { Ok(()) } },
         inject,
     )?;
 

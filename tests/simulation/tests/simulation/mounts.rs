@@ -46,7 +46,7 @@ noticed! {
     the_checks_notice_the_truncation_after_a_failed_write: KeptEnd, "byte";
     the_checks_notice_scrambled_appends: AppendOrder, "byte";
     the_checks_notice_a_folder_s_old_place: StandIns, "Stale file handle";
-    the_checks_notice_a_lent_name_that_has_changed: LentNames, "tree-";
+    the_checks_notice_a_lent_name_that_has_changed: LentNames, "the name that it had lost";
     the_checks_notice_a_name_that_outlives_its_data: WholeRename, "no whole version";
     the_checks_notice_a_change_to_a_removed_folder: RemovedFolders, "tree-";
     the_checks_notice_a_forgotten_loss: KeptLosses, "was written, closed and synced";

@@ -5,6 +5,7 @@ pub mod copies;
 pub mod counter;
 pub mod edits;
 pub mod mapped;
+pub mod moves;
 pub mod saves;
 pub mod tree;
 pub mod unnamed;

@@ -2,8 +2,10 @@ use std::sync::Arc;
 
 use stripefs_kv::disk::SimulatedVolume;
 use stripefs_wire::block::{BLOCK_BYTES, Blocks, Content, Linkage, Rows, Run};
-use stripefs_wire::node::{Access, AdminOperation, Room, Settled};
-use stripefs_wire::{Identity, ObjectId, SystemClock};
+use stripefs_wire::label::{Label, SizeNote};
+use stripefs_wire::map::{LayoutSpec, Placement};
+use stripefs_wire::node::{Access, AdminOperation, LoggedWrite, Room, Settled};
+use stripefs_wire::{GroupId, Identity, ObjectId, SystemClock};
 
 use super::*;
 
@@ -119,6 +121,35 @@ async fn synced_writes_of_any_size_outlive_power_losses_as_their_space_is_reused
             assert_eq!(bench.read(Rows::new(0, 16), nanos).await.unwrap(), model);
         }
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_row_cannot_take_the_whole_log() {
+    let (volume, config) = (SimulatedVolume::new(0), NodeConfig { capacity_bytes: 64 << 20, ..CONFIG });
+    Node::create(Arc::new(volume.clone()), &config, 0, Boot(0)).await.unwrap();
+    let node = Node::open(Arc::new(volume.clone()), config, Arc::new(SystemClock)).await.unwrap();
+    let bench = Bench { volume, node };
+    let log = async |row, nanos| {
+        let access = access(Rows::new(row, row + 1), nanos);
+        let blocks =
+            Blocks { stamps: vec![access.timestamp], checksums: vec![0], bytes: vec![1; BLOCK_BYTES].into() };
+        let layout = LayoutSpec { scheme: 0, data_units: 2, check_units: 1, width: 3, unit_rows: 16 };
+        let write = LoggedWrite {
+            access,
+            is_pre_written: false,
+            record_of: None,
+            linkage: Linkage::default(),
+            run: Run { rows: access.rows, content: Content::Blocks(blocks) },
+            syncs: false,
+            label: Label { placement: Placement { layout, group: GroupId(0) }, note: SizeNote::default() },
+        };
+        bench.send(1, vec![], Operation::Log(write)).await.map(drop)
+    };
+    for nanos in 1..=128 {
+        log(0, nanos).await.unwrap();
+    }
+    assert_eq!(log(0, 200).await, Err(Refusal::LogFull));
+    assert_eq!(log(1, 201).await, Ok(()));
 }
 
 #[tokio::test(start_paused = true)]

@@ -148,20 +148,6 @@ fn a_block_that_is_written_often_is_in_each_log_once() {
 }
 
 #[test]
-fn a_row_s_log_is_bounded_without_a_sync() {
-    simulate(async {
-        let (mut fixture, mut most) = (Fixture::new(ROOMY, "raid5", 5).await, 0);
-        for _ in 0..300 {
-            fixture.write(5, 1).await;
-            most = most.max(fixture.logged_blocks().await);
-        }
-        assert_eq!(most, 2 * 128);
-        fixture.sync().await;
-        fixture.assert_sound().await;
-    });
-}
-
-#[test]
 fn reads_without_any_two_nodes_consult_the_logs_and_fold_nothing() {
     for pair in (0..1_u32 << 6).filter(|set| set.count_ones() == 2) {
         simulate(async {

@@ -49,5 +49,6 @@ fn writes_in_place_log_nothing() {
     }
     cluster.kill_node(1);
     compare(&cluster, &["files"]);
-    cluster.refuses("stripefs up mnt --daemon --small-writes sideways", 2, "in-place");
+    let complaint = cluster.shell("stripefs up mnt --daemon --small-writes sideways 2>&1 || echo status $?");
+    assert!(complaint.contains("use logged or in-place") && complaint.ends_with("status 2\n"), "{complaint}");
 }

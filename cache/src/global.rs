@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
+use stripefs_wire::NodeId;
+use stripefs_wire::block::MAX_REQUEST_BYTES;
 use stripefs_wire::block::{BLOCK_BYTES, Rows};
 use stripefs_wire::masking::{CachedRun, Masking, Report, RunName};
 use stripefs_wire::node::MAX_LIST_ENTRIES;
-use stripefs_wire::{Frame, NodeId};
 
 use crate::blocks::{Blocks, Heat};
 use crate::hints::Hints;
@@ -174,7 +175,7 @@ impl GlobalCache {
         self.deliveries += 1;
         let rank = (self.deliveries % hosts.len()).min(self.deliveries / hosts.len() % hosts.len());
         let holder = hosts[if self.masking == Masking::Paper { 0 } else { rank }];
-        let (mut room, mut runs) = ((credit(holder) as usize).min(Frame::MAX_BULK_BYTES), Vec::new());
+        let (mut room, mut runs) = ((credit(holder) as usize).min(MAX_REQUEST_BYTES), Vec::new());
         while let Some(run) = self.outbox.pop_front_if(|run| run.bytes.len() <= room) {
             room -= run.bytes.len();
             self.outbox_bytes -= run.bytes.len();

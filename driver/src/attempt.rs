@@ -4,7 +4,7 @@ use parking_lot::Mutex;
 use stripefs_layout::{Action, Positions, Workspace};
 use stripefs_wire::Timestamp;
 use stripefs_wire::block::{Linkage, Rows, Run, Version};
-use stripefs_wire::node::{Access, LoggedWrite, Operation, Room};
+use stripefs_wire::node::{Access, LoggedWrite, Operation, Room, StandIn};
 use stripefs_wire::node_calls::{self, Found, NodeCall};
 
 use crate::failure::Failure;
@@ -45,7 +45,7 @@ impl<'a> Attempt<'a> {
         );
         let result = self
             .links
-            .call(&self.stripe.lease.map, self.stripe.nodes[position], self.stripe.check_units, call)
+            .call(&self.stripe.lease.map, self.stripe.nodes[position], self.stripe.spare_units, call)
             .await;
         let mut promised = self.promised.lock();
         match &result {
@@ -102,19 +102,34 @@ impl<'a> Attempt<'a> {
             self.release(position).await;
             return Err(failure);
         }
-        self.write(position, Linkage { written: vec![self.stripe.nodes[position]], missed: Vec::new() }, runs)
-            .await
+        self.write(
+            position,
+            Linkage { written: vec![self.stripe.nodes[position]], missed: Vec::new() },
+            runs,
+            None,
+        )
+        .await
     }
 
-    pub async fn write(&self, position: usize, linkage: Linkage, runs: Vec<Run>) -> Result<(), Failure> {
-        if runs.is_empty() {
+    /// `spare` has the position that this one stands in for, with its runs.
+    pub async fn write(
+        &self,
+        position: usize,
+        linkage: Linkage,
+        runs: Vec<Run>,
+        spare: Option<(usize, Vec<Run>)>,
+    ) -> Result<(), Failure> {
+        let stand_in = spare.filter(|(_, runs)| !runs.is_empty()).map(|(position, runs)| {
+            Box::new(StandIn { node: self.stripe.nodes[position], position: position as u8, runs })
+        });
+        if runs.is_empty() && stand_in.is_none() {
             self.release(position).await;
             return Ok(());
         }
         let (File { object, syncs_writes: syncs, .. }, timestamp) = (*self.file, self.timestamp);
         let label = Some(self.file.label());
-        let written =
-            self.call(position, Operation::Write { object, timestamp, linkage, runs, syncs, label }).await;
+        let write = Operation::Write { object, timestamp, linkage, runs, stand_in, syncs, label };
+        let written = self.call(position, write).await;
         if written.is_err() {
             self.release(position).await;
         }

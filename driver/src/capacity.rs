@@ -40,13 +40,17 @@ impl Capacity {
             && self.links.are_all_roomy()
     }
 
-    /// Waits while the healer is freeing room by folding the logs of nodes that need it.
+    /// Waits while the healer is freeing room by folding the logs of nodes that need it, or by relieving stand-ins.
     pub async fn await_folding(&self, deadline: Instant) {
         let (mut least, mut given_up_at) = (u64::MAX, deadline);
         loop {
             let statuses = self.statuses(&self.session.latest().map).await;
             let filling = statuses.iter().filter(|status| status.is_log_filling());
-            let logged = filling.map(|status| status.logged_bytes).fold(0, u64::saturating_add);
+            let spares = statuses.iter().map(|status| status.stand_in_bytes);
+            let logged = filling.map(|status| status.logged_bytes).chain(spares).fold(0, u64::saturating_add);
+            // Spares go only when their node lacks nothing more.
+            let stale = statuses.iter().map(|status| status.stale_rows).filter(|_| logged > 0);
+            let logged = stale.fold(logged, u64::saturating_add);
             if logged < least {
                 (least, given_up_at) = (logged, deadline.min(Instant::now() + FOLDING_PATIENCE));
             }

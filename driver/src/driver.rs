@@ -221,6 +221,7 @@ impl Driver {
 
     /// Tells the nodes what has been settled, as a client should before it exits.
     pub async fn deliver_notices(&self) {
+        self.settler.settle_synced().await;
         self.links.flush_notices().await;
     }
 

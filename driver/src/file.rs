@@ -96,7 +96,7 @@ impl File {
     pub fn is_reachable(&self, map: &ClusterMap) -> bool {
         self.slots(map).is_some_and(|slots| {
             self.layout
-                .survives(|slot| !map.presence(slots[slot], self.layout.check_units()).state.is_readable())
+                .survives(|slot| !map.presence(slots[slot], self.layout.spare_units()).state.is_readable())
         })
     }
 

@@ -1,6 +1,7 @@
 //! The writes that this client has completed and not yet settled.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -34,6 +35,10 @@ pub(crate) struct Entry {
 }
 
 impl Entry {
+    fn key(&self) -> (ObjectId, Timestamp) {
+        (self.file.object, self.timestamp)
+    }
+
     pub fn place(&self) -> Settled {
         Settled { object: self.file.object, rows: self.rows, timestamp: self.timestamp }
     }
@@ -58,21 +63,35 @@ pub(crate) struct Ledger {
     pub filling: Notify,
 }
 
+type Entries = BTreeMap<(ObjectId, Timestamp), Entry>;
+
 #[derive(Default)]
 struct State {
-    entries: BTreeMap<(ObjectId, Timestamp), Entry>,
+    entries: Entries,
+    /// Those that are durable already, and whose settling nobody waits for.
+    synced: Entries,
     recorded_count: u64,
     loss_count: u64,
     /// Objects that have lost writes which nobody has been told of.
     losses: BTreeSet<ObjectId>,
 }
 
+fn span(first: ObjectId, last: ObjectId) -> RangeInclusive<(ObjectId, Timestamp)> {
+    (first, Timestamp::ZERO)..=(last, Timestamp::MAX)
+}
+
+impl State {
+    fn len(&self) -> usize {
+        self.entries.len() + self.synced.len()
+    }
+}
+
 impl Ledger {
     pub fn record(&self, entry: Entry) {
         let mut state = self.state.lock();
         state.recorded_count += 1;
-        state.entries.insert((entry.file.object, entry.timestamp), entry);
-        if state.entries.len() == MAX_ENTRIES / 4 {
+        state.entries.insert(entry.key(), entry);
+        if state.len() == MAX_ENTRIES / 4 {
             self.filling.notify_one();
         }
     }
@@ -82,7 +101,7 @@ impl Ledger {
     }
 
     pub fn is_full(&self) -> bool {
-        self.state.lock().entries.len() >= MAX_ENTRIES
+        self.state.lock().len() >= MAX_ENTRIES
     }
 
     /// The entries of `objects`, or of all, by object.
@@ -92,23 +111,46 @@ impl Ledger {
             objects.iter().map(|id| (*id, *id)).collect()
         });
         for (first, last) in spans {
-            for ((object, _), entry) in state.entries.range((first, Timestamp::ZERO)..=(last, Timestamp::MAX))
-            {
+            let [synced, others] = [&state.synced, &state.entries].map(|all| all.range(span(first, last)));
+            for ((object, _), entry) in synced.chain(others) {
                 found.entry(*object).or_default().push(entry.clone());
             }
         }
         found
     }
 
+    /// The entries of `object` that may not be durable, and whether it has others.
+    pub fn unsynced(&self, object: ObjectId) -> (Vec<Entry>, bool) {
+        let state = self.state.lock();
+        let entries = state.entries.range(span(object, object)).map(|(_, entry)| entry.clone());
+        (entries.collect(), state.synced.range(span(object, object)).next().is_some())
+    }
+
+    pub fn note_synced(&self, entry: &Entry) {
+        let state = &mut *self.state.lock();
+        state.synced.extend(state.entries.remove_entry(&entry.key()));
+    }
+
+    /// The objects that have entries which are durable.
+    pub fn synced_objects(&self) -> Vec<ObjectId> {
+        let mut objects = Vec::from_iter(self.state.lock().synced.keys().map(|(object, _)| *object));
+        objects.dedup();
+        objects
+    }
+
     /// Those of `entries` that nobody has settled in the meantime.
     pub fn retain_open(&self, entries: &mut Vec<Entry>) {
         let state = self.state.lock();
-        entries.retain(|entry| state.entries.contains_key(&(entry.file.object, entry.timestamp)));
+        entries.retain(|entry| {
+            state.entries.contains_key(&entry.key()) || state.synced.contains_key(&entry.key())
+        });
     }
 
     pub fn close(&self, entry: &Entry, is_lost: bool) {
         let mut state = self.state.lock();
-        if state.entries.remove(&(entry.file.object, entry.timestamp)).is_some() && is_lost {
+        let was_open =
+            state.entries.remove(&entry.key()).or_else(|| state.synced.remove(&entry.key())).is_some();
+        if was_open && is_lost {
             state.loss_count += 1;
             state.losses.insert(entry.file.object);
         }

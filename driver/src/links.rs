@@ -156,30 +156,30 @@ impl Links {
     }
 
     /// Calls a node as `map` knows it, giving up if a later map says that it has gone, or that
-    /// layouts with `check_units` do without it.
+    /// layouts with `spare_units` do without it.
     pub async fn call<T>(
         &self,
         map: &ClusterMap,
         node: NodeId,
-        check_units: usize,
+        spare_units: usize,
         call: impl Into<NodeCall<T>>,
     ) -> Result<T, LinkError> {
         let Call { request, reader } = call.into();
-        reader.read(self.send(map, node, check_units, request).await?).map_err(LinkError::WrongAnswer)
+        reader.read(self.send(map, node, spare_units, request).await?).map_err(LinkError::WrongAnswer)
     }
 
     async fn send(
         &self,
         map: &ClusterMap,
         node: NodeId,
-        check_units: usize,
+        spare_units: usize,
         operation: Operation,
     ) -> Result<Answer, LinkError> {
         let (Some(entry), Some(peer)) = (map.node(node), map.peer(node)) else {
             return Err(LinkError::Failed);
         };
         let has_gone = |later: &ClusterMap| {
-            let now = later.presence(node, check_units);
+            let now = later.presence(node, spare_units);
             later.epoch > map.epoch && (now.state == NodeState::Down || now.boot != entry.boot)
         };
         let blocks = operation.cost().map_or(0, |(_, bytes)| bytes as i64 / BLOCK_BYTES as i64);
@@ -360,7 +360,8 @@ impl Links {
     pub fn availability(&self, stripe: &Stripe, erased: Positions) -> Availability {
         let joining = stripe.positions_where(|state| state == NodeState::Joining);
         let (unreadable, costs) = (joining | erased | self.suspected(stripe), self.costs(&stripe.nodes));
-        Availability { absent: stripe.absent(), unreadable, bypassed: stripe.bypassed(), costs }
+        let (bypassed, stood_in_for) = (stripe.bypassed(), stripe.stood_in_for());
+        Availability { absent: stripe.absent(), unreadable, bypassed, stood_in_for, costs }
     }
 
     /// Asks for suspected nodes to be marked down. Never returns.

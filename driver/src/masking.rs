@@ -13,6 +13,8 @@ use stripefs_wire::meta::MetaOperation;
 use tokio::sync::Notify;
 use tokio::time::sleep;
 
+use crate::Result;
+use crate::failure::Failure;
 use crate::links::Links;
 use crate::session::Session;
 use crate::stripe::Stripe;
@@ -20,6 +22,14 @@ use crate::stripe::Stripe;
 const PROBE_INTERVAL: Duration = Duration::from_millis(30);
 /// Well within the time after which a bypass lapses.
 const BYPASS_RENEWAL: Duration = Duration::from_millis(250);
+
+/// Has the stripe's bypassed nodes brought back. Returns the failure that waits for the next map.
+pub(crate) async fn end_bypass(session: &Session, stripe: &Stripe) -> Result<Failure> {
+    for node in stripe.nodes_at(stripe.bypassed()) {
+        session.call(MetaOperation::EndBypass(node)).await?;
+    }
+    Ok(Failure::OldEpoch(stripe.lease.map.epoch))
+}
 
 pub(crate) struct Masker {
     session: Arc<Session>,

@@ -13,7 +13,6 @@ use stripefs_wire::Timestamp;
 use stripefs_wire::block::{Rows, Run};
 use stripefs_wire::health::Damage;
 use stripefs_wire::map::NodeState;
-use stripefs_wire::meta::MetaOperation;
 use stripefs_wire::node::{Missed, Settled};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
@@ -22,6 +21,7 @@ use crate::attempt::Attempt;
 use crate::failure::Failure;
 use crate::file::File;
 use crate::links::{Links, Notice};
+use crate::masking::end_bypass;
 use crate::mending::Mending;
 use crate::parallel::for_all;
 use crate::retry::Retries;
@@ -214,7 +214,9 @@ impl Mender {
             };
             let blocks = (rows.len() * file.layout.positions() as u64).min(MENDING_BLOCKS as u64);
             let memory = self.blocks.acquire_many(blocks as u32).await;
-            let mend = Mutex::new(Mend::new(file.layout, file.object, rows, depth != Depth::Versions));
+            let verifies = depth != Depth::Versions || !stripe.stood_in_for().is_empty();
+            let mend = Mutex::new(Mend::new(file.layout, file.object, rows, verifies));
+            mend.lock().copy(stripe.stood_in_for());
             if let Depth::Copy(position) = depth {
                 mend.lock().copy(Positions::one(position));
             }
@@ -231,17 +233,22 @@ impl Mender {
                 Ok(())
                     if !stripe.bypassed().is_empty() && !mending.mend.lock().findings().lost.is_empty() =>
                 {
-                    for node in stripe.nodes_at(stripe.bypassed()) {
-                        self.session.call(MetaOperation::EndBypass(node)).await?;
-                    }
-                    vec![Failure::OldEpoch(stripe.lease.map.epoch)]
+                    vec![end_bypass(&self.session, &stripe).await?]
+                }
+                Err(failures)
+                    if failures.contains(&Failure::NoSpace) && !stripe.stood_in_for().is_empty() =>
+                {
+                    vec![end_bypass(&self.session, &stripe).await?]
                 }
                 Ok(()) => {
                     let (notices, missed) = mending.to_settle();
-                    let mut mend = mending.mend.into_inner();
+                    let mend = mending.mend.into_inner();
                     let (findings, states) = (mend.findings().clone(), mend.states().to_vec());
-                    let copy =
-                        if let Depth::Copy(position) = depth { mend.take_copy(position) } else { Vec::new() };
+                    let copy = if let Depth::Copy(position) = depth {
+                        mend.copy_of(position).into()
+                    } else {
+                        Vec::new()
+                    };
                     let report = Report { findings, states, absent: stripe.absent(), copy };
                     return Ok(Mended { band, file, rows, stripe, report, notices, missed });
                 }

@@ -2,7 +2,7 @@
 
 use parking_lot::Mutex;
 use stripefs_layout::{Action, Computation, Graph, Mend, Positions};
-use stripefs_wire::block::{Linkage, MAX_REQUEST_ROWS, Rows, Version};
+use stripefs_wire::block::{Linkage, MAX_REQUEST_ROWS, Rows, Run, Version};
 use stripefs_wire::node::{Missed, Settled};
 use stripefs_wire::node_calls;
 
@@ -63,9 +63,24 @@ impl Mending<'_> {
         (notices(vec![rows]).collect(), stripe.absent().iter().flat_map(missed_by).collect())
     }
 
+    /// A bypassed node is about to be told that it lacks some rows. Its stand-ins get those.
+    fn spare_for(&self, stand_in: usize) -> Option<(usize, Vec<Run>)> {
+        let Attempt { file, stripe, .. } = self.attempt;
+        let present = file.layout.all_positions() - stripe.absent();
+        let slow = stripe.stood_in_for().iter().next()?;
+        let missed = stripe.stand_ins(present, stripe.absent()).has(stand_in).then(|| self.to_settle().1)?;
+        let (mend, mut runs) = (self.mend.lock(), Vec::new());
+        for Missed { write: Settled { rows, .. }, .. } in missed {
+            let copies = mend.copy_of(slow).iter().filter(|run| run.rows.overlaps(rows));
+            runs.extend(copies.map(|run| run.slice(run.rows.intersect(rows))));
+        }
+        Some((slow, runs))
+    }
+
     /// With its log, a position may have several versions of a row, and more than one reply can carry.
-    async fn fetch(&self, position: usize) -> Result<(), Failure> {
-        let mut wanted = self.mend.lock().wanted(position);
+    async fn fetch(&self, position: usize, stand_in: Option<usize>) -> Result<(), Failure> {
+        let mut wanted = self.mend.lock().wanted_from(position, stand_in);
+        let call = if stand_in.is_some() { node_calls::fetch_spares } else { node_calls::fetch };
         while !wanted.is_empty() {
             let mut total_rows = 0;
             let fitting = wanted.iter().take_while(|(rows, _)| {
@@ -73,8 +88,8 @@ impl Mending<'_> {
                 total_rows <= MAX_REQUEST_ROWS
             });
             let rest = wanted.split_off(fitting.count().max(1));
-            let fetch = node_calls::fetch(self.attempt.file.object, std::mem::replace(&mut wanted, rest));
-            let (versions, _) = self.attempt.versions(position, fetch).await?;
+            let fetch = call(self.attempt.file.object, std::mem::replace(&mut wanted, rest));
+            let (versions, _) = self.attempt.versions(stand_in.unwrap_or(position), fetch).await?;
             self.mend.lock().fetched(position, versions);
         }
         Ok(())
@@ -97,13 +112,19 @@ impl Performer for Mending<'_> {
                 self.mend.lock().inspected(position, versions);
             }
             Action::Compute(Computation::Choose) => self.mend.lock().choose(&attempt.stripe.nodes),
-            Action::Fetch(position) => self.fetch(position).await?,
+            Action::Fetch(position) => {
+                self.fetch(position, None).await?;
+                let stood_in_for = self.mend.lock().stood_in_for(position);
+                for slow in stood_in_for.iter() {
+                    self.fetch(slow, Some(position)).await?;
+                }
+            }
             Action::Compute(_) => self.mend.lock().rebuild(),
             Action::Write(position) => {
                 let runs = if self.repairs { self.mend.lock().runs_to_write(position) } else { Vec::new() };
                 let linkage =
                     Linkage { written: attempt.stripe.nodes_at(self.rewritten()), missed: Vec::new() };
-                attempt.write(position, linkage, runs).await?;
+                attempt.write(position, linkage, runs, self.spare_for(position)).await?;
             }
             Action::Start | Action::Commit | Action::Finish => {}
             Action::LeaveOut(_)

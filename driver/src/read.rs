@@ -157,7 +157,7 @@ impl Reading<'_> {
         let attempt = Attempt::new(&self.reader.links, file, self.stripe, rows);
         let mending = Mending { attempt, mend: Mutex::new(mend), repairs: false };
         mending.run(&file.layout.select_logged_read(sources)).await.into_result()?;
-        let mut mend = mending.mend.into_inner();
+        let mend = mending.mend.into_inner();
         if !mend.versions().all(|version| self.reader.transfers.trust.trusts(version)) {
             return Err(vec![Failure::Doubt]);
         }
@@ -169,7 +169,7 @@ impl Reading<'_> {
             }
         }
         let workspace = &mut *transfer.workspace.lock();
-        let accept = |position| workspace.accept(position, mend.take_copy(position));
+        let accept = |position| workspace.accept(position, mend.copy_of(position).into());
         self.wanted.iter().try_for_each(accept).map_err(|flaw| vec![Failure::Flaw(flaw)])
     }
 

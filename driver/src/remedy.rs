@@ -15,6 +15,7 @@ use crate::failure::Failure;
 use crate::file::File;
 use crate::ledger::Ledger;
 use crate::links::Links;
+use crate::masking::end_bypass;
 use crate::mend::{Depth, Mender};
 use crate::retry::{Retries, Retry};
 use crate::session::Session;
@@ -82,6 +83,11 @@ impl Remedy<'_> {
                 }
                 _ => {}
             }
+        }
+        // Stand-ins are out of room, or are taking what this write needs.
+        if failures.contains(&Failure::NoSpace) && !stripe.stood_in_for().is_empty() {
+            let failure = end_bypass(&self.remedies.session, stripe).await?;
+            return self.retry.pause(&stripe.lease, &[failure]).await;
         }
         self.retry.pause(&stripe.lease, failures).await?;
         for failure in failures {

@@ -38,7 +38,11 @@ pub(crate) struct Settler {
 
 impl Settler {
     pub async fn sync(&self, objects: &[ObjectId], patience: Duration) -> BTreeMap<ObjectId, Error> {
-        let mut failures = self.settle(Some(objects), Instant::now() + patience).await;
+        let deadline = Instant::now() + patience;
+        let mut failures = match objects {
+            [object] if self.sync_around_slow_node(*object).await => BTreeMap::new(),
+            _ => self.settle(Some(objects), deadline).await,
+        };
         failures.extend(
             objects
                 .iter()
@@ -46,6 +50,35 @@ impl Settler {
                 .map(|object| (*object, Error::Lost)),
         );
         failures
+    }
+
+    /// Makes writes that left a slow node out durable, and says whether it did. Their linkage records name that node,
+    /// so the caller need not wait while every witness records what it missed.
+    async fn sync_around_slow_node(&self, object: ObjectId) -> bool {
+        let lease = self.session.latest();
+        if !lease.map.nodes.iter().any(|node| node.bypass.is_some()) || !self.session.is_valid(&lease) {
+            return false;
+        }
+        let ((entries, has_synced), mut requests) = (self.ledger.unsynced(object), SyncRequests::new());
+        for entry in &entries {
+            let is_fit =
+                |then: &Stripe| (entry.missed - then.bypassed()).is_empty() && is_whole(entry, &lease.map);
+            let Some(then) = entry.stripe().ok().filter(is_fit) else { return false };
+            let unsynced = then.nodes_at(entry.written).into_iter().filter(|_| !entry.file.syncs_writes);
+            requests.extend(unsynced.map(|node| (node, Vec::new())));
+        }
+        let is_around = has_synced || entries.iter().any(|entry| !entry.missed.is_empty());
+        let is_synced = is_around && self.witnesses.sync_nodes(&lease.map, requests).await.is_ok();
+        entries.iter().filter(|_| is_synced).for_each(|entry| self.ledger.note_synced(entry));
+        is_synced
+    }
+
+    /// Settles what a sync has only made durable, lest another client mend it.
+    pub async fn settle_synced(&self) {
+        let objects = self.ledger.synced_objects();
+        if !objects.is_empty() {
+            Box::pin(self.settle(Some(&objects), Instant::now() + SETTLE_INTERVAL)).await;
+        }
     }
 
     /// Never returns. What fails here stays in the ledger, for [`Self::sync`] to report.
@@ -108,7 +141,8 @@ impl Settler {
             // A record hides the missed node's blocks. If the write were then lost where it covers
             // stale ones, a mend could not tell which of the two to believe.
             let is_behind = stripe.positions_where(|state| state != NodeState::Up) - stripe.absent();
-            if !entry.missed.is_empty() && !is_behind.is_empty() {
+            // The same goes for a write whose spares make up for those blocks.
+            if !entry.missed.is_empty() && !(is_behind | stripe.stood_in_for()).is_empty() {
                 sync_first.extend(stripe.nodes_at(entry.written).into_iter().map(|node| (node, Vec::new())));
             }
             for node in stripe.nodes_at(entry.missed) {
@@ -178,6 +212,6 @@ fn is_whole(entry: &Entry, map: &ClusterMap) -> bool {
     let Ok(then) = entry.stripe() else { return false };
     // Recording a missed write takes all the nodes that were there.
     let mattering = if entry.missed.is_empty() { entry.written } else { entry.file.layout.all_positions() };
-    let since = |map: &ClusterMap, node| map.presence(node, then.check_units).since;
+    let since = |map: &ClusterMap, node| map.presence(node, then.spare_units).since;
     then.nodes_at(mattering).into_iter().all(|node| since(map, node) == since(&then.lease.map, node))
 }

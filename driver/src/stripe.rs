@@ -5,6 +5,7 @@ use std::sync::Arc;
 use stripefs_layout::Positions;
 use stripefs_wire::NodeId;
 use stripefs_wire::map::{NodeState, Presence};
+use stripefs_wire::safeguard::Safeguard;
 
 use crate::file::File;
 use crate::session::Lease;
@@ -16,6 +17,7 @@ pub(crate) struct Stripe {
     /// By position.
     pub nodes: Vec<NodeId>,
     pub check_units: usize,
+    pub spare_units: usize,
 }
 
 impl Stripe {
@@ -24,11 +26,12 @@ impl Stripe {
             file.slots(&lease.map).ok_or(Error::Protocol("the file's group is not in the map".into()))?;
         let nodes = (0..file.layout.positions())
             .map(|position| slots[file.layout.slot(file.layout.stripe_of(row), position)]);
-        Ok(Self { nodes: nodes.collect(), lease, check_units: file.layout.check_units() })
+        let (check_units, spare_units) = (file.layout.check_units(), file.layout.spare_units());
+        Ok(Self { nodes: nodes.collect(), lease, check_units, spare_units })
     }
 
     pub fn presence(&self, position: usize) -> Presence {
-        self.lease.map.presence(self.nodes[position], self.check_units)
+        self.lease.map.presence(self.nodes[position], self.spare_units)
     }
 
     /// The absent positions that are only slow.
@@ -36,10 +39,23 @@ impl Stripe {
         (0..self.nodes.len()).filter(|position| self.presence(*position).is_bypassed).collect()
     }
 
+    /// The bypassed position, if the stripe keeps its spare only by stand-ins.
+    pub fn stood_in_for(&self) -> Positions {
+        let needs_stand_ins = self.spare_units > self.check_units && self.lease.map.policy.min_spare > 0;
+        if needs_stand_ins { self.bypassed() } else { Positions::NONE }
+    }
+
+    /// Those of a write's positions that also keep what it `missed`: more of them than can fail.
+    pub fn stand_ins(&self, written: Positions, missed: Positions) -> Positions {
+        let is_needed = !(missed & self.stood_in_for()).is_empty() && Safeguard::Spares.is_on();
+        written.iter().take(if is_needed { self.check_units + 1 } else { 0 }).collect()
+    }
+
     /// Whether a write that did without `positions`, and all that are not up, would keep the spare that the policy asks for.
     pub fn can_spare(&self, positions: Positions) -> bool {
         let out = positions | self.positions_where(|state| state != NodeState::Up);
-        out.len() + usize::from(self.lease.map.policy.min_spare) <= self.check_units
+        out.len() <= self.check_units
+            && out.len() + usize::from(self.lease.map.policy.min_spare) <= self.spare_units
     }
 
     /// Whether each block of a write reaches a node that would refuse a timestamp older than the block's

@@ -113,7 +113,7 @@ impl Surveyor {
             let lease = retry.lease_for(file).await?;
             let slots =
                 file.slots(&lease.map).ok_or(Error::Protocol("the file's group is not in the map".into()))?;
-            let state = |node| lease.map.presence(node, file.layout.check_units()).state;
+            let state = |node| lease.map.presence(node, file.layout.spare_units()).state;
             let is_usable =
                 |node: NodeId| state(node).is_readable() && !self.links.is_suspected(&lease.map, node);
             if !slots.iter().all(|node| is_usable(*node))
@@ -157,7 +157,7 @@ impl Surveyor {
                 annotation: file.annotation,
             };
             let survey = node_calls::survey(access, EXTENTS_PER_PAGE);
-            let surveyed = self.links.call(map, node, file.layout.check_units(), survey).await;
+            let surveyed = self.links.call(map, node, file.layout.spare_units(), survey).await;
             surveyed.map(|(ranges, surveyed_to)| (Some(ranges), surveyed_to))
         };
         let answers: Vec<_> =

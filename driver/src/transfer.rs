@@ -46,6 +46,7 @@ impl Transfers {
             linkage,
             edits,
             room,
+            stand_ins: Positions::NONE,
             held_blocks: Mutex::new(0),
             covered_through: Mutex::default(),
         }
@@ -60,6 +61,8 @@ pub(crate) struct Transfer<'a> {
     linkage: Linkage,
     pub edits: &'a [Edit],
     room: Room,
+    /// The positions that also keep the blocks of the one that is left out.
+    pub stand_ins: Positions,
     /// The blocks that the edited data positions held before.
     pub held_blocks: Mutex<u64>,
     /// After a logged write, the time of the rows' latest checks.
@@ -72,11 +75,15 @@ impl Transfer<'_> {
     }
 
     fn room(&self, position: usize) -> Room {
-        let stores_only_holes = match self.edits.get(position) {
+        let stores_only_holes = match self.edits.get(position).filter(|_| !self.stand_ins.has(position)) {
             Some(edit) => *edit == Edit::Punch,
             None => self.edits.iter().all(|edit| *edit == Edit::Punch),
         };
-        if stores_only_holes { Room::None } else { self.room }
+        match () {
+            () if stores_only_holes => Room::None,
+            () if self.stand_ins.has(position) => Room::StandIn,
+            () => self.room,
+        }
     }
 
     async fn leave_out(&self, missed: Positions) -> Result<(), Failure> {
@@ -141,8 +148,10 @@ impl Performer for Transfer<'_> {
                 return self.workspace.lock().compute(computation).map_err(Failure::Flaw);
             }
             Action::Write(position) => {
-                let runs = self.workspace.lock().runs_to_write(position);
-                return self.attempt.write(position, self.linkage.clone(), runs).await;
+                let runs = |position| self.workspace.lock().runs_to_write(position);
+                let slow = self.stand_ins.has(position).then(|| self.attempt.stripe.stood_in_for());
+                let spare = slow.and_then(|slow| slow.iter().next()).map(|slow| (slow, runs(slow)));
+                return self.attempt.write(position, self.linkage.clone(), runs(position), spare).await;
             }
             Action::Log(position) => return self.log(position).await,
             Action::LeaveOut(missed) => return self.leave_out(missed).await,

@@ -75,7 +75,8 @@ impl Writer {
             }
             let linkage =
                 Linkage { written: stripe.nodes_at(graph.written()), missed: stripe.nodes_at(missed) };
-            let transfer = self.transfers.begin(file, &stripe, rows, linkage, &band.edits, room);
+            let mut transfer = self.transfers.begin(file, &stripe, rows, linkage, &band.edits, room);
+            transfer.stand_ins = stripe.stand_ins(graph.written(), missed);
             // After a pause, the timestamp could be later than a successor's writes, and one node is enough to log it.
             if !self.links.is_leased(&stripe) {
                 continue;

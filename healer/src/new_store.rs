@@ -78,7 +78,7 @@ impl Marks<'_> {
         let Some(slot) = slots.iter().position(|holder| *holder == self.node) else { return Ok(()) };
         let asked: Vec<Option<NodeId>> = slots
             .iter()
-            .map(|holder| map.presence(*holder, layout.check_units()).state.is_readable().then_some(*holder))
+            .map(|holder| map.presence(*holder, layout.spare_units()).state.is_readable().then_some(*holder))
             .collect();
 
         let mut unsurveyed = layout.rows_around(&(0..MAX_FILE_BYTES));

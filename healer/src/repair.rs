@@ -8,8 +8,8 @@ use stripefs_driver::{Driver, Error, File, Result};
 use stripefs_wire::block::{BLOCK_BYTES, Rows};
 use stripefs_wire::health::Obstacle;
 use stripefs_wire::map::{ClusterMap, Duty, NodeState};
-use stripefs_wire::node::NodeStatus;
-use stripefs_wire::{NodeId, ObjectId, node_calls};
+use stripefs_wire::node::{AdminOperation, NodeStatus};
+use stripefs_wire::{Epoch, NodeId, ObjectId, node_calls};
 use tokio::sync::{Mutex, Notify};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -34,6 +34,14 @@ pub(crate) const REST_FACTOR: u32 = 2;
 fn room_for_mends(status: &NodeStatus) -> u64 {
     let reserve_bytes = (status.capacity_bytes / 64).min(256 << 20);
     status.capacity_bytes.saturating_add(reserve_bytes).saturating_sub(status.used_bytes) / BLOCK_BYTES as u64
+}
+
+/// The epoch before which `node` has no need of stand-ins, unless it is behind.
+fn caught_up_before(map: &ClusterMap, node: NodeId) -> Option<Epoch> {
+    match map.node(node).filter(|entry| entry.duty != Duty::Retired) {
+        Some(entry) => (entry.state == NodeState::Up && entry.bypass.is_none()).then_some(entry.since),
+        None => Some(map.epoch),
+    }
 }
 
 /// Takes the first bands that fit in `room_rows`, and at least one.
@@ -90,8 +98,8 @@ impl Repairer {
             };
             // Rows that are beyond repair, or that find no room, would otherwise be tried without rest.
             let has_room = room_for_mends(&status) > 0;
-            let situation =
-                (map.epoch, status.stale_rows, status.unsettled_writes, status.missed_by.clone(), has_room);
+            let backlog = (status.stale_rows, status.unsettled_writes, status.stand_in_bytes);
+            let situation = (map.epoch, backlog, status.missed_by.clone(), has_room);
             if tried
                 .as_ref()
                 .is_none_or(|(last, when)| *last != situation || when.elapsed() > HOPELESS_INTERVAL)
@@ -139,6 +147,13 @@ impl Repairer {
         for (target, _) in status.missed_by.into_iter().filter(is_due) {
             let _marking = self.handover.turn().await;
             self.handover.hand_over_missed(map, node, status.boot, target).await?;
+        }
+        for slow in status.stands_in_for {
+            if let Some(before) = caught_up_before(map, slow) {
+                self.nodes
+                    .administer_member(map, node, AdminOperation::StandDown { node: slow, before })
+                    .await?;
+            }
         }
         let (mut after, mut obstacle) = (None, None);
         while status.has_abandoned_writes

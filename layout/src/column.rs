@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use stripefs_wire::block::{self, Blocks, Content, Rows, Run};
-use stripefs_wire::{Frame, ObjectId, Timestamp};
+use stripefs_wire::{ObjectId, Timestamp};
 
 use crate::Layout;
 
@@ -17,7 +17,8 @@ pub(crate) type History = Vec<(Timestamp, Option<Vec<Timestamp>>)>;
 
 /// Up to a stripe unit of zeros, without allocating.
 pub fn zeros(length: usize) -> Bytes {
-    static ZEROS: std::sync::LazyLock<Vec<u8>> = std::sync::LazyLock::new(|| vec![0; Frame::MAX_BULK_BYTES]);
+    static ZEROS: std::sync::LazyLock<Vec<u8>> =
+        std::sync::LazyLock::new(|| vec![0; block::MAX_REQUEST_BYTES]);
     Bytes::from_static(&ZEROS[..length])
 }
 

@@ -13,6 +13,7 @@ mod overlay;
 mod positions;
 mod scheme;
 mod select;
+mod spares;
 mod verdict;
 mod workspace;
 

@@ -9,6 +9,8 @@
 //! than a row can spare. So the versions that such marks hide are a last resort, used only when
 //! every position is present with its own store: then the true state is sure to be among them.
 //!
+//! Where a stand-in has a write that a position lacks, that counts as the position's own.
+//!
 //! Logged writes may stand on top of that state. The mend then *folds* them: it writes checks that cover them.
 
 use std::cmp::Reverse;
@@ -18,6 +20,7 @@ use stripefs_wire::{NodeId, ObjectId, Timestamp};
 
 use crate::column::{self, Column, History, RowState};
 use crate::overlay::Evidence;
+use crate::spares::{Spare, Spares};
 use crate::verdict::{Fetched, Verdict};
 use crate::{Layout, Positions};
 
@@ -63,6 +66,7 @@ pub struct Mend {
     kept: Vec<Option<Vec<Version>>>,
     /// What is in each position's log, records included.
     logs: Vec<Vec<Version>>,
+    spares: Spares,
     verdicts: Vec<Verdict>,
     states: Vec<(Rows, RowState)>,
     fetched: Fetched,
@@ -84,6 +88,7 @@ impl Mend {
             rows,
             verify,
             kept,
+            spares: Spares::default(),
             verdicts: Vec::new(),
             states: Vec::new(),
             logs: vec![Vec::new(); layout.positions()],
@@ -98,14 +103,15 @@ impl Mend {
 
     /// Has a mend that verifies keep the runs that belong at `positions`.
     pub fn copy(&mut self, positions: Positions) {
-        self.copied = positions;
+        self.copied |= positions;
     }
 
-    pub fn take_copy(&mut self, position: usize) -> Vec<Run> {
-        std::mem::take(&mut self.copies[position])
+    pub fn copy_of(&self, position: usize) -> &[Run] {
+        &self.copies[position]
     }
 
     pub fn inspected(&mut self, position: usize, mut versions: Vec<Version>) {
+        self.spares.take_from(position, &mut versions);
         self.logs[position] = versions.iter().filter(|version| version.logged.is_some()).cloned().collect();
         versions.retain(|version| version.record_of().is_none());
         versions.sort_by_key(|version| {
@@ -122,7 +128,9 @@ impl Mend {
 
     /// `nodes` has the node at each position.
     pub fn choose(&mut self, nodes: &[NodeId]) {
-        for rows in self.rows.split_by(self.versions().map(|version| version.run.rows)) {
+        for rows in
+            self.rows.split_by(self.versions().map(|version| version.run.rows).chain(self.spares.rows()))
+        {
             let is_undecided = self.versions().any(|version| self.is_undecided(version, rows, nodes));
             let choose = |doubted_before: Timestamp| {
                 let histories: Vec<Option<History>> = (0..self.kept.len())
@@ -157,14 +165,25 @@ impl Mend {
                 None => other.outdated_by.is_some() || other.run.content == Content::Missing,
             })
         };
-        let is_of_no_help = |(node, kept): &(&NodeId, &Option<Vec<Version>>)| {
-            kept.as_ref().is_none_or(|kept| {
-                linkage.missed.contains(node) || !linkage.written.contains(node) && is_behind(node, kept)
+        let is_of_no_help = |(position, node): &(usize, &NodeId)| {
+            self.kept[*position].as_ref().is_none_or(|kept| {
+                linkage.missed.contains(node) && !self.spares.make_up_for(*position, rows, version.written)
+                    || !linkage.nodes().any(|named| named == **node) && is_behind(node, kept)
             })
+        };
+        // A write that one of its nodes lacks, with a store that has lost nothing else, was never synced.
+        let may_have_had_it = |other: &Version| match (&other.linkage, &other.run.content) {
+            (None, content) if *content == Content::Missing || other.outdated_by.is_some() => true,
+            (_, content) => *content != Content::Missing && other.written >= version.written,
+        };
+        let shows_it_torn = |(node, kept): (&NodeId, &Option<Vec<Version>>)| {
+            let mut in_rows = kept.iter().flatten().filter(|other| other.run.rows.contains(rows));
+            linkage.written.contains(node) && kept.is_some() && !in_rows.any(may_have_had_it)
         };
         !linkage.missed.is_empty()
             && self.kept.contains(&None)
-            && nodes.iter().zip(&self.kept).filter(is_of_no_help).count() > self.layout.check_units()
+            && nodes.iter().enumerate().filter(is_of_no_help).count() > self.layout.check_units()
+            && !(self.layout.spec().has_stand_ins() && nodes.iter().zip(&self.kept).any(shows_it_torn))
     }
 
     /// For each try, the timestamp before which marks are doubted: none, all but the newest, and all.
@@ -190,12 +209,19 @@ impl Mend {
         let mut history = History::new();
         for version in self.kept[position].as_ref()?.iter().filter(|version| version.run.rows.contains(rows))
         {
+            let spare = |mark| {
+                let Spare { version, .. } = self.spares.find(position, rows, mark)?;
+                Some((mark, Some(self.layout.stamps_of(&version.run, position)?)))
+            };
             history.extend(version.outdated_by.map(|mark| (mark, None)));
+            history.extend(version.outdated_by.and_then(spare));
             // A mark also hides an older write that landed after it.
             if version.outdated_by.is_some_and(|mark| mark >= doubted_before) {
                 break;
             }
             history.push((version.written, self.layout.stamps_of(&version.run, position)));
+            history
+                .extend((version.run.content == Content::Missing).then_some(version.written).and_then(spare));
         }
         Some(history)
     }
@@ -267,11 +293,30 @@ impl Mend {
 
     /// The versions to fetch from a position.
     pub fn wanted(&self, position: usize) -> Vec<(Rows, Timestamp)> {
+        self.wanted_from(position, None)
+    }
+
+    /// Those to fetch from `stand_in` instead, or with `None` from the position itself.
+    pub fn wanted_from(&self, position: usize, stand_in: Option<usize>) -> Vec<(Rows, Timestamp)> {
+        let keeper = |(rows, written): (Rows, Timestamp)| {
+            let spare = self.spares.find(position, rows, written)?;
+            let is_own = |own: &Version| {
+                own.written == written && own.run.rows.contains(rows) && own.run.content != Content::Missing
+            };
+            (!self.kept[position].iter().flatten().any(is_own)).then_some(spare.keeper)
+        };
         let mut wanted: Vec<(Rows, Timestamp)> = Vec::new();
         for verdict in &self.verdicts {
             wanted.extend(verdict.wanted(&self.layout, position).map(|written| (verdict.rows, written)));
         }
+        wanted.retain(|version| keeper(*version) == stand_in);
         wanted
+    }
+
+    /// The positions for which `stand_in` keeps something.
+    pub fn stood_in_for(&self, stand_in: usize) -> Positions {
+        let kept_for = self.spares.kept_by(stand_in);
+        kept_for.filter(|position| *position < self.kept.len()).collect()
     }
 
     /// Takes in some or all of what was wanted.
@@ -369,7 +414,7 @@ mod tests {
             let run = column::seal(ObjectId(2), position, rows, &stamps, column::zeros(rows.bytes()));
             mend.inspected(
                 position,
-                vec![Version { run, written, linkage: None, outdated_by, logged: None }],
+                vec![Version { run, written, linkage: None, outdated_by, logged: None, stands_in_for: None }],
             );
         }
         mend.choose(&[0, 1, 2, 3, 4].map(NodeId));

@@ -177,6 +177,11 @@ impl Layout {
     }
 
     /// Also how many nodes a stripe can lose.
+    /// See [`LayoutSpec::spare_units`].
+    pub fn spare_units(&self) -> usize {
+        self.spec().spare_units()
+    }
+
     pub fn check_units(&self) -> usize {
         self.spec.check_units.into()
     }

@@ -16,6 +16,8 @@ pub struct Availability {
     pub unreadable: Positions,
     /// Those of the absent that are only slow.
     pub bypassed: Positions,
+    /// Those of the bypassed whose blocks are computed all the same, for stand-ins to keep.
+    pub stood_in_for: Positions,
     pub costs: [Cost; MAX_POSITIONS],
 }
 
@@ -143,7 +145,7 @@ impl Layout {
         let reads = graph.then(START, sources.iter().map(read));
         let known = graph.then(&reads, decoding(lost));
         let merged = graph.then(&known, [Action::Compute(Merge)]);
-        let has_checks = !(written & self.check_positions()).is_empty();
+        let has_checks = !((written | availability.stood_in_for) & self.check_positions()).is_empty();
         let checking = has_checks.then_some(Action::Compute(if is_small { Update } else { Encode }));
         let mut ready = graph.then(&merged, checking);
         ready.extend(promised.into_iter().filter(|step| !START.contains(step)));

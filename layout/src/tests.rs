@@ -36,7 +36,14 @@ impl Array {
 
     fn versions(&self, position: usize, row: u64) -> Vec<Version> {
         let run = Run { rows: Rows::new(row, row + 1), content: Content::Hole };
-        let hole = Version { run, written: Timestamp::ZERO, linkage: None, outdated_by: None, logged: None };
+        let hole = Version {
+            run,
+            written: Timestamp::ZERO,
+            linkage: None,
+            outdated_by: None,
+            logged: None,
+            stands_in_for: None,
+        };
         let written = self.blocks.get(&(position, row)).cloned().unwrap_or_default();
         // Only a settled version is marked, and that has replaced the hole.
         let has_hole = written.iter().all(|version| version.outdated_by.is_none());
@@ -54,6 +61,7 @@ impl Array {
                 let version = Version {
                     outdated_by: None,
                     logged: None,
+                    stands_in_for: None,
                     run: run.slice(Rows::new(row, row + 1)),
                     written,
                     linkage: Some(Linkage::default()),

@@ -113,7 +113,10 @@ impl Cluster {
         let others_out = entries
             .filter(|(other, entry)| *other != node && !is_whole(entry) && shares_a_group(other))
             .count();
-        let spares = self.layouts.iter().map(|layout| layout.check_units.saturating_sub(policy.min_spare));
+        let spares =
+            self.layouts.iter().map(|layout| layout.spare_units().saturating_sub(policy.min_spare.into()));
+        // Stand-ins make up for one node, and never for a second.
+        let spares = spares.zip(&self.layouts).map(|(spare, layout)| spare.min(layout.check_units.into()));
         // A move needs its nodes to stay as they are.
         self.map.moves.is_empty()
             && policy.masking == Masking::Full
@@ -121,7 +124,7 @@ impl Cluster {
                 .map
                 .node(node)
                 .is_some_and(|entry| entry.bypass.is_none_or(|bypass| bypass.min_spare == policy.min_spare))
-            && spares.filter(|spare| *spare > 0).min().is_some_and(|spare| others_out < spare.into())
+            && spares.filter(|spare| *spare > 0).min().is_some_and(|spare| others_out < spare)
     }
 
     pub(crate) fn begin_bypass(&mut self, node: NodeId) {

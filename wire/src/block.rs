@@ -11,6 +11,7 @@ use crate::{NodeId, ObjectId, Timestamp};
 pub const BLOCK_BYTES: usize = 4096;
 /// The most rows that one device request may touch, and so the largest stripe unit.
 pub const MAX_REQUEST_ROWS: u64 = 256;
+pub const MAX_REQUEST_BYTES: usize = MAX_REQUEST_ROWS as usize * BLOCK_BYTES;
 /// The most rows in a logged write. A longer one pays little for its parity, and would fill the log.
 pub const MAX_LOGGED_ROWS: u64 = 16;
 /// The most positions that a codeword may have.
@@ -171,6 +172,8 @@ pub struct Version {
     pub outdated_by: Option<Timestamp>,
     /// Present for a write that has yet to be folded into the checks. Such a version is unsettled.
     pub logged: Option<Logged>,
+    /// The position whose blocks these are, if the node keeps them in the stead of a slow one. Only a mend sees those.
+    pub stands_in_for: Option<u8>,
 }
 
 impl Version {

@@ -4,7 +4,7 @@ use bytes::{Buf, Bytes};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::block::{BLOCK_BYTES, MAX_REQUEST_ROWS};
+use crate::block::MAX_REQUEST_BYTES;
 
 #[derive(Clone, Debug, Default)]
 pub struct Frame {
@@ -26,7 +26,8 @@ pub enum FrameError {
 
 impl Frame {
     pub const MAX_HEADER_BYTES: usize = 4 << 20;
-    pub const MAX_BULK_BYTES: usize = MAX_REQUEST_ROWS as usize * BLOCK_BYTES;
+    /// A node's own blocks, and as many again for which it stands in.
+    pub const MAX_BULK_BYTES: usize = 2 * MAX_REQUEST_BYTES;
 
     pub fn bulk_bytes(&self) -> usize {
         self.bulk.iter().map(Bytes::len).sum()

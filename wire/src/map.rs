@@ -103,7 +103,7 @@ pub struct NodeEntry {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bypass {
     pub since: Epoch,
-    /// Layouts with no more check units than this go on using the node.
+    /// Layouts with no more [spare units](LayoutSpec::spare_units) than this go on using the node.
     pub min_spare: u8,
 }
 
@@ -142,11 +142,11 @@ impl ClusterMap {
         self.node(id).map_or(NodeState::Down, |node| node.state)
     }
 
-    pub fn presence(&self, id: NodeId, check_units: usize) -> Presence {
+    pub fn presence(&self, id: NodeId, spare_units: usize) -> Presence {
         let Some(&NodeEntry { state, boot, since, bypass, .. }) = self.node(id) else {
             return Presence { state: NodeState::Down, boot: Boot(0), since: Epoch(0), is_bypassed: false };
         };
-        match bypass.filter(|bypass| check_units > bypass.min_spare.into()) {
+        match bypass.filter(|bypass| spare_units > bypass.min_spare.into()) {
             Some(Bypass { since, .. }) => Presence { state: NodeState::Down, boot, since, is_bypassed: true },
             None => Presence { state, boot, since, is_bypassed: false },
         }
@@ -228,6 +228,18 @@ pub struct LayoutSpec {
     pub width: u16,
     /// The stripe unit, in blocks.
     pub unit_rows: u16,
+}
+
+impl LayoutSpec {
+    /// Single parity has no check to spare. But it has two other nodes to keep a slow one's blocks for it.
+    pub fn has_stand_ins(self) -> bool {
+        self.check_units == 1 && self.data_units > 1
+    }
+
+    /// One more than the nodes that a stripe can lose while writes leave a slow one out.
+    pub fn spare_units(self) -> usize {
+        usize::from(self.check_units) + usize::from(self.has_stand_ins())
+    }
 }
 
 /// Where one file's data lives. It never changes.

@@ -120,6 +120,16 @@ pub enum Room {
     Reserve,
     /// As `Ordinary`, and in the log.
     Log,
+    /// As `Ordinary`, and as much again for a [`StandIn`].
+    StandIn,
+}
+
+/// What a write would have stored on a slow node, for another of its nodes to keep meanwhile.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StandIn {
+    pub node: NodeId,
+    pub position: u8,
+    pub runs: Vec<Run>,
 }
 
 /// One node's part in a write that leaves the checks as they are.
@@ -159,11 +169,17 @@ pub enum Operation {
         object: ObjectId,
         versions: Vec<(Rows, Timestamp)>,
     },
+    /// The same for those that the node keeps as a stand-in.
+    FetchSpares {
+        object: ObjectId,
+        versions: Vec<(Rows, Timestamp)>,
+    },
     Write {
         object: ObjectId,
         timestamp: Timestamp,
         linkage: Linkage,
         runs: Vec<Run>,
+        stand_in: Option<Box<StandIn>>,
         /// The answer waits until all that was acknowledged is durable, this included.
         syncs: bool,
         label: Option<Label>,
@@ -232,6 +248,11 @@ pub enum AdminOperation {
         stale: Vec<Settled>,
     },
     ForgetMissed(Vec<Missed>),
+    /// Frees what was kept in the stead of `node` under epochs before this one.
+    StandDown {
+        node: NodeId,
+        before: Epoch,
+    },
     /// Deletes part or all of these objects; the reply says whether more is left.
     Delete(Vec<Range<ObjectId>>),
     /// The objects above `after` that hold anything.
@@ -362,11 +383,12 @@ impl Operation {
                 if write.is_pre_written { Lane::Write } else { Lane::Read },
                 bytes(write.run.rows.len()),
             )),
-            Self::Fetch { versions, .. } => {
+            Self::Fetch { versions, .. } | Self::FetchSpares { versions, .. } => {
                 Some((Lane::Write, bytes(total_rows(versions.iter().map(|(rows, _)| *rows)))))
             }
-            Self::Write { runs, .. } => {
-                Some((Lane::Write, bytes(total_rows(runs.iter().map(|run| run.rows)))))
+            Self::Write { runs, stand_in, .. } => {
+                let spares = stand_in.iter().flat_map(|stand_in| &stand_in.runs);
+                Some((Lane::Write, bytes(total_rows(runs.iter().chain(spares).map(|run| run.rows)))))
             }
             Self::Release { .. }
             | Self::Sync { .. }
@@ -514,6 +536,9 @@ pub struct NodeStatus {
     /// Part of `used_bytes` that awaits folding, and the most that the log may hold just now.
     pub logged_bytes: u64,
     pub log_limit_bytes: u64,
+    /// Part of `used_bytes` that is kept in the stead of these nodes.
+    pub stand_in_bytes: u64,
+    pub stands_in_for: Vec<NodeId>,
     /// The release that it runs.
     pub version: String,
 }
@@ -551,7 +576,10 @@ pub struct Served {
 impl Message for NodeRequest {
     fn bulk_parts(&mut self) -> Vec<(&mut Bytes, usize)> {
         match &mut self.operation {
-            Operation::Write { runs, .. } => runs.iter_mut().filter_map(Run::bulk_part).collect(),
+            Operation::Write { runs, stand_in, .. } => {
+                let spares = stand_in.iter_mut().flat_map(|stand_in| &mut stand_in.runs);
+                runs.iter_mut().chain(spares).filter_map(Run::bulk_part).collect()
+            }
             Operation::Log(write) => Vec::from_iter(write.run.bulk_part()),
             Operation::Peer(PeerOperation::Place { runs, .. }) => {
                 runs.iter_mut().map(CachedRun::bulk_part).collect()
@@ -588,6 +616,7 @@ mod tests {
             timestamp: Timestamp::ZERO,
             linkage: Linkage::default(),
             runs,
+            stand_in: None,
             syncs: false,
             label: None,
         };
@@ -608,6 +637,6 @@ mod tests {
         let mut frame = write_of(vec![0; BLOCK_BYTES].into()).to_frame().unwrap();
         frame.bulk[0].truncate(100);
         assert_eq!(NodeRequest::from_frame(frame).unwrap_err(), FrameError::Length);
-        assert!(matches!(write_of(vec![0; 2 << 20].into()).to_frame(), Err(FrameError::TooLarge { .. })));
+        assert!(matches!(write_of(vec![0; 3 << 20].into()).to_frame(), Err(FrameError::TooLarge { .. })));
     }
 }

@@ -74,6 +74,10 @@ pub fn fetch(object: ObjectId, versions: Vec<(Rows, Timestamp)>) -> NodeCall<Fou
     finding(Operation::Fetch { object, versions })
 }
 
+pub fn fetch_spares(object: ObjectId, versions: Vec<(Rows, Timestamp)>) -> NodeCall<Found> {
+    finding(Operation::FetchSpares { object, versions })
+}
+
 /// `None` if the node does not answer.
 pub async fn ask_status(
     transport: &dyn Transport,

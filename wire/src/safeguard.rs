@@ -8,6 +8,8 @@ pub enum Safeguard {
     KeptVersions,
     /// A logged write frees no version that a check may cover.
     Pins,
+    /// What single parity leaves out of a slow node is kept on two others.
+    Spares,
     CommitBarrier,
     Guard,
     Votes,

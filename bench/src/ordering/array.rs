@@ -207,6 +207,7 @@ fn plain_reply(operation: &Operation, is_granted: bool) -> Result<Frame, CallErr
                 linkage: None,
                 outdated_by: None,
                 logged: None,
+                stands_in_for: None,
             }]))
         }
         Operation::PreWrite(..) => Ok(versions(Vec::new())),

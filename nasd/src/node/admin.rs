@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use stripefs_kv::disk::blocking;
-use stripefs_wire::ObjectId;
 use stripefs_wire::block::{BLOCK_BYTES, Rows};
 use stripefs_wire::label::ObjectFacts;
 use stripefs_wire::map::Roster;
@@ -13,11 +12,12 @@ use stripefs_wire::marks::Mark;
 use stripefs_wire::node::{
     AdminOperation, Answer, CacheStatus, MAX_LIST_ENTRIES, NodeStatus, Refusal, Route, Settled, Unsettled,
 };
+use stripefs_wire::{Epoch, NodeId, ObjectId};
 use tokio::time::{Instant, timeout_at};
 
 use super::{Node, Outcome, State};
 use crate::ordering::Decision;
-use crate::store::{self, Backups, Held, Index, Shelf};
+use crate::store::{self, Backups, Held, Index, Shelf, StandIns};
 
 /// A live writer settles its writes well within this.
 const ABANDONED_AFTER: Duration = Duration::from_secs(10);
@@ -73,6 +73,8 @@ impl Node {
             shelved_bytes: state.index.shelf.rows() * BLOCK_BYTES as u64,
             logged_bytes: state.index.log.blocks() * BLOCK_BYTES as u64,
             log_limit_bytes: state.log_limit_blocks() * BLOCK_BYTES as u64,
+            stand_in_bytes: state.index.stand_ins.rows() * BLOCK_BYTES as u64,
+            stands_in_for: state.index.stand_ins.nodes(),
             version: env!("CARGO_PKG_VERSION").into(),
         }
     }
@@ -118,6 +120,7 @@ impl Node {
             AdminOperation::ForgetMissed(records) => transact(&mut |index, txn| {
                 records.iter().try_for_each(|missed| index.forget_missed(txn, missed)).map(|()| Answer::Done)
             }),
+            AdminOperation::StandDown { node, before } => self.stand_down(node, before).await,
             AdminOperation::Delete(objects) => {
                 let answer = {
                     let (mut state, mut budget) = (self.state.lock(), EXTENTS_PER_REQUEST);
@@ -210,6 +213,21 @@ impl Node {
     ) -> Outcome {
         let answer = self.transact(&mut self.state.lock(), work)?;
         self.sync().await.map(|()| answer)
+    }
+
+    async fn stand_down(&self, node: NodeId, before: Epoch) -> Outcome {
+        let mut unread = StandIns::everything();
+        let mut free_page = |index: &mut Index, txn: &mut store::Txn| {
+            let taken = index.stand_ins.take_page(txn, &mut unread, (node, before))?;
+            taken.map(|spares| index.discard_spares(txn, spares)).transpose()
+        };
+        loop {
+            let freed = self.transact(&mut self.state.lock(), &mut free_page)?;
+            if freed.is_none() {
+                return Ok(Answer::Done);
+            }
+            self.sync().await?;
+        }
     }
 
     async fn unshelve(&self, listed: &[(ObjectId, Rows)], in_place_of: Held) -> Outcome {

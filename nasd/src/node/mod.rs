@@ -266,8 +266,9 @@ impl Node {
             Operation::Describe(access) => self.describe(route, access).await,
             Operation::Log(write) => self.log(route, write).await,
             Operation::Fetch { object, versions } => self.fetch(object, &versions).await,
-            Operation::Write { object, timestamp, linkage, runs, syncs, label } => {
-                let answer = self.write(object, timestamp, (linkage, None), runs, label).await?;
+            Operation::FetchSpares { object, versions } => self.fetch_spares(object, &versions).await,
+            Operation::Write { object, timestamp, linkage, runs, stand_in, syncs, label } => {
+                let answer = self.write(object, timestamp, (linkage, None), (runs, stand_in), label).await?;
                 if syncs { self.sync().await.map(|()| answer) } else { Ok(answer) }
             }
             Operation::Release { object, timestamp } => self.release(object, timestamp),

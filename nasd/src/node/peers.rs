@@ -7,9 +7,10 @@ use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use stripefs_cache::{Delivery, Gossip, PERIOD, Request};
+use stripefs_wire::block::MAX_REQUEST_BYTES;
 use stripefs_wire::masking::{Masking, PeerOperation, Report};
 use stripefs_wire::node::{Answer, NodeReply, NodeRequest, Operation, Refusal};
-use stripefs_wire::{Frame, Identity, Latest, NodeId, Peer, Transport};
+use stripefs_wire::{Identity, Latest, NodeId, Peer, Transport};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{Node, Outcome};
@@ -162,7 +163,7 @@ impl Node {
         // For each peer, its grant and the bytes on their way to it.
         let mut credits = BTreeMap::<NodeId, (u64, u64)>::new();
         let mut sending = FuturesUnordered::new();
-        let first_grant = (Frame::MAX_BULK_BYTES as u64, 0);
+        let first_grant = (MAX_REQUEST_BYTES as u64, 0);
         loop {
             let credit = |node| {
                 let (granted, used) = credits.get(&node).copied().unwrap_or(first_grant);

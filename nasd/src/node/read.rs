@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use stripefs_wire::block::Rows;
+use stripefs_wire::block::{Linkage, Rows, Version};
 use stripefs_wire::node::{Access, Annotation, Answer, LoggedWrite, Refusal, Room, Route};
 use stripefs_wire::safeguard::Safeguard;
 use stripefs_wire::{ObjectId, Timestamp};
@@ -12,7 +12,7 @@ use super::load::Via;
 use super::{Node, Outcome, State};
 use crate::guard;
 use crate::ordering::{Decision, Promise};
-use crate::store::{Held, Index, Kept};
+use crate::store::{self, Held, Index, Kept, Spare, Txn};
 
 /// How far ahead the durable ceiling is set. Longer means fewer syncs, and a longer jump in the
 /// clients' clocks after a restart.
@@ -50,9 +50,12 @@ fn held_rows(kept: &[Kept]) -> u64 {
     kept.iter().filter(|kept| kept.extent.held != Held::Hole).map(|kept| kept.extent.rows.len()).sum()
 }
 
-fn described(mut found: Found) -> Answer {
-    let versions = found.kept.drain(..).map(|kept| kept.into_version(None)).collect();
-    Answer::Versions { versions, held_rows: 0, redirects: Vec::new() }
+fn describe(mut found: Found) -> Vec<Version> {
+    found.kept.drain(..).map(|kept| kept.into_version(None)).collect()
+}
+
+fn described(found: Found) -> Answer {
+    Answer::Versions { versions: describe(found), held_rows: 0, redirects: Vec::new() }
 }
 
 fn logged_over(newest: &[Kept]) -> Answer {
@@ -82,7 +85,16 @@ impl Node {
     }
 
     pub(super) async fn inspect(&self, route: Route, access: Access) -> Outcome {
-        self.take_turn(route, access, Intent::Inspect, Some(Room::None)).await.map(described)
+        let mut versions = describe(self.take_turn(route, access, Intent::Inspect, Some(Room::None)).await?);
+        let spares = self.transact(&mut self.state.lock(), |index, txn| {
+            index.stand_ins.overlapping(txn, access.object, access.rows)
+        })?;
+        versions.extend(spares.into_iter().map(|Spare { extent, stead, .. }| Version {
+            linkage: (!stead.is_settled).then(Linkage::default),
+            stands_in_for: Some(stead.position),
+            ..Kept::settled(extent.clip(access.rows)).into_version(None)
+        }));
+        Ok(Answer::Versions { versions, held_rows: 0, redirects: Vec::new() })
     }
 
     pub(super) async fn describe(&self, route: Route, access: Access) -> Outcome {
@@ -107,13 +119,30 @@ impl Node {
         Ok(logged_over(&self.take_turn(route, write.access, Intent::PreWrite, Some(Room::Log)).await?.kept))
     }
 
-    /// Reads past the cache, since the caller may be asking whether the disk is sound.
     pub(super) async fn fetch(&self, object: ObjectId, versions: &[(Rows, Timestamp)]) -> Outcome {
+        self.fetch_from(object, versions, |index, txn, rows| index.kept(txn, object, rows)).await
+    }
+
+    pub(super) async fn fetch_spares(&self, object: ObjectId, versions: &[(Rows, Timestamp)]) -> Outcome {
+        let list = |index: &Index, txn: &Txn, rows| {
+            let spares = index.stand_ins.overlapping(txn, object, rows)?;
+            Ok(spares.iter().map(|spare| Kept::settled(spare.extent.clip(rows))).collect())
+        };
+        self.fetch_from(object, versions, list).await
+    }
+
+    /// Reads past the cache, since the caller may be asking whether the disk is sound.
+    async fn fetch_from(
+        &self,
+        object: ObjectId,
+        versions: &[(Rows, Timestamp)],
+        list: impl Fn(&Index, &Txn, Rows) -> store::Result<Vec<Kept>>,
+    ) -> Outcome {
         let found = {
             let mut state = self.state.lock();
             let mut kept = Vec::new();
             for (rows, written) in versions {
-                let all = self.transact(&mut state, |index, txn| index.kept(txn, object, *rows))?;
+                let all = self.transact(&mut state, |index, txn| list(index, txn, *rows))?;
                 let is_wanted = |kept: &Kept| kept.extent.written == *written && kept.extent.rows == *rows;
                 kept.push(all.into_iter().rfind(is_wanted).ok_or(Refusal::Expired)?);
             }
@@ -213,7 +242,11 @@ impl Node {
             {
                 return Err(Refusal::Busy);
             }
-            let reserved_blocks = if room == Room::None { 0 } else { rows.len() };
+            let reserved_blocks = match room {
+                Room::None => 0,
+                Room::StandIn => 2 * rows.len(),
+                Room::Ordinary | Room::Reserve | Room::Log => rows.len(),
+            };
             let is_crowded = room == Room::Log && state.index.log.is_crowded(object, rows);
             if is_crowded || reserved_blocks > state.room_blocks(room) {
                 return Err(if room == Room::Log { Refusal::LogFull } else { Refusal::NoSpace });

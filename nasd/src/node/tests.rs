@@ -67,6 +67,7 @@ impl Bench {
                 timestamp,
                 linkage: Linkage::default(),
                 runs,
+                stand_in: None,
                 syncs: false,
                 label: None,
             },
@@ -174,6 +175,7 @@ async fn a_write_that_syncs_is_durable_even_if_it_is_a_repeat_of_one_that_did_no
         timestamp,
         linkage: Linkage::default(),
         runs,
+        stand_in: None,
         syncs: true,
         label: None,
     };
@@ -239,6 +241,7 @@ async fn garbled_requests_do_not_stop_the_node() {
                 timestamp,
                 linkage: Linkage::default(),
                 runs,
+                stand_in: None,
                 syncs: false,
                 label: None,
             },

@@ -134,6 +134,11 @@ impl State {
         let space = &self.index.space;
         let withheld = match room {
             Room::Log => return self.log_limit_blocks().saturating_sub(self.index.log.blocks()),
+            Room::StandIn => {
+                let kept = self.index.stand_ins.rows();
+                return ((self.room_blocks(Room::Ordinary) + kept) / ROOM_FOR_EACH_LOGGED)
+                    .saturating_sub(kept);
+            }
             Room::Ordinary => self.reserve_blocks(),
             Room::None | Room::Reserve => 0,
         };

@@ -8,7 +8,7 @@ use stripefs_wire::map::MAX_NODES;
 use stripefs_wire::masking::{MAX_REPORTS, PeerOperation};
 use stripefs_wire::meta::MAX_FILE_BYTES;
 use stripefs_wire::node::{
-    Access, AdminOperation, LoggedWrite, MAX_LIST_ENTRIES, NodeRequest, Operation, Refusal, Settled,
+    Access, AdminOperation, LoggedWrite, MAX_LIST_ENTRIES, NodeRequest, Operation, Refusal, Settled, StandIn,
 };
 
 /// Past the last stripe of the largest file.
@@ -39,6 +39,16 @@ fn run(run: &Run) -> bool {
     has_content && rows(run.rows) && run.is_whole()
 }
 
+fn column(runs: &[Run]) -> bool {
+    list(runs, run) && runs.is_sorted_by(|one, next| one.rows.end <= next.rows.start)
+}
+
+fn spare(stand_in: &StandIn) -> bool {
+    (stand_in.node.0 as usize) < MAX_NODES
+        && usize::from(stand_in.position) < MAX_POSITIONS
+        && column(&stand_in.runs)
+}
+
 fn logged(write: &LoggedWrite) -> bool {
     let is_stamped =
         matches!(&write.run.content, Content::Blocks(blocks) if blocks.stamps == [write.access.timestamp]);
@@ -59,7 +69,7 @@ pub fn request(request: &NodeRequest) -> Result<(), Refusal> {
         | Operation::Inspect(access)
         | Operation::Describe(access) => rows(access.rows),
         Operation::Log(write) => logged(write),
-        Operation::Fetch { versions, .. } => {
+        Operation::Fetch { versions, .. } | Operation::FetchSpares { versions, .. } => {
             list(versions, |(wanted, _)| rows(*wanted))
                 && versions.iter().map(|(wanted, _)| wanted.len()).sum::<u64>() <= MAX_REQUEST_ROWS
         }
@@ -72,10 +82,8 @@ pub fn request(request: &NodeRequest) -> Result<(), Refusal> {
             list(runs, |run| rows(run.name.rows)) && list(invalid, |run| rows(run.rows))
         }
         Operation::Lock { rows, .. } => !rows.is_empty(),
-        Operation::Write { linkage: nodes, runs, .. } => {
-            linkage(nodes)
-                && list(runs, run)
-                && runs.is_sorted_by(|one, next| one.rows.end <= next.rows.start)
+        Operation::Write { linkage: nodes, runs, stand_in, .. } => {
+            linkage(nodes) && column(runs) && stand_in.as_deref().is_none_or(spare)
         }
         Operation::Sync { missed } | Operation::Admin(AdminOperation::ForgetMissed(missed)) => {
             list(missed, |missed| notice(&missed.write))

@@ -5,14 +5,14 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use stripefs_wire::block::{Content, Linkage, Logged, Rows, Run};
 use stripefs_wire::label::Label;
-use stripefs_wire::node::{Answer, LoggedWrite, Missed, Refusal, Room, Route, Settled};
+use stripefs_wire::node::{Answer, LoggedWrite, Missed, Refusal, Room, Route, Settled, StandIn};
 use stripefs_wire::safeguard::Safeguard;
 use stripefs_wire::{ObjectId, Timestamp};
 use tokio::time::Instant;
 
 use super::{Node, Outcome, State};
 use crate::ordering::Promise;
-use crate::store::{self, Extent, Held, Index, Txn};
+use crate::store::{self, Extent, Held, Index, Spare, Stead, Txn};
 
 /// An extent with space set aside, and the bytes to put there.
 type Placed = (Extent, Bytes);
@@ -22,7 +22,8 @@ impl Node {
         let answer = self.admit_to_log(route, &write).await?;
         let LoggedWrite { access, record_of, linkage, run, syncs, label, .. } = write;
         let logged = Some(Logged { record_of, is_secured: false });
-        self.write(access.object, access.timestamp, (linkage, logged), vec![run], Some(label)).await?;
+        self.write(access.object, access.timestamp, (linkage, logged), (vec![run], None), Some(label))
+            .await?;
         if syncs { self.sync().await.map(|()| answer) } else { Ok(answer) }
     }
 
@@ -31,10 +32,12 @@ impl Node {
         object: ObjectId,
         timestamp: Timestamp,
         (linkage, logged): (Linkage, Option<Logged>),
-        runs: Vec<Run>,
+        (runs, stand_in): (Vec<Run>, Option<Box<StandIn>>),
         label: Option<Label>,
     ) -> Outcome {
-        let (promise, placed) = {
+        let stead = stand_in.as_ref().map(|stand_in| (stand_in.node, stand_in.position));
+        let spare_runs = stand_in.map(|stand_in| stand_in.runs).unwrap_or_default();
+        let (promise, [placed, spares]) = {
             let mut state = self.state.lock();
             state.check_health()?;
             match state.ordering.promised(object, timestamp).copied() {
@@ -42,25 +45,26 @@ impl Node {
                 Some(promise) => {
                     // The writer may have been fenced since its pre-write.
                     self.pass_guard(&mut state, object, promise.annotation)?;
-                    (promise, state.begin_write(object, timestamp, promise, runs)?)
+                    (promise, state.begin_write(object, timestamp, promise, [runs, spare_runs])?)
                 }
                 // A write is sent again when its answer is lost.
-                None if runs.iter().all(|run| state.index.has_write(object, run.rows, timestamp)) => {
+                None if !runs.is_empty()
+                    && runs.iter().all(|run| state.index.has_write(object, run.rows, timestamp)) =>
+                {
                     return Ok(Answer::Done);
                 }
                 None => return Err(Refusal::Expired),
             }
         };
-        let pieces =
-            placed.iter().filter_map(|(extent, bytes)| Some((extent.addresses()?.start, bytes.clone())));
+        let all = || placed.iter().chain(&spares);
+        let pieces = all().filter_map(|(extent, bytes)| Some((extent.addresses()?.start, bytes.clone())));
         let written = self.disk.write(pieces.collect::<BTreeMap<_, _>>()).await;
 
         let mut state = self.state.lock();
         state.ordering.end_promise(object, timestamp);
         self.promise_ended.notify_waiters();
         if let Err(error) = written {
-            placed
-                .iter()
+            all()
                 .filter_map(|(extent, _)| extent.addresses())
                 .for_each(|blocks| state.index.space.unallocate(blocks));
             return Err(state.disk_refusal(error));
@@ -72,15 +76,21 @@ impl Node {
             if let Some(label) = label {
                 store::note_write(txn, object, label)?;
             }
+            for (extent, bytes) in spares.iter().chain(&placed) {
+                if let Some(blocks) = extent.addresses() {
+                    index.copies.secure(txn, &self.disk.segments, (blocks.start, bytes), unsynced_bytes)?;
+                    unsynced_bytes += bytes.len();
+                }
+            }
+            for ((extent, _), (node, position)) in spares.into_iter().zip(stead.into_iter().cycle()) {
+                let stead = Stead { node, position, epoch: promise.epoch, is_settled: false };
+                index.add_spare(txn, &Spare { object, extent, stead })?;
+            }
             let mut repaired_blocks = 0;
             for (extent, bytes) in placed {
                 let rows = extent.rows;
                 if promise.is_mend {
                     repaired_blocks += restated_rows(index, txn, object, &extent)?;
-                }
-                if let Some(blocks) = extent.addresses() {
-                    index.copies.secure(txn, &self.disk.segments, (blocks.start, &bytes), unsynced_bytes)?;
-                    unsynced_bytes += bytes.len();
                 }
                 if is_one_allocation
                     && !bytes.is_empty()
@@ -140,21 +150,29 @@ impl State {
         object: ObjectId,
         timestamp: Timestamp,
         promise: Promise,
-        runs: Vec<Run>,
-    ) -> Outcome<Vec<Placed>> {
-        if !runs.iter().all(|run| promise.rows.contains(run.rows)) {
+        own_and_spare: [Vec<Run>; 2],
+    ) -> Outcome<[Vec<Placed>; 2]> {
+        if !own_and_spare.iter().flatten().all(|run| promise.rows.contains(run.rows)) {
             return Err(Refusal::Invalid("the write goes beyond its pre-write".into()));
         }
         // A mend reserves nothing, since it rarely writes and can be tried again.
-        let blocks: u64 =
-            runs.iter().filter(|run| run.content != Content::Hole).map(|run| run.rows.len()).sum();
-        if blocks
-            > promise.reserved_blocks + if promise.is_mend { self.room_blocks(Room::Reserve) } else { 0 }
-        {
+        let [own, spare] = own_and_spare.each_ref().map(|runs| {
+            runs.iter().filter(|run| run.content != Content::Hole).map(|run| run.rows.len()).sum::<u64>()
+        });
+        let fits = match promise.is_mend {
+            true => {
+                own + spare <= self.room_blocks(Room::Reserve) && spare <= self.room_blocks(Room::StandIn)
+            }
+            false => own + spare <= promise.reserved_blocks,
+        };
+        if !fits {
             return Err(Refusal::NoSpace);
         }
         self.ordering.begin_write(object, timestamp);
+        Ok(own_and_spare.map(|runs| self.place(runs, timestamp)))
+    }
 
+    fn place(&mut self, runs: Vec<Run>, timestamp: Timestamp) -> Vec<Placed> {
         let mut placed = Vec::new();
         for Run { mut rows, content } in runs {
             let Content::Blocks(mut blocks) = content else {
@@ -170,6 +188,6 @@ impl State {
                 rows.start = part.end;
             }
         }
-        Ok(placed)
+        placed
     }
 }

@@ -130,6 +130,7 @@ impl Kept {
             linkage: self.linkage,
             outdated_by: self.extent.outdated_by,
             logged: self.logged,
+            stands_in_for: None,
         }
     }
 }

@@ -18,7 +18,7 @@ use tokio::time::Instant;
 use super::extents::{SETTLED, SHELVED};
 use super::log::{Log, Taken};
 use super::space::Space;
-use super::{Copies, Extent, Held, Kept, Result, Shelf, Txn, keys};
+use super::{Copies, Extent, Held, Kept, Result, Shelf, Spare, StandIns, Txn, keys};
 
 type UnsettledKey = (ObjectId, u64, Timestamp);
 
@@ -35,6 +35,7 @@ pub struct Index {
     pub cache: GlobalCache,
     pub shelf: Shelf,
     pub log: Log,
+    pub stand_ins: StandIns,
     /// A copy of the table of that name, by object, first row and timestamp.
     unsettled: BTreeMap<UnsettledKey, Layer>,
     stale_rows: u64,
@@ -50,6 +51,7 @@ impl Index {
             cache,
             shelf: Shelf::load(txn)?,
             log: Log::load(txn)?,
+            stand_ins: StandIns::load(txn)?,
             unsettled: BTreeMap::new(),
             stale_rows: 0,
             missed_rows: Self::count_missed(txn)?,
@@ -212,6 +214,22 @@ impl Index {
         Ok(())
     }
 
+    /// Adds blocks that have been written in the stead of another node.
+    pub fn add_spare(&mut self, txn: &mut Txn, spare: &Spare) -> Result<()> {
+        if let Some(blocks) = spare.extent.addresses() {
+            self.space.count_owners(txn, blocks, 1)?;
+        }
+        let replaced = self.stand_ins.add(txn, spare)?;
+        self.discard_spares(txn, replaced)
+    }
+
+    pub fn discard_spares(&mut self, txn: &mut Txn, spares: Vec<Spare>) -> Result<()> {
+        spares
+            .iter()
+            .filter_map(|spare| spare.extent.addresses())
+            .try_for_each(|blocks| self.free(txn, blocks))
+    }
+
     pub fn secure(&mut self, txn: &mut Txn, notice: Secured) -> Result<()> {
         let needless = self.log.secure(txn, notice);
         self.discard_all(txn, needless)
@@ -254,6 +272,8 @@ impl Index {
     /// Folds in every version up to the notice's, dropping those that it covers.
     pub fn settle(&mut self, txn: &mut Txn, notice: Settled) -> Result<()> {
         let object = notice.object;
+        let replaced = self.stand_ins.settle(txn, notice)?;
+        self.discard_spares(txn, replaced)?;
         // These go first, since a hole that has been folded in has no age to compare them with.
         for Taken { extent, is_record, .. } in self.log.settle(txn, notice) {
             if is_record { self.discard(txn, object, &extent) } else { self.fold(txn, object, extent) }?;
@@ -309,6 +329,10 @@ impl Index {
     fn discard(&mut self, txn: &mut Txn, object: ObjectId, extent: &Extent) -> Result<()> {
         let Some(blocks) = extent.addresses() else { return Ok(()) };
         self.cache.invalidate(extent.name(object));
+        self.free(txn, blocks)
+    }
+
+    fn free(&mut self, txn: &mut Txn, blocks: Range<u64>) -> Result<()> {
         self.copies.forget(txn, blocks.clone());
         self.space.count_owners(txn, blocks, -1)
     }
@@ -395,6 +419,9 @@ impl Index {
         let logged = self.log.take_objects(txn, objects, *budget);
         *budget -= logged.len();
         self.discard_all(txn, logged)?;
+        let spares = self.stand_ins.take_objects(txn, objects, *budget)?;
+        *budget -= spares.len();
+        self.discard_spares(txn, spares)?;
         for (object, extent) in self.shelf.take_objects(txn, objects, *budget)? {
             self.discard(txn, object, &extent)?;
             *budget -= 1;

@@ -17,6 +17,7 @@ pub const OWNERS: u8 = b'o';
 pub const PEERS: u8 = b'p';
 pub const ROSTER: u8 = b'r';
 pub const STALE: u8 = b's';
+pub const STAND_IN: u8 = b't';
 pub const UNSETTLED: u8 = b'u';
 pub const HALF_SHELVED: u8 = b'w';
 

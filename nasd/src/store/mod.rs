@@ -17,6 +17,7 @@ mod sealed;
 mod segments;
 mod shelf;
 mod space;
+mod stand_ins;
 mod tables;
 mod tails;
 
@@ -25,10 +26,11 @@ pub use copies::Copies;
 pub use extent::{Extent, Held, Kept};
 pub use index::Index;
 pub use marks::Marks;
-pub use records::NodeRecord;
+pub use records::{NodeRecord, Stead};
 pub use samples::take_samples;
 pub use segments::{SEGMENT_BLOCKS, Segments};
 pub use shelf::Shelf;
+pub use stand_ins::{Spare, StandIns};
 pub use tables::{labelled_objects, load_label, load_roster, note_write, save_roster};
 
 pub type Result<T> = std::result::Result<T, stripefs_kv::StorageError>;

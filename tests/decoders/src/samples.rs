@@ -160,6 +160,7 @@ fn node_fillers() -> Vec<NodeRequest> {
                 timestamp,
                 linkage: linkage(),
                 runs,
+                stand_in: None,
                 syncs: false,
                 label,
             }),
@@ -497,6 +498,7 @@ pub fn stripe_replies() -> Vec<Vec<u8>> {
                 linkage: Some(Linkage::default()),
                 outdated_by: None,
                 logged: None,
+                stands_in_for: None,
             })
             .into();
         encode(&NodeReply {

@@ -53,6 +53,16 @@ pub struct LogEntry {
     pub is_shelved: bool,
 }
 
+/// Whose blocks a stand-in keeps.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stead {
+    pub node: NodeId,
+    pub position: u8,
+    /// Of the map under which they were written.
+    pub epoch: Epoch,
+    pub is_settled: bool,
+}
+
 /// Pairs of a length and an owner count. More than one owner is room for snapshots.
 pub type Owners = Vec<(u16, u16)>;
 
@@ -65,6 +75,7 @@ record! { Format2:
         2 => Blocks { address: u64, stamps: Vec<Timestamp>, checksums: Vec<u32> },
     };
     struct LogEntry { address: u64, checksum: u32, record_of: Option<u8>, is_shelved: bool };
+    struct Stead { node: NodeId, position: u8, epoch: Epoch, is_settled: bool };
 
     struct Rows { start: u64, end: u64 };
     struct Timestamp { nanos: u64, client: SessionId };

@@ -91,6 +91,8 @@ pub struct NodeReport {
     shelved_bytes: u64,
     /// Small writes that are not yet folded into parity.
     logged_bytes: u64,
+    /// Part of `used_bytes` that is kept in the stead of a slow node.
+    stand_in_bytes: u64,
     repaired_blocks: u64,
     pub perceived_bandwidth: u64,
     pub slowness: Option<u16>,
@@ -252,6 +254,7 @@ pub fn describe_node(
         missing_bytes: status.stale_rows.saturating_add(missed_rows).saturating_mul(BLOCK_BYTES),
         shelved_bytes: status.shelved_bytes,
         logged_bytes: status.logged_bytes,
+        stand_in_bytes: status.stand_in_bytes,
         repaired_blocks: status.repaired_blocks,
         perceived_bandwidth: status.perceived_bandwidth,
         slowness,

@@ -36,3 +36,10 @@ measure() { timeout 600 fio --output-format=json "${@:2}" | sed -n '/^{/,$p' | j
 job() { measure "$3" --section="$2" "$here/$1.fio"; }
 
 median() { sort -g | awk '{ sorted[NR] = $1 } END { print sorted[int((NR + 1) / 2)] }'; }
+
+# The median, with the range after it.
+spread() {
+  sort -g | awk 'function shown(figure) { return sprintf(figure < 100 ? "%.2f" : "%.0f", figure) }
+    { sorted[NR] = $1 }
+    END { if (NR) printf "%s (%s to %s)", shown(sorted[int((NR + 1) / 2)]), shown(sorted[1]), shown(sorted[NR]) }'
+}

@@ -18,3 +18,4 @@ done
 retry mfsmount mnt -H "$address"
 mfssetgoal 2 mnt
 mfssettrashtime 0 mnt
+mount_again() { mfsmount "$1" -H "$address"; }

@@ -4,7 +4,7 @@ use parking_lot::Mutex;
 use stripefs_layout::{Action, Positions, Workspace};
 use stripefs_wire::Timestamp;
 use stripefs_wire::block::{Linkage, Rows, Run, Version};
-use stripefs_wire::node::{Access, LoggedWrite, Operation, Room, StandIn};
+use stripefs_wire::node::{Access, BlindWrite, LoggedWrite, Operation, Room, StandIn};
 use stripefs_wire::node_calls::{self, Found, NodeCall};
 
 use crate::failure::Failure;
@@ -157,6 +157,19 @@ impl<'a> Attempt<'a> {
             self.release(position).await;
         }
         logged
+    }
+
+    /// Returns how many of the rows were not holes.
+    pub async fn write_blind(
+        &self,
+        position: usize,
+        linkage: Linkage,
+        runs: Vec<Run>,
+        needs_holes: bool,
+    ) -> Result<u64, Failure> {
+        let (access, syncs, label) = (self.access(), self.file.syncs_writes, self.file.label());
+        let write = BlindWrite { access, needs_holes, linkage, runs, syncs, label };
+        Ok(self.call(position, node_calls::write_blind(write)).await?.held_rows)
     }
 
     async fn release(&self, position: usize) {

@@ -219,9 +219,14 @@ impl Driver {
         self.sync(&[object], self.session.patience).await.remove(&object).map_or(Ok(()), Err)
     }
 
+    /// Settles the writes that a sync has only made durable, as it does those that went around a slow node.
+    pub async fn settle_synced(&self) {
+        self.settler.settle_synced().await;
+    }
+
     /// Tells the nodes what has been settled, as a client should before it exits.
     pub async fn deliver_notices(&self) {
-        self.settler.settle_synced().await;
+        self.settle_synced().await;
         self.links.flush_notices().await;
     }
 

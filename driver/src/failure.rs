@@ -16,6 +16,8 @@ pub(crate) enum Failure {
     NoSpace,
     /// Write in place instead.
     LogFull,
+    /// The rows of a blind write are not as fresh as it took them to be.
+    Occupied,
     /// The rows hold a write that may be torn.
     Doubt,
     Flaw(Flaw),
@@ -33,6 +35,7 @@ impl From<LinkError> for Failure {
             LinkError::WrongAnswer(wrong) => Self::Fatal(wrong.into()),
             LinkError::Refused(Refusal::NoSpace) => Self::NoSpace,
             LinkError::Refused(Refusal::LogFull) => Self::LogFull,
+            LinkError::Refused(Refusal::Occupied) => Self::Occupied,
             LinkError::Refused(Refusal::Fenced(owner)) => Self::Fatal(Error::Superseded(owner)),
             LinkError::Refused(refusal @ (Refusal::Forbidden | Refusal::Invalid(_))) => {
                 Self::Fatal(Error::Protocol(refusal.to_string()))

@@ -29,6 +29,8 @@ pub struct File {
     pub hides_note: bool,
     /// How many bytes at the end of a write only fill its last block.
     pub padding: u64,
+    /// The writer knows of nothing that was ever stored from the write's offset on.
+    pub is_fresh: bool,
 }
 
 impl File {
@@ -46,6 +48,7 @@ impl File {
             note: SizeNote::of(attributes),
             hides_note: attributes.is_abandoned,
             padding: 0,
+            is_fresh: false,
         })
     }
 

@@ -335,6 +335,11 @@ impl Links {
             && links.iter().all(|(node, link)| link.state.lock().is_roomy || !map.state(*node).is_readable())
     }
 
+    /// Whether each of `nodes` had ample room when it last answered.
+    pub fn are_roomy(&self, nodes: &[NodeId]) -> bool {
+        nodes.iter().all(|node| self.link(*node).state.lock().is_roomy)
+    }
+
     /// How many of every 255 small writes to log, by the fullest of `nodes`. None until each has been heard from.
     pub fn log_share(&self, nodes: &[NodeId]) -> u8 {
         nodes.iter().map(|node| self.link(*node).state.lock().log_share).min().unwrap_or(0)

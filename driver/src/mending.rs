@@ -129,6 +129,7 @@ impl Performer for Mending<'_> {
             Action::Start | Action::Commit | Action::Finish => {}
             Action::LeaveOut(_)
             | Action::Log(_)
+            | Action::WriteBlind(_)
             | Action::Read(_)
             | Action::PreWrite(_)
             | Action::ReadAndPreWrite(_) => {

@@ -117,12 +117,24 @@ impl Transfer<'_> {
         Ok(())
     }
 
-    async fn read(&self, position: usize, call: NodeCall<Found>) -> Result<(), Failure> {
-        let reads = !matches!(call.request, Operation::PreWrite(..));
-        let (versions, held_rows) = self.attempt.versions(position, call).await?;
+    async fn write_blind(&self, position: usize) -> Result<(), Failure> {
+        let (runs, needs_holes) =
+            (self.workspace.lock().runs_to_write(position), self.edits.contains(&Edit::Keep));
+        let held_rows = self.attempt.write_blind(position, self.linkage.clone(), runs, needs_holes).await?;
+        self.count_held(position, held_rows);
+        Ok(())
+    }
+
+    fn count_held(&self, position: usize, held_rows: u64) {
         if self.edits.get(position).is_some_and(|edit| *edit != Edit::Keep) {
             *self.held_blocks.lock() += held_rows.min(self.attempt.rows.len());
         }
+    }
+
+    async fn read(&self, position: usize, call: NodeCall<Found>) -> Result<(), Failure> {
+        let reads = !matches!(call.request, Operation::PreWrite(..));
+        let (versions, held_rows) = self.attempt.versions(position, call).await?;
+        self.count_held(position, held_rows);
         if versions.iter().any(|version| version.record_of().is_some()) {
             return Err(Failure::Flaw(Flaw::Unfolded(position)));
         } else if !versions.iter().all(|version| self.transfers.trust.trusts(version)) {
@@ -154,6 +166,7 @@ impl Performer for Transfer<'_> {
                 return self.attempt.write(position, self.linkage.clone(), runs(position), spare).await;
             }
             Action::Log(position) => return self.log(position).await,
+            Action::WriteBlind(position) => return self.write_blind(position).await,
             Action::LeaveOut(missed) => return self.leave_out(missed).await,
             Action::Start | Action::Commit | Action::Finish => return Ok(()),
             Action::Inspect(_) | Action::Describe(_) | Action::Fetch(_) => {

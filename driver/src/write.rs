@@ -44,6 +44,8 @@ impl Writer {
         self.settler.make_ledger_room().await?;
         let (rows, mut remedy) = (band.rows, self.remedies.begin());
         let _lock = self.locks.lock(file.object, rows, true).await;
+        // A write in one trip may be torn. The next try would take what it left for the file's old blocks.
+        let (mut may_be_blind, mut held_at_first) = (file.is_exclusive(), None);
         let gained = loop {
             let stripe = remedy.retry.stripe(file, rows.start).await?;
             if stripe.lease.map.holds_back_writes(file.group) {
@@ -56,7 +58,10 @@ impl Writer {
             if room == Room::Log && logged.is_none() {
                 room = Room::Ordinary;
             }
-            let Some(graph) = logged.or_else(|| file.layout.select_write(band, availability)) else {
+            let blind =
+                || may_be_blind.then(|| self.select_blind(file, band, &stripe, availability)).flatten();
+            let Some(graph) = logged.or_else(blind).or_else(|| file.layout.select_write(band, availability))
+            else {
                 remedy.unblock(file, &stripe, rows).await?;
                 continue;
             };
@@ -93,7 +98,8 @@ impl Writer {
             let failures = match transfer.run(&graph).await {
                 Outcome::Passed => {
                     self.ledger.record(entry());
-                    break blocks_gained(&transfer);
+                    break blocks_stored(&transfer)
+                        - held_at_first.unwrap_or(*transfer.held_blocks.lock()) as i64;
                 }
                 Outcome::RolledForward(failures)
                     if file.is_exclusive() && is_refused_by_all(&graph, &failures) =>
@@ -103,11 +109,18 @@ impl Writer {
                 Outcome::RolledForward(failures)
                     if Box::pin(self.stands(entry(), band, &failures)).await? =>
                 {
-                    break blocks_gained(&transfer);
+                    break blocks_stored(&transfer)
+                        - held_at_first.unwrap_or(*transfer.held_blocks.lock()) as i64;
                 }
                 Outcome::RolledForward(failures) | Outcome::RolledBack(failures) => failures,
             };
+            if graph.is_blind() || graph.logs() {
+                let is_fresh =
+                    file.is_fresh && failures.iter().all(|(_, failure)| *failure != Failure::Occupied);
+                held_at_first = held_at_first.or(held_before(&transfer, &failures)).or(is_fresh.then_some(0));
+            }
             let failures = causes(failures);
+            may_be_blind &= failures.iter().all(|failure| matches!(failure, Failure::OldEpoch(_)));
             if failures.contains(&Failure::LogFull) {
                 room = Room::Ordinary;
             }
@@ -124,13 +137,30 @@ impl Writer {
         stripe: &Stripe,
         availability: Availability,
     ) -> Option<Graph> {
+        if stripe.lease.map.policy.small_writes != SmallWrites::Logged {
+            return None;
+        }
         let graph = file.layout.select_logged_write(band, availability, !file.is_exclusive())?;
         let are_whole = (graph.written() - stripe.positions_where(|state| state == NodeState::Up)).is_empty();
         // Reversing the count's bits spreads the chosen writes evenly.
         let turn = self.small_writes.fetch_add(1, Relaxed).reverse_bits().min(u8::MAX - 1);
         let has_room = turn < self.links.log_share(&stripe.nodes_at(graph.written()));
-        (stripe.lease.map.policy.small_writes == SmallWrites::Logged && are_whole && has_room)
-            .then_some(graph)
+        (are_whole && has_room).then_some(graph)
+    }
+
+    /// A refusal tears such a write, so none must be likely.
+    fn select_blind(
+        &self,
+        file: &File,
+        band: &StripeWrite,
+        stripe: &Stripe,
+        availability: Availability,
+    ) -> Option<Graph> {
+        let graph = file.layout.select_blind_write(band, file.is_fresh)?;
+        let troubled = availability.unreadable | stripe.positions_where(|state| state != NodeState::Up);
+        let is_slow = |position: usize| availability.costs[position].slowness.is_some();
+        let is_calm = troubled.is_empty() && !graph.written().iter().any(is_slow);
+        (is_calm && self.links.are_roomy(&stripe.nodes_at(graph.written()))).then_some(graph)
     }
 
     /// Whether a torn write stands. If not it is to be tried again, and where that is unsafe this fails.
@@ -152,19 +182,24 @@ impl Writer {
     }
 }
 
-/// Such a logged write is not torn.
+/// Such a write, which had no pre-writes, is not torn.
 fn is_refused_by_all(graph: &Graph, failures: &[(Action, Failure)]) -> bool {
     let is_refusal = |(action, failure): &&(Action, Failure)| {
-        matches!(action, Action::Log(_))
-            && matches!(failure, Failure::Late | Failure::OldEpoch(_) | Failure::LogFull)
+        matches!(action, Action::Log(_) | Action::WriteBlind(_))
+            && matches!(failure, Failure::Late | Failure::OldEpoch(_) | Failure::LogFull | Failure::Occupied)
     };
     failures.iter().filter(is_refusal).count() == graph.written().len()
 }
 
-fn blocks_gained(transfer: &Transfer) -> i64 {
+/// How many blocks a torn write has replaced, if all its data nodes took it.
+fn held_before(transfer: &Transfer, failures: &[(Action, Failure)]) -> Option<u64> {
+    let is_at_a_check = |(action, _): &(Action, Failure)| matches!(action, Action::Log(position) | Action::WriteBlind(position) if *position >= transfer.edits.len());
+    failures.iter().all(is_at_a_check).then(|| *transfer.held_blocks.lock())
+}
+
+fn blocks_stored(transfer: &Transfer) -> i64 {
     let workspace = transfer.workspace.lock();
     let edited = (0..transfer.edits.len()).filter(|position| transfer.edits[*position] != Edit::Keep);
     let runs = edited.flat_map(|position| workspace.runs_to_write(position));
-    let stored: u64 = runs.filter(|run| run.content != Content::Hole).map(|run| run.rows.len()).sum();
-    stored as i64 - *transfer.held_blocks.lock() as i64
+    runs.filter(|run| run.content != Content::Hole).map(|run| run.rows.len() as i64).sum()
 }

@@ -7,6 +7,7 @@ use stripefs_wire::meta::{Attributes, Change, Hold};
 use stripefs_wire::node::LockSession;
 use stripefs_wire::sharing::Claim;
 use stripefs_wire::{ObjectId, SessionId, meta_calls};
+use tokio::time::Instant;
 
 use crate::accounts::Accounts;
 use crate::control::deferrals::Deferrals;
@@ -88,6 +89,7 @@ impl Claims {
             _ => Event::Joined(Box::new(Sharer::new(file.shared(attributes.lock_session), has_sites))),
         };
         self.write_back.tell(inode, event);
+        inode.state.lock().stint.began = Some(Instant::now());
         let fenced = self.fence(inode, &attributes, file).await;
         self.write_back.tell(inode, if fenced.is_ok() { Event::PredecessorFenced } else { Event::Recalled });
         fenced.map(|()| session)
@@ -170,11 +172,12 @@ impl Claims {
                 tracing::warn!("Cannot free the space past the end of inode {}: {error}.", inode.id);
             }
             self.accounts.sync_data(inode).await?;
-            // Whoever reads next would otherwise take the writes for torn ones, and mend them.
-            self.driver.deliver_notices().await;
+            self.driver.settle_synced().await;
             self.write_back.tell(inode, Event::Drained { then_shares });
         }
-        self.accounts.publish(std::slice::from_ref(inode), false).await
+        // The notices go first. A reader that overtook them would take the writes for torn ones, and mend them.
+        let published = self.accounts.publish(std::slice::from_ref(inode), false);
+        tokio::join!(biased; self.driver.deliver_notices(), published).1
     }
 
     /// For a recall of a right to write that this client may have got by a request that went unanswered.

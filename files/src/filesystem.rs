@@ -14,6 +14,7 @@ use crate::control::deferrals::Deferrals;
 use crate::control::rights::Control;
 use crate::error::{Error, Result};
 use crate::handle::Ties;
+use crate::handovers::Handovers;
 use crate::holds::Holds;
 use crate::inodes::Inodes;
 use crate::locks::Locks;
@@ -90,7 +91,9 @@ impl Filesystem {
         let tails = part!(Tails: driver, write_back, deferrals, service, accounts);
         let shares = part!(Shares: driver, losses, stakes, write_back, service);
         let claims = part!(Claims: driver, inodes, stakes, write_back, deferrals, service, accounts, holds, tails, shares; creating);
-        let syncs = part!(Syncs: driver, caches, losses, stakes, write_back, service, accounts, stats, shares, claims, other_sites);
+        let handovers = Arc::new(Handovers::default());
+        let syncs = part!(Syncs: driver, caches, losses, stakes, write_back, service, accounts, stats, shares, claims,
+            other_sites, handovers);
         let read_ahead_bytes = Arc::new(Semaphore::new(READ_AHEAD_LIMIT_BYTES));
         let siblings = part!(Siblings: driver, tasks, inodes, write_back, read_ahead_bytes; order);
         let names = part!(Names: session, inodes, stakes, write_back, deferrals, service, control, stats, holds, syncs,
@@ -105,7 +108,7 @@ impl Filesystem {
         let locks = part!(Locks: session, losses, stakes, service; turn, held, doubted);
         let passes = part!(Passes: session, tasks, inodes, write_back, accounts, holds, tails, shares);
         let recalls = part!(Recalls: session, tasks, inodes, caches, stakes, write_back, control, holds, shares, claims,
-            locks; answering);
+            locks, handovers; answering);
 
         if session.kind() != SessionKind::Mount {
             control.switch_off();

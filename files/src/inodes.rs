@@ -15,6 +15,7 @@ use stripefs_wire::{ObjectId, SessionId};
 use tokio::sync::{MutexGuard, Notify};
 use tokio::time::sleep;
 
+use crate::handovers::Stint;
 use crate::state::{Access, Entries, EntryBudget, Event, ReadAhead};
 
 const MAX_INODES: usize = 1 << 16;
@@ -48,6 +49,7 @@ pub(crate) struct InodeState {
     pub entries: Entries,
 
     pub access: Access,
+    pub stint: Stint,
     pub handles: u32,
     pub write_handles: u32,
     /// What keeps the file from being deleted: a token, and the session it was given under.
@@ -262,6 +264,7 @@ impl Inodes {
                 is_unplaced: false,
                 entries: Entries::new(self.entry_budget.clone()),
                 access: Access::Reading,
+                stint: Stint::default(),
                 handles: 0,
                 write_handles: 0,
                 hold: None,

@@ -14,6 +14,7 @@ mod control;
 mod error;
 mod filesystem;
 mod handle;
+mod handovers;
 mod holds;
 mod inodes;
 mod locks;

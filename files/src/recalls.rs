@@ -15,6 +15,7 @@ use crate::caches::Caches;
 use crate::claims::Claims;
 use crate::control::rights::Control;
 use crate::error::Result;
+use crate::handovers::Handovers;
 use crate::holds::Holds;
 use crate::inodes::Inodes;
 use crate::locks::Locks;
@@ -37,6 +38,7 @@ pub(crate) struct Recalls {
     pub shares: Arc<Shares>,
     pub claims: Arc<Claims>,
     pub locks: Arc<Locks>,
+    pub handovers: Arc<Handovers>,
     pub answering: Mutex<BTreeSet<(ObjectId, Right)>>,
 }
 
@@ -83,6 +85,9 @@ impl Recalls {
             return self.control.release(id).await;
         }
         if let Some(inode) = self.inodes.get(id) {
+            if right == Right::Write && !offers_sharing {
+                self.handovers.let_finish(&inode).await;
+            }
             let turn = inode.turn.lock().await;
             if !inode.state.lock().access.is_reading() {
                 return match right {

@@ -14,6 +14,7 @@ use crate::caches::Caches;
 use crate::claims::Claims;
 use crate::error::{Error, Result};
 use crate::handle::Handle;
+use crate::handovers::Handovers;
 use crate::inodes::{Inode, InodeState};
 use crate::losses::{Losses, Reporter};
 use crate::other_sites::OtherSites;
@@ -36,6 +37,7 @@ pub struct Syncs {
     pub(crate) shares: Arc<Shares>,
     pub(crate) claims: Arc<Claims>,
     pub(crate) other_sites: Arc<OtherSites>,
+    pub(crate) handovers: Arc<Handovers>,
 }
 
 impl Syncs {
@@ -62,6 +64,13 @@ impl Syncs {
             .and_then(|access| Some(access.writer()?.file));
         if unplaced.is_some_and(|file| self.driver.expects_success(&file)) {
             self.write_back.tell_writer(inode, WriterEvent::Seal);
+        } else if self.handovers.is_awaited(inode) {
+            self.write_back.tell_writer(inode, WriterEvent::SealForSync);
+            self.accounts.store_all(inode).await;
+            // A loss is reported like any other, and the background pass goes on with the rest.
+            if let Err(error) = Box::pin(self.claims.give_way(inode, &inode.turn.lock().await, false)).await {
+                tracing::debug!("Cannot give up inode {} as it is closed: {error}.", inode.id);
+            }
         } else {
             self.accounts.store_all(inode).await;
         }

@@ -86,7 +86,8 @@ impl WriteBack {
 
     fn send(self: &Arc<Self>, inode: Arc<Inode>, file: File, flight: Flight) {
         let padding = flight.offset + flight.bytes.len() as u64 - flight.end;
-        let (this, file) = (self.clone(), File { syncs_writes: flight.syncs, padding, ..file });
+        let (this, file) =
+            (self.clone(), File { syncs_writes: flight.syncs, padding, is_fresh: flight.is_fresh, ..file });
         self.tasks.spawn(async move {
             let result = this.driver.write(&file, flight.offset, flight.bytes).await;
             this.tell_writer(&inode, WriterEvent::Landed(flight.number, result));

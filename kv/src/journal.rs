@@ -27,9 +27,18 @@ pub(crate) struct Position {
     pub salt: u32,
 }
 
+/// Is encoded as any slice of bytes is, but by one copy.
+struct Whole<'a>(&'a [u8]);
+
+impl serde::Serialize for Whole<'_> {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(self.0)
+    }
+}
+
 pub(crate) fn append(into: &mut Vec<u8>, position: Position, synced_sequence: u64, changes: &Changes) {
-    let pairs: Vec<(&[u8], Option<&[u8]>)> =
-        changes.iter().map(|(key, value)| (&key.0[..], value.as_deref())).collect();
+    let pairs =
+        Vec::from_iter(changes.iter().map(|(key, value)| (Whole(&key.0), value.as_deref().map(Whole))));
     let body = crate::encode(&pairs);
     let start = into.len();
     into.put_slice(MAGIC);

@@ -9,7 +9,7 @@ pub struct Key(pub(crate) Vec<u8>);
 
 impl Key {
     pub fn table(table: u8) -> Self {
-        let mut bytes = Vec::with_capacity(40);
+        let mut bytes = Vec::with_capacity(48);
         bytes.push(table);
         Self(bytes)
     }

@@ -27,6 +27,8 @@ pub enum Action {
     Write(usize),
     /// Stores the new data blocks in the position's log. Its node may refuse, unless there was a pre-write.
     Log(usize),
+    /// Stores what was computed without a pre-write. Its node may refuse.
+    WriteBlind(usize),
     Finish,
 }
 
@@ -38,6 +40,8 @@ pub enum Computation {
     Merge,
     /// The same for a log, which holds no holes.
     Record,
+    /// Takes the data that is not written to be holes. The nodes then check that.
+    AssumeHoles,
     /// Makes checks from all the data.
     Encode,
     /// Makes checks from the old checks and the change in the data.
@@ -91,7 +95,9 @@ impl Graph {
     /// The positions that the graph writes.
     pub fn written(&self) -> Positions {
         let position = |step: &Step| {
-            if let Action::Write(position) | Action::Log(position) = step.action {
+            if let Action::Write(position) | Action::Log(position) | Action::WriteBlind(position) =
+                step.action
+            {
                 Some(position)
             } else {
                 None
@@ -102,6 +108,10 @@ impl Graph {
 
     pub fn logs(&self) -> bool {
         self.steps.iter().any(|step| matches!(step.action, Action::Log(_)))
+    }
+
+    pub fn is_blind(&self) -> bool {
+        self.steps.iter().any(|step| matches!(step.action, Action::WriteBlind(_)))
     }
 
     /// The positions that the graph should write, and does not.
@@ -143,6 +153,8 @@ fn describe(action: Action, layout: &Layout) -> (String, &'static str) {
         Action::Log(position) => request("Log at", position),
         Action::Fetch(position) => request("Fetch", position),
         Action::Write(position) => request("Write", position),
+        Action::WriteBlind(position) => request("Pre-write and write", position),
+        Action::Compute(Computation::AssumeHoles) => ("Assume holes".into(), "ellipse"),
         Action::LeaveOut(missed) => (format!("Leave out {}", names(missed)), "box"),
         Action::Compute(Computation::Decode(lost)) => (format!("Decode {}", names(lost)), "ellipse"),
         Action::Compute(computation) => (format!("{computation:?}"), "ellipse"),

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use stripefs_wire::block::{MAX_LOGGED_ROWS, MAX_POSITIONS, Rows};
 
-use crate::Computation::{Choose, Decode, Encode, Merge, Rebuild, Record, Update};
+use crate::Computation::{AssumeHoles, Choose, Decode, Encode, Merge, Rebuild, Record, Update};
 use crate::{Action, Edit, Graph, Layout, Positions, StripeWrite};
 
 const START: &[usize] = &[0];
@@ -101,6 +101,22 @@ impl Layout {
         Some(graph.commit(&ready, touched.iter().map(Action::Log)))
     }
 
+    /// `None` unless nothing need be read: the write is of whole rows, or it begins rows that are `fresh`.
+    ///
+    /// It has no pre-writes, so it is only for a writer that may simply write again, with all positions in use.
+    pub fn select_blind_write(&self, write: &StripeWrite, is_fresh: bool) -> Option<Graph> {
+        let edited = write.positions_where(|edit| matches!(edit, Edit::Replace(_)));
+        let kept = write.positions_where(|edit| *edit == Edit::Keep);
+        if edited | kept != self.data_positions() || !(kept.is_empty() || is_fresh && edited.has(0)) {
+            return None;
+        }
+        let mut graph = Graph::new("blind-write");
+        let known = graph.then(START, (!kept.is_empty()).then_some(Action::Compute(AssumeHoles)));
+        let merged = graph.then(&known, [Action::Compute(Merge)]);
+        let ready = graph.then(&merged, (self.check_units() > 0).then_some(Action::Compute(Encode)));
+        Some(graph.commit(&ready, (edited | self.check_positions()).iter().map(Action::WriteBlind)))
+    }
+
     /// A copy needs no old blocks, so a mirror has nothing to put off.
     fn has_parity(&self) -> bool {
         self.data_units() > 1 && self.check_units() > 0
@@ -178,6 +194,7 @@ impl Layout {
             self.select_read(self.data_positions(), without(1)),
             self.has_parity().then(|| self.select_logged_read((1..=self.data_units()).collect())),
             write(whole.clone(), self.data_units(), 0),
+            self.select_blind_write(&band(whole.clone(), 1), true),
             self.select_logged_write(&band(whole.clone(), 1), without(0), false),
             write(part.clone(), 1, 0),
             write(whole, (self.data_units() - 1).max(1), 0),

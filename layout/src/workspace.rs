@@ -106,6 +106,11 @@ impl Workspace {
             Computation::Decode(lost) => self.decode(lost),
             Computation::Merge => self.check_edits().map(|()| self.merge(true))?,
             Computation::Record => self.check_edits().map(|()| self.merge(false))?,
+            Computation::AssumeHoles => {
+                let kept = self.old.iter_mut().zip(&self.edits).filter(|(_, edit)| **edit == Edit::Keep);
+                kept.for_each(|(old, _)| *old = Some(vec![Run { rows: self.rows, content: Content::Hole }]));
+                Some(())
+            }
             Computation::Encode => self.encode(),
             Computation::Update => self.update(),
             Computation::Choose | Computation::Rebuild => unreachable!("only the mend graph has these steps"),

@@ -6,6 +6,8 @@ use serde::de::DeserializeOwned;
 
 use crate::block::MAX_REQUEST_BYTES;
 
+const USUAL_HEADER_BYTES: usize = 128;
+
 #[derive(Clone, Debug, Default)]
 pub struct Frame {
     pub header: Bytes,
@@ -55,7 +57,7 @@ pub trait Message: Serialize + DeserializeOwned {
     }
 
     fn to_frame(&mut self) -> Result<Frame, FrameError> {
-        let header = postcard::to_stdvec(self)?.into();
+        let header = postcard::to_extend(self, Vec::with_capacity(USUAL_HEADER_BYTES))?.into();
         let frame =
             Frame { header, bulk: self.bulk_parts().into_iter().map(|(bytes, _)| bytes.clone()).collect() };
         Frame::check_size(frame.header.len(), frame.bulk_bytes())?;

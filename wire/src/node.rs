@@ -146,6 +146,18 @@ pub struct LoggedWrite {
     pub label: Label,
 }
 
+/// One node's part in a write that needs nothing read. It is its own pre-write, and may be refused as one.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct BlindWrite {
+    pub access: Access,
+    /// It is refused unless all that the node has of the rows is a settled hole.
+    pub needs_holes: bool,
+    pub linkage: Linkage,
+    pub runs: Vec<Run>,
+    pub syncs: bool,
+    pub label: Label,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Operation {
     /// The newest version of each block.
@@ -185,6 +197,7 @@ pub enum Operation {
         label: Option<Label>,
     },
     Log(LoggedWrite),
+    WriteBlind(BlindWrite),
     /// Withdraws a pre-write.
     Release {
         object: ObjectId,
@@ -383,6 +396,7 @@ impl Operation {
                 if write.is_pre_written { Lane::Write } else { Lane::Read },
                 bytes(write.run.rows.len()),
             )),
+            Self::WriteBlind(write) => Some((Lane::Read, bytes(write.access.rows.len()))),
             Self::Fetch { versions, .. } | Self::FetchSpares { versions, .. } => {
                 Some((Lane::Write, bytes(total_rows(versions.iter().map(|(rows, _)| *rows)))))
             }
@@ -490,6 +504,8 @@ pub enum Refusal {
     Rewound,
     #[error("the node's log is full")]
     LogFull,
+    #[error("the rows are not empty")]
+    Occupied,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -581,6 +597,7 @@ impl Message for NodeRequest {
                 runs.iter_mut().chain(spares).filter_map(Run::bulk_part).collect()
             }
             Operation::Log(write) => Vec::from_iter(write.run.bulk_part()),
+            Operation::WriteBlind(write) => write.runs.iter_mut().filter_map(Run::bulk_part).collect(),
             Operation::Peer(PeerOperation::Place { runs, .. }) => {
                 runs.iter_mut().map(CachedRun::bulk_part).collect()
             }

@@ -12,8 +12,8 @@ use crate::marks::{Mark, PeerMarks, StartOver};
 use crate::masking::{CachedRun, Redirect, RunName};
 use crate::node::Operation::Admin;
 use crate::node::{
-    Access, AdminOperation, Answer, BackupId, LoggedWrite, Missed, NodeReply, NodeRequest, NodeStatus,
-    Operation, Room, Settled, Unsettled,
+    Access, AdminOperation, Answer, BackupId, BlindWrite, LoggedWrite, Missed, NodeReply, NodeRequest,
+    NodeStatus, Operation, Room, Settled, Unsettled,
 };
 use crate::{Call, NodeId, ObjectId, Peer, Timestamp, Transport};
 
@@ -60,6 +60,10 @@ pub fn pre_write(access: Access, room: Room) -> NodeCall<Found> {
 
 pub fn read_and_pre_write(access: Access, room: Room) -> NodeCall<Found> {
     finding(Operation::ReadAndPreWrite(access, room))
+}
+
+pub fn write_blind(write: BlindWrite) -> NodeCall<Found> {
+    finding(Operation::WriteBlind(write))
 }
 
 pub fn inspect(access: Access) -> NodeCall<Found> {

@@ -10,6 +10,8 @@ use super::dirty::charge;
 
 pub const EVERYTHING: Range<u64> = 0..u64::MAX;
 const MAX_FLIGHTS: usize = 32;
+/// More of them had better share one sync, after they have landed.
+const MAX_SYNCING_FLIGHTS: usize = 3;
 /// With tiny stripes, several are gathered or fetched as one.
 const LEAST_CHUNK_BYTES: u64 = 256 << 10;
 
@@ -26,8 +28,10 @@ pub struct Flight {
     pub bytes: Bytes,
     /// Where the file's own bytes end. Zeros may fill the rest of that block.
     pub end: u64,
-    /// A sync is waiting for this alone.
+    /// A sync is waiting for this, and for few others.
     pub syncs: bool,
+    /// Nothing has been stored from its offset on.
+    pub is_fresh: bool,
 }
 
 impl Flight {
@@ -46,9 +50,15 @@ pub struct Flights {
     flying: BTreeMap<u64, Range<u64>>,
     last: u64,
     charged_bytes: u64,
+    /// How far the file and its flights have ever reached.
+    reach: u64,
 }
 
 impl Flights {
+    pub(super) fn past(reach: u64) -> Self {
+        Self { reach, ..Self::default() }
+    }
+
     pub fn last(&self) -> u64 {
         self.last
     }
@@ -75,12 +85,14 @@ impl Flights {
     pub(super) fn push(&mut self, offset: u64, bytes: Bytes, end: u64) {
         self.last += 1;
         self.charged_bytes += charge(bytes.len());
-        self.queue.push_back(Flight { number: self.last, offset, bytes, end, syncs: false });
+        let is_fresh = offset >= self.reach;
+        self.reach = self.reach.max(offset + bytes.len() as u64);
+        self.queue.push_back(Flight { number: self.last, offset, bytes, end, syncs: false, is_fresh });
     }
 
-    pub(super) fn sync_with_the_only_one(&mut self) {
-        if let [only] = self.queue.make_contiguous() {
-            only.syncs = true;
+    pub(super) fn sync_with_a_few(&mut self) {
+        if self.queue.len() <= MAX_SYNCING_FLIGHTS {
+            self.queue.iter_mut().for_each(|flight| flight.syncs = true);
         }
     }
 

@@ -29,6 +29,7 @@ impl Bench {
             note: Default::default(),
             hides_note: false,
             padding: 0,
+            is_fresh: false,
         };
         let mut bench = Self {
             access: Access::Reading,

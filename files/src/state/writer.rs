@@ -135,7 +135,7 @@ impl Writer {
             tail: if attributes.is_abandoned { Tail::Debris } else { Tail::Unknown },
             size_ceiling: mark.size,
             inherited_size: mark.size,
-            flights: Flights::default(),
+            flights: Flights::past(if attributes.is_abandoned { u64::MAX } else { mark.size }),
             landed_size: 0,
             syncing: mark,
             published: (mark, mark),
@@ -279,7 +279,7 @@ impl Writer {
                 let was_durable = self.flights.first_pending().is_none() && self.stored == self.durable;
                 self.seal();
                 if was_durable {
-                    self.flights.sync_with_the_only_one();
+                    self.flights.sync_with_a_few();
                 }
             }
             WriterEvent::Pass(now) => {

@@ -1,7 +1,7 @@
 //! Real files.
 
 use std::fs::{File, OpenOptions};
-use std::io::{self, IoSliceMut};
+use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
@@ -10,7 +10,7 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use rustix::fs::FallocateFlags;
-use rustix::io::{Errno, ReadWriteFlags};
+use rustix::io::Errno;
 
 use super::{Device, Volume};
 
@@ -107,11 +107,17 @@ impl Device for HostFile {
         }
     }
 
-    fn read_if_cached(&self, offset: u64, into: &mut [u8]) -> bool {
+    fn read_if_cached(&self, offset: u64, length: usize) -> Option<Vec<u8>> {
+        let mut bytes = Vec::<u8>::with_capacity(length);
+        let room = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: length };
+        // SAFETY: `room` lies within the vector's allocation, which outlives the call, as the descriptor does.
+        let read = unsafe { libc::preadv2(self.0.as_raw_fd(), &room, 1, offset as _, libc::RWF_NOWAIT) };
         // A real error shows again in the ordinary read that follows.
-        let wanted = into.len();
-        rustix::io::preadv2(&self.0, &mut [IoSliceMut::new(into)], offset, ReadWriteFlags::NOWAIT)
-            == Ok(wanted)
+        (usize::try_from(read) == Ok(length)).then(|| {
+            // SAFETY: the kernel has filled that many bytes.
+            unsafe { bytes.set_len(length) };
+            bytes
+        })
     }
 
     fn start_writeback(&self, offset: u64, bytes: u64) {

@@ -35,9 +35,9 @@ pub trait Device: std::fmt::Debug + Send + Sync + 'static {
     /// Gives a range's space back to the host. Its contents become undefined.
     fn trim(&self, offset: u64, bytes: u64) -> io::Result<()>;
 
-    /// Reads only if that takes no waiting, and says whether it did.
-    fn read_if_cached(&self, _offset: u64, _into: &mut [u8]) -> bool {
-        false
+    /// Reads only if that takes no waiting.
+    fn read_if_cached(&self, _offset: u64, _length: usize) -> Option<Vec<u8>> {
+        None
     }
 
     /// Hints that a range will soon be synced.

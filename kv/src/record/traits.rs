@@ -22,7 +22,7 @@ pub trait Decode<F>: Sized {
 /// One version of the records of one kind of store.
 pub trait RecordFormat: Sized {
     fn encode(record: &impl Encode<Self>) -> Bytes {
-        let mut output = Vec::new();
+        let mut output = Vec::with_capacity(64);
         record.encode(&mut output);
         output.into()
     }

@@ -1,4 +1,4 @@
-//! Names of directories that the kernel may use without asking, although other mounts could change them.
+//! Names that the kernel may use without asking, although other mounts could change them.
 //!
 //! Taking a name back would need a lock of the kernel's, whose holder may be waiting for the service.
 //! But before the kernel uses a name it checks the parent's permissions, and a recall makes it ask for
@@ -16,6 +16,8 @@ use stripefs_wire::meta::Name;
 use stripefs_wire::safeguard::Safeguard;
 use tokio::time::{Instant, sleep_until};
 
+use super::known::Entry;
+
 const LIFE: Duration = Duration::from_millis(100);
 /// The kernel counts a name's life from when it has taken the answer in, and by a coarse clock.
 const INTAKE: Duration = Duration::from_millis(250);
@@ -25,9 +27,14 @@ const MEMORY: Duration = Duration::from_secs(5);
 /// Nothing is lent for this long in a directory that others change, or whose lent names they do.
 const PAUSE_AFTER_RECALL: Duration = Duration::from_secs(1);
 const PAUSE_AFTER_WAIT: Duration = Duration::from_secs(10);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// No lookup finds this, so a loan of it is waited out.
 const NO_INODE: ObjectId = ObjectId(0);
-const MAX_NAMES_IN_DIRECTORY: usize = 256;
+const MAX_NAMES_IN_DIRECTORY: usize = 512;
+/// A listing leaves room for the names that paths lead through.
+const MAX_LISTED_NAMES: usize = 256;
+/// In all directories together, between two sweeps.
+const MAX_LISTED_IN_ALL: usize = 1 << 15;
 const MAX_DIRECTORIES: usize = 1 << 14;
 
 pub struct Loans {
@@ -38,6 +45,8 @@ pub struct Loans {
 struct State {
     directories: BTreeMap<ObjectId, Lender>,
     swept: Instant,
+    /// How many entries of listings have been offered since.
+    listed: usize,
 }
 
 #[derive(Default)]
@@ -67,6 +76,19 @@ impl Loan {
 }
 
 impl Lender {
+    fn lend(&mut self, name: &[u8], target: ObjectId, tenure: Tenure, most: usize) -> Duration {
+        let may_lend = match self.loans.get(name) {
+            // The kernel has the earlier name until it has taken this answer in.
+            Some(earlier) => !earlier.is_doubtful(Some(tenure), Instant::now()),
+            None => self.loans.len() < most,
+        };
+        if !may_lend {
+            return Duration::ZERO;
+        }
+        self.loans.insert(name.into(), Loan::new(target, Some(tenure)));
+        LIFE
+    }
+
     fn pause(&mut self, length: Duration) {
         self.paused_until = self.paused_until.max(Some(Instant::now() + length));
     }
@@ -78,8 +100,8 @@ impl State {
     }
 
     fn sweep(&mut self, now: Instant) {
-        if now >= self.swept + PAUSE_AFTER_RECALL {
-            self.swept = now;
+        if now >= self.swept + SWEEP_INTERVAL {
+            (self.swept, self.listed) = (now, 0);
             self.directories.retain(|_, lender| {
                 lender.loans.retain(|_, loan| now < loan.end);
                 !lender.loans.is_empty() || lender.paused_until > Some(now)
@@ -90,7 +112,10 @@ impl State {
 
 impl Loans {
     pub fn new(files: Arc<Filesystem>) -> Self {
-        Self { files, state: Mutex::new(State { directories: BTreeMap::new(), swept: Instant::now() }) }
+        Self {
+            files,
+            state: Mutex::new(State { directories: BTreeMap::new(), swept: Instant::now(), listed: 0 }),
+        }
     }
 
     pub fn tenure(&self, directory: ObjectId) -> Option<Tenure> {
@@ -99,20 +124,51 @@ impl Loans {
 
     /// How long the kernel may keep a name whose lookup began in `tenure`.
     pub fn lend(&self, at: Name, target: ObjectId, tenure: Tenure) -> Duration {
+        let lend = |lender: &mut Lender| lender.lend(&at.name, target, tenure, MAX_NAMES_IN_DIRECTORY);
+        self.with_lender(at.directory, tenure, lend).unwrap_or_default()
+    }
+
+    /// The same for each entry of a listing, which most programs use at once.
+    pub fn lend_listed<'a>(
+        &self,
+        directory: ObjectId,
+        tenure: Tenure,
+        entries: impl ExactSizeIterator<Item = (&'a [u8], &'a mut Entry)>,
+    ) {
+        {
+            let state = &mut *self.state.lock();
+            state.sweep(Instant::now());
+            state.listed += entries.len().min(MAX_LISTED_NAMES);
+            if state.listed > MAX_LISTED_IN_ALL {
+                return;
+            }
+        }
+        self.with_lender(directory, tenure, |lender| {
+            for (name, entry) in entries {
+                entry.name_life = lender.lend(name, entry.id.object(), tenure, MAX_LISTED_NAMES);
+            }
+        });
+    }
+
+    fn with_lender<T>(
+        &self,
+        directory: ObjectId,
+        tenure: Tenure,
+        lend: impl FnOnce(&mut Lender) -> T,
+    ) -> Option<T> {
         let (state, now) = (&mut *self.state.lock(), Instant::now());
         state.sweep(now);
-        if self.tenure(at.directory) != Some(tenure) || state.directories.len() >= MAX_DIRECTORIES {
-            return Duration::ZERO;
+        if self.tenure(directory) != Some(tenure) || state.directories.len() >= MAX_DIRECTORIES {
+            return None;
         }
-        let lender = state.directories.entry(at.directory).or_default();
-        let has_room = lender.loans.len() < MAX_NAMES_IN_DIRECTORY || lender.loans.contains_key(&at.name);
-        // The kernel has the earlier name until it has taken this answer in.
-        let is_doubtful = lender.loans.get(&at.name).is_some_and(|loan| loan.is_doubtful(Some(tenure), now));
-        if !has_room || is_doubtful || lender.paused_until > Some(now) {
-            return Duration::ZERO;
-        }
-        lender.loans.insert(at.name, Loan::new(target, Some(tenure)));
-        LIFE
+        Some(state.directories.entry(directory).or_default())
+            .filter(|lender| lender.paused_until <= Some(now))
+            .map(lend)
+    }
+
+    /// Whether the kernel may still have the name.
+    pub fn is_lent(&self, at: &Name) -> bool {
+        self.state.lock().loan(at).is_some()
     }
 
     /// The kernel follows its own removals and renames, as soon as it has the answer.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use stripefs_files::{Filesystem, Inode};
+use stripefs_files::{Filesystem, Inode, Tenure};
 use stripefs_wire::ObjectId;
 use stripefs_wire::meta::{Attributes, Kind, Name, NewInode, RenameMode};
 use stripefs_wire::safeguard::Safeguard;
@@ -48,10 +48,14 @@ impl NameRequests {
         Ok(self.known.enter(parent, inode, self.pages.prepare_answer(inode).await?))
     }
 
+    fn tenure_to_lend_in(&self, directory: KernelId) -> Option<Tenure> {
+        let may_lend = self.known.name_life().is_zero() && !directory.is_stand_in();
+        may_lend.then(|| self.known.loans.tenure(directory.object())).flatten()
+    }
+
     pub async fn lookup(&self, at: KernelName, thread: u32) -> Result<Entry> {
         let (parent, at) = (at.parent, at.stored());
-        let may_lend = self.known.name_life().is_zero() && !parent.is_stand_in();
-        let tenure = may_lend.then(|| self.known.loans.tenure(at.directory)).flatten();
+        let tenure = self.tenure_to_lend_in(parent);
         let found = self.files.names.lookup(at.clone()).await?;
         let is_directory = found.attributes().kind == Kind::Directory;
         let needs_stand_in = is_directory
@@ -102,8 +106,15 @@ impl NameRequests {
             _ => None,
         };
         let moved = self.files.names.rename(from.clone(), to.clone(), mode).await?;
-        self.note_renamed(old_parent, from, swapped.as_deref());
-        self.note_renamed(new_parent, to, Some(&moved));
+        // The name of a file has a life to take along only if a listing has given it one.
+        let has_life =
+            |inode: &&Inode, at| inode.attributes().kind == Kind::Directory || self.known.loans.is_lent(at);
+        let (back, forth) = (
+            swapped.as_deref().filter(|inode| has_life(inode, &to)),
+            Some(&*moved).filter(|inode| has_life(inode, &from)),
+        );
+        self.note_renamed(old_parent, from, back);
+        self.note_renamed(new_parent, to, forth);
         let (moved, swapped) = (moved.id, swapped.map(|inode| inode.id));
         // The kernel has made the changes to its stand-ins, and not to the directories that they stand for.
         let mut unaware = Vec::from_iter(
@@ -123,16 +134,16 @@ impl NameRequests {
     }
 
     fn note_renamed(&self, parent: KernelId, at: Name, arrival: Option<&Inode>) {
-        let directory = arrival.filter(|inode| inode.attributes().kind == Kind::Directory);
-        match directory.filter(|_| self.known.name_life().is_zero()) {
+        match arrival.filter(|_| self.known.name_life().is_zero()) {
             arrival if parent.is_stand_in() => self.known.loans.note_confused(at, arrival.is_some()),
-            Some(directory) => self.known.loans.note_arrival(at, directory.id),
+            Some(inode) => self.known.loans.note_arrival(at, inode.id),
             None => self.known.loans.note_gone(&at),
         }
     }
 
     /// The entries after the cursor `after`.
     pub async fn list(&self, id: KernelId, after: u64, limit: u32) -> Result<Listed> {
+        let tenure = self.tenure_to_lend_in(id);
         let mut listing = self.files.names.list(id.object(), after, limit).await?;
         let (found, directory) =
             (Vec::from_iter(&mut listing), self.files.stats.inode(id.object()).await?.attributes());
@@ -144,6 +155,11 @@ impl NameRequests {
             .into_iter()
             .zip(terms)
             .map(|((cursor, name, inode), terms)| (cursor, name, self.known.enter(id, &inode, terms)));
-        Ok(Listed { directory, parent: listing.parent, entries: entries.collect() })
+        let mut entries = Vec::from_iter(entries);
+        if let Some(tenure) = tenure {
+            let named = entries.iter_mut().map(|(_, name, entry)| (&name[..], entry));
+            self.known.loans.lend_listed(id.object(), tenure, named);
+        }
+        Ok(Listed { directory, parent: listing.parent, entries })
     }
 }

@@ -17,7 +17,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::{Node, Outcome, State};
 use crate::ordering::Decision;
-use crate::store::{self, Backups, Held, Index, Shelf, StandIns};
+use crate::store::{self, Backups, Facts, Held, Index, Shelf, StandIns};
 
 /// A live writer settles its writes well within this.
 const ABANDONED_AFTER: Duration = Duration::from_secs(10);
@@ -28,11 +28,12 @@ pub(super) const EXTENTS_PER_REQUEST: usize = 2048;
 
 fn describe_objects(index: &Index, txn: &store::Txn, after: ObjectId) -> store::Result<Vec<ObjectFacts>> {
     let describe = |object| {
-        let (label, writer) = (store::load_label(txn, object)?, Index::lock_session(txn, object)?.exclusive);
+        let (label, writer) =
+            (Facts::stored_label(txn, object)?, Facts::stored_lock_session(txn, object)?.exclusive);
         Ok(ObjectFacts { object, label, writer })
     };
     let objects =
-        BTreeSet::from_iter([index.objects(txn, after)?, store::labelled_objects(txn, after)?].concat());
+        BTreeSet::from_iter([index.objects(txn, after)?, Facts::labelled_objects(txn, after)?].concat());
     objects.into_iter().take(MAX_LIST_ENTRIES).map(describe).collect()
 }
 

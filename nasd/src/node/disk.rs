@@ -170,11 +170,11 @@ impl Disk {
     pub async fn read(&self, blocks: Range<u64>) -> Result<Bytes, DiskError> {
         let mut timing = self.time(blocks.clone());
         self.delay(blocks.clone(), &mut timing).await?;
-        let mut bytes = vec![0; (blocks.end - blocks.start) as usize * BLOCK_BYTES];
-        if self.segments.read_if_cached(blocks.start, &mut bytes) {
+        let length = (blocks.end - blocks.start) as usize * BLOCK_BYTES;
+        if let Some(bytes) = self.segments.read_if_cached(blocks.start, length) {
             return Ok(bytes.into());
         }
-        let segments = self.segments.clone();
+        let (segments, mut bytes) = (self.segments.clone(), vec![0; length]);
         Ok(blocking(&*self.volume, move || segments.read(blocks.start, &mut bytes).map(|()| bytes.into()))
             .await?)
     }

@@ -265,6 +265,7 @@ impl Node {
             Operation::Inspect(access) => self.inspect(route, access).await,
             Operation::Describe(access) => self.describe(route, access).await,
             Operation::Log(write) => self.log(route, write).await,
+            Operation::WriteBlind(write) => self.write_blind(route, write).await,
             Operation::Fetch { object, versions } => self.fetch(object, &versions).await,
             Operation::FetchSpares { object, versions } => self.fetch_spares(object, &versions).await,
             Operation::Write { object, timestamp, linkage, runs, stand_in, syncs, label } => {
@@ -283,7 +284,7 @@ impl Node {
             Operation::Probe { seems_slow } => Ok(self.note_probe(seems_slow)),
             Operation::Peer(operation) => self.answer_peer(caller.identity, operation),
             Operation::Status => Ok(Answer::Status(Box::new(self.status(request.seen)))),
-            Operation::Admin(operation) => self.administer(route, operation).await,
+            Operation::Admin(operation) => Box::pin(self.administer(route, operation)).await,
         }
     }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use stripefs_wire::block::{Linkage, Rows, Version};
-use stripefs_wire::node::{Access, Annotation, Answer, LoggedWrite, Refusal, Room, Route};
+use stripefs_wire::node::{Access, Annotation, Answer, BlindWrite, LoggedWrite, Refusal, Room, Route};
 use stripefs_wire::safeguard::Safeguard;
 use stripefs_wire::{ObjectId, Timestamp};
 use tokio::time::{Instant, timeout_at};
@@ -119,6 +119,26 @@ impl Node {
         Ok(logged_over(&self.take_turn(route, write.access, Intent::PreWrite, Some(Room::Log)).await?.kept))
     }
 
+    /// Pre-writes for a blind write, unless that has been done. Returns how many of its rows are not holes.
+    pub(super) async fn admit_blind(&self, route: Route, write: &BlindWrite) -> Outcome<u64> {
+        let Access { object, rows, timestamp, .. } = write.access;
+        {
+            let mut state = self.state.lock();
+            // A write is sent again when its answer is lost.
+            if state.ordering.promised(object, timestamp).is_some()
+                || state.index.has_write(object, rows, timestamp)
+            {
+                return Ok(if write.needs_holes { 0 } else { rows.len() });
+            }
+        }
+        let found = self.take_turn(route, write.access, Intent::PreWrite, Some(Room::Ordinary)).await?;
+        let is_empty = |kept: &Kept| kept.extent.held == Held::Hole && kept.linkage.is_none();
+        if write.needs_holes && !found.kept.iter().all(is_empty) {
+            return self.release(object, timestamp).and(Err(Refusal::Occupied));
+        }
+        Ok(held_rows(&found.kept))
+    }
+
     pub(super) async fn fetch(&self, object: ObjectId, versions: &[(Rows, Timestamp)]) -> Outcome {
         self.fetch_from(object, versions, |index, txn, rows| index.kept(txn, object, rows)).await
     }
@@ -175,13 +195,13 @@ impl Node {
         annotation: Option<Annotation>,
     ) -> Outcome<()> {
         let Some(annotation) = annotation.filter(|_| Safeguard::Guard.is_on()) else { return Ok(()) };
-        self.transact(state, |_, txn| {
-            let owner = Index::lock_session(txn, object)?;
+        self.transact(state, |index, txn| {
+            let owner = index.facts.lock_session(txn, object)?;
             let Some(raised) = guard::admit(owner, annotation) else {
                 return Ok(Err(Refusal::Fenced(owner)));
             };
             if raised != owner {
-                Index::set_lock_session(txn, object, raised);
+                index.facts.set_lock_session(txn, object, raised);
             }
             Ok(Ok(()))
         })?

@@ -69,6 +69,13 @@ pub fn request(request: &NodeRequest) -> Result<(), Refusal> {
         | Operation::Inspect(access)
         | Operation::Describe(access) => rows(access.rows),
         Operation::Log(write) => logged(write),
+        Operation::WriteBlind(write) => {
+            rows(write.access.rows)
+                && linkage(&write.linkage)
+                && column(&write.runs)
+                && !write.runs.is_empty()
+                && write.runs.iter().all(|run| write.access.rows.contains(run.rows))
+        }
         Operation::Fetch { versions, .. } | Operation::FetchSpares { versions, .. } => {
             list(versions, |(wanted, _)| rows(*wanted))
                 && versions.iter().map(|(wanted, _)| wanted.len()).sum::<u64>() <= MAX_REQUEST_ROWS

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use stripefs_wire::block::{Content, Linkage, Logged, Rows, Run};
 use stripefs_wire::label::Label;
-use stripefs_wire::node::{Answer, LoggedWrite, Missed, Refusal, Room, Route, Settled, StandIn};
+use stripefs_wire::node::{Answer, BlindWrite, LoggedWrite, Missed, Refusal, Room, Route, Settled, StandIn};
 use stripefs_wire::safeguard::Safeguard;
 use stripefs_wire::{ObjectId, Timestamp};
 use tokio::time::Instant;
@@ -25,6 +25,16 @@ impl Node {
         self.write(access.object, access.timestamp, (linkage, logged), (vec![run], None), Some(label))
             .await?;
         if syncs { self.sync().await.map(|()| answer) } else { Ok(answer) }
+    }
+
+    pub(super) async fn write_blind(&self, route: Route, write: BlindWrite) -> Outcome {
+        let held_rows = self.admit_blind(route, &write).await?;
+        let BlindWrite { access, linkage, runs, syncs, label, .. } = write;
+        self.write(access.object, access.timestamp, (linkage, None), (runs, None), Some(label)).await?;
+        if syncs {
+            self.sync().await?;
+        }
+        Ok(Answer::Versions { versions: Vec::new(), held_rows, redirects: Vec::new() })
     }
 
     pub(super) async fn write(
@@ -74,7 +84,7 @@ impl Node {
         let (is_one_allocation, mut unsynced_bytes) = (placed.len() == 1, self.store.unwritten_bytes());
         let repaired_blocks = self.transact(&mut state, |index, txn| {
             if let Some(label) = label {
-                store::note_write(txn, object, label)?;
+                index.facts.note_write(txn, object, label)?;
             }
             for (extent, bytes) in spares.iter().chain(&placed) {
                 if let Some(blocks) = extent.addresses() {

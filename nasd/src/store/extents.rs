@@ -39,6 +39,10 @@ impl Extents {
     /// The extents that overlap `rows`, unclipped; at most `limit` and one.
     pub fn overlapping(self, txn: &Txn, object: ObjectId, rows: Rows, limit: usize) -> Result<Vec<Extent>> {
         let after = |row: u64| keys::object(self.0, object).number(row).next();
+        if rows.len() == 1 {
+            let next = self.load(txn, after(rows.start)..after(rows.end + MAX_REQUEST_ROWS), 1)?.pop();
+            return Ok(Vec::from_iter(next.map(|(_, next)| next).filter(|next| next.rows.overlaps(rows))));
+        }
         let mut found = self.load(txn, after(rows.start)..after(rows.end), limit)?;
         if found.len() < limit && found.last().is_none_or(|(_, last)| last.rows.end < rows.end) {
             let straddling = after(rows.end)..after(rows.end + MAX_REQUEST_ROWS);

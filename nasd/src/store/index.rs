@@ -18,7 +18,7 @@ use tokio::time::Instant;
 use super::extents::{SETTLED, SHELVED};
 use super::log::{Log, Taken};
 use super::space::Space;
-use super::{Copies, Extent, Held, Kept, Result, Shelf, Spare, StandIns, Txn, keys};
+use super::{Copies, Extent, Facts, Held, Kept, Result, Shelf, Spare, StandIns, Txn, keys};
 
 type UnsettledKey = (ObjectId, u64, Timestamp);
 
@@ -35,6 +35,7 @@ pub struct Index {
     pub cache: GlobalCache,
     pub shelf: Shelf,
     pub log: Log,
+    pub facts: Facts,
     pub stand_ins: StandIns,
     /// A copy of the table of that name, by object, first row and timestamp.
     unsettled: BTreeMap<UnsettledKey, Layer>,
@@ -51,6 +52,7 @@ impl Index {
             cache,
             shelf: Shelf::load(txn)?,
             log: Log::load(txn)?,
+            facts: Facts::default(),
             stand_ins: StandIns::load(txn)?,
             unsettled: BTreeMap::new(),
             stale_rows: 0,
@@ -426,15 +428,7 @@ impl Index {
             self.discard(txn, object, &extent)?;
             *budget -= 1;
         }
-        for table in [keys::GUARD, keys::LABEL] {
-            for (key, _) in
-                txn.scan(keys::object(table, objects.start)..keys::object(table, objects.end), *budget)?
-            {
-                txn.delete(key);
-                *budget -= 1;
-            }
-        }
-        Ok(())
+        self.facts.delete(txn, objects, budget)
     }
 
     fn unsettled_keys(&self, objects: &Range<ObjectId>, limit: usize) -> Vec<UnsettledKey> {

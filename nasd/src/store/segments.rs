@@ -78,8 +78,9 @@ impl Segments {
         Ok(segment.device.read_at(offset, into)?)
     }
 
-    pub fn read_if_cached(&self, address: u64, into: &mut [u8]) -> bool {
-        self.locate(address).is_ok_and(|(segment, offset)| segment.device.read_if_cached(offset, into))
+    pub fn read_if_cached(&self, address: u64, length: usize) -> Option<Vec<u8>> {
+        let (segment, offset) = self.locate(address).ok()?;
+        segment.device.read_if_cached(offset, length)
     }
 
     /// No sync saves them until [`Self::mark_unsynced`].

@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 
 use stripefs_kv::{Key, Records};
 use stripefs_wire::block::Rows;
-use stripefs_wire::label::Label;
 use stripefs_wire::map::Roster;
-use stripefs_wire::node::{LockSession, MAX_LIST_ENTRIES, Missed, Settled};
+use stripefs_wire::node::{MAX_LIST_ENTRIES, Missed, Settled};
 use stripefs_wire::{NodeId, ObjectId, Timestamp};
 
 use super::records::NodeRecord;
@@ -30,38 +29,11 @@ pub fn save_roster(txn: &mut Txn, roster: &Roster) {
     txn.save(Key::table(keys::ROSTER), roster);
 }
 
-pub fn load_label(txn: &Txn, object: ObjectId) -> Result<Option<Label>> {
-    txn.load(&keys::object(keys::LABEL, object))
-}
-
-/// A page of the objects above `after` that have a label. It outlasts their last extent, but not a deletion.
-pub fn labelled_objects(txn: &Txn, after: ObjectId) -> Result<Vec<ObjectId>> {
-    let labels = keys::object(keys::LABEL, after).next()..Key::table(keys::LABEL).prefixed().end;
-    let page = txn.scan(labels, MAX_LIST_ENTRIES)?;
-    page.into_iter().map(|(key, _)| key.numbers().map(|[object]| ObjectId(object))).collect()
-}
-
-pub fn note_write(txn: &mut Txn, object: ObjectId, label: Label) -> Result<()> {
-    if load_label(txn, object)?.is_none_or(|old| old.note < label.note) {
-        txn.save(keys::object(keys::LABEL, object), &label);
-    }
-    Ok(())
-}
-
 fn key_of(missed: &Missed) -> Key {
     keys::missed(missed.node, missed.write.object, missed.write.rows)
 }
 
 impl Index {
-    /// The newest lock session that has touched `object`.
-    pub fn lock_session(txn: &Txn, object: ObjectId) -> Result<LockSession> {
-        Ok(txn.load(&keys::object(keys::GUARD, object))?.unwrap_or_default())
-    }
-
-    pub fn set_lock_session(txn: &mut Txn, object: ObjectId, session: LockSession) {
-        txn.save(keys::object(keys::GUARD, object), &session);
-    }
-
     pub fn record_missed(&mut self, txn: &mut Txn, missed: &Missed) -> Result<()> {
         let recorded = txn.load(&key_of(missed))?;
         if recorded.is_none() {

@@ -14,8 +14,11 @@ use crate::workload::Workload;
 use crate::{Host, Past, Verdict, World};
 
 /// A stretch of faults, from one healthy moment to the next.
+#[derive(Default)]
 struct Episode {
     troubled: BTreeSet<NodeId>,
+    /// Those of them that have been down, and not only slow.
+    fallen: BTreeSet<NodeId>,
     has_crash: bool,
 }
 
@@ -37,12 +40,7 @@ pub struct Faults {
 
 impl Faults {
     pub fn new(workload: Arc<Workload>) -> Self {
-        Self {
-            workload,
-            masked: Mutex::default(),
-            put_back: Mutex::default(),
-            episode: Mutex::new(Episode { troubled: BTreeSet::new(), has_crash: false }),
-        }
+        Self { workload, masked: Mutex::default(), put_back: Mutex::default(), episode: Mutex::default() }
     }
 
     fn world(&self) -> &World {
@@ -57,7 +55,7 @@ impl Faults {
     /// Injects faults of one of several kinds, and heals the cluster.
     pub async fn run_episode(&self) -> Verdict {
         let (world, began) = (self.world(), self.world().now());
-        *self.episode.lock() = Episode { troubled: BTreeSet::new(), has_crash: false };
+        *self.episode.lock() = Episode::default();
         let faults = async {
             self.pause().await;
             if world.random(|random| random.bool()) {
@@ -83,6 +81,7 @@ impl Faults {
         let watch = async {
             loop {
                 self.episode.lock().troubled.extend(world.troubled_nodes());
+                self.episode.lock().fallen.extend(world.fallen_nodes());
                 sleep(Duration::from_millis(5)).await;
             }
         };
@@ -96,6 +95,13 @@ impl Faults {
             self.workload.history.lock().hazards.push(began..world.now());
         }
         Ok(())
+    }
+
+    /// How many nodes may lack what nobody keeps in their stead.
+    fn nodes_lacking(&self) -> usize {
+        let (episode, world) = (&mut *self.episode.lock(), self.world());
+        episode.fallen.extend(world.fallen_nodes());
+        if world.has_stand_ins() { episode.fallen.len() } else { episode.troubled.len() }
     }
 
     fn some_nodes(&self, most: usize) -> Vec<NodeId> {
@@ -165,7 +171,7 @@ impl Faults {
             self.pause().await;
         }
         // A late message from an earlier episode may have brought another node down.
-        let is_tolerable = self.episode.lock().troubled.len() <= self.world().layout.check_units();
+        let is_tolerable = self.nodes_lacking() <= self.world().layout.check_units();
         self.replace_some(nodes, is_tolerable).await
     }
 
@@ -206,7 +212,7 @@ impl Faults {
         {
             self.crash(host).await;
         }
-        if self.episode.lock().troubled.len() <= world.layout.check_units() {
+        if self.nodes_lacking() <= world.layout.check_units() {
             past.put_back(world);
             self.put_back.lock()[0] += nodes.len() as u64;
         }
@@ -304,9 +310,10 @@ impl Faults {
     async fn blackout(&self) -> Verdict {
         let world = self.world();
         let away = self.some_nodes(world.layout.check_units());
-        let was_whole = self.episode.lock().troubled.is_empty();
+        let was_whole = self.nodes_lacking() == 0;
         tracing::info!(?away, "blackout");
-        *self.episode.lock() = Episode { troubled: world.nodes.iter().copied().collect(), has_crash: true };
+        let all = BTreeSet::from_iter(world.nodes.iter().copied());
+        *self.episode.lock() = Episode { troubled: all.clone(), fallen: all, has_crash: true };
         world.nodes.iter().copied().map(Host::Node).chain([Host::Meta]).for_each(|host| world.crash(host));
         let clients_survive = world.random(|random| random.u8(..4) == 0);
         (0..self.workload.clients())

@@ -157,13 +157,12 @@ async fn check_the_healed_cluster(workload: &Arc<Workload>) -> Verdict {
     }
     sleep(FOLDING_TIME).await;
     for node in &world.nodes {
-        let kept = world
-            .status(*node)
-            .await
-            .map(|status| (status.unsettled_writes, status.shelved_bytes, status.logged_bytes));
-        if kept != Some((0, 0, 0)) {
+        let kept = world.status(*node).await.map(|status| {
+            (status.unsettled_writes, status.shelved_bytes, status.logged_bytes, status.stand_in_bytes)
+        });
+        if kept != Some((0, 0, 0, 0)) {
             return Err(format!(
-                "node {node} still keeps {kept:?} unsettled writes, shelved and logged bytes"
+                "node {node} still keeps {kept:?} unsettled writes, shelved, logged and spare bytes"
             ));
         }
     }

@@ -134,7 +134,9 @@ impl Client {
         let Workload { world, history, .. } = &*self.workload;
         let tag = history.lock().begin_write(index, cells.clone(), is_punch, world.now());
 
-        let mut file = File { syncs_writes: tag.is_multiple_of(3), ..self.open(index) };
+        // It is often wrong about what is fresh, which the nodes must notice.
+        let mut file =
+            File { syncs_writes: tag.is_multiple_of(3), is_fresh: tag.is_multiple_of(2), ..self.open(index) };
         // Only writes within the file's size are logged.
         if !is_punch && !tag.is_multiple_of(5) {
             file.note.size = cells.end * CELL_BYTES;

@@ -394,6 +394,21 @@ impl World {
             .collect()
     }
 
+    /// The nodes that the map has down, or that are not running.
+    pub fn fallen_nodes(&self) -> Vec<NodeId> {
+        let cluster = self.meta.lock().as_ref().map(|meta| meta.cluster());
+        let is_down =
+            |node| cluster.as_ref().is_some_and(|cluster| cluster.map.state(node) == NodeState::Down);
+        let has_fallen =
+            |node: &NodeId| is_down(*node) || !self.network.0.lock().is_running(Host::Node(*node));
+        self.nodes.iter().copied().filter(has_fallen).collect()
+    }
+
+    /// Whether a node that is bypassed costs no redundancy.
+    pub fn has_stand_ins(&self) -> bool {
+        self.layout.spec().has_stand_ins() && self.policy.min_spare > 0
+    }
+
     pub fn is_any_bypassed(&self) -> bool {
         self.meta
             .lock()

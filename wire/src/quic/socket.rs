@@ -1,6 +1,7 @@
 //! A UDP socket that any thread sends on at once, and one task receives from.
 
 use std::cell::RefCell;
+use std::collections::VecDeque;
 use std::io::{self, IoSliceMut};
 use std::net::{SocketAddr, UdpSocket};
 use std::task::{Context, Poll, ready};
@@ -16,14 +17,33 @@ pub(super) const RECEIVE_BYTES: u16 = 65_527;
 /// What one call may hand to the kernel to be cut into packets.
 const SEND_BYTES: usize = 65_000;
 const RECEIVES_AT_ONCE: usize = 4;
+const MAX_LENT: usize = 32;
 
 thread_local! {
     /// Shared by all sockets, so that a thousand connections need no more than one.
     static BUFFERS: RefCell<[BytesMut; RECEIVES_AT_ONCE]> = RefCell::new(std::array::from_fn(|_| buffer()));
+    /// The empty ends of buffers whose packets are in use, oldest first.
+    static LENT: RefCell<VecDeque<BytesMut>> = const { RefCell::new(VecDeque::new()) };
 }
 
 fn buffer() -> BytesMut {
     BytesMut::zeroed(RECEIVE_BYTES.into())
+}
+
+/// Takes the first `length` bytes of a whole buffer, and puts another in its place. One that is free again needs no zeroing.
+fn lend(filled: &mut BytesMut, length: usize) -> BytesMut {
+    let (packets, whole) = (filled.split_to(length), usize::from(RECEIVE_BYTES));
+    filled.clear();
+    LENT.with_borrow_mut(|lent| {
+        let mut next = lent.pop_front_if(|end| end.try_reclaim(whole));
+        if let Some(free) = &mut next {
+            // SAFETY: the allocation is of `whole` bytes, which `buffer` initialized, and all are now this handle's.
+            unsafe { free.set_len(whole) };
+        }
+        lent.drain(..lent.len().saturating_sub(MAX_LENT - 1));
+        lent.push_back(std::mem::replace(filled, next.unwrap_or_else(buffer)));
+    });
+    packets
 }
 
 pub(super) struct Socket {
@@ -97,9 +117,8 @@ impl Socket {
             // A few bytes are copied, lest they keep a whole buffer alive.
             let mut joined = match about.len {
                 length if length < filled.len() / 2 => BytesMut::from(&filled[..length]),
-                _ => std::mem::replace(filled, buffer()),
+                length => lend(filled, length),
             };
-            joined.truncate(about.len);
             while about.stride > 0 && joined.len() > about.stride {
                 packets.push((about, joined.split_to(about.stride)));
             }

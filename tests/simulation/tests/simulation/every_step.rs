@@ -20,7 +20,7 @@ struct Case {
     is_degraded: bool,
     /// The first two blocks have just had logged writes. A mend then folds them.
     meets_log: bool,
-    /// Its writer makes no pre-writes to the logs.
+    /// Its writer makes no pre-writes.
     is_exclusive: bool,
 }
 
@@ -56,6 +56,7 @@ fn cases(layout: Layout) -> Vec<Case> {
             cases.push(Case { graph, bytes, is_degraded: false, meets_log: is_exclusive, is_exclusive });
         }
     }
+    cases.push(Case { graph: "blind-write", bytes: 0..whole, is_exclusive: true, ..Case::default() });
     let names = |graphs: Vec<&'static str>| graphs.into_iter().collect::<BTreeSet<_>>();
     let all = layout.example_graphs().iter().map(|graph| graph.name).collect();
     assert_eq!(names(cases.iter().map(|case| case.graph).collect()), names(all));
@@ -117,7 +118,7 @@ async fn exhaust(layout: Layout, nodes: usize) -> usize {
                         driver.read(&file, case.bytes.clone()).await.unwrap().concat() == model,
                         "{context}"
                     ),
-                    "logged-write" => {
+                    "logged-write" | "blind-write" => {
                         let file =
                             if case.is_exclusive { sized.exclusive(LockSession::default()) } else { sized };
                         write(&driver, &file, &mut model, case.bytes.clone(), &mut random).await

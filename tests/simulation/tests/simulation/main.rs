@@ -1,5 +1,6 @@
 //! One program for all these tests, since each program compiles the whole product anew.
 
+mod blind_writes;
 mod clocks;
 mod copies;
 mod delayed_writes;
@@ -13,6 +14,7 @@ mod mounts;
 mod restored_sizes;
 mod seeds;
 mod sites;
+mod stand_ins;
 mod transactions;
 mod unanswered_batches;
 mod unanswered_locks;

@@ -83,7 +83,7 @@ async fn limping(layout: &str, nodes: usize) -> (Arc<World>, Arc<Driver>, File) 
 #[test]
 fn speed_never_costs_the_last_redundancy() {
     simulate(async {
-        assert!(!limping("raid5", 4).await.0.is_any_bypassed());
+        assert!(!limping("raid1", 4).await.0.is_any_bypassed());
 
         let (world, driver, file) = limping("raid6", 6).await;
         assert!(world.is_any_bypassed());

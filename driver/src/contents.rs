@@ -99,7 +99,7 @@ impl Contents {
     pub async fn write(&self, file: &File, offset: u64, bytes: Bytes) -> Result<i64> {
         let range = offset..offset + bytes.len() as u64;
         // What a file grows by mostly replaces holes, which cost nothing to read.
-        let room = if offset < file.note.size { Room::Log } else { Room::Ordinary };
+        let room = if offset < file.note.size && !file.is_fresh { Room::Log } else { Room::Ordinary };
         let size = file.note.size.max(range.end - file.padding);
         let file = &file.with_note(SizeNote { size, ..file.note });
         let bands = file.layout.map_write(range.clone(), Some(bytes.clone())).collect();

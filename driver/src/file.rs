@@ -29,7 +29,7 @@ pub struct File {
     pub hides_note: bool,
     /// How many bytes at the end of a write only fill its last block.
     pub padding: u64,
-    /// The writer knows of nothing that was ever stored from the write's offset on.
+    /// The writer knows of nothing that was ever stored from the write's first block on.
     pub is_fresh: bool,
 }
 

@@ -30,6 +30,8 @@ pub(crate) struct Entry {
     pub lease: Arc<Lease>,
     pub written: Positions,
     pub missed: Positions,
+    /// The data positions that it changes. Others may be written again as they were.
+    pub edited: Positions,
     /// Only a logged write has this: the time of its rows' latest checks.
     pub covered_through: Option<Timestamp>,
 }
@@ -124,6 +126,10 @@ impl Ledger {
         let state = self.state.lock();
         let entries = state.entries.range(span(object, object)).map(|(_, entry)| entry.clone());
         (entries.collect(), state.synced.range(span(object, object)).next().is_some())
+    }
+
+    pub fn is_synced(&self, entry: &Entry) -> bool {
+        self.state.lock().synced.contains_key(&entry.key())
     }
 
     pub fn note_synced(&self, entry: &Entry) {

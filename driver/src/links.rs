@@ -282,6 +282,10 @@ impl Links {
         })
     }
 
+    pub fn is_lastingly_slow(&self, node: NodeId) -> bool {
+        self.speeds.lock().is_lastingly_slow(node, Instant::now())
+    }
+
     /// Has a node probed for a while, since a request that was dropped cannot time it.
     pub fn watch(&self, node: NodeId) {
         self.speeds.lock().watch(node, Instant::now());

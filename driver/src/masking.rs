@@ -48,8 +48,10 @@ impl Masker {
     pub fn request_bypass(&self, stripe: &Stripe, touched: Positions, availability: &Availability) {
         let is_slow = |position: &usize| availability.costs[*position].slowness.is_some();
         let slow: Positions = (0..stripe.nodes.len()).filter(is_slow).collect();
-        if !(slow & touched).is_empty() && stripe.can_spare(slow) {
-            self.to_bypass.lock().extend(stripe.nodes_at(slow & touched));
+        let mut nodes = stripe.nodes_at(slow & touched);
+        nodes.retain(|node| stripe.lease.map.is_bypassed(*node) || self.links.is_lastingly_slow(*node));
+        if !nodes.is_empty() && stripe.can_spare(slow) {
+            self.to_bypass.lock().extend(nodes);
             self.bypass_wanted.notify_one();
         }
     }

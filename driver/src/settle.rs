@@ -198,7 +198,10 @@ impl Settler {
                 }
                 let now = Stripe::new(lease.clone(), &file, entry.rows.start)?;
                 let fate = Fate::of_held(entry, Positions::NONE, &entry.stripe()?, &now, &reports);
-                self.ledger.close(entry, fate != Fate::Stands);
+                // A durable write that cannot be seen any more has been replaced.
+                let is_safe =
+                    self.ledger.is_synced(entry) && !reports.iter().any(|report| has_lost_it(&report));
+                self.ledger.close(entry, fate != Fate::Stands && !is_safe);
             }
             if is_waiting {
                 retry.await_nodes(&lease).await?;

@@ -24,6 +24,8 @@ const FIRST_HOLD: Duration = Duration::from_secs(1);
 const LONGEST_HOLD: Duration = Duration::from_secs(4);
 const RELAPSE_WITHIN: Duration = Duration::from_secs(2);
 const GOSSIP_LIFE: Duration = Duration::from_millis(500);
+/// A host that is busy writing holds up all its disks now and then, and for a moment each takes itself for the slow one.
+const LASTING: Duration = Duration::from_secs(1);
 const GAP_WINDOW: Duration = Duration::from_millis(250);
 /// How long a node is probed after it has lost to a hedge.
 const WATCH: Duration = Duration::from_millis(600);
@@ -40,6 +42,7 @@ struct Pace {
     /// Until when the node is slow by its pauses and by gossip, and by how much.
     found: Option<(Instant, u16)>,
     told: Option<(Instant, u16)>,
+    told_since: Instant,
     watched_until: Instant,
 }
 
@@ -61,6 +64,7 @@ impl Speeds {
             hold: FIRST_HOLD,
             found: None,
             told: None,
+            told_since: now,
             watched_until: now,
         })
     }
@@ -116,10 +120,25 @@ impl Speeds {
 
     /// Takes in the gossip that came with an answer from `teller`, who knows best about itself.
     pub fn told(&mut self, teller: NodeId, slow_nodes: &[(NodeId, u16)], now: Instant) {
-        self.pace(teller, now).told = None;
-        for (node, slowness) in slow_nodes {
-            self.0.entry(*node).and_modify(|pace| pace.told = Some((now + GOSSIP_LIFE, (*slowness).max(2))));
+        if slow_nodes.iter().all(|(node, _)| *node != teller) {
+            self.pace(teller, now).told = None;
         }
+        for (node, slowness) in slow_nodes {
+            self.0.entry(*node).and_modify(|pace| {
+                // A slow node's own answers may be further apart than gossip lasts.
+                if pace.told.is_none_or(|(until, _)| now >= until + 2 * LASTING) {
+                    pace.told_since = now;
+                }
+                pace.told = Some((now + GOSSIP_LIFE, (*slowness).max(2)));
+            });
+        }
+    }
+
+    /// Whether the node is worth leaving out of writes, which it takes long to recover from.
+    pub fn is_lastingly_slow(&mut self, node: NodeId, now: Instant) -> bool {
+        let pace = self.pace(node, now);
+        current(pace.found, now).is_some()
+            || current(pace.told, now).is_some() && now >= pace.told_since + LASTING
     }
 
     pub fn watch(&mut self, node: NodeId, now: Instant) {
@@ -174,6 +193,21 @@ mod tests {
         assert_eq!(run(speeds, now, 3, [1; 4]), []);
         assert_eq!(run(speeds, now, 3, [1, 1, 1, 90]), [3]);
         assert_eq!(run(speeds, now, 15, [1; 4]), [3]);
+    }
+
+    #[test]
+    fn only_a_second_of_gossip_without_a_denial_is_lasting() {
+        let (speeds, now) = (&mut Speeds::default(), &mut Instant::now());
+        run(speeds, now, 1, [1; 4]);
+        let mut hear = |rounds: u32, slow_nodes: &[(NodeId, u16)]| {
+            for _ in 0..rounds {
+                *now += 100 * MS;
+                speeds.told(NodeId(1), slow_nodes, *now);
+            }
+            speeds.is_lastingly_slow(NodeId(1), *now)
+        };
+        let slow = &[(NodeId(1), 10)];
+        assert_eq!([hear(8, slow), hear(1, &[]), hear(8, slow), hear(3, slow)], [false, false, false, true]);
     }
 
     #[test]

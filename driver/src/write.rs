@@ -45,7 +45,7 @@ impl Writer {
         let (rows, mut remedy) = (band.rows, self.remedies.begin());
         let _lock = self.locks.lock(file.object, rows, true).await;
         // A write in one trip may be torn. The next try would take what it left for the file's old blocks.
-        let (mut may_be_blind, mut held_at_first) = (file.is_exclusive(), None);
+        let (mut may_be_blind, mut held_at_first) = (file.is_exclusive(), file.is_fresh.then_some(0));
         let gained = loop {
             let stripe = remedy.retry.stripe(file, rows.start).await?;
             if stripe.lease.map.holds_back_writes(file.group) {
@@ -93,6 +93,7 @@ impl Writer {
                 lease: stripe.lease.clone(),
                 written: graph.written(),
                 missed,
+                edited: band.positions_where(|edit| *edit != Edit::Keep),
                 covered_through: graph.logs().then(|| *transfer.covered_through.lock()),
             };
             let failures = match transfer.run(&graph).await {
@@ -115,9 +116,7 @@ impl Writer {
                 Outcome::RolledForward(failures) | Outcome::RolledBack(failures) => failures,
             };
             if graph.is_blind() || graph.logs() {
-                let is_fresh =
-                    file.is_fresh && failures.iter().all(|(_, failure)| *failure != Failure::Occupied);
-                held_at_first = held_at_first.or(held_before(&transfer, &failures)).or(is_fresh.then_some(0));
+                held_at_first = held_at_first.or(held_before(&transfer, &failures));
             }
             let failures = causes(failures);
             may_be_blind &= failures.iter().all(|failure| matches!(failure, Failure::OldEpoch(_)));
@@ -168,7 +167,7 @@ impl Writer {
         let is_swap = band.edits.iter().any(|edit| matches!(edit, Edit::Swap(_)));
         // A sharer's second try could undo what another has done since the first took effect.
         let needs_proof = !is_swap && !write.file.is_exclusive();
-        let edited = needs_proof.then(|| band.positions_where(|edit| *edit != Edit::Keep));
+        let edited = needs_proof.then_some(write.edited);
         let fate = self.inquest.decide(&write, failures, edited).await;
         if fate != Ok(Fate::Stands) {
             self.trust.distrust(write.timestamp);

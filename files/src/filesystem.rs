@@ -25,6 +25,7 @@ use crate::other_sites::OtherSites;
 use crate::passes::Passes;
 use crate::reads::{READ_AHEAD_LIMIT_BYTES, Reads};
 use crate::recalls::Recalls;
+use crate::room::Room;
 use crate::service::Service;
 use crate::shares::Shares;
 use crate::siblings::Siblings;
@@ -52,6 +53,7 @@ pub struct Filesystem {
     pub shares: Arc<Shares>,
     pub reads: Arc<Reads>,
     pub writes: Arc<Writes>,
+    pub room: Arc<Room>,
     pub sizes: Arc<Sizes>,
     pub syncs: Arc<Syncs>,
     pub locks: Arc<Locks>,
@@ -102,7 +104,8 @@ impl Filesystem {
         let openings = part!(Openings: session, ties, service, stats, holds, claims, names);
         let reads = part!(Reads: driver, tasks, inodes, write_back, deferrals, service, accounts, stats, holds, claims,
             other_sites, siblings, read_ahead_bytes);
-        let writes = part!(Writes: session, losses, stakes, write_back, service, accounts, tails, shares, claims,
+        let room = part!(Room: write_back; turnstile, expected_bytes);
+        let writes = part!(Writes: session, losses, stakes, write_back, room, service, accounts, tails, shares, claims,
             other_sites);
         let sizes = part!(Sizes: session, write_back, accounts, stats, tails, claims);
         let locks = part!(Locks: session, losses, stakes, service; turn, held, doubted);
@@ -119,7 +122,7 @@ impl Filesystem {
             Box::pin(async move { declarer.ok_or(DriverError::Fenced)?.declare().await })
         }));
         part!(Self: driver, tasks, inodes, caches, control, stats, names, xattrs, openings, claims, shares, reads, writes,
-            sizes, syncs, locks, passes, losses, stakes, write_back, deferrals, service, recalls)
+            room, sizes, syncs, locks, passes, losses, stakes, write_back, deferrals, service, recalls)
     }
 
     /// The background work. Never returns.

@@ -18,8 +18,8 @@ use tokio::time::sleep;
 use crate::handovers::Stint;
 use crate::state::{Access, Entries, EntryBudget, Event, ReadAhead};
 
-const MAX_INODES: usize = 1 << 16;
-const KEPT_INODES: usize = MAX_INODES / 4 * 3;
+const MAX_INODES: usize = 1 << 18;
+const KEPT_INODES: usize = MAX_INODES / 8 * 7;
 const EVICTION_INTERVAL: Duration = Duration::from_millis(500);
 /// Requests are served between batches.
 const EVICTIONS_PER_BATCH: usize = 256;

@@ -25,6 +25,7 @@ mod other_sites;
 mod passes;
 mod reads;
 mod recalls;
+mod room;
 mod service;
 mod shares;
 mod siblings;

@@ -3,12 +3,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
 
 use stripefs_driver::Session;
 use stripefs_wire::meta::Time;
 use stripefs_wire::sharing::Claim;
-use tokio::time::timeout;
 
 use crate::accounts::Accounts;
 use crate::claims::Claims;
@@ -16,6 +14,7 @@ use crate::error::{Error, Result};
 use crate::handle::Handle;
 use crate::losses::{Losses, Reporter};
 use crate::other_sites::OtherSites;
+use crate::room::Room;
 use crate::service::Service;
 use crate::shares::{Share, Shares, range_of};
 use crate::stakes::Stakes;
@@ -23,18 +22,12 @@ use crate::state::{Event, WriterEvent};
 use crate::tails::Tails;
 use crate::write_back::WriteBack;
 
-/// All files' unwritten data together. More rides out longer pauses, and takes longer to flush.
-const DIRTY_LIMIT_BYTES: u64 = 48 << 20;
-/// Writes that go on with a stripe may pass the limit by this much, and get this long before stripes
-/// are sent half full. Many writers would otherwise each pay for reading old parity.
-const FILLING_BYTES: u64 = 16 << 20;
-const FILLING_TIME: Duration = Duration::from_millis(20);
-
 pub struct Writes {
     pub(crate) session: Arc<Session>,
     pub(crate) losses: Arc<Losses>,
     pub(crate) stakes: Arc<Stakes>,
     pub(crate) write_back: Arc<WriteBack>,
+    pub(crate) room: Arc<Room>,
     pub(crate) service: Arc<Service>,
     pub(crate) accounts: Arc<Accounts>,
     pub(crate) tails: Arc<Tails>,
@@ -136,7 +129,7 @@ impl Writes {
                 }
                 Buffering::TooMuchDirty => {
                     turn = None;
-                    self.await_room(dirty_fell).await;
+                    self.room.wait(dirty_fell).await;
                 }
             }
         };
@@ -174,7 +167,7 @@ impl Writes {
                     Buffering::Taken(..) => return Ok(()),
                     Buffering::NotTheWriter => return Err(Error::FENCED),
                     Buffering::DirtyTail => self.tails.clean(inode, &turn).await?,
-                    Buffering::TooMuchDirty => self.await_room(dirty_fell).await,
+                    Buffering::TooMuchDirty => self.room.wait(dirty_fell).await,
                 }
             }
         };
@@ -193,12 +186,11 @@ impl Writes {
         let Some(writer) = writer else { return Ok(Buffering::NotTheWriter) };
         let (offset, bytes) = write.resolve(writer.now.size);
         let range = range_of(offset, bytes)?;
-        let allowance = if writer.is_filled_on_by(&range) { FILLING_BYTES } else { 0 };
         if range.is_empty() {
             return Ok(Buffering::Taken(range, mark));
         } else if writer.needs_trim_for(&range) {
             return Ok(Buffering::DirtyTail);
-        } else if self.write_back.dirty_bytes() >= DIRTY_LIMIT_BYTES + allowance {
+        } else if !self.room.admit(bytes.len() as u64, writer.is_filled_on_by(&range)) {
             return Ok(Buffering::TooMuchDirty);
         }
         state.read_aheads.values_mut().for_each(|read_ahead| read_ahead.invalidate(&range));
@@ -209,17 +201,5 @@ impl Writes {
             self.write_back.apply(inode, state, Event::Writer(WriterEvent::Displaced));
         }
         Ok(Buffering::Taken(range, mark))
-    }
-
-    /// Sends off partial stripes, if they are what fills the memory.
-    async fn await_room(&self, dirty_fell: impl Future<Output = ()>) {
-        if timeout(FILLING_TIME, dirty_fell).await.is_err() {
-            let inodes = self.write_back.active();
-            let gathering =
-                inodes.iter().filter_map(|inode| Some(inode.state.lock().access.writer()?.gathering_bytes()));
-            if gathering.sum::<u64>() >= DIRTY_LIMIT_BYTES / 2 {
-                inodes.iter().for_each(|inode| self.write_back.tell_writer(inode, WriterEvent::Seal));
-            }
-        }
     }
 }

@@ -22,6 +22,7 @@ pub enum Call {
 
 /// Each notice makes the kernel discard any attributes of the inode that are on their way to it.
 pub trait Kernel: Send + Sync + 'static {
+    /// Fails with `NotFound` if the kernel has yet to take the inode in, or has dropped it.
     fn forget_attributes(&self, inode: ObjectId) -> io::Result<()>;
     /// Writes changed pages back first, and waits while a page is being read or written.
     fn forget_pages(&self, inode: ObjectId) -> BoxFuture<'_, io::Result<()>>;

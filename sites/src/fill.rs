@@ -184,7 +184,9 @@ impl Agent {
 
     /// Returns as much of `part` as there was time for.
     async fn store(&self, fill: &Fill, part: Rows, deadline: Instant) -> std::result::Result<Rows, Failure> {
-        let (file, mut rest) = (writable(fill).map_err(Failure::Here)?, part);
+        // A file that is owed whole is most likely new here. The nodes notice if it is not.
+        let is_fresh = fill.blocks.iter().any(|span| span.contains(Spans::around(0..fill.attributes.size)));
+        let (file, mut rest) = (File { is_fresh, ..writable(fill).map_err(Failure::Here)? }, part);
         let charge = part.len().clamp(LEAST_CHARGE_BLOCKS, MAX_REQUEST_ROWS) as u32;
         // Each file gets one fetch however late it is, so that every round moves it on.
         let memory = self.fills.window.acquire_many(charge);

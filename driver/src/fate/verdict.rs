@@ -78,16 +78,17 @@ fn could_have_vanished(write: &Entry, failed: Positions, then: &Stripe, now: &St
             })
             .collect()
     };
-    let dropped = failed | write.missed | differing(|node| node.boot.0) & write.written;
+    // While all the others hold the write, the spares make up for the node that it left out.
+    let dropped =
+        failed | (write.missed - then.stood_in_for()) | differing(|node| node.boot.0) & write.written;
     !dropped.is_empty() && !can_do_without(dropped | differing(|node| node.since.0), then)
 }
 
 /// Whether mends found this very write standing in all its rows.
 fn is_seen_standing(write: &Entry, reports: &[Report]) -> bool {
-    let touched = (write.written | write.missed) & write.file.layout.data_positions();
     let states = reports.iter().flat_map(|report| &report.states);
     let standing = states.filter(|(rows, stamps)| {
-        rows.overlaps(write.rows) && touched.iter().all(|position| stamps[position] == write.timestamp)
+        rows.overlaps(write.rows) && write.edited.iter().all(|position| stamps[position] == write.timestamp)
     });
     standing.map(|(rows, _)| rows.intersect(write.rows).len()).sum::<u64>() == write.rows.len()
 }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use stripefs_wire::ObjectId;
 
 /// For all directories together.
-const LIMIT_BYTES: usize = 32 << 20;
+const LIMIT_BYTES: usize = 48 << 20;
 const OVERHEAD_BYTES: usize = 96;
 
 /// The bytes that all directories' entries take.

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use stripefs_layout::Layout;
+use stripefs_wire::block::BLOCK_BYTES;
 
 use super::dirty::charge;
 
@@ -30,7 +31,7 @@ pub struct Flight {
     pub end: u64,
     /// A sync is waiting for this, and for few others.
     pub syncs: bool,
-    /// Nothing has been stored from its offset on.
+    /// Nothing has been stored from its first block on.
     pub is_fresh: bool,
 }
 
@@ -85,7 +86,7 @@ impl Flights {
     pub(super) fn push(&mut self, offset: u64, bytes: Bytes, end: u64) {
         self.last += 1;
         self.charged_bytes += charge(bytes.len());
-        let is_fresh = offset >= self.reach;
+        let is_fresh = offset - offset % BLOCK_BYTES as u64 >= self.reach;
         self.reach = self.reach.max(offset + bytes.len() as u64);
         self.queue.push_back(Flight { number: self.last, offset, bytes, end, syncs: false, is_fresh });
     }

@@ -13,8 +13,8 @@ use tokio::time::Instant;
 pub use self::tree::{ControlTree, Holding, Use};
 
 /// Past this many, a session's caching rights are recalled to make room.
-const RIGHTS_KEPT_PER_SESSION: usize = 7 << 14;
-const MAX_RIGHTS_PER_SESSION: usize = 8 << 14;
+const RIGHTS_KEPT_PER_SESSION: usize = 18 << 14;
+const MAX_RIGHTS_PER_SESSION: usize = 20 << 14;
 const MAX_RECALLS_PER_ANSWER: usize = 1024;
 /// A right other than caching is asked for again this often: its holder may not have known of it yet.
 const RECALL_REPEAT: Duration = Duration::from_millis(200);

@@ -121,7 +121,7 @@ impl<Holder: Copy + Ord> ControlTree<Holder> {
             let parent = path.get(index + 1).copied();
             self.branches.entry(*object).or_insert_with(|| {
                 self.edges.extend(parent.map(|parent| (parent, *object)));
-                Branch { parent, rights: Vec::new(), below: BTreeMap::new() }
+                Branch { parent, rights: Vec::with_capacity(1), below: BTreeMap::new() }
             });
         }
     }

@@ -17,6 +17,8 @@ use super::size::KernelSize;
 
 /// The kernel ignores a notice about an inode that it has been sent and has not yet taken in.
 const INTAKE: Duration = Duration::from_millis(5);
+/// It takes this long if the thread that asked is kept from running.
+const SLOWEST_INTAKE: Duration = Duration::from_millis(250);
 /// The kernel counts an answer's life from when it has taken it in.
 const LIFE_MARGIN: Duration = Duration::from_secs(5);
 
@@ -162,10 +164,9 @@ impl KnownInodes {
 
     fn offer(&self, known: &mut Known, description: Description, terms: Terms) -> Entry {
         let life = self.files.inodes.life_of(&description);
-        let tenure = self.files.inodes.tenure_of(&description);
+        let hides_doubts = description.attributes.kind == Kind::Directory
+            && self.loans.has_doubts(description.attributes.inode, self.files.inodes.tenure_of(&description));
         let Description { mut attributes, contents, .. } = description;
-        let hides_doubts =
-            attributes.kind == Kind::Directory && self.loans.has_doubts(attributes.inode, tenure);
         let size = match terms.size_limit {
             SizeLimit::None => attributes.size,
             SizeLimit::Raised(size) => attributes.size.min(size),
@@ -241,6 +242,11 @@ impl KnownInodes {
             table.remove(&object);
             self.files.inodes.forget(object);
         }
+    }
+
+    /// Whether the first answer with the inode may still be on its way into the kernel.
+    pub fn is_arriving(&self, id: ObjectId) -> bool {
+        self.table.lock().get(&id).is_some_and(|known| known.first_seen.elapsed() < SLOWEST_INTAKE)
     }
 
     /// Those of the inodes, or else of all, that the kernel may trust what it has of, and when it will have taken them in.

@@ -10,11 +10,11 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use stripefs_files::{Filesystem, Tenure};
+use stripefs_files::{Filesystem, Inode, Tenure};
 use stripefs_wire::ObjectId;
-use stripefs_wire::meta::Name;
+use stripefs_wire::meta::{Kind, Name};
 use stripefs_wire::safeguard::Safeguard;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::known::Entry;
 
@@ -144,7 +144,7 @@ impl Loans {
             }
         }
         self.with_lender(directory, tenure, |lender| {
-            for (name, entry) in entries {
+            for (name, entry) in entries.filter(|(_, entry)| !entry.life.is_zero()) {
                 entry.name_life = lender.lend(name, entry.id.object(), tenure, MAX_LISTED_NAMES);
             }
         });
@@ -166,9 +166,14 @@ impl Loans {
             .map(lend)
     }
 
-    /// Whether the kernel may still have the name.
-    pub fn is_lent(&self, at: &Name) -> bool {
-        self.state.lock().loan(at).is_some()
+    /// What the kernel takes along when it moves the name, which the service has found to be that of `moved`.
+    /// `None` if that has no life left.
+    pub fn moved_with(&self, at: &Name, moved: &Inode) -> Option<ObjectId> {
+        match self.state.lock().loan(at) {
+            Some(loan) if loan.target != moved.id => Some(NO_INODE),
+            Some(_) => Some(moved.id),
+            None => (moved.attributes().kind == Kind::Directory).then_some(moved.id),
+        }
     }
 
     /// The kernel follows its own removals and renames, as soon as it has the answer.
@@ -217,9 +222,10 @@ impl Loans {
     }
 
     async fn check(&self, at: Name, loan: Loan, tenure: Option<Tenure>) {
-        // A name that cannot be looked up is waited out too, and the kernel's own lookup meets the error.
-        let is_right = !Safeguard::LentNames.is_on()
-            || self.files.names.lookup(at.clone()).await.is_ok_and(|found| found.id == loan.target);
+        // A name that cannot be looked up in time is waited out too, and the kernel's own lookup meets the error.
+        let lookup = timeout_at(loan.end, self.files.names.lookup(at.clone()));
+        let is_right =
+            !Safeguard::LentNames.is_on() || matches!(lookup.await, Ok(Ok(found)) if found.id == loan.target);
         if let Some(lender) = self.state.lock().directories.get_mut(&at.directory) {
             if !is_right {
                 lender.pause(PAUSE_AFTER_WAIT);

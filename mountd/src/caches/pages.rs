@@ -223,8 +223,12 @@ impl Pages {
             sleep_until(taken_in).await;
         }
         for id in trusted {
-            if let Err(error) = self.kernel().and_then(|kernel| kernel.forget_attributes(id)) {
-                tracing::debug!("The kernel took no notice of a change to inode {id}: {error}.");
+            while let Err(error) = self.kernel().and_then(|kernel| kernel.forget_attributes(id)) {
+                if error.kind() != io::ErrorKind::NotFound || !self.known.is_arriving(id) {
+                    tracing::debug!("The kernel took no notice of a change to inode {id}: {error}.");
+                    break;
+                }
+                tokio::time::sleep(Duration::from_millis(1)).await;
             }
         }
     }

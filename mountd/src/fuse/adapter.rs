@@ -1,4 +1,4 @@
-//! One method for each kernel request. None of them blocks: each replies from a task.
+//! One method for each kernel request. Each replies from a task, and only a flood of writes blocks the thread.
 
 use std::ffi::OsStr;
 use std::io::IoSlice;
@@ -15,6 +15,7 @@ use fuser::{
 use stripefs_files::Error as FilesError;
 use stripefs_wire::meta::{ACCESS_ACL, AttributeChanges, Kind, NewInode, RenameMode, XattrMode};
 
+use super::parking::Parking;
 use super::probe::Probes;
 use super::{callers, convert, replies};
 use crate::caches::known::KernelId;
@@ -31,6 +32,7 @@ const STATFS_SYNC_PATIENCE: Duration = Duration::from_secs(5);
 pub struct Adapter {
     pub requests: Arc<Requests>,
     pub probes: Arc<Probes>,
+    pub parking: Arc<Parking>,
     pub runtime: tokio::runtime::Handle,
 }
 
@@ -334,12 +336,23 @@ impl fuser::Filesystem for Adapter {
             syncs: (flags.0 & libc::O_DSYNC != 0).then_some(flags.0 & libc::O_SYNC != libc::O_SYNC),
             drops_privileges: write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
-        let bytes = match self.requests.contents.write_now(request, bytes) {
-            Ok(true) => return reply.written(length),
-            Ok(false) => bytes.to_vec(),
+        let parked = match self.requests.contents.write_now(request, bytes) {
+            Ok(true) if !self.requests.files.room.needs_pause(length.into()) => return reply.written(length),
+            Ok(is_taken) => (!is_taken).then(|| self.parking.park(bytes)),
             Err(error) => return reply.error(convert::errno(&error)),
         };
-        respond!(self, reply, |fs| fs.contents.write(request, &bytes).await, |()| reply.written(length));
+        respond!(
+            self,
+            reply,
+            |fs| {
+                if let Some(parked) = parked {
+                    fs.contents.write(request, &parked.bytes).await?;
+                }
+                fs.files.room.pause(length.into()).await;
+                Ok::<_, Error>(())
+            },
+            |()| reply.written(length)
+        );
     }
 
     fn flush(&self, request: &Request, _: INodeNo, handle: FileHandle, closer: LockOwner, reply: ReplyEmpty) {

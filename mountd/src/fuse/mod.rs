@@ -4,9 +4,10 @@ mod adapter;
 mod callers;
 mod convert;
 mod mount;
+mod notices;
 mod options;
+mod parking;
 mod probe;
-mod raising;
 mod replies;
 mod starting;
 

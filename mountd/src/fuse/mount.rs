@@ -16,9 +16,10 @@ use tokio::sync::oneshot;
 
 use super::adapter::{Adapter, REQUEST_BYTES};
 use super::callers;
+use super::notices::{forget_attributes, raise_size};
 use super::options::MountOptions;
+use super::parking::Parking;
 use super::probe::{Prober, Probes};
-use super::raising::raise_size;
 use crate::kernel::{Call, Kernel};
 use crate::requests::Requests;
 
@@ -58,7 +59,7 @@ fn notify(notice: impl FnOnce() -> io::Result<()> + Send + 'static) -> BoxFuture
 
 impl Kernel for KernelCaches {
     fn forget_attributes(&self, inode: ObjectId) -> io::Result<()> {
-        self.notifier.inval_inode(INodeNo(inode.0), -1, 0)
+        forget_attributes(self.device.as_fd(), inode.0)
     }
 
     fn forget_pages(&self, inode: ObjectId) -> BoxFuture<'_, io::Result<()>> {
@@ -120,7 +121,8 @@ impl Mount {
         }
         let (probes, runtime) =
             (Arc::new(Probes::new(path.to_owned(), prober)), tokio::runtime::Handle::current());
-        let adapter = Adapter { requests: requests.clone(), probes: probes.clone(), runtime };
+        let adapter =
+            Adapter { parking: Parking::new(), requests: requests.clone(), probes: probes.clone(), runtime };
         let ((sender, ended), path) = (oneshot::channel(), path.to_owned());
         let attach = move || {
             let session = fuser::Session::new(adapter, &path, &config)?;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use stripefs_files::{Filesystem, Inode};
-use stripefs_wire::meta::AttributeChanges;
+use stripefs_wire::meta::{AttributeChanges, Kind};
 use stripefs_wire::safeguard::Safeguard;
 
 use super::privileges::unprivileged_permissions;
@@ -43,7 +43,9 @@ impl AttributeRequests {
     pub async fn get(&self, id: KernelId, handle: Option<u64>) -> Result<Entry> {
         let inode = self.files.stats.inode(id.object()).await?;
         self.files.stats.revalidate(&inode).await?;
-        self.known.loans.settle(inode.id).await;
+        if inode.attributes().kind == Kind::Directory {
+            self.known.loans.settle(inode.id).await;
+        }
         let terms = match handle.map(|handle| self.open.handle(handle)).transpose()? {
             Some(open) => {
                 open.handle.check()?;

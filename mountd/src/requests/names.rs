@@ -106,13 +106,8 @@ impl NameRequests {
             _ => None,
         };
         let moved = self.files.names.rename(from.clone(), to.clone(), mode).await?;
-        // The name of a file has a life to take along only if a listing has given it one.
-        let has_life =
-            |inode: &&Inode, at| inode.attributes().kind == Kind::Directory || self.known.loans.is_lent(at);
-        let (back, forth) = (
-            swapped.as_deref().filter(|inode| has_life(inode, &to)),
-            Some(&*moved).filter(|inode| has_life(inode, &from)),
-        );
+        let back = swapped.as_ref().and_then(|swapped| self.known.loans.moved_with(&to, swapped));
+        let forth = self.known.loans.moved_with(&from, &moved);
         self.note_renamed(old_parent, from, back);
         self.note_renamed(new_parent, to, forth);
         let (moved, swapped) = (moved.id, swapped.map(|inode| inode.id));
@@ -133,10 +128,10 @@ impl NameRequests {
         Ok(())
     }
 
-    fn note_renamed(&self, parent: KernelId, at: Name, arrival: Option<&Inode>) {
+    fn note_renamed(&self, parent: KernelId, at: Name, arrival: Option<ObjectId>) {
         match arrival.filter(|_| self.known.name_life().is_zero()) {
             arrival if parent.is_stand_in() => self.known.loans.note_confused(at, arrival.is_some()),
-            Some(inode) => self.known.loans.note_arrival(at, inode.id),
+            Some(target) => self.known.loans.note_arrival(at, target),
             None => self.known.loans.note_gone(&at),
         }
     }

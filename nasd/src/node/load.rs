@@ -12,6 +12,11 @@ use super::disk::DiskError;
 use super::{Node, Outcome};
 use crate::store::{Extent, Held, Kept};
 
+/// A read of this many extents is a scan of a file that has been overwritten here and there. Its small ones would cost
+/// more to cache than to read.
+const MANY_EXTENTS: usize = 8;
+const CRUMB_ROWS: u64 = 4;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Via {
     AnyCache,
@@ -55,7 +60,10 @@ impl Node {
                         });
                         None
                     }
-                    _ => self.read_disk(object, &mut extent, via).await?,
+                    _ => {
+                        let is_crumb = found.len() >= MANY_EXTENTS && rows.len() <= CRUMB_ROWS;
+                        self.read_disk(object, &mut extent, via, is_crumb).await?
+                    }
                 };
                 versions.push(Kept { extent, linkage: linkage.clone(), logged: *logged }.into_version(bytes));
             }
@@ -63,14 +71,22 @@ impl Node {
         Ok((versions, redirects))
     }
 
-    async fn read_disk(&self, object: ObjectId, extent: &mut Extent, via: Via) -> Outcome<Option<Bytes>> {
+    async fn read_disk(
+        &self,
+        object: ObjectId,
+        extent: &mut Extent,
+        via: Via,
+        is_crumb: bool,
+    ) -> Outcome<Option<Bytes>> {
         let Some(blocks) = extent.addresses() else { return Ok(None) };
         match self.disk.read(blocks).await {
             Ok(bytes) => {
                 if via != Via::Disk {
                     let mut state = self.state.lock();
                     state.cache_counts.misses += 1;
-                    state.index.cache.insert_read(extent.name(object), bytes.clone());
+                    if !is_crumb {
+                        state.index.cache.insert_read(extent.name(object), bytes.clone());
+                    }
                 }
                 Ok(Some(bytes))
             }

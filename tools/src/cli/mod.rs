@@ -93,7 +93,7 @@ pub enum Command {
     #[command(after_help = "Example:\n  stripefs graph raid6 small-write | dot -Tsvg > small-write.svg")]
     Graph {
         layout: String,
-        /// read, degraded-read, logged-read, write, mirrored-write, logged-write, small-write, reconstruct-write, large-write, degraded-write or mend
+        /// read, degraded-read, logged-read, write, mirrored-write, logged-write, blind-write, small-write, reconstruct-write, large-write, degraded-write or mend
         operation: String,
         /// The nodes that a layout without numbers spans [default: 6, or as many as it needs]
         #[arg(long)]

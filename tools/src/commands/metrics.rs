@@ -26,7 +26,7 @@ const MAX_REQUEST_BYTES: usize = 16 << 10;
 /// A name that ends in `_total` is a counter's, which starts over with the node.
 type NodeMetric = (&'static str, &'static str, fn(&NodeReport) -> f64);
 
-const NODE_METRICS: [NodeMetric; 15] = [
+const NODE_METRICS: [NodeMetric; 16] = [
     ("used_bytes", "Space that its blocks take.", |node| node.status.used_bytes as f64),
     ("capacity_bytes", "The most that it can store.", |node| node.status.capacity_bytes as f64),
     ("missing_bytes", "What it has yet to copy from the others.", |node| node.missing_bytes as f64),
@@ -38,6 +38,7 @@ const NODE_METRICS: [NodeMetric; 15] = [
     ("cache_global_bytes", "Its peers' blocks in its cache.", |node| node.status.cache.global_bytes as f64),
     ("cache_local_hits_total", "Reads answered from its cache.", |node| node.status.cache.local_hits as f64),
     ("cache_global_hits_total", "Reads answered for its peers.", |node| node.status.cache.global_hits as f64),
+    ("stand_in_bytes", "Blocks that are kept for a slow node.", |node| node.status.stand_in_bytes as f64),
     ("logged_bytes", "Small writes that are not yet folded into parity.", |node| {
         node.status.logged_bytes as f64
     }),

@@ -97,6 +97,23 @@ fn any_other_node_can_be_lost_while_the_slow_one_is_left_out() {
 }
 
 #[test]
+fn a_writer_that_outlives_such_a_loss_is_told_of_none() {
+    for (position, is_synced) in (1..NODES).flat_map(|position| [(position, true), (position, false)]) {
+        simulate(async {
+            let mut fixture = Fixture::limping().await;
+            for fill in [7, 8].into_iter().filter(|_| !is_synced) {
+                fixture.model[..BLOCK as usize].fill(fill);
+                fixture.driver.write(&fixture.file, 0, vec![fill; BLOCK as usize].into()).await.unwrap();
+            }
+            fixture.world.crash(Host::Node(fixture.world.node_at(&fixture.file, position)));
+            sleep(Duration::from_secs(15)).await;
+            assert_eq!(fixture.driver.sync_one(fixture.file.object).await, Ok(()), "{position} {is_synced}");
+            assert!(fixture.read().await.unwrap() == fixture.model);
+        });
+    }
+}
+
+#[test]
 fn without_spares_that_loss_leaves_the_file_unreadable() {
     SWITCHED_OFF.set(Some(Safeguard::Spares));
     assert!(simulate(after_losing(1, true)).is_err());

@@ -45,6 +45,25 @@ fn writes_leave_a_slow_node_out_say_so_and_survive_another_death() {
 }
 
 #[test]
+fn raid5_writes_around_a_slow_node_and_can_still_lose_another() {
+    let cluster = Cluster::new("--nodes 4 --layout raid5 --cache 1M --disk bandwidth=20M");
+    cluster.shell("head -c 8M /dev/urandom > original; stripefs fault slow 2 --factor 20");
+    let mut writer =
+        cluster.script("until [ -e enough ]; do cp original mnt/copy; sync mnt/copy; done").spawn().unwrap();
+    eventually("others stood in for the node", || {
+        cluster.status()["nodes"][2]["bypassed"] == true && cluster.total("stand_in_bytes") > 0
+    });
+    cluster.shell("touch enough");
+    assert!(writer.wait().unwrap().success());
+    cluster.shell("cp original mnt/last; sync mnt/last");
+    cluster.kill_node(0);
+    cluster.shell("stripefs fault clear 2; for file in copy last; do dd if=mnt/$file iflag=direct bs=1M | cmp - original; done");
+    cluster.shell("stripefs node start 0");
+    cluster.assert_sound();
+    eventually("the stand-ins were relieved", || cluster.total("stand_in_bytes") == 0);
+}
+
+#[test]
 fn a_slow_node_gets_every_write_when_none_can_be_spared() {
     let cluster = Cluster::without_bypass("--cache 1M --disk bandwidth=20M");
     cluster.shell("head -c 4M /dev/urandom > original; stripefs fault slow 2 --factor 10");

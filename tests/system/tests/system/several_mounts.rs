@@ -46,6 +46,28 @@ fn a_folder_in_use_on_one_mount_is_gone_there_once_the_other_has_moved_it() {
 }
 
 #[test]
+fn files_that_one_mount_has_just_listed_show_what_the_other_then_does() {
+    let cluster = Cluster::with_two_mounts();
+    cluster.shell("for n in $(seq 24); do mkdir mnt/$n; echo 1 > mnt/$n/file; echo 333 > mnt/$n/next; done; sync mnt; sleep 1.5");
+    for number in 1..=24 {
+        let (here, there) = (cluster.path(&number.to_string()), cluster.beside(&format!("other/{number}")));
+        assert_eq!(fs::read_dir(&there).unwrap().count(), 2);
+        let mut name = "file";
+        // The kernel takes a name's life along when it renames the file itself.
+        if number % 2 == 0 {
+            name = "moved";
+            fs::rename(there.join("file"), there.join(name)).unwrap();
+        }
+        let expected = match number % 3 {
+            0 => fs::remove_file(here.join(name)).map(|()| None),
+            1 => fs::rename(here.join("next"), here.join(name)).map(|()| Some(4)),
+            _ => fs::write(here.join(name), "22\n").map(|()| Some(3)),
+        };
+        assert_eq!(fs::metadata(there.join(name)).ok().map(|file| file.len()), expected.unwrap(), "{number}");
+    }
+}
+
+#[test]
 fn small_files_that_were_fetched_ahead_show_later_changes() {
     let cluster = Cluster::with_two_mounts();
     cluster.shell("mkdir mnt/folder; for n in $(seq 40); do echo old $n > mnt/folder/$n; done; sync mnt");

@@ -1,11 +1,9 @@
-//! Raising the kernel's size of a file, and leaving its pages alone.
-//!
-//! Only the notice that stores bytes in the pages does that, and no byte is right for a page that a map may
-//! be changing. The kernel raises the size before it fetches the byte, so this notice names one at no address.
+//! The notices to the kernel that fuser cannot send. `device` is the mount's open `/dev/fuse`.
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
+const NOTIFY_INVAL_INODE: i32 = 2;
 const NOTIFY_STORE: i32 = 4;
 
 /// `fuse_out_header`, and then `fuse_notify_store_out`.
@@ -20,7 +18,19 @@ struct StoreNotice {
     padding: u32,
 }
 
-/// `device` is the mount's open `/dev/fuse`. This waits while the last page is being read or written.
+/// Unlike fuser's, this fails if the kernel does not have the inode.
+pub fn forget_attributes(device: BorrowedFd<'_>, inode: u64) -> io::Result<()> {
+    const NO_PAGES: u64 = -1_i64 as u64;
+    // `fuse_out_header`, whose request is 0, and then `fuse_notify_inval_inode_out`.
+    let fields = [0, inode, NO_PAGES, 0].map(u64::to_ne_bytes);
+    let notice = [&40_u32.to_ne_bytes(), &NOTIFY_INVAL_INODE.to_ne_bytes(), fields.as_flattened()].concat();
+    Ok(rustix::io::write(device, &notice).map(drop)?)
+}
+
+/// Raises the kernel's size of a file, and leaves its pages alone. This waits while the last is being read or written.
+///
+/// Only the notice that stores bytes in the pages does that, and no byte is right for a page that a map may
+/// be changing. The kernel raises the size before it fetches the byte, so this notice names one at no address.
 pub fn raise_size(device: BorrowedFd<'_>, inode: u64, size: u64) -> io::Result<()> {
     let (Some(offset), length) = (size.checked_sub(1), size_of::<StoreNotice>()) else { return Ok(()) };
     let notice = StoreNotice {

@@ -92,9 +92,15 @@ impl Names {
     /// The entries after the cursor `after`.
     pub async fn list(&self, directory: ObjectId, after: u64, limit: u32) -> Result<Listing> {
         let inode = self.stats.inode(directory).await?;
-        let version = Some(inode.state.lock())
-            .filter(|state| self.inodes.is_cached(state))
-            .map(|state| state.entries.version());
+        let version = match Some(inode.state.lock()).filter(|state| self.inodes.is_cached(state)) {
+            // Every listing ends with a page that is empty.
+            Some(state) if after > LAST_DOT_CURSOR && state.entries.ends_by(after) => {
+                let parent = state.published.parent.unwrap_or(directory);
+                let (inodes, asked) = (self.inodes.clone(), self.inodes.asking());
+                return Ok(Listing { parent, entries: Vec::new().into_iter(), inodes, asked });
+            }
+            cached => cached.map(|state| state.entries.version()),
+        };
         self.deferrals.flush_to(&inode).await?;
         let asked = self.inodes.asking();
         let (parent, entries) =

@@ -32,6 +32,8 @@ pub struct Entries {
     is_complete: bool,
     /// The cursor up to which every entry is here.
     listed_through: u64,
+    /// No entry comes after this cursor.
+    end: Option<u64>,
     /// Rises with each change, so that an answer from before one is not taken in after it.
     version: u64,
 }
@@ -42,7 +44,7 @@ fn charge(name: &[u8]) -> usize {
 
 impl Entries {
     pub fn new(budget: EntryBudget) -> Self {
-        Self { budget, names: HashMap::new(), is_complete: false, listed_through: 0, version: 0 }
+        Self { budget, names: HashMap::new(), is_complete: false, listed_through: 0, end: None, version: 0 }
     }
 
     /// `None` if it is not known whether the name is there.
@@ -52,6 +54,11 @@ impl Entries {
 
     pub fn is_complete(&self) -> bool {
         self.is_complete
+    }
+
+    /// Whether a listing is known to have nothing after this cursor.
+    pub fn ends_by(&self, cursor: u64) -> bool {
+        self.end.is_some_and(|end| end <= cursor)
     }
 
     pub fn is_known_empty(&self) -> bool {
@@ -78,18 +85,21 @@ impl Entries {
         version: u64,
     ) {
         if version == self.version && self.budget.has_room() {
-            let is_next = after <= self.listed_through;
+            let (is_next, mut end) = (after <= self.listed_through, after);
             for (name, cursor, target) in page {
+                end = cursor;
                 self.insert(name, Some(target));
                 self.listed_through = self.listed_through.max(if is_next { cursor } else { 0 });
             }
             self.is_complete |= is_next && is_last;
+            self.end = is_last.then_some(end).or(self.end);
         }
     }
 
     /// Notes a change that this client has made.
     pub fn set(&mut self, name: &[u8], target: Option<ObjectId>) {
         self.version += 1;
+        self.end.take_if(|_| target.is_some());
         self.insert(name, target);
     }
 
@@ -109,7 +119,7 @@ impl Entries {
     pub fn clear(&mut self) {
         let names = std::mem::take(&mut self.names);
         self.budget.0.fetch_sub(names.keys().map(|name| charge(name)).sum(), Ordering::Relaxed);
-        (self.is_complete, self.listed_through, self.version) = (false, 0, self.version + 1);
+        (self.is_complete, self.listed_through, self.end, self.version) = (false, 0, None, self.version + 1);
     }
 }
 
@@ -134,5 +144,17 @@ mod tests {
         assert_eq!([entries.get(b"a"), entries.get(b"c")], [Some(None), None]);
         entries.learn_page(0, page(b"b", 4), true, entries.version());
         assert_eq!(entries.get(b"c"), Some(None));
+    }
+
+    #[test]
+    fn the_end_of_a_listing_outlasts_removals_and_no_new_name() {
+        let (mut entries, file) = (Entries::new(EntryBudget::default()), ObjectId(5));
+        entries.learn_page(0, [(&b"a"[..], 3, file)].into_iter(), false, 0);
+        assert!(!entries.ends_by(3));
+        entries.learn_page(3, [(&b"b"[..], 4, file)].into_iter(), true, 0);
+        entries.set(b"a", None);
+        assert_eq!([3, 4].map(|cursor| entries.ends_by(cursor)), [false, true]);
+        entries.set(b"c", Some(file));
+        assert!(!entries.ends_by(4));
     }
 }

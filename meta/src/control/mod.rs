@@ -22,6 +22,17 @@ const RECALL_REPEAT: Duration = Duration::from_millis(200);
 /// and nobody may control it for the second.
 const CACHE_PAUSE: Duration = Duration::from_millis(100);
 const CONTROL_PAUSE: Duration = Duration::from_secs(2);
+const NOBODY: SessionId = SessionId(0);
+
+/// The last recall of something on an inode.
+#[derive(Clone, Copy)]
+struct Contest {
+    /// The session that the pauses do not hold for.
+    favoured: SessionId,
+    when: Instant,
+    /// False if the inode only lay under what was wanted.
+    was_needed: bool,
+}
 
 #[derive(Default)]
 pub struct Rights {
@@ -30,8 +41,7 @@ pub struct Rights {
     /// The same, by serial.
     queue: BTreeMap<(SessionId, u64), Recall>,
     pub last_serial: u64,
-    /// Who last had something on each inode recalled, and when.
-    contested: BTreeMap<ObjectId, (SessionId, Instant)>,
+    contested: BTreeMap<ObjectId, Contest>,
     /// A recall has been made or answered since this was last cleared.
     pub has_news: bool,
 }
@@ -49,9 +59,17 @@ impl Rights {
         now: Instant,
     ) {
         let Holding { object: inode, holder, right } = holding;
-        self.contested.insert(inode, (waiter, now));
         let is_waiting = |(_, made): &(Recall, Instant)| right == Right::Cache || now < *made + RECALL_REPEAT;
-        if !self.recalls.get(&(holder, inode, right)).is_some_and(is_waiting) {
+        let is_new = !self.recalls.get(&(holder, inode, right)).is_some_and(is_waiting);
+        // Where sessions take turns at changing an inode, a cache is recalled before it has been of use.
+        let is_taking_turns = |last: &Contest| {
+            right == Right::Cache
+                && now < last.when + CACHE_PAUSE
+                && last.favoured == if is_new { holder } else { NOBODY }
+        };
+        let favoured = if self.contested.get(&inode).is_some_and(is_taking_turns) { NOBODY } else { waiter };
+        self.contested.insert(inode, Contest { favoured, when: now, was_needed: true });
+        if is_new {
             self.last_serial += 1;
             let recall = Recall { serial: self.last_serial, inode, right, offers_sharing };
             if let Some((earlier, _)) = self.recalls.insert((holder, inode, right), (recall, now)) {
@@ -65,7 +83,7 @@ impl Rights {
     /// Recalls those of `holdings` that are caches, for no session's sake.
     pub fn recall_caches(&mut self, holdings: Vec<Holding<SessionId>>, now: Instant) {
         for holding in holdings.into_iter().filter(|holding| holding.right == Right::Cache) {
-            self.recall(holding, SessionId(0), false, now);
+            self.recall(holding, NOBODY, false, now);
         }
     }
 
@@ -85,8 +103,10 @@ impl Rights {
         let mut holdings = self.tree.others_below(directory, waiter);
         holdings.extend(self.tree.holdings(directory).filter(|holding| holding.holder != waiter));
         let are_caches = holdings.iter().all(|holding| holding.right == Right::Cache);
-        if are_caches {
-            holdings.into_iter().for_each(|holding| self.recall(holding, waiter, false, now));
+        for holding in holdings.into_iter().filter(|_| are_caches) {
+            self.recall(holding, waiter, false, now);
+            let was_needed = holding.object == directory;
+            self.contested.insert(holding.object, Contest { favoured: waiter, when: now, was_needed });
         }
         are_caches
     }
@@ -133,8 +153,7 @@ impl Rights {
 
     /// `path` is the inode and its ancestors, as far as the first that the tree knows.
     pub fn grant_caching(&mut self, session: SessionId, path: &[ObjectId], now: Instant) -> bool {
-        let is_contested =
-            |(waiter, when): &(SessionId, Instant)| *waiter != session && now < *when + CACHE_PAUSE;
+        let is_contested = |last: &Contest| last.favoured != session && now < last.when + CACHE_PAUSE;
         if self.contested.get(&path[0]).is_some_and(is_contested)
             || self.recalls.contains_key(&(session, path[0], Right::Cache))
         {
@@ -164,19 +183,43 @@ impl Rights {
     }
 
     pub fn may_control(&self, session: SessionId, directory: ObjectId, now: Instant) -> bool {
-        self.contested
-            .get(&directory)
-            .is_none_or(|(waiter, when)| *waiter == session || now >= *when + CONTROL_PAUSE)
+        self.contested.get(&directory).is_none_or(|last| {
+            last.favoured == session || !last.was_needed || now >= last.when + CONTROL_PAUSE
+        })
     }
 
     pub fn forget_old_contests(&mut self, now: Instant) {
-        self.contested.retain(|_, (_, when)| now < *when + CONTROL_PAUSE);
+        self.contested.retain(|_, last| now < last.when + CONTROL_PAUSE);
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn nobody_caches_for_a_moment_what_sessions_take_turns_at_changing() {
+        let (mut rights, now, [one, two]) = (Rights::default(), Instant::now(), [1, 2].map(SessionId));
+        let path = [ObjectId(3)];
+        assert!(rights.grant_caching(one, &path, now));
+        for (holder, waiter, may_cache) in [(one, two, true), (two, one, false)] {
+            let holding = Holding { object: path[0], holder, right: Right::Cache };
+            (0..2).for_each(|_| rights.recall(holding, waiter, false, now));
+            rights.revoke(holding);
+            assert_eq!(rights.grant_caching(waiter, &path, now), may_cache);
+        }
+        assert!(rights.grant_caching(one, &path, now + CACHE_PAUSE));
+    }
+
+    #[test]
+    fn a_recall_of_all_under_a_directory_keeps_others_from_controlling_only_that() {
+        let (mut rights, now, [remover, reader]) = (Rights::default(), Instant::now(), [1, 2].map(SessionId));
+        let path = [3, 2].map(ObjectId);
+        rights.tree.grant(&path, reader, Right::Cache);
+        rights.tree.grant(&path[1..], reader, Right::Cache);
+        assert!(rights.recall_below(remover, path[1], 9, now));
+        assert_eq!(path.map(|directory| rights.may_control(reader, directory, now)), [true, false]);
+    }
 
     #[test]
     fn caches_under_a_directory_are_recalled_together_if_they_are_few_and_nothing_else_is_there() {

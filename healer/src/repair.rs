@@ -155,6 +155,9 @@ impl Repairer {
                     .await?;
             }
         }
+        if status.ages_holes && self.are_spares_gone(map) {
+            self.nodes.administer_member(map, node, AdminOperation::StopAgeingHoles).await?;
+        }
         let (mut after, mut obstacle) = (None, None);
         while status.has_abandoned_writes
             && let page =
@@ -174,6 +177,16 @@ impl Repairer {
             obstacle = obstacle.max(self.mend_listed(node, page).await?);
         }
         Ok(obstacle)
+    }
+
+    /// Whether no node has any, or can get any under `map`.
+    fn are_spares_gone(&self, map: &ClusterMap) -> bool {
+        let members = || map.node_ids().filter(|node| map.duty(*node) != Duty::Retired);
+        let last_join =
+            members().try_fold(Epoch(0), |last, node| Some(caught_up_before(map, node)?.max(last)));
+        let has_none =
+            |status: NodeStatus| Some(status.epoch) >= last_join && status.stands_in_for.is_empty();
+        last_join.is_some() && members().all(|node| self.monitor.status_of(node).is_some_and(has_none))
     }
 
     async fn mend_listed(&self, node: NodeId, listed: Vec<(ObjectId, Rows)>) -> Result<Option<Obstacle>> {

@@ -160,10 +160,14 @@ impl Mend {
         };
         // A node that the write had no need of may have been out too, and lack the block that it was built on.
         let is_behind = |node: &NodeId, kept: &[Version]| {
-            kept.iter().filter(|other| other.run.rows.contains(rows)).any(|other| match &other.linkage {
+            let is_lacked = |other: &Version| match &other.linkage {
                 Some(earlier) => earlier.missed.contains(node),
                 None => other.outdated_by.is_some() || other.run.content == Content::Missing,
-            })
+            };
+            let is_built_on =
+                |other: &&Version| other.written < version.written && other.run.content != Content::Missing;
+            let mut newest_first = kept.iter().filter(|other| other.run.rows.contains(rows));
+            newest_first.find(|other| is_lacked(other) || is_built_on(other)).is_some_and(is_lacked)
         };
         let is_of_no_help = |(position, node): &(usize, &NodeId)| {
             self.kept[*position].as_ref().is_none_or(|kept| {
@@ -210,7 +214,10 @@ impl Mend {
         for version in self.kept[position].as_ref()?.iter().filter(|version| version.run.rows.contains(rows))
         {
             let spare = |mark| {
-                let Spare { version, .. } = self.spares.find(position, rows, mark)?;
+                let Spare { version, .. } = self
+                    .spares
+                    .find(position, rows, mark)
+                    .filter(|_| !self.was_whole_after(position, rows, mark))?;
                 Some((mark, Some(self.layout.stamps_of(&version.run, position)?)))
             };
             history.extend(version.outdated_by.map(|mark| (mark, None)));
@@ -224,6 +231,13 @@ impl Mend {
                 .extend((version.run.content == Content::Missing).then_some(version.written).and_then(spare));
         }
         Some(history)
+    }
+
+    /// Whether another position has missed a later write. Single parity can make one only if all the rest are whole.
+    fn was_whole_after(&self, position: usize, rows: Rows, write: Timestamp) -> bool {
+        let others = self.kept.iter().enumerate().filter(|(other, _)| *other != position);
+        let mut versions = others.flat_map(|(_, kept)| kept.iter().flatten());
+        versions.any(|version| version.run.rows.contains(rows) && version.outdated_by > Some(write))
     }
 
     /// Newest first: each state that a check records, and the one that the newest data forms.
@@ -418,6 +432,24 @@ mod tests {
             );
         }
         mend.choose(&[0, 1, 2, 3, 4].map(NodeId));
+        assert_eq!(mend.states(), [(rows, vec![hole, hole])]);
+    }
+
+    /// The check's node missed a punch, and then told a node whose hole had no age of the write before it.
+    #[test]
+    fn a_spare_does_not_count_once_another_node_has_missed_a_later_write() {
+        let (layout, rows) = (Layout::parse("raid5", 3, 8192).unwrap(), Rows::new(0, 1));
+        let (at, hole) = (|nanos| Timestamp { nanos, client: SessionId(1) }, Timestamp::ZERO);
+        let version = |position, stamps: &[Timestamp], outdated_by| {
+            let run = column::seal(ObjectId(2), position, rows, stamps, column::zeros(rows.bytes()));
+            Version { run, written: stamps[0], linkage: None, outdated_by, logged: None, stands_in_for: None }
+        };
+        let mut mend = Mend::new(layout, ObjectId(2), rows, false);
+        let spare = Version { stands_in_for: Some(1), ..version(1, &[at(1)], None) };
+        mend.inspected(0, vec![version(0, &[hole], None), spare]);
+        mend.inspected(1, vec![version(1, &[hole], Some(at(1)))]);
+        mend.inspected(2, vec![version(2, &[at(1), at(1)], Some(at(2)))]);
+        mend.choose(&[0, 1, 2].map(NodeId));
         assert_eq!(mend.states(), [(rows, vec![hole, hole])]);
     }
 }

@@ -266,6 +266,8 @@ pub enum AdminOperation {
         node: NodeId,
         before: Epoch,
     },
+    /// No node has spares under the route's epoch.
+    StopAgeingHoles,
     /// Deletes part or all of these objects; the reply says whether more is left.
     Delete(Vec<Range<ObjectId>>),
     /// The objects above `after` that hold anything.
@@ -555,6 +557,8 @@ pub struct NodeStatus {
     /// Part of `used_bytes` that is kept in the stead of these nodes.
     pub stand_in_bytes: u64,
     pub stands_in_for: Vec<NodeId>,
+    /// It has not been told since the map last changed that no node has spares.
+    pub ages_holes: bool,
     /// The release that it runs.
     pub version: String,
 }

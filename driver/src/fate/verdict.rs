@@ -67,8 +67,8 @@ pub(super) fn is_newest(timestamp: Timestamp, shown: &[Version]) -> bool {
     !shown.is_empty() && shown.iter().all(is_the_write)
 }
 
-/// A write can vanish only if a node dropped it or never had it, and with it more nodes than the layout can spare
-/// were unable to vouch for it.
+/// A write can vanish only if a node has failed, come or gone since, one dropped it or never had it, and with that
+/// one more nodes than the layout can spare were unable to vouch for it.
 fn could_have_vanished(write: &Entry, failed: Positions, then: &Stripe, now: &Stripe) -> bool {
     let differing = |field: fn(Presence) -> u64| -> Positions {
         (0..then.nodes.len())
@@ -81,14 +81,17 @@ fn could_have_vanished(write: &Entry, failed: Positions, then: &Stripe, now: &St
     // While all the others hold the write, the spares make up for the node that it left out.
     let dropped =
         failed | (write.missed - then.stood_in_for()) | differing(|node| node.boot.0) & write.written;
-    !dropped.is_empty() && !can_do_without(dropped | differing(|node| node.since.0), then)
+    let changed = differing(|node| node.since.0);
+    !dropped.is_empty() && !(failed | changed).is_empty() && !can_do_without(dropped | changed, then)
 }
 
 /// Whether mends found this very write standing in all its rows.
 fn is_seen_standing(write: &Entry, reports: &[Report]) -> bool {
     let states = reports.iter().flat_map(|report| &report.states);
+    let stamp_at = |position| if write.punched.has(position) { Timestamp::ZERO } else { write.timestamp };
     let standing = states.filter(|(rows, stamps)| {
-        rows.overlaps(write.rows) && write.edited.iter().all(|position| stamps[position] == write.timestamp)
+        rows.overlaps(write.rows)
+            && write.edited.iter().all(|position| stamps[position] == stamp_at(position))
     });
     standing.map(|(rows, _)| rows.intersect(write.rows).len()).sum::<u64>() == write.rows.len()
 }

@@ -76,6 +76,7 @@ impl Node {
             log_limit_bytes: state.log_limit_blocks() * BLOCK_BYTES as u64,
             stand_in_bytes: state.index.stand_ins.rows() * BLOCK_BYTES as u64,
             stands_in_for: state.index.stand_ins.nodes(),
+            ages_holes: state.index.ages_holes,
             version: env!("CARGO_PKG_VERSION").into(),
         }
     }
@@ -122,6 +123,12 @@ impl Node {
                 records.iter().try_for_each(|missed| index.forget_missed(txn, missed)).map(|()| Answer::Done)
             }),
             AdminOperation::StandDown { node, before } => self.stand_down(node, before).await,
+            AdminOperation::StopAgeingHoles => {
+                let mut state = self.state.lock();
+                state.check_epoch(route)?;
+                state.index.ages_holes = false;
+                Ok(Answer::Done)
+            }
             AdminOperation::Delete(objects) => {
                 let answer = {
                     let (mut state, mut budget) = (self.state.lock(), EXTENTS_PER_REQUEST);

@@ -243,6 +243,7 @@ impl Node {
             if validate::needs_current_store(&request) && self.is_rewound(&mut state, request.seen)? {
                 return Err(Refusal::Rewound);
             }
+            state.index.ages_holes |= route.epoch > state.epoch;
             state.epoch = state.epoch.max(route.epoch);
             state.client_requests +=
                 u64::from(caller.identity == Identity::Client && request.operation.cost().is_some());

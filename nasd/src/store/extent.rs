@@ -52,6 +52,11 @@ impl Extent {
         self.held == Held::Missing || self.outdated_by.is_some()
     }
 
+    /// Whether it says nothing but when the rows became a hole.
+    pub fn is_plain_hole(&self) -> bool {
+        self.held == Held::Hole && self.outdated_by.is_none()
+    }
+
     /// The extent as a reader may see it.
     pub fn shown(self) -> Self {
         match self.outdated_by {

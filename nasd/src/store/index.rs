@@ -11,6 +11,7 @@ use std::time::Duration;
 use stripefs_cache::GlobalCache;
 use stripefs_kv::{Key, Records};
 use stripefs_wire::block::{Linkage, Logged, MAX_REQUEST_ROWS, Rows};
+use stripefs_wire::label::Label;
 use stripefs_wire::node::{MAX_LIST_ENTRIES, Secured, Settled, Unsettled};
 use stripefs_wire::{NodeId, ObjectId, Timestamp};
 use tokio::time::Instant;
@@ -37,6 +38,9 @@ pub struct Index {
     pub log: Log,
     pub facts: Facts,
     pub stand_ins: StandIns,
+    /// Whether others may have spares. A hole must then keep its age, or this node could be told that it lacks an
+    /// older write, whose spare would come back in the hole's place.
+    pub ages_holes: bool,
     /// A copy of the table of that name, by object, first row and timestamp.
     unsettled: BTreeMap<UnsettledKey, Layer>,
     stale_rows: u64,
@@ -54,6 +58,7 @@ impl Index {
             log: Log::load(txn)?,
             facts: Facts::default(),
             stand_ins: StandIns::load(txn)?,
+            ages_holes: true,
             unsettled: BTreeMap::new(),
             stale_rows: 0,
             missed_rows: Self::count_missed(txn)?,
@@ -170,7 +175,8 @@ impl Index {
         if let Some(last) = covered.get(limit - 1) {
             rows.end = last.end;
         }
-        let mut occupied: Vec<Rows> = settled.iter().map(|extent| extent.rows.intersect(rows)).collect();
+        let held = settled.iter().filter(|extent| !extent.is_plain_hole());
+        let mut occupied: Vec<Rows> = held.map(|extent| extent.rows.intersect(rows)).collect();
         for part in covered.into_iter().take(limit) {
             occupied = occupied.into_iter().flat_map(|range| range.without(part)).collect();
             // A hole that the asker cannot vouch for may yet be rolled back.
@@ -284,7 +290,11 @@ impl Index {
             self.lift(txn, object, notice.rows, |layer| layer.written <= notice.timestamp)
         {
             if extent.held != Held::Missing {
-                self.fold(txn, object, extent)?;
+                let has_stand_ins = |label: Label| label.placement.layout.has_stand_ins();
+                let keeps_age = extent.held == Held::Hole
+                    && self.ages_holes
+                    && self.facts.label(txn, object)?.is_none_or(has_stand_ins);
+                self.fold_aged(txn, object, extent, keeps_age)?;
             }
         }
         Ok(())
@@ -292,6 +302,10 @@ impl Index {
 
     /// Makes `extent` the settled version wherever nothing newer is.
     fn fold(&mut self, txn: &mut Txn, object: ObjectId, extent: Extent) -> Result<()> {
+        self.fold_aged(txn, object, extent, false)
+    }
+
+    fn fold_aged(&mut self, txn: &mut Txn, object: ObjectId, extent: Extent, keeps_age: bool) -> Result<()> {
         if extent.held != Held::Missing {
             self.clear_shelf(txn, object, extent.rows)?;
         }
@@ -306,7 +320,9 @@ impl Index {
             old.rows.without(extent.rows).for_each(|rest| self.put_settled(txn, object, old.clip(rest)));
             self.discard(txn, object, &old.clip(extent.rows))?;
         }
-        parts.into_iter().for_each(|part| self.put_settled(txn, object, extent.clip(part)));
+        if keeps_age || !extent.is_plain_hole() {
+            parts.into_iter().for_each(|part| self.put_settled(txn, object, extent.clip(part)));
+        }
         Ok(())
     }
 
@@ -315,9 +331,7 @@ impl Index {
             self.stale_rows += extent.rows.len();
             txn.save(keys::stale(object, extent.rows), &());
         }
-        if extent.held != Held::Hole || extent.is_stale() {
-            txn.save(SETTLED.key(object, &extent), &extent);
-        }
+        txn.save(SETTLED.key(object, &extent), &extent);
     }
 
     fn remove_settled(&mut self, txn: &mut Txn, object: ObjectId, extent: &Extent) {
@@ -523,9 +537,12 @@ impl Index {
             layers.iter().take(limit).chain(layers.last()).map(|key| self.unsettled[key].extent.clone());
         let (mut found, mut unread, mut last) = (Vec::from_iter(layers), SETTLED.of(&objects), None);
         found.extend(SETTLED.load(txn, unread.clone(), limit)?.into_iter().map(|(_, extent)| extent));
-        while let Some((_, extent)) = SETTLED.load(txn, unread.clone(), MAX_LIST_ENTRIES)?.pop() {
-            unread.start = SETTLED.key(object, &extent).next();
-            last = Some(extent);
+        while let page = SETTLED.load(txn, unread.clone(), MAX_LIST_ENTRIES)?
+            && let Some((_, end)) = page.last()
+        {
+            unread.start = SETTLED.key(object, end).next();
+            last =
+                page.into_iter().map(|(_, extent)| extent).rfind(|extent| !extent.is_plain_hole()).or(last);
         }
         Ok(found.into_iter().chain(last).collect())
     }

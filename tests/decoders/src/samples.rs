@@ -187,7 +187,29 @@ fn node_fillers() -> Vec<NodeRequest> {
     };
     let secured =
         Secured { write: write_of(Rows::new(11, 12), timestamp(1, 5)), covered_through: Timestamp::ZERO };
+    let (rows, written) = (Rows::new(13, 14), timestamp(1, 6));
+    let runs = vec![blocks(rows, vec![written])];
+    let stand_in = Some(Box::new(StandIn { node: NodeId(2), position: 1, runs: runs.clone() }));
+    let (blind_rows, blind_written) = (Rows::new(14, 15), timestamp(1, 7));
     let rest = [
+        send(Operation::PreWrite(access(rows, written), Room::StandIn)),
+        send(Operation::Write {
+            object: OBJECT,
+            timestamp: written,
+            linkage: linkage(),
+            runs,
+            stand_in,
+            syncs: false,
+            label: None,
+        }),
+        send(Operation::WriteBlind(BlindWrite {
+            access: access(blind_rows, blind_written),
+            needs_holes: true,
+            linkage: linkage(),
+            runs: vec![blocks(blind_rows, vec![blind_written])],
+            syncs: false,
+            label: Label { placement: placement(), note: SizeNote::default() },
+        })),
         log(11, None),
         NodeRequest { secured: vec![secured], ..log(12, Some(1)) },
         send(Operation::Admin(AdminOperation::Mark { doubted: vec![doubted], stale })),
@@ -253,7 +275,10 @@ fn node_probes(boot: u64) -> Vec<NodeRequest> {
         Operation::Describe(access(all, at(11))),
         Operation::Inspect(access(all, at(12))),
         Operation::Fetch { object: OBJECT, versions: vec![(ROWS, timestamp(1, 1))] },
+        Operation::FetchSpares { object: OBJECT, versions: vec![(Rows::new(13, 14), timestamp(1, 6))] },
         Operation::Release { object: OBJECT, timestamp: at(12) },
+        admin(AdminOperation::StandDown { node: NodeId(2), before: Epoch(2) }),
+        admin(AdminOperation::StopAgeingHoles),
         admin(AdminOperation::ClearFaults),
         admin(AdminOperation::ListUnsettled { after: None, only_abandoned: false }),
         admin(AdminOperation::ListMissed { node: NodeId(2), after: None }),

@@ -7,7 +7,7 @@ use stripefs_wire::meta::Time;
 use stripefs_wire::node::{BackupId, LockSession};
 use stripefs_wire::{Boot, Epoch, NodeId, Serial, SessionId, Timestamp};
 
-use super::{Format2, LogEntry, NodeRecord, Owners, decode, encode};
+use super::{Format2, LogEntry, NodeRecord, Owners, Stead, decode, encode};
 use crate::store::extent::{Extent, Held};
 
 #[track_caller]
@@ -41,6 +41,11 @@ fn log_entries_keep_their_bytes() {
     let entry = LogEntry { address: 300, checksum: 4, record_of: Some(3), is_shelved: false };
     pin((entry, Some(Linkage { written: vec![NodeId(5)], missed: Vec::new() })), "ac020401030001010500");
     pin((LogEntry { record_of: None, is_shelved: true, ..entry }, None::<Linkage>), "ac0204000100");
+}
+
+#[test]
+fn a_stand_ins_note_keeps_its_bytes() {
+    pin(Stead { node: NodeId(300), position: 3, epoch: Epoch(200), is_settled: true }, "ac0203c80101");
 }
 
 #[test]

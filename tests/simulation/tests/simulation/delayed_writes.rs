@@ -108,16 +108,25 @@ fn a_delayed_write_undoes_a_recovery_only_without_the_guard() {
     assert_eq!(simulate(recover_before_a_delayed_write())[3..8], [DELAYED; 5]);
 }
 
-/// One mirror has met a later session and refuses a write. Then a mirror dies.
-async fn read_after_a_refused_write(seed: u64, switched_off: Option<Safeguard>) -> Vec<u8> {
+/// The mirror that is read has met a later session and refuses a write, or both if fenced. Then a mirror dies.
+async fn read_after_a_refused_write(
+    seed: u64,
+    claim: Claim,
+    is_fenced: bool,
+    off: Option<Safeguard>,
+) -> Vec<u8> {
     let world = World::new(seed, Layout::parse("raid1", 2, 8192).unwrap(), 2, Policy::default()).await;
     let (writer, reader) = (world.client(Host::Client(1)).await, world.client(Host::Client(2)).await);
     let file = world.create_file(&writer, "structure").await;
-    let locked = file.exclusive(LockSession { shared: 1, exclusive: 1 });
+    let [earlier, later] = [1, 2].map(|number| LockSession { shared: number, exclusive: number });
+    let locked = if claim == Claim::Exclusive { file.exclusive(earlier) } else { file.shared(earlier) };
     write(&writer, &locked, 0..1, OLD).await.unwrap();
     sleep(Duration::from_secs(1)).await;
-    read(&reader, &file.shared(LockSession { shared: 2, exclusive: 1 }), 0..1).await;
-    SWITCHED_OFF.set(switched_off);
+    if is_fenced {
+        reader.fence(&file.shared(later)).await.unwrap();
+    }
+    read(&reader, &file.shared(later), 0..1).await;
+    SWITCHED_OFF.set(off);
     write(&writer, &locked, 0..1, DELAYED).await.unwrap_err();
     SWITCHED_OFF.set(None);
     world.crash(Host::Node(world.node_at(&file, seed as usize % 2)));
@@ -125,7 +134,19 @@ async fn read_after_a_refused_write(seed: u64, switched_off: Option<Safeguard>) 
 }
 
 #[test]
-fn a_refused_write_shows_only_without_the_commit_barrier() {
-    let shows = |off| (0..20).any(|seed| simulate(read_after_a_refused_write(seed, off)) != [OLD]);
+fn a_sharers_refused_write_shows_only_without_the_commit_barrier() {
+    let shows =
+        |off| (0..20).any(|seed| simulate(read_after_a_refused_write(seed, Claim::Any, false, off)) != [OLD]);
     assert_eq!([None, Some(Safeguard::CommitBarrier)].map(shows), [false, true]);
+}
+
+/// A write in one trip has no barrier. Whoever follows a dead writer fences first.
+#[test]
+fn a_lone_writers_refused_write_shows_only_without_the_fence() {
+    let shows = |is_fenced| {
+        (0..20).any(|seed| {
+            simulate(read_after_a_refused_write(seed, Claim::Exclusive, is_fenced, None)) != [OLD]
+        })
+    };
+    assert_eq!([true, false].map(shows), [false, true]);
 }

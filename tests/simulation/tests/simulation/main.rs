@@ -1,6 +1,7 @@
 //! One program for all these tests, since each program compiles the whole product anew.
 
 mod blind_writes;
+mod busy_writers;
 mod clocks;
 mod copies;
 mod delayed_writes;

@@ -8,8 +8,8 @@ use stripefs_driver::{Driver, Error, File, Scope};
 use stripefs_layout::{Findings, Layout};
 use stripefs_simulation::{Host, Tripwire, World, simulate};
 use stripefs_wire::NodeId;
-use stripefs_wire::map::Policy;
-use stripefs_wire::node::FaultEffect;
+use stripefs_wire::map::{NodeState, Policy};
+use stripefs_wire::node::{AdminOperation, FaultEffect, Operation};
 use stripefs_wire::safeguard::{SWITCHED_OFF, Safeguard};
 use tokio::time::sleep;
 
@@ -21,6 +21,8 @@ const BLOCKS: u64 = 20;
 struct Fixture {
     world: Arc<World>,
     driver: Arc<Driver>,
+    /// Empty. A node catches up on this first.
+    backlog: File,
     file: File,
     slow: NodeId,
     model: Vec<u8>,
@@ -33,10 +35,11 @@ impl Fixture {
         let world =
             World::new(2, Layout::parse("raid5", NODES, BLOCK).unwrap(), NODES, Policy::default()).await;
         let driver = world.client(Host::Client(0)).await;
+        let backlog = world.create_file(&driver, "backlog").await;
         let file = world.create_file(&driver, "file").await;
         let (slow, model) = (world.node_at(&file, 0), vec![0; (BLOCKS * BLOCK) as usize]);
         world.inject(slow, FaultEffect::Bandwidth { bytes_per_second: 40 << 10 }).await;
-        let mut fixture = Self { world, driver, file, slow, model, fill: 0 };
+        let mut fixture = Self { world, driver, backlog, file, slow, model, fill: 0 };
         for _ in 0..60 {
             if !fixture.world.is_any_bypassed() {
                 fixture.write(0, BLOCKS).await;
@@ -47,6 +50,18 @@ impl Fixture {
         for block in (0..BLOCKS).step_by(3) {
             fixture.write(block, 1).await;
         }
+        fixture
+    }
+
+    /// Another node has died. The slow one is back, and will lack the file's rows for a while.
+    async fn catching_up_without(position: usize) -> Self {
+        let fixture = Self::limping().await;
+        let Self { world, driver, backlog, file, slow, .. } = &fixture;
+        driver.write(backlog, 0, vec![1; 2000 * BLOCK as usize].into()).await.unwrap();
+        driver.sync_one(backlog.object).await.unwrap();
+        driver.deliver_notices().await;
+        world.crash(Host::Node(world.node_at(file, position)));
+        await_catching_up(world, *slow).await;
         fixture
     }
 
@@ -72,6 +87,12 @@ impl Fixture {
         self.world.heal().await.unwrap();
         let scrubbed = self.driver.scrub(&self.file, Scope::whole(false)).await.unwrap();
         assert_eq!(scrubbed.findings, Findings::default());
+    }
+}
+
+async fn await_catching_up(world: &World, node: NodeId) {
+    while world.state_of(node) != NodeState::CatchingUp {
+        sleep(Duration::from_millis(1)).await;
     }
 }
 
@@ -111,6 +132,89 @@ fn a_writer_that_outlives_such_a_loss_is_told_of_none() {
             assert!(fixture.read().await.unwrap() == fixture.model);
         });
     }
+}
+
+#[test]
+fn a_punch_lasts_when_the_lost_node_returns_and_tells_the_slow_one_of_older_writes() {
+    for (position, dies_again) in (1..NODES).flat_map(|position| [(position, false), (position, true)]) {
+        simulate(async {
+            let mut fixture = Fixture::catching_up_without(position).await;
+            let Fixture { world, driver, file, slow, model, .. } = &mut fixture;
+            driver.punch(file, 0..BLOCKS * BLOCK).await.unwrap();
+            driver.sync_one(file.object).await.unwrap();
+            driver.deliver_notices().await;
+            model.fill(0);
+            let lost = world.node_at(file, position);
+            world.start(Host::Node(lost)).await.unwrap();
+            await_catching_up(world, lost).await;
+            assert_eq!(world.state_of(*slow), NodeState::CatchingUp);
+            if dies_again {
+                world.crash(Host::Node(lost));
+            }
+            assert!(fixture.read().await.unwrap() == fixture.model, "{position} {dies_again}");
+            fixture.check_healed().await;
+            assert!(fixture.read().await.unwrap() == fixture.model, "{position} {dies_again}");
+            assert_eq!(fixture.driver.end_of_data(&fixture.file, BLOCKS * BLOCK).await, Ok(0));
+            sleep(Duration::from_secs(10)).await;
+            assert!(!fixture.world.status(fixture.slow).await.unwrap().ages_holes);
+        });
+    }
+}
+
+#[test]
+fn writes_that_build_on_each_other_while_the_slow_node_catches_up_need_no_absent_node() {
+    for position in 1..NODES {
+        simulate(async {
+            let mut fixture = Fixture::catching_up_without(position).await;
+            let Fixture { world, driver, file, slow, model, .. } = &mut fixture;
+            world.ask(*slow, Operation::Admin(AdminOperation::ClearFaults)).await;
+            // The slow node has the last block of this stripe. Neither write is settled.
+            for blocks in [4, 3] {
+                let written = &mut model[12 * BLOCK as usize..][..blocks * BLOCK as usize];
+                written.fill(70 + blocks as u8);
+                driver.write(file, 12 * BLOCK, written.to_vec().into()).await.unwrap();
+            }
+            world.crash(Host::Client(0));
+            assert_eq!(world.state_of(*slow), NodeState::CatchingUp);
+            assert!(fixture.read().await.unwrap() == fixture.model, "{position}");
+        });
+    }
+}
+
+#[test]
+fn a_sync_of_writes_from_before_and_after_the_loss_reports_none_as_lost() {
+    for position in 1..NODES {
+        simulate(async {
+            let fixture = Fixture::limping().await;
+            let Fixture { world, driver, backlog, file, slow, .. } = &fixture;
+            driver.write(backlog, 0, vec![1; 2000 * BLOCK as usize].into()).await.unwrap();
+            driver.write(file, 0, vec![2; 4 * BLOCK as usize].into()).await.unwrap();
+            world.crash(Host::Node(world.node_at(file, position)));
+            let beyond = BLOCKS * BLOCK;
+            while world.state_of(*slow) != NodeState::CatchingUp {
+                driver.write(file, beyond, vec![3; 4 * BLOCK as usize].into()).await.unwrap();
+            }
+            for fill in [4, 5] {
+                driver.write(file, beyond, vec![fill; 4 * BLOCK as usize].into()).await.unwrap();
+            }
+            driver.punch(file, beyond..beyond + 4 * BLOCK).await.unwrap();
+            assert_eq!(driver.sync_one(file.object).await, Ok(()), "{position}");
+        });
+    }
+}
+
+#[test]
+fn a_punch_that_the_lost_node_returns_in_the_middle_of_is_not_reported_lost() {
+    simulate(async {
+        let fixture = Fixture::catching_up_without(1).await;
+        let Fixture { world, driver, file, .. } = &fixture;
+        let lost = world.node_at(file, 1);
+        world.start(Host::Node(lost)).await.unwrap();
+        driver.punch(file, 0..4 * BLOCK).await.unwrap();
+        assert_eq!(world.state_of(lost), NodeState::Down);
+        await_catching_up(world, lost).await;
+        assert_eq!(driver.sync_one(file.object).await, Ok(()));
+    });
 }
 
 #[test]

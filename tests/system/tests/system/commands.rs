@@ -254,7 +254,7 @@ fn graphs_print_as_dot_with_their_writes_after_the_commit() {
     ] {
         assert!(cluster.shell(&format!("stripefs graph {arguments} | dot -Tsvg")).contains("Commit"));
     }
-    cluster.refuses("stripefs graph raid0 small-write", 2, "use one of read, write, mend");
+    cluster.refuses("stripefs graph raid0 small-write", 2, "use one of read, write, blind-write, mend");
 }
 
 #[test]

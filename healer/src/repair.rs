@@ -155,7 +155,7 @@ impl Repairer {
                     .await?;
             }
         }
-        if status.ages_holes && self.are_spares_gone(map) {
+        if status.ages_holes && self.is_nothing_missed(map) {
             self.nodes.administer_member(map, node, AdminOperation::StopAgeingHoles).await?;
         }
         let (mut after, mut obstacle) = (None, None);
@@ -179,13 +179,14 @@ impl Repairer {
         Ok(obstacle)
     }
 
-    /// Whether no node has any, or can get any under `map`.
-    fn are_spares_gone(&self, map: &ClusterMap) -> bool {
+    /// Whether no node has spares or records of missed writes, or can get any under `map`.
+    fn is_nothing_missed(&self, map: &ClusterMap) -> bool {
         let members = || map.node_ids().filter(|node| map.duty(*node) != Duty::Retired);
         let last_join =
             members().try_fold(Epoch(0), |last, node| Some(caught_up_before(map, node)?.max(last)));
-        let has_none =
-            |status: NodeStatus| Some(status.epoch) >= last_join && status.stands_in_for.is_empty();
+        let has_none = |status: NodeStatus| {
+            Some(status.epoch) >= last_join && status.stands_in_for.is_empty() && status.missed_by.is_empty()
+        };
         last_join.is_some() && members().all(|node| self.monitor.status_of(node).is_some_and(has_none))
     }
 

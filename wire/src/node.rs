@@ -266,7 +266,7 @@ pub enum AdminOperation {
         node: NodeId,
         before: Epoch,
     },
-    /// No node has spares under the route's epoch.
+    /// Under the route's epoch all nodes are up, and none has spares or records of missed writes.
     StopAgeingHoles,
     /// Deletes part or all of these objects; the reply says whether more is left.
     Delete(Vec<Range<ObjectId>>),
@@ -557,7 +557,7 @@ pub struct NodeStatus {
     /// Part of `used_bytes` that is kept in the stead of these nodes.
     pub stand_in_bytes: u64,
     pub stands_in_for: Vec<NodeId>,
-    /// It has not been told since the map last changed that no node has spares.
+    /// It has had no `StopAgeingHoles` since the map last changed.
     pub ages_holes: bool,
     /// The release that it runs.
     pub version: String,

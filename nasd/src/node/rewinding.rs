@@ -56,6 +56,8 @@ impl Node {
             if !is_trusted {
                 state.marks.begin_shelving(txn);
                 state.index.shelve(txn, &(ObjectId(0)..ObjectId(u64::MAX)), &mut budget)?;
+                // The others have long caught up, and would take their later holes for missed writes.
+                state.index.forget_all_missed(txn, &mut budget)?;
             }
             if budget > 0 {
                 state.record.boot = boot;

@@ -54,10 +54,6 @@ impl Facts {
         txn.save(keys::object(keys::GUARD, object), &session);
     }
 
-    pub fn label(&mut self, txn: &Txn, object: ObjectId) -> Result<Option<Label>> {
-        recall(&mut self.labels, object, || Self::stored_label(txn, object)).copied()
-    }
-
     pub fn note_write(&mut self, txn: &mut Txn, object: ObjectId, label: Label) -> Result<()> {
         let old = recall(&mut self.labels, object, || Self::stored_label(txn, object))?;
         if old.is_none_or(|old| old.note < label.note) {

@@ -11,7 +11,6 @@ use std::time::Duration;
 use stripefs_cache::GlobalCache;
 use stripefs_kv::{Key, Records};
 use stripefs_wire::block::{Linkage, Logged, MAX_REQUEST_ROWS, Rows};
-use stripefs_wire::label::Label;
 use stripefs_wire::node::{MAX_LIST_ENTRIES, Secured, Settled, Unsettled};
 use stripefs_wire::{NodeId, ObjectId, Timestamp};
 use tokio::time::Instant;
@@ -38,8 +37,8 @@ pub struct Index {
     pub log: Log,
     pub facts: Facts,
     pub stand_ins: StandIns,
-    /// Whether others may have spares. A hole must then keep its age, or this node could be told that it lacks an
-    /// older write, whose spare would come back in the hole's place.
+    /// Whether this node may yet be told that it has missed a write. A hole must then keep its age, or an older
+    /// write would hide it, and a spare of that could come back in its place.
     pub ages_holes: bool,
     /// A copy of the table of that name, by object, first row and timestamp.
     unsettled: BTreeMap<UnsettledKey, Layer>,
@@ -290,11 +289,7 @@ impl Index {
             self.lift(txn, object, notice.rows, |layer| layer.written <= notice.timestamp)
         {
             if extent.held != Held::Missing {
-                let has_stand_ins = |label: Label| label.placement.layout.has_stand_ins();
-                let keeps_age = extent.held == Held::Hole
-                    && self.ages_holes
-                    && self.facts.label(txn, object)?.is_none_or(has_stand_ins);
-                self.fold_aged(txn, object, extent, keeps_age)?;
+                self.fold_aged(txn, object, extent, self.ages_holes)?;
             }
         }
         Ok(())

@@ -55,6 +55,20 @@ impl Index {
         Ok(())
     }
 
+    /// Deletes records, and then spares, until `budget` runs out, and takes what it used from it.
+    pub fn forget_all_missed(&mut self, txn: &mut Txn, budget: &mut usize) -> Result<()> {
+        for (key, _) in txn.scan(Key::table(keys::MISSED).prefixed(), *budget)? {
+            let [node, _, start, end] = key.numbers()?;
+            let count = self.missed_rows.entry(NodeId(node as u32)).or_default();
+            *count = count.saturating_sub(Rows::new(start, end).len());
+            txn.delete(key);
+            *budget -= 1;
+        }
+        let spares = self.stand_ins.take_objects(txn, &(ObjectId(0)..ObjectId(u64::MAX)), *budget)?;
+        *budget -= spares.len();
+        self.discard_spares(txn, spares)
+    }
+
     pub fn list_missed(txn: &Txn, node: NodeId, after: Option<Settled>) -> Result<Vec<Missed>> {
         let mut range = Key::table(keys::MISSED).number(node.0.into()).prefixed();
         range.start = after.map_or(range.start, |write| key_of(&Missed { node, write }).prefixed().end);

@@ -50,6 +50,29 @@ async fn objects_on(world: &World, node: NodeId) -> Vec<ObjectId> {
 }
 
 #[test]
+fn what_an_old_copy_knows_of_missed_writes_hides_no_later_hole() {
+    simulate(async {
+        let (world, driver) = cluster("raid5", 3).await;
+        let file = world.create_file(&driver, "file").await;
+        let [behind, copied] = [0, 1].map(|position| world.node_at(&file, position));
+        world.stop(behind).await;
+        fill(&driver, &file, 1).await;
+        world.crash(Host::Node(copied));
+        let past = Past::of(&world, [Host::Node(copied)]);
+        world.heal().await.unwrap();
+        sleep(Duration::from_secs(10)).await;
+        driver.punch(&file, 0..8192).await.unwrap();
+        driver.sync_one(file.object).await.unwrap();
+        driver.deliver_notices().await;
+        sleep(WINDOW).await;
+        world.crash(Host::Node(copied));
+        past.put_back(&world);
+        world.heal().await.unwrap();
+        assert!(read(&driver, &file).await.unwrap() == [vec![0; 8192], vec![1; BYTES - 8192]].concat());
+    });
+}
+
+#[test]
 fn a_copy_that_starts_as_the_same_start_is_never_read() {
     simulate(async {
         let ((world, driver), node) = (cluster("raid1", 2).await, NodeId(0));

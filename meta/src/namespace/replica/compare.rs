@@ -63,7 +63,9 @@ impl<'t> Comparison<'_, 't> {
         {
             return Err(MetaError::Contended);
         }
-        self.distrust_files_in_flux(|site| site != me || is_dismissed)?;
+        // An old copy may have announced the very editions that the site did, with other bytes.
+        let doubts_itself = is_dismissed || standing.record.needs_dismissal;
+        self.distrust_files_in_flux(|site| site != me || doubts_itself)?;
         rights.recall_all_caches(Instant::now());
         let sites = &mut *self.sites;
         (sites.standing.record.is_whole, sites.debts.generation) = (false, sites.debts.generation + 1);

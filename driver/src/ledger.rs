@@ -32,8 +32,6 @@ pub(crate) struct Entry {
     pub missed: Positions,
     /// The data positions that it changes. Others may be written again as they were.
     pub edited: Positions,
-    /// Those of them that it makes holes of, which have no stamp.
-    pub punched: Positions,
     /// Only a logged write has this: the time of its rows' latest checks.
     pub covered_through: Option<Timestamp>,
 }

@@ -94,7 +94,6 @@ impl Writer {
                 written: graph.written(),
                 missed,
                 edited: band.positions_where(|edit| *edit != Edit::Keep),
-                punched: band.positions_where(|edit| *edit == Edit::Punch),
                 covered_through: graph.logs().then(|| *transfer.covered_through.lock()),
             };
             let failures = match transfer.run(&graph).await {

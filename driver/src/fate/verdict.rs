@@ -85,13 +85,11 @@ fn could_have_vanished(write: &Entry, failed: Positions, then: &Stripe, now: &St
     !dropped.is_empty() && !(failed | changed).is_empty() && !can_do_without(dropped | changed, then)
 }
 
-/// Whether mends found this very write standing in all its rows.
+/// Whether mends found this very write standing in all its rows. A punch never is, since the hole may be a later one's.
 fn is_seen_standing(write: &Entry, reports: &[Report]) -> bool {
     let states = reports.iter().flat_map(|report| &report.states);
-    let stamp_at = |position| if write.punched.has(position) { Timestamp::ZERO } else { write.timestamp };
     let standing = states.filter(|(rows, stamps)| {
-        rows.overlaps(write.rows)
-            && write.edited.iter().all(|position| stamps[position] == stamp_at(position))
+        rows.overlaps(write.rows) && write.edited.iter().all(|position| stamps[position] == write.timestamp)
     });
     standing.map(|(rows, _)| rows.intersect(write.rows).len()).sum::<u64>() == write.rows.len()
 }

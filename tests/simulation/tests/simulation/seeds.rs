@@ -23,6 +23,12 @@ fn every_promise_holds_under_random_faults() {
     assert!(summaries.len() < 100 || !exercised.contains(&0));
 }
 
+/// An unsynced punch vanishes in a crash, and the same rows are punched again before the sync.
+#[test]
+fn a_later_hole_does_not_hide_the_loss_of_a_punch() {
+    run_seed(5127).unwrap();
+}
+
 #[test]
 fn a_seed_replays_message_for_message() {
     for seed in 0..6 {

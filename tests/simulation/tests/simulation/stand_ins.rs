@@ -204,20 +204,6 @@ fn a_sync_of_writes_from_before_and_after_the_loss_reports_none_as_lost() {
 }
 
 #[test]
-fn a_punch_that_the_lost_node_returns_in_the_middle_of_is_not_reported_lost() {
-    simulate(async {
-        let fixture = Fixture::catching_up_without(1).await;
-        let Fixture { world, driver, file, .. } = &fixture;
-        let lost = world.node_at(file, 1);
-        world.start(Host::Node(lost)).await.unwrap();
-        driver.punch(file, 0..4 * BLOCK).await.unwrap();
-        assert_eq!(world.state_of(lost), NodeState::Down);
-        await_catching_up(world, lost).await;
-        assert_eq!(driver.sync_one(file.object).await, Ok(()));
-    });
-}
-
-#[test]
 fn without_spares_that_loss_leaves_the_file_unreadable() {
     SWITCHED_OFF.set(Some(Safeguard::Spares));
     assert!(simulate(after_losing(1, true)).is_err());

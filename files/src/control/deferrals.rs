@@ -91,7 +91,16 @@ impl Deferrals {
             return None;
         }
         let (inodes, losses, time) = (&*self.inodes, &*self.losses, self.session.now());
-        let edit = Edit { inodes, losses, mandate, number: *last + 1, time, seen: Vec::with_capacity(4) };
+        let is_only_mount = self.session.is_only_mount();
+        let edit = Edit {
+            inodes,
+            losses,
+            mandate,
+            number: *last + 1,
+            time,
+            is_only_mount,
+            seen: Vec::with_capacity(4),
+        };
         let (deferred, subject) = edit.make(change).ok()?;
         *last += 1;
         changes.push_back(deferred);

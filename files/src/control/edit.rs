@@ -49,6 +49,7 @@ pub(super) struct Edit<'a> {
     /// The number that the change will have.
     pub number: u64,
     pub time: Time,
+    pub is_only_mount: bool,
     /// What the rules have looked at, which is kept in memory until the change is made.
     pub seen: Vec<Arc<Inode>>,
 }
@@ -109,6 +110,8 @@ impl Edit<'_> {
                 let Some(&Step::Move { inode: moved, .. }) = steps.first() else {
                     return Err(LeftToTheService);
                 };
+                // Only the service knows whether another mount has lost writes to what would replace a file.
+                require(self.is_only_mount || !steps.iter().any(|step| matches!(step, Step::Unlink(_))))?;
                 if from.directory != to.directory && self.inode(moved)?.kind == Kind::Directory {
                     // Only under one deep control does nobody else hold anything in the directory.
                     let [old, new] = [moved, to.directory].map(|id| self.mandate.controller(self.inodes, id));

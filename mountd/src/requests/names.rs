@@ -151,7 +151,8 @@ impl NameRequests {
             .zip(terms)
             .map(|((cursor, name, inode), terms)| (cursor, name, self.known.enter(id, &inode, terms)));
         let mut entries = Vec::from_iter(entries);
-        if let Some(tenure) = tenure {
+        // Only a lookup asks the site that is writing a file, so an open there must not do without one.
+        if let Some(tenure) = tenure.filter(|_| self.files.driver.session.sites().is_none()) {
             let named = entries.iter_mut().map(|(_, name, entry)| (&name[..], entry));
             self.known.loans.lend_listed(id.object(), tenure, named);
         }
